@@ -1,0 +1,1 @@
+"""ehms, an Energy Hub Management System."""

@@ -1,0 +1,1 @@
+"""The closed loop: measure, plan, record, dispatch."""

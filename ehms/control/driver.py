@@ -1,0 +1,62 @@
+"""The contract of a driver, and how drivers are found."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import tzinfo
+from importlib.metadata import entry_points
+from typing import Any, ClassVar
+
+from ehms.control.messages import Inbound, Outbound
+from ehms.series.clock import Instant
+from ehms.spec.base import Spec
+
+
+@dataclass(frozen=True)
+class DriverContext:
+    """What the service gives a driver. `deliver` is quick and safe to call from any thread."""
+
+    site_name: str
+    zone: tzinfo
+    now: Callable[[], Instant]
+    deliver: Callable[[Inbound], None]
+
+
+class Driver(ABC):
+    """A link to the plant or the utility. `settings_type` declares its part of the site file."""
+
+    settings_type: ClassVar[type[Spec]]
+
+    def __init__(self, settings: Any, context: DriverContext) -> None:
+        self.settings = settings
+        self.context = context
+
+    @property
+    @abstractmethod
+    def connected(self) -> bool:
+        """Whether messages can pass both ways now."""
+
+    @property
+    @abstractmethod
+    def peer(self) -> str:
+        """The other end, for status and alarms."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Begin to connect in the background, and keep reconnecting. Must not block."""
+
+    @abstractmethod
+    def send(self, message: Outbound) -> bool:
+        """Pass a message on without blocking; False if it was not. A setpoint is never queued for later."""
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+
+def driver_names() -> list[str]:
+    return sorted(entry_points(group="ehms.drivers").names)
+
+
+def driver_type(name: str) -> type[Driver]:
+    loaded: type[Driver] = entry_points(group="ehms.drivers")[name].load()
+    return loaded

@@ -1,0 +1,70 @@
+"""What passes between the service and its drivers, whatever the protocol."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from ehms.core.limit import Limit
+from ehms.series.clock import Instant
+from ehms.series.intervals import Series
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One sample of a signal, in the unit that `ehms check` lists. Booleans are 0 and 1."""
+
+    asset: str
+    signal: str
+    value: float
+    time: Instant
+    good: bool = True
+
+
+@dataclass(frozen=True)
+class Ack:
+    asset: str
+    setpoint_id: str
+    accepted: bool
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class LimitWithdrawn:
+    id: str
+
+
+@dataclass(frozen=True)
+class Prices:
+    unit: str
+    series: Series
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A message that a driver could not understand, with where it came from and why."""
+
+    source: str
+    cause: str
+
+
+Inbound: TypeAlias = Reading | Ack | Limit | LimitWithdrawn | Prices | Unreadable
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    id: str
+    asset: str
+    plan: int
+    valid_from: Instant
+    valid_until: Instant
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Report:
+    """A JSON document for people or the utility."""
+
+    subject: Literal["plan", "alarms", "status", "ldc/response", "ldc/forecast"]
+    body: dict[str, Any]
+
+
+Outbound: TypeAlias = Setpoint | Report

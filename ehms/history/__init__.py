@@ -1,0 +1,1 @@
+"""The database of everything that was measured, planned and sent."""

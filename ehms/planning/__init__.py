@@ -1,0 +1,1 @@
+"""From a site and a snapshot to a verified plan."""

@@ -1,0 +1,1 @@
+"""Time: grids, calendars, series of intervals, and the files they come in."""

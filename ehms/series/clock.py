@@ -1,0 +1,57 @@
+"""Moments in time. Inside ehms they are seconds since the Unix epoch; zones appear only at the edge."""
+
+from datetime import UTC, datetime, tzinfo
+from typing import TypeAlias
+from zoneinfo import ZoneInfo, available_timezones
+
+from ehms.errors import InputError, suggest
+
+Instant: TypeAlias = float
+
+MINUTE = 60.0
+HOUR = 3600.0
+DAY = 86400.0
+
+
+def find_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(name, sorted(available_timezones()))
+        hint = hint if "did you mean" in hint else "; use a name such as 'Europe/Berlin'"
+        raise InputError(f"unknown time zone '{name}'{hint}") from None
+
+
+def local(moment: Instant, zone: tzinfo) -> datetime:
+    return datetime.fromtimestamp(moment, zone)
+
+
+def iso(moment: Instant, zone: tzinfo = UTC) -> str:
+    """ISO 8601 with an offset, to the second."""
+    return local(moment, zone).isoformat(timespec="seconds")
+
+
+def parse_time(written: str | datetime, zone: tzinfo | None = None) -> Instant:
+    """An ISO 8601 time. Without an offset it is read in `zone`, and refused if there is none."""
+    try:
+        moment = written if isinstance(written, datetime) else datetime.fromisoformat(written.strip())
+    except ValueError:
+        raise InputError(f"'{written}' is not a time such as 2026-07-01T14:00+02:00") from None
+    if not 1970 <= moment.year < 3000:
+        raise InputError(f"'{written}' is outside the years 1970 to 2999")
+    if moment.tzinfo is not None:
+        return moment.timestamp()
+    if zone is None:
+        raise InputError(f"'{written}' has no offset; add one, such as +02:00 or Z")
+    first, second = (moment.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
+    if first != second:
+        fate = "occurs twice" if first < second else "does not exist"
+        raise InputError(f"'{written}' {fate} in {zone}, because the clocks change; add an offset")
+    return first
+
+
+def floor_to(moment: Instant, seconds: float, zone: tzinfo) -> Instant:
+    """The latest multiple of `seconds` on the local clock that is not after `moment`."""
+    offset = local(moment, zone).utcoffset()
+    shift = offset.total_seconds() if offset else 0.0
+    return (moment + shift) // seconds * seconds - shift

@@ -1,0 +1,1 @@
+"""A stand-in plant, and the demo that runs the service against it."""
