@@ -1,0 +1,163 @@
+"""Delimited text as named columns of cells, each with its line. Knows nothing of times."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ehms.errors import InputError, suggest
+from ehms.series.files.headers import is_unit, stated_unit
+from ehms.text import read_text
+
+# The comma comes last, and so loses a tie, because it may also be a decimal mark.
+_SEPARATORS = "\t;|,"
+_SAMPLE_ROWS = 200
+# What a number or a date looks like, and a name does not.
+_DATUM = re.compile(r"(?:[-+−]?[.,]?\d|(?:[A-Za-z]{3,9}\.?,? ){1,2}\d\d?,? \d{4})[^\t;|]*")
+_COMMENT = re.compile(r"#(?!N/?A|NV|[A-Z/0]+[!?]|#+$)")
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    path: Path
+    separator: str
+    name: str
+    cells: list[str]
+    lines: list[int]
+
+    @property
+    def unit(self) -> str | None:
+        return stated_unit(self.name)
+
+    def error(self, row: int, cause: str) -> InputError:
+        """An error that names the file, the line and the cell; `cause` goes on from there."""
+        where = f" in column '{self.name}'" if self.name else ""
+        return InputError(f"{self.path}, line {self.lines[row]}: '{self.cells[row][:60]}'{where} {cause}")
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: list[Column]
+
+    def column(self, name: str) -> Column:
+        """The column of that name; letter case and the unit matter only to tell columns apart."""
+        for spelling in (str.strip, _folded, _without_unit):
+            found = [column for column in self.columns if spelling(column.name) == spelling(name)]
+            if len(found) > 1:
+                raise InputError(f"{self.path}: '{name}' fits {names(found)}; give one a name of its own")
+            if found and (spelling is not _without_unit or stated_unit(name) is None):
+                return found[0]
+        hint = suggest(name, [column.name for column in self.columns if column.name])
+        raise InputError(f"{self.path}: no column is named '{name}'{hint}")
+
+
+def names(columns: list[Column]) -> str:
+    return ", ".join(f"'{column.name}'" for column in columns)
+
+
+def read_table(path: Path) -> Table:
+    """Titles above the header, empty rows, comments and repeats of the header are left out."""
+    text = read_text(path)
+    if re.match(r"\s*(<[?!A-Za-z]|\{|\[\s*[\[{\"])", text):
+        raise InputError(f"{path}: is XML or JSON, not a table; save it as CSV")
+    separator = max(_SEPARATORS, key=lambda candidate: _count_data(path, text, candidate))
+    header, body = _split_header(path, list(_rows(path, text, separator)))
+    body = [row for row in body if row.cells != header and not _COMMENT.match(row.cells[0])]
+    for line, cells in body:
+        if len(cells) > len(header):
+            fix = "; put numbers that hold a comma in quotes" if separator == "," else ""
+            raise InputError(
+                f"{path}, line {line}: '{separator.join(cells)[:80]}' has {len(cells)} cells,"
+                f" but the header '{separator.join(header)[:80]}' names {len(header)}{fix}"
+            )
+        cells.extend([""] * (len(header) - len(cells)))
+    lines = [row.line for row in body]
+    columns = [
+        Column(path, separator, name, [row.cells[index] for row in body], lines)
+        for index, name in enumerate(header)
+    ]
+    return Table(path, [column for column in columns if column.name or any(column.cells)])
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _without_unit(name: str) -> str:
+    return _folded(re.sub(r"[\[(].*", "", name))
+
+
+def _rows(path: Path, text: str, separator: str) -> Iterator[_Row]:
+    """The rows that hold anything, without padding and without empty cells at their end."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for written in reader:
+            # An open quote swallows the rows after it.
+            if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in written):
+                raise InputError(f"{path}, line {line}: a quote is not closed; close or remove it")
+            cells = [" ".join(cell.split()) for cell in written]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield _Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}; is a quote not closed?") from None
+
+
+def _swallows_rows(cell: str, separator: str) -> bool:
+    return any(separator in line and re.search(r"\d", line) for line in cell.split("\n")[1:])
+
+
+def _count_data(path: Path, text: str, separator: str) -> int:
+    try:
+        sample = list(islice(_rows(path, text, separator), _SAMPLE_ROWS))
+    except InputError:
+        return 0 if separator not in text else len(text)  # It wins, so that the fault is reported.
+    return sum(len(_data_positions(row)) for row in sample if len(row.cells) > 1)
+
+
+def _data_positions(row: _Row) -> list[int]:
+    return [index for index, cell in enumerate(row.cells) if _DATUM.fullmatch(cell)]
+
+
+def _split_header(path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+    """The header is the last row of names before the data begin."""
+    sample = rows[:_SAMPLE_ROWS]
+    data = [_data_positions(row) for row in sample]
+    if not any(data):
+        raise InputError(f"{path}: holds no rows of data" if rows else f"{path}: is empty")
+    lead = Counter(positions[0] for positions in reversed(data) if positions).most_common(1)[0][0]
+    wide = any(len(row.cells) > 1 for row in sample if lead in _data_positions(row))
+    first = next(i for i, row in enumerate(sample) if lead in data[i] and (len(row.cells) > 1 or not wide))
+    named = [i for i in range(first) if not data[i] and (len(rows[i].cells) > 1 or not wide)]
+    named = [i for i in named if not _COMMENT.match(rows[i].cells[0])] or named
+    if not named:
+        if any(len(row.cells) > 1 for row in rows[:first]) or (first and rows[first - 1].cells[0][0] != "#"):
+            raise InputError(f"{path}, line {rows[first].line}: add a header above that names each column")
+        return [f"column {index + 1}" for index in range(len(rows[first].cells))], rows[first:]
+    header = rows[named[-1]].cells
+    if named[-1] - 1 in named:
+        header = _with_units(rows[named[-1] - 1].cells, header)
+    return header, rows[named[-1] + 1 :]
+
+
+def _with_units(above: list[str], row: list[str]) -> list[str]:
+    """The names above joined with their units, if `row` is a row of units; else `row`."""
+    units = [cell.strip("[]()") for cell in row]
+    if len(above) < len(row) or not all(is_unit(unit) for unit in units[1:] if unit):
+        return row
+    units += [""] * (len(above) - len(row))
+    return [f"{name} [{unit}]" if unit else name for name, unit in zip(above, units, strict=True)]
