@@ -1,0 +1,155 @@
+"""The MQTT contract: topics and payloads to messages, and back. It knows nothing of connections."""
+
+import json
+import math
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import tzinfo
+from itertools import pairwise
+from typing import Any
+
+from pydantic_core import to_json
+
+from ehms.control.messages import (
+    Ack,
+    Inbound,
+    LimitWithdrawn,
+    Outbound,
+    Prices,
+    Reading,
+    Report,
+    Unreadable,
+)
+from ehms.core.limit import Limit
+from ehms.errors import InputError
+from ehms.series.clock import Instant, iso
+from ehms.series.intervals import Series
+from ehms_drivers.mqtt.payload import Fields, parse
+
+_RETAINED = ("plan", "alarms", "status")
+_OPC_GOOD = 192
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+@dataclass(frozen=True)
+class Codec:
+    prefix: str
+    zone: tzinfo
+    now: Callable[[], Instant]
+
+    @property
+    def subscriptions(self) -> list[str]:
+        # '#' rather than '+', so that a topic of the wrong depth is reported instead of unheard.
+        return [f"{self.prefix}/{topic}" for topic in ("telemetry/#", "ack/#", "ldc/limit", "prices")]
+
+    @property
+    def will(self) -> Message:
+        return self.encode(Report("status", {"state": "offline"}))
+
+    def decode(self, message: Message) -> Inbound | None:
+        """What a message says. None only for an empty payload, which clears a retained topic."""
+        if not message.payload:
+            return None
+        path = unicodedata.normalize("NFC", message.topic.removeprefix(f"{self.prefix}/"))
+        try:
+            match path.split("/"):
+                case ["telemetry", asset, signal] if asset and signal:
+                    return self._reading(asset, signal, parse(message.payload), message.retain)
+                case ["ack", asset] if asset:
+                    return _ack(asset, Fields(parse(message.payload)))
+                case ["ldc", "limit"]:
+                    return _limit(Fields(parse(message.payload)))
+                case ["prices"]:
+                    return _prices(Fields(parse(message.payload)), self.zone)
+                case _:
+                    raise InputError("expected the topic telemetry/<asset>/<signal> or ack/<asset>")
+        except InputError as error:
+            return Unreadable(message.topic, str(error))
+
+    def encode(self, message: Outbound) -> Message:
+        """JSON has no NaN or infinity: in a report they become null, in a setpoint they are a ValueError."""
+        if isinstance(message, Report):
+            payload = to_json(message.body, inf_nan_mode="null", fallback=_from_numpy)
+            return Message(f"{self.prefix}/{message.subject}", payload, message.subject in _RETAINED)
+        body = {
+            "id": message.id,
+            "plan": message.plan,
+            "valid_from": iso(message.valid_from, self.zone),
+            "valid_until": iso(message.valid_until, self.zone),
+            "values": message.values,
+        }
+        written = json.dumps(body, allow_nan=False, ensure_ascii=False, default=_from_numpy)
+        return Message(f"{self.prefix}/setpoint/{message.asset}", written.encode())
+
+    def _reading(self, asset: str, signal: str, document: Any, retained: bool) -> Reading:
+        sample = Fields(document if isinstance(document, dict) else {"value": document})
+        if sample["value"] is None:
+            value = math.nan
+        else:
+            value = float(sample["value"]) if isinstance(sample["value"], bool) else sample.number("value")
+        good = not math.isnan(value) and ("quality" not in sample or _is_good(sample["quality"]))
+        if sample.given("time"):
+            return Reading(asset, signal, value, sample.time("time"), good)
+        # The broker may have kept a retained sample for a second or for a year.
+        return Reading(asset, signal, value, self.now(), good and not retained)
+
+
+def _is_good(quality: Any) -> bool:
+    if isinstance(quality, str):
+        return quality.lower() == "good"
+    return quality is True or quality == _OPC_GOOD
+
+
+def _ack(asset: str, fields: Fields) -> Ack:
+    reason = fields.text("reason") if fields.given("reason") else ""
+    return Ack(asset, fields.identifier("id"), fields.boolean("accepted"), reason)
+
+
+def _limit(fields: Fields) -> Limit | LimitWithdrawn:
+    limit_id = fields.identifier("id")
+    if fields.given("cancel") and fields.boolean("cancel"):
+        return LimitWithdrawn(limit_id)
+    start, end = _span(fields)
+    if (limit_kw := fields.number("limit_kw")) < 0:
+        raise InputError(f"'limit_kw' must be 0 or more, not {limit_kw:g}")
+    return Limit(limit_id, start, end, limit_kw)
+
+
+def _prices(fields: Fields, zone: tzinfo) -> Prices:
+    if not (unit := fields.text("unit").strip()):
+        raise InputError("'unit' is empty; give one such as EUR/MWh")
+    intervals = []
+    for number, document in enumerate(fields.items("intervals"), start=1):
+        try:
+            interval = Fields(document)
+            value = math.nan if interval["value"] is None else interval.number("value")
+            intervals.append((*_span(interval), value))
+        except InputError as error:
+            raise InputError(f"interval {number}: {error}") from None
+    for (_, end, _), (start, _, _) in pairwise(sorted(intervals)):
+        if start < end:
+            raise InputError(f"two intervals overlap at {iso(start, zone)}")
+    known = [interval for interval in intervals if not math.isnan(interval[2])]
+    if not known:
+        raise InputError("no interval has a value")
+    return Prices(unit, Series.of(known))
+
+
+def _span(fields: Fields) -> tuple[Instant, Instant]:
+    start, end = fields.time("start"), fields.time("end")
+    if end <= start:
+        raise InputError("'end' must be after 'start'")
+    return start, end
+
+
+def _from_numpy(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise ValueError(f"a {type(value).__name__} cannot be written as JSON")
+    return value.tolist()
