@@ -17,6 +17,7 @@ _BYTE_ORDER_MARKS = {
 # Without a mark, the zero bytes of the first two characters give a wide encoding away.
 _ZERO_BYTES = {"x000": "UTF-32-LE", "000x": "UTF-32-BE", "x0x0": "UTF-16-LE", "0x0x": "UTF-16-BE"}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -29,10 +30,9 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding) if encoding else _utf8_or_windows(data)
     except UnicodeDecodeError as error:
-        raise InputError(
-            f"{path}: byte {error.start + 1} is not {encoding or 'UTF-8 or Windows-1252'} text;"
-            " save the file as UTF-8"
-        ) from None
+        line = data[: error.start].decode(encoding or "latin-1").count("\n") + 1
+        cause = f"is not valid {encoding or 'UTF-8'} text; save the file as UTF-8"
+        raise InputError(f"{path}, line {line}: {cause}") from None
     # Old Windows tools end a file with Ctrl-Z.
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
     if control := _CONTROL_CHARACTER.search(text):
@@ -63,4 +63,6 @@ def _utf8_or_windows(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
+        if _UTF8_LETTER.search(data):  # Damaged UTF-8: the fallback would garble every accent.
+            raise
         return data.decode("cp1252")

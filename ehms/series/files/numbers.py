@@ -17,6 +17,7 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _POINT, _COMMA = _pattern(".", ","), _pattern(",", ".")
+_ACCOUNTANTS_MINUS = re.compile(r"^\((\d.*)\)$|^(\d.*)-$")
 _SIGNS_AND_SPACES = {"−": "-", "–": "-", " ": "", "'": "", "’": ""}
 _TO_PLAIN = {
     ".": str.maketrans(_SIGNS_AND_SPACES | {",": ""}),
@@ -30,18 +31,19 @@ def is_missing(cell: str) -> bool:
 
 def read_numbers(column: Column) -> list[float]:
     """One number for each row; NaN where the value is missing."""
-    plain = _TO_PLAIN[_decimal_mark(column)]
-    numbers = [math.nan if is_missing(cell) else float(cell.translate(plain)) for cell in column.cells]
+    cells = [_ACCOUNTANTS_MINUS.sub(r"-\1\2", cell) for cell in column.cells]
+    plain = _TO_PLAIN[_decimal_mark(column, cells)]
+    numbers = [math.nan if is_missing(cell) else float(cell.translate(plain)) for cell in cells]
     for row, number in enumerate(numbers):
         if math.isinf(number):
             raise column.error(row, "is too large; correct it")
     return numbers
 
 
-def _decimal_mark(column: Column) -> str:
+def _decimal_mark(column: Column, cells: list[str]) -> str:
     proof: dict[str, int] = {}
     unclear: list[int] = []
-    for row, cell in enumerate(column.cells):
+    for row, cell in enumerate(cells):
         point, comma = _POINT.fullmatch(cell), _COMMA.fullmatch(cell)
         if point and comma:
             if "." in cell or "," in cell:
@@ -60,7 +62,7 @@ def _decimal_mark(column: Column) -> str:
     if proof:
         return next(iter(proof))
     for row in unclear:
-        cell = column.cells[row]
+        cell = cells[row]
         # Where commas separate the cells, a point is the decimal mark.
         if "," in cell or column.separator != ",":
             raise column.error(

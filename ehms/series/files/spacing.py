@@ -24,9 +24,9 @@ def implied_ends(column: Column, rows: dict[Instant, int], zone: tzinfo) -> dict
     if min(spacings) >= DAY - HOUR:
         return _day_ends(starts, zone)
     lengths = _lengths(spacings)
-    if len(set(spacings)) > 1:
+    if len(seen := set(spacings)) > 1:
         for start, length in zip(starts[1:], lengths, strict=True):
-            if length % MINUTE or (HOUR % length and length % HOUR):
+            if length not in seen or length % MINUTE or (HOUR % length and length % HOUR):
                 raise column.error(rows[start], f"breaks the even spacing; correct it, or {_ADD_ENDS}")
     return {start: start + length for start, length in zip(starts, [*lengths, lengths[-1]], strict=True)}
 

@@ -19,7 +19,7 @@ _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
 # What a number or a date looks like, and a name does not.
 _DATUM = re.compile(r"(?:[-+−]?[.,]?\d|(?:[A-Za-z]{3,9}\.?,? ){1,2}\d\d?,? \d{4})[^\t;|]*")
-_COMMENT = re.compile(r"#(?!N/?A|NV|[A-Z/0]+[!?]|#+$)")
+_COMMENT = re.compile("# ")  # With the space, since "#3" and "#N/A" are data.
 
 
 class _Row(NamedTuple):
@@ -126,7 +126,8 @@ def _count_data(path: Path, text: str, separator: str) -> int:
         sample = list(islice(_rows(path, text, separator), _SAMPLE_ROWS))
     except InputError:
         return 0 if separator not in text else len(text)  # It wins, so that the fault is reported.
-    return sum(len(_data_positions(row)) for row in sample if len(row.cells) > 1)
+    split = [row for row in sample if len(row.cells) > 1]
+    return sum(len(_data_positions(row)) for row in sample) if split else 0
 
 
 def _data_positions(row: _Row) -> list[int]:
@@ -145,7 +146,7 @@ def _split_header(path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     named = [i for i in range(first) if not data[i] and (len(rows[i].cells) > 1 or not wide)]
     named = [i for i in named if not _COMMENT.match(rows[i].cells[0])] or named
     if not named:
-        if any(len(row.cells) > 1 for row in rows[:first]) or (first and rows[first - 1].cells[0][0] != "#"):
+        if not all(_COMMENT.match(row.cells[0]) for row in rows[:first]):
             raise InputError(f"{path}, line {rows[first].line}: add a header above that names each column")
         return [f"column {index + 1}" for index in range(len(rows[first].cells))], rows[first:]
     header = rows[named[-1]].cells

@@ -11,7 +11,7 @@ from ehms.series.files.headers import words
 from ehms.series.files.stamps import read_offset
 from ehms.series.files.table import Column
 
-_ZONE_NAMES = "cet cest mez mesz eet eest wet west bst est edt ept cst cdt cpt mst mdt mpt pst pdt ppt aest aedt ist jst"
+_ZONE_NAME = re.compile("(ce|ee|we)s?t|mes?z|[ecmp][sdp]t|ae[sd]t|[bijk]st")
 _ADD_OFFSET = "add the offset to the times, such as +01:00"
 
 
@@ -26,7 +26,7 @@ def zone_of(column: Column, stamps: list[datetime], default: tzinfo) -> tzinfo:
             return read_offset(stated[0]) or default
         except ValueError:
             raise column.error(naive[0], f"is under a header with no valid offset; {_ADD_OFFSET}") from None
-    zones = words(column.name) & set(_ZONE_NAMES.split())
+    zones = set(filter(_ZONE_NAME.fullmatch, words(column.name)))
     place = re.search(r"(?:Africa|America|Asia|Australia|Europe|Pacific)/[\w/]+", column.name)
     for row in naive if zones or place else []:
         if place[0] != str(default) if place else (default.tzname(stamps[row]) or "").lower() not in zones:
