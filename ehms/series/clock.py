@@ -1,5 +1,6 @@
 """Moments in time. Inside ehms they are seconds since the Unix epoch; zones appear only at the edge."""
 
+import re
 from datetime import UTC, datetime, tzinfo
 from typing import TypeAlias
 from zoneinfo import ZoneInfo, available_timezones
@@ -34,6 +35,8 @@ def iso(moment: Instant, zone: tzinfo = UTC) -> str:
 def parse_time(written: str | datetime, zone: tzinfo | None = None) -> Instant:
     """An ISO 8601 time. Without an offset it is read in `zone`, and refused if there is none."""
     try:
+        if isinstance(written, str) and re.match(r"\s*\d{4}-\d\d-\d\d[-+Z]", written):
+            raise ValueError  # Python would take the offset for the time of day
         moment = written if isinstance(written, datetime) else datetime.fromisoformat(written.strip())
     except ValueError:
         raise InputError(f"'{written}' is not a time such as 2026-07-01T14:00+02:00") from None
@@ -51,7 +54,7 @@ def parse_time(written: str | datetime, zone: tzinfo | None = None) -> Instant:
 
 
 def floor_to(moment: Instant, seconds: float, zone: tzinfo) -> Instant:
-    """The latest multiple of `seconds` on the local clock that is not after `moment`."""
+    """The latest multiple of `seconds` on the local clock, at the offset that it has at `moment`."""
     offset = local(moment, zone).utcoffset()
     shift = offset.total_seconds() if offset else 0.0
     return (moment + shift) // seconds * seconds - shift

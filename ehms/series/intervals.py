@@ -54,7 +54,7 @@ class Series:
     def resample(self, grid: Grid) -> tuple[Array, Array]:
         """The time-weighted mean in each step, and which steps were filled in, wholly or partly.
 
-        A gap takes the value at the same time of the latest day that has one, else the nearest value.
+        A gap takes the value from the fewest whole days earlier that have one, else the nearest value.
         """
         near = self.during(grid.start, grid.end)
         cuts = np.concatenate([grid.edges, near.starts, near.ends])

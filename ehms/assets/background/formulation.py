@@ -1,0 +1,7 @@
+from ehms.assets.background.physics import Background
+from ehms.core.model import Model, formulate
+
+
+@formulate.register
+def formulate_background(load: Background, model: Model) -> None:
+    model.power[load.name] = model.snapshot.series[load.name]["power"]

@@ -1,0 +1,24 @@
+from typing import Annotated
+
+from ehms.assets.background.physics import Background
+from ehms.spec.base import Spec, at
+from ehms.spec.context import Context
+from ehms.spec.fields import EITHER, LONG, SHORT, Signed
+from ehms.spec.timed import Timed, bind
+from ehms.units import Quantity
+
+
+class BackgroundSpec(Spec):
+    """A load that is not planned, such as lighting."""
+
+    power: Timed
+
+
+Entry = Annotated[Annotated[Signed, SHORT] | Annotated[BackgroundSpec, LONG], EITHER]
+
+
+def build(name: str, spec: Quantity | BackgroundSpec, context: Context) -> Background:
+    if isinstance(spec, Quantity):
+        return Background(name, bind(spec, "kW", context))
+    with at("power"):
+        return Background(name, bind(spec.power, "kW", context))

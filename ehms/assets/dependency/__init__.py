@@ -1,0 +1,1 @@
+"""Rules between the running times of machines."""

@@ -1,0 +1,112 @@
+import numpy as np
+
+from ehms.assets.switching.physics import Machine
+from ehms.core.asset import Asset, Stage, State
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.clock import HOUR, Instant
+from ehms.series.grid import Array
+
+_ROUNDING = 1e-6
+# Leading runs beyond this many earn the follower no further starts; it keeps the state bounded.
+_MOST_WAITING = 1000
+
+
+class Waiting(State):
+    starts: tuple[Instant, ...] = ()
+    """The leader's starts that the follower has not yet answered, oldest first."""
+
+
+class Dependency(Asset):
+    kind = "dependency"
+    stage = Stage.LINKS
+
+    def __init__(self, machines: list[Machine]) -> None:
+        super().__init__(f"{type(self).__name__.lower()}({', '.join(machine.name for machine in machines)})")
+        self.machines = machines
+
+    def count_running(self, ledger: Ledger) -> Array:
+        return sum((machine.running(ledger) for machine in self.machines), ledger.zeros())
+
+    def waiting(self, snapshot: Snapshot) -> tuple[Instant, ...]:
+        return self.recall(snapshot, Waiting()).starts
+
+    @property
+    def unanswered(self) -> Wish:
+        """Soft, like every duty that began before the plan."""
+        return Wish(self.name, "a start that is owed is left out", Rank.COMMITMENTS, "", 1.0)
+
+
+class Parallel(Dependency):
+    def replay(self, ledger: Ledger) -> None:
+        ledger.forbid(self.name, "do not run together", self.count_running(ledger) % len(self.machines) > 0)
+
+
+class Exclusive(Dependency):
+    def replay(self, ledger: Ledger) -> None:
+        ledger.forbid(self.name, "run at the same time", self.count_running(ledger) > 1)
+
+
+class Sequential(Dependency):
+    def __init__(self, machines: list[Machine], equal_counts: bool) -> None:
+        super().__init__(machines)
+        self.equal_counts = equal_counts
+
+    def owed(self, snapshot: Snapshot) -> Array:
+        """Per step, how often the follower must have started by its end to answer earlier runs.
+
+        Each is due within one horizon of the leader's start, or every new plan could put it off again.
+        """
+        grid = snapshot.grid
+        deadlines = np.array(self.waiting(snapshot)) + (grid.end - grid.start)
+        steps = np.clip(np.searchsorted(grid.ends, deadlines - _ROUNDING), 0, len(grid) - 1)
+        return np.cumsum(np.bincount(steps, minlength=len(grid)))
+
+    def replay(self, ledger: Ledger) -> None:
+        snapshot, grid = ledger.snapshot, ledger.grid
+        leads, follows = (machine.starting(ledger) for machine in self.machines)
+        waiting = list(self.waiting(snapshot))
+        ledger.forbid(self.name, "run at the same time", self.count_running(ledger) > 1)
+        ahead = np.cumsum(follows) > len(waiting) + np.cumsum(leads)
+        ledger.forbid(self.name, "the second starts without a run of the first before it", ahead)
+        if self.equal_counts and not snapshot.open_ended:
+            ledger.miss(self.unanswered, self.owed(snapshot) - np.cumsum(follows) * 1.0)
+            # Runs from before the plan are answered first, so a new run needs all of those answered too.
+            unequal = leads.any() and follows.sum() < len(waiting) + leads.sum()
+            ledger.forbid(self.name, "a run of the first is not followed by the second", leads & unequal)
+        for step in np.flatnonzero(leads | follows):
+            waiting += [float(grid.starts[step])] * int(leads[step])
+            del waiting[: int(follows[step])]
+        ledger.leave(self.name, Waiting(starts=tuple(waiting[-_MOST_WAITING:])))
+
+
+class Interlocked(Dependency):
+    def __init__(self, machines: list[Machine], gap: float) -> None:
+        super().__init__(machines)
+        self.gap = gap
+
+    def owed(self, snapshot: Snapshot) -> Array:
+        """The steps in which the follower must start to answer earlier starts. One overdue is due at once."""
+        due = np.array(self.waiting(snapshot)) + self.gap - snapshot.lateness - _ROUNDING
+        return np.isin(np.arange(len(snapshot.grid)), np.searchsorted(snapshot.grid.starts, due))
+
+    def replay(self, ledger: Ledger) -> None:
+        snapshot, grid = ledger.snapshot, ledger.grid
+        leads, follows = (machine.starting(ledger) for machine in self.machines)
+        owed = self.owed(snapshot)
+        answers = np.abs(grid.starts[:, None] - grid.starts[leads] - self.gap) < _ROUNDING
+        on_time = owed | answers.any(axis=1)
+        ledger.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
+        ledger.miss(self.unanswered, (owed & ~follows) * 1.0)
+        if not snapshot.open_ended:
+            left_alone = leads.copy()
+            left_alone[leads] = ~answers[follows].any(axis=0)
+            ledger.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
+        waiting = [*self.waiting(snapshot), *grid.starts[leads].tolist()]
+        for moment in grid.starts[follows]:
+            waiting = [
+                start for start in waiting if start + self.gap - snapshot.lateness > moment + _ROUNDING
+            ]
+        # A start that is more than an hour overdue no longer serves its purpose.
+        ledger.leave(self.name, Waiting(starts=tuple(s for s in waiting if s + self.gap + HOUR > grid.end)))

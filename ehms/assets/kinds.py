@@ -1,0 +1,30 @@
+"""The register of asset kinds: each one's section of the site file, in the order in which they are built."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ehms.assets.background import spec as background
+from ehms.assets.dependency import spec as dependency
+from ehms.assets.process import spec as process
+from ehms.assets.store import spec as store
+from ehms.core.asset import Asset
+from ehms.spec.context import Context
+
+
+@dataclass(frozen=True)
+class Kind:
+    section: str
+    spec: Any
+    """The type of one entry."""
+    build: Callable[[Any, Any, Context], Asset]
+    """From an entry's name (its position, in a list) and its spec to its physics."""
+    named: bool = True
+
+
+KINDS = (
+    Kind("stores", store.StoreSpec, store.build),
+    Kind("processes", process.ProcessSpec, process.build),
+    Kind("background", background.Entry, background.build),
+    Kind("dependencies", dependency.DependencySpec, dependency.build, named=False),
+)

@@ -1,0 +1,1 @@
+"""The site's meter, where all power adds up."""

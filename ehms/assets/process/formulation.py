@@ -1,0 +1,20 @@
+from ehms.assets.process.physics import Linear, Process
+from ehms.assets.switching.formulation import switch
+from ehms.core.model import Expression, Model, formulate
+
+
+@formulate.register
+def formulate_process(process: Process, model: Model) -> None:
+    on = switch(process, model).on
+    rate = model.setpoints[process.name]["rate"] = model.variable(0, process.rate.high)
+    model.require(rate >= process.rate.low * on, rate <= process.rate.high * on)
+
+    def linear(coefficients: Linear) -> Expression:
+        fixed, slope = coefficients
+        return fixed * on + slope * rate if fixed else slope * rate
+
+    for flows, totals in ((process.takes, model.taken), (process.makes, model.made)):
+        for store, coefficients in flows.items():
+            totals[store].append(linear(coefficients))
+    fixed_kw, kw_per_rate = process.power
+    model.power[process.name] = linear((fixed_kw - process.standby_kw, kw_per_rate)) + process.standby_kw

@@ -1,0 +1,67 @@
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from ehms.assets.switching.physics import Machine, Switching
+from ehms.core.asset import Signal, Stage
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.grid import Array
+from ehms.spec.fields import Range
+
+# A fixed part while on, and a part per unit of rate.
+Linear: TypeAlias = tuple[float, float]
+
+
+class Process(Machine):
+    stage = Stage.MACHINES
+
+    def __init__(
+        self,
+        name: str,
+        switching: Switching,
+        rate: Range,
+        takes: dict[str, Linear],
+        makes: dict[str, Linear],
+        power: Linear,
+        standby_kw: float,
+    ) -> None:
+        super().__init__(name, switching)
+        self.rate, self.takes, self.makes, self.power, self.standby_kw = rate, takes, makes, power, standby_kw
+        self.most_taken = {store: fixed + slope * rate.high for store, (fixed, slope) in takes.items()}
+        self.most_made = {store: fixed + slope * rate.high for store, (fixed, slope) in makes.items()}
+        self.setpoints = {
+            "on": Signal("run or stop", kind="boolean"),
+            "rate": Signal("rate to run at; 0 while off", rate.unit),
+        }
+        self.signals = {
+            "on": Signal("whether it runs", kind="boolean", required=True),
+            "rate": Signal("its rate; without it, the commanded rate is assumed", rate.unit),
+            "power": Signal("its own power, recorded only", "kW"),
+        }
+
+    def replay(self, ledger: Ledger) -> None:
+        on, rate = self.running(ledger), ledger.setpoints[self.name]["rate"]
+        tolerance = RELATIVE_TOLERANCE * self.rate.high
+        in_range = (rate >= self.rate.low * on - tolerance) & (rate <= self.rate.high * on + tolerance)
+        ledger.forbid(self.name, "is outside its range of rates", ~in_range)
+        seen = ledger.setpoints[self.name].get("seen", True)  # output that nobody saw is not counted on
+        for flows, totals in ((self.takes, ledger.taken), (self.makes, ledger.made)):
+            for store, (fixed, slope) in flows.items():
+                totals[store] += (fixed * on + slope * rate) * seen
+        ledger.outputs[self.name].update(on=on * 1.0, rate=rate)
+        ledger.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
+        ledger.leave(self.name, self.switching.replay(ledger, on, self.switch_state(ledger.snapshot)))
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        on = self.last_known(snapshot, measured["on"])
+        assumed = commanded.get("rate") or self.rate.high
+        rate = on * np.maximum(np.nan_to_num(measured["rate"], nan=assumed), 0)
+        return {"on": on, "rate": rate, "seen": ~np.isnan(measured["on"])}
+
+    def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
+        rate = min(max(setpoints["rate"] * (1 + error), self.rate.low), self.rate.high)
+        return {**setpoints, "rate": rate * setpoints["on"]}

@@ -1,0 +1,72 @@
+from pydantic import Field
+
+from ehms.assets.process.physics import Process
+from ehms.assets.store.physics import Store
+from ehms.assets.switching.spec import SwitchingSpec
+from ehms.errors import InputError
+from ehms.spec.base import Name, SpecError, at
+from ehms.spec.context import Context
+from ehms.spec.fields import Amount, Between, Kilowatts, Range, Terms
+from ehms.units import Quantity, converts, factor
+
+
+class ProcessSpec(SwitchingSpec):
+    """A machine that turns inputs into outputs at a rate within a range."""
+
+    rate: Between = Range(1, 1, "")
+    """Its rate while on, such as '1 .. 2 t/h'. Setpoints and telemetry are in this unit."""
+    takes: dict[Name, Amount] = Field(default_factory=dict)
+    """Per store, what it takes: per unit of its rate ('1.25', '10 kl/t') or while on ('2 kl/h')."""
+    makes: dict[Name, Amount] = Field(default_factory=dict)
+    """Per store, what it yields, written like `takes`."""
+    power: Terms
+    """Its power while on: fixed ('22 kW'), by rate ('48 kWh/t') or both ('5 kW + 48 kWh/t')."""
+    standby_power: Kilowatts = 0.0
+    """Its power while off."""
+
+
+def _linear(term: Quantity, rate_unit: str, unit: str) -> tuple[float, float] | None:
+    """A term in `unit` as (fixed while on, per unit of rate), if it can be either."""
+    if converts(term.unit, unit):
+        return term.to(unit), 0.0
+    by_rate = f"({term.unit}) ({rate_unit})"
+    return (0.0, term.value * factor(by_rate, unit)) if converts(by_rate, unit) else None
+
+
+def _flows(shares: dict[str, Quantity], rate_unit: str, context: Context) -> dict[str, tuple[float, float]]:
+    flows = {}
+    for name, share in shares.items():
+        with at(name):
+            store = context.find(name, Store)
+            if (flow := _linear(share, rate_unit, f"({store.unit})/h")) is None:
+                per_rate = f"{store.unit} per unit of output (such as '{share.value:g} {store.unit}/"
+                example = f"{per_rate}{rate_unit.split('/')[0]}') or in " if "/" in rate_unit else ""
+                raise InputError(
+                    f"'{share}' does not fit a store in {store.unit} and a rate in {rate_unit or 'no unit'}; "
+                    f"give it in {example}{store.unit}/h"
+                )
+            flows[name] = flow
+    return flows
+
+
+def build(name: str, spec: ProcessSpec, context: Context) -> Process:
+    rate = spec.rate
+    if rate.high == 0:
+        raise SpecError("must reach above zero", "rate")
+    if "rate" in spec.model_fields_set and not rate.unit:
+        raise SpecError("needs a unit, such as t/h", "rate")
+    for store in spec.takes.keys() & spec.makes.keys():
+        raise SpecError(f"'{store}' is under 'takes' as well; give the net amount once", "makes", store)
+    with at("takes"):
+        takes = _flows(spec.takes, rate.unit, context)
+    with at("makes"):
+        makes = _flows(spec.makes, rate.unit, context)
+    fixed_kw = kw_per_rate = 0.0
+    for term in spec.power:
+        if (power := _linear(term, rate.unit, "kW")) is None:
+            per_rate = f" or in kWh/{rate.unit.split('/')[0]}" if "/" in rate.unit else ""
+            raise SpecError(f"'{term}' is not a power; give it in kW{per_rate}", "power")
+        fixed_kw, kw_per_rate = fixed_kw + power[0], kw_per_rate + power[1]
+    return Process(
+        name, spec.switching(name, context), rate, takes, makes, (fixed_kw, kw_per_rate), spec.standby_power
+    )

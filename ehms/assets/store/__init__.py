@@ -1,0 +1,1 @@
+"""Stores: where a material waits, comes from or leaves to."""

@@ -1,0 +1,212 @@
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from ehms.assets.store.production import Due, Quota
+from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.clock import HOUR, Instant, local
+from ehms.series.grid import Array
+from ehms.series.sources import Source
+from ehms.spec.base import SpecError
+
+# A totaliser that gains more than this many times what the machines can make has jumped.
+_PLAUSIBLE_GAIN = 1.5
+
+
+class Totaliser(State):
+    reading: float
+    time: Instant
+    total: float
+    """The store's own total when this was read."""
+
+
+class StoreState(State):
+    level: float
+    total: float = 0.0
+    """All that has flowed in."""
+    made: dict[str, float] = Field(default_factory=dict)
+    """What has flowed in towards each amount that is still due."""
+    totaliser: Totaliser | None = None
+
+
+@dataclass(frozen=True)
+class StorePower:
+    fixed: float
+    per_held: float
+    per_inflow: float
+
+
+class Store(Asset):
+    kind = "store"
+    stage = Stage.STORES
+
+    def __init__(
+        self,
+        name: str,
+        unit: str,
+        zone: tzinfo,
+        *,
+        capacity: float | None,
+        band: tuple[float | None, float | None],
+        initial: float,
+        final: float | None,
+        unlimited: bool,
+        measured: bool,
+        demand: Source | None,
+        production: list[Due | Quota],
+        power: StorePower,
+    ) -> None:
+        super().__init__(name)
+        self.unit, self.zone, self.capacity, self.band = unit, zone, capacity, band
+        self.initial, self.final, self.unlimited = initial, final, unlimited
+        self.production, self.power = production, power
+        self.most_in = self.most_out = 0.0
+        if demand is not None:
+            self.inputs["demand"] = demand
+        if not unlimited and capacity != 0:
+            self.signals["level"] = Signal("what it holds", unit, required=measured)
+        if production:
+            self.signals["made"] = Signal("a totaliser of its inflow; without it, rates are added up", unit)
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.most_in = sum(asset.most_made.get(self.name, 0) for asset in assets.values())
+        self.most_out = sum(asset.most_taken.get(self.name, 0) for asset in assets.values())
+        if "level" in self.signals:
+            self.signals["level"] = replace(self.signals["level"], span=self.scale)
+        if self.production and not self.most_in:
+            raise SpecError(f"nothing makes '{self.name}'; list it under 'makes' of a process", "produce")
+        if self.final is None and self.most_in and (self.most_out or self.inputs) and self.initial:
+            self.final = min(self.initial, self.highest)
+
+    def holds_nothing(self) -> bool:
+        return self.capacity == 0
+
+    @property
+    def scale(self) -> float:
+        return max(self.capacity or self.initial, self.most_in, self.most_out) or 1.0
+
+    @property
+    def highest(self) -> float:
+        return min(limit for limit in (self.band[1], self.capacity, np.inf) if limit is not None)
+
+    def wish(self, rule: str, rank: Rank = Rank.BANDS) -> Wish:
+        return Wish(self.name, rule, rank, self.unit, self.scale)
+
+    @property
+    def below_minimum(self) -> Wish:
+        return self.wish("level below its minimum")
+
+    @property
+    def above_maximum(self) -> Wish:
+        return self.wish("level above its maximum")
+
+    @property
+    def closing_short(self) -> Wish:
+        return self.wish("level at the plan's end too low", Rank.OUTLOOK)
+
+    @property
+    def unserved(self) -> Wish:
+        return Wish(self.name, "outside demand not served", Rank.BANDS, f"{self.unit}/h", self.scale)
+
+    def production_short(self, due: Due) -> Wish:
+        rule = f"short of {due.amount:g} {self.unit} due {local(due.deadline, self.zone):%Y-%m-%d %H:%M}"
+        return Wish(self.name, rule, Rank.PRODUCTION, self.unit, due.amount or 1.0)
+
+    def state(self, snapshot: Snapshot) -> StoreState:
+        return self.recall(snapshot, StoreState(level=self.initial))
+
+    def ceiling(self, state: StoreState) -> float:
+        """A store that is measured above its capacity starts from there, and may rise no further."""
+        return np.inf if self.capacity is None else max(self.capacity, state.level)
+
+    def demand(self, snapshot: Snapshot) -> Array:
+        return snapshot.series[self.name]["demand"] if self.inputs else np.zeros(len(snapshot.grid))
+
+    def closing_level(self, snapshot: Snapshot) -> float | None:
+        if snapshot.open_ended or self.unlimited:
+            return None
+        return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
+
+    def dues(self, snapshot: Snapshot) -> list[tuple[Due, float]]:
+        """What is due during or after the grid, each with what was made towards it before."""
+        grid, made = snapshot.grid, self.state(snapshot).made
+        dues = [due for entry in self.production for due in entry.during(grid.start, grid.end)]
+        return [(due, made.get(due.key, due.assumed_made(grid.start))) for due in dues]
+
+    def replay(self, ledger: Ledger) -> None:
+        grid, state, inflow = ledger.grid, self.state(ledger.snapshot), ledger.made[self.name]
+        level = ledger.zeros() if self.unlimited else self._replay_level(ledger, state)
+        total = state.total + np.cumsum(inflow * grid.hours)
+        made = {}
+        for due, before in self.dues(ledger.snapshot):
+            amount = before + float(inflow @ grid.hours_within(due.opens, due.deadline))
+            if due.deadline <= grid.end:
+                span = (max(due.opens, grid.start), due.deadline)
+                ledger.miss_once(self.production_short(due), due.amount - amount, span)
+            else:
+                made[due.key] = amount
+        for signal, values in (("level", level), ("made", total)):
+            if signal in self.signals:
+                ledger.outputs[self.name][signal] = values
+        if self.power != StorePower(0, 0, 0):
+            held = (level + np.concatenate([[state.level], level[:-1]])) / 2
+            ledger.draw(
+                self.name, self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow
+            )
+        end_level = min(float(level[-1]), self.ceiling(state))
+        ledger.leave(
+            self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
+        )
+
+    def _replay_level(self, ledger: Ledger, state: StoreState) -> Array:
+        hours, demand = ledger.grid.hours, self.demand(ledger.snapshot)
+        tolerance = RELATIVE_TOLERANCE * self.scale
+        unchecked = state.level + np.cumsum(
+            (ledger.made[self.name] - ledger.taken[self.name] - demand) * hours
+        )
+        lacking = np.maximum.accumulate(np.maximum(-unchecked, 0))
+        level: Array = unchecked + lacking
+        lack = np.diff(lacking, prepend=0)  # the outside goes without first; machines cannot
+        emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
+        ledger.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
+        ledger.forbid(self.name, overfull, level > self.ceiling(state) + tolerance)
+        if self.inputs:
+            ledger.miss(self.unserved, np.minimum(lack / hours, demand))
+        if self.band[0]:
+            ledger.miss(self.below_minimum, self.band[0] - level)
+        if self.highest < self.ceiling(state):
+            ledger.miss(self.above_maximum, level - self.highest)
+        if (closing := self.closing_level(ledger.snapshot)) is not None:
+            ledger.miss_once(
+                self.closing_short, closing - float(level[-1]), (ledger.grid.end, ledger.grid.end)
+            )
+        return level
+
+    def corrected(self, state: dict[str, Any], news: Mapping[str, float], now: Instant) -> dict[str, Any]:
+        store = StoreState.model_validate(state)
+        if "level" in news:
+            store = store.model_copy(update={"level": max(news["level"], 0.0)})
+        if "made" in news:
+            store = self._counted(store, news["made"], now)
+        return store.model_dump(mode="json")
+
+    def _counted(self, state: StoreState, reading: float, now: Instant) -> StoreState:
+        """Trust the totaliser over the added-up rates, unless it was reset or has jumped."""
+        last, made = state.totaliser, dict(state.made)
+        if last is not None and last.time < now:
+            gain, seconds = reading - last.reading, now - last.time
+            # The extra quarter of an hour allows for a counter that moves in coarse steps.
+            if 0 <= gain <= _PLAUSIBLE_GAIN * self.most_in * (seconds / HOUR + 0.25):
+                uncounted = gain - (state.total - last.total)
+                dues = [due for entry in self.production for due in entry.during(last.time, now)]
+                for key, opens in {due.key: due.opens for due in dues if due.key in made}.items():
+                    made[key] += uncounted * (now - max(opens, last.time)) / seconds
+        totaliser = Totaliser(reading=reading, time=now, total=state.total)
+        return state.model_copy(update={"made": made, "totaliser": totaliser})

@@ -1,0 +1,173 @@
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ehms.assets.store.physics import Store, StorePower
+from ehms.assets.store.production import Due, Quota
+from ehms.errors import InputError
+from ehms.series.calendar import Period, Recurring, parse_clock
+from ehms.series.clock import parse_time
+from ehms.spec.base import Spec, SpecError, at
+from ehms.spec.context import Context
+from ehms.spec.fields import Amount, Terms, Text, Unit, one_or_more
+from ehms.spec.timed import Timed, bind
+from ehms.units import Quantity, converts
+
+_LEVELS = ("capacity", "min", "max", "initial", "final")
+
+
+class ProduceSpec(Spec):
+    """An amount that must flow into the store in time."""
+
+    amount: Amount
+    per: Period | None = None
+    """Due in every day, week (from Monday) or month. Without it, due once."""
+    by: Text | None = None
+    """The deadline: a time of day with `per`, else a date and time."""
+    opens: Text | None = Field(None, alias="from")
+    """What is made before this does not count. Written like `by`."""
+    days: str | None = None
+    """With 'per: day', the weekdays on which it is due, such as 'mon-fri'."""
+
+    def build(self, unit: str, context: Context) -> Due | Quota:
+        with at("amount"):
+            amount = self.amount.to(unit)
+        if self.days is not None and self.per != "day":
+            raise SpecError("needs 'per: day'", "days")
+        if self.per is None:
+            if self.by is None:
+                raise InputError(
+                    "needs 'per' or a deadline, such as '25 t per day' or '40 t by 2026-07-01T12:00'"
+                )
+            with at("from"):
+                opens = parse_time(self.opens, context.zone) if self.opens else 0.0
+            with at("by"):
+                if ":" not in self.by:
+                    raise InputError(f"'{self.by}' needs a time of day as well")
+                if (deadline := parse_time(self.by, context.zone)) <= opens:
+                    raise InputError("must be later than 'from'")
+            return Due(amount, opens, deadline)
+        with at("days"):
+            days = Recurring.parse(self.days) if self.days else Recurring()
+            if days != Recurring(weekdays=days.weekdays):
+                raise InputError("name weekdays only")
+        with at("from"):
+            first_minute = parse_clock(self.opens or "00:00")
+        with at("by"):
+            last_minute = parse_clock(self.by or "24:00")
+        return Quota(amount, self.per, first_minute, last_minute, days.weekdays, context.zone)
+
+
+def _spelled_out(written: Any) -> Any:
+    """From "25 t per day", "10 t per day by 12:00" or "40 t by 2026-07-01T12:00"."""
+    if not isinstance(written, str | int | float):
+        return written
+    match = re.fullmatch(
+        r"(?P<amount>.*?)(?:(?:\s+per\s+|/)(?P<per>\w+))?(?:\s+by\s+(?P<by>.+))?", str(written)
+    )
+    return {key: value for key, value in match.groupdict().items() if value} if match else written
+
+
+Produce = Annotated[ProduceSpec, BeforeValidator(_spelled_out, json_schema_input_type=str | ProduceSpec)]
+
+
+class StoreSpec(Spec):
+    """A place for one material."""
+
+    unit: Unit | None = None
+    """The unit of its level, also in telemetry. Default: that of its first amount."""
+    capacity: Amount | None = None
+    """What it can physically hold. Default: no limit."""
+    min: Amount | None = None
+    """The level to stay above."""
+    max: Amount | None = None
+    """The level to stay below."""
+    initial: Amount | None = None
+    """Its level while none has been measured. Default: `min`, or empty."""
+    final: Amount | None = None
+    """The least level at the end of each plan. Default: `initial`, if it is both filled and drawn from."""
+    storable: bool = True
+    """False: what flows in must flow out at once."""
+    unlimited: bool = False
+    """True: a source that never runs out, or a sink that never fills."""
+    demand: Timed | None = None
+    """What the outside draws from it, such as '120 m3/h'."""
+    produce: Annotated[list[Produce], one_or_more(Produce)] = Field(default_factory=list)
+    """What must be made, such as '25 t per day'."""
+    power: Terms = ()
+    """Its power: fixed ('2 kW'), per amount held ('0.1 kW/t'), per amount put in ('1 kWh/t'), or a sum."""
+    measured: bool | None = None
+    """Whether its level is reported, and needed to command the plant. Default: if it has a capacity."""
+
+    @model_validator(mode="after")
+    def _keys_fit_the_sort_of_store(self) -> Self:
+        if self.unlimited and not self.storable:
+            raise SpecError("has no meaning with 'unlimited: true'", "storable")
+        sort = "unlimited: true" if self.unlimited else None if self.storable else "storable: false"
+        for key in (*_LEVELS, "measured"):
+            if sort and getattr(self, key) is not None:
+                raise SpecError(f"has no meaning with '{sort}'", key)
+        return self
+
+
+def _unit(spec: StoreSpec) -> str:
+    amounts = [*(getattr(spec, key) for key in _LEVELS), *(due.amount for due in spec.produce)]
+    unit = spec.unit or next((amount.unit for amount in amounts if amount and amount.unit), None)
+    if not unit:
+        raise InputError("needs a unit: give 'unit: t', say, or a capacity such as '6 t'")
+    if converts(f"({unit}) h", "t") or converts(f"({unit}) h", "m3") or converts(unit, "kW"):
+        raise InputError(f"{unit} is a rate, but a store holds an amount, such as t, m3 or kWh")
+    return unit
+
+
+def _levels(spec: StoreSpec, unit: str) -> dict[str, float]:
+    levels = {}
+    for key in _LEVELS:
+        if (amount := getattr(spec, key)) is not None:
+            with at(key):
+                levels[key] = amount.to(unit)
+    orders = [(key, "capacity") for key in _LEVELS[1:]] + [("min", "max"), ("final", "max")]
+    for low, high in orders:
+        if low in levels and high in levels and levels[low] > levels[high]:
+            raise SpecError(f"{getattr(spec, low)} is more than '{high}' ({getattr(spec, high)})", low)
+    return levels
+
+
+def _power(terms: tuple[Quantity, ...], unit: str) -> StorePower:
+    parts = dict.fromkeys(("kW", f"kW/({unit})", f"kWh/({unit})"), 0.0)
+    for term in terms:
+        part = next((part for part in parts if converts(term.unit, part)), None)
+        if part is None:
+            raise InputError(f"'{term}' is not a power; give it in kW, kW/{unit} or kWh/{unit}")
+        parts[part] += term.to(part)
+    return StorePower(*parts.values())
+
+
+def build(name: str, spec: StoreSpec, context: Context) -> Store:
+    unit = _unit(spec)
+    levels = _levels(spec, unit)
+    with at("power"):
+        power = _power(spec.power, unit)
+        if power.per_held and spec.unlimited:
+            raise InputError("an unlimited store has no level that power could depend on")
+    with at("demand"):
+        demand = None if spec.demand is None else bind(spec.demand, f"({unit})/h", context)
+    production = []
+    for index, entry in enumerate(spec.produce):
+        with at("produce", index):
+            production.append(entry.build(unit, context))
+    return Store(
+        name,
+        unit,
+        context.zone,
+        capacity=levels.get("capacity") if spec.storable else 0.0,
+        band=(levels.get("min"), levels.get("max")),
+        initial=levels.get("initial", levels.get("min", 0.0)),
+        final=levels.get("final"),
+        unlimited=spec.unlimited,
+        measured=bool(levels.get("capacity")) if spec.measured is None else spec.measured,
+        demand=demand,
+        production=production,
+        power=power,
+    )

@@ -1,0 +1,106 @@
+"""The contract of an asset's physics. docs/asset-kinds.md shows how to add a kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, ClassVar, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.clock import Instant
+from ehms.series.grid import Array
+from ehms.series.sources import Source
+
+
+class Stage(IntEnum):
+    """Assets are played and formulated in this order, so that each sees the flows of those before it."""
+
+    MACHINES = 10
+    LINKS = 20
+    STORES = 30
+    METER = 40
+    TARIFF = 50
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A value that an asset reports or is sent."""
+
+    meaning: str
+    unit: str = ""
+    kind: Literal["number", "integer", "boolean"] = "number"
+    required: bool = False
+    """Whether the plant may be commanded only while this signal is known."""
+    span: float = 0.0
+    """For a level, the size against which a deviation from the plan is judged."""
+
+    def to_json(self, value: float) -> float | int | bool:
+        if self.kind == "number":
+            return round(float(value), 9) + 0.0
+        return bool(round(value)) if self.kind == "boolean" else round(value)
+
+
+class State(BaseModel):
+    """What an asset remembers between steps. It is stored, so a new field needs a default."""
+
+    model_config = ConfigDict(frozen=True)
+
+
+S = TypeVar("S", bound=State)
+
+
+class Asset(ABC):
+    """Anything that draws, yields, holds, constrains or prices a resource."""
+
+    kind: ClassVar[str]
+    stage: ClassVar[Stage]
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.signals: dict[str, Signal] = {}
+        self.setpoints: dict[str, Signal] = {}
+        self.inputs: dict[str, Source] = {}
+        self.most_made: dict[str, float] = {}
+        """Per resource, the most that the asset can yield in an hour."""
+        self.most_taken: dict[str, float] = {}
+
+    @abstractmethod
+    def replay(self, ledger: Ledger) -> None:
+        """Play this asset's setpoints: note its flows, power, costs, broken rules and next state."""
+
+    def connect(self, assets: Mapping[str, "Asset"]) -> None:  # noqa: B027
+        """Look at the other assets, once all exist."""
+
+    def recall(self, snapshot: Snapshot, initial: S) -> S:
+        """The state that the snapshot holds for this asset, or else `initial`."""
+        stored = snapshot.states.get(self.name)
+        return initial if stored is None else type(initial).model_validate(stored)
+
+    def safe_setpoints(self) -> dict[str, float]:
+        """What the asset does when nobody commands it."""
+        return dict.fromkeys(self.setpoints, 0.0)
+
+    def found(self, signal: str, value: float, time: Instant) -> State | None:
+        """The state to assume from the first reading ever of a signal, where that tells of the past."""
+        return None
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        """What the asset really did, in the form of setpoints, from its signals (NaN while unknown)."""
+        return {}
+
+    def corrected(self, state: dict[str, Any], news: Mapping[str, float], now: Instant) -> dict[str, Any]:
+        """A state that the physics arrived at, set right by the signals that have come in since the last."""
+        return state
+
+    def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
+        """What a real machine makes of its setpoints when it is off by the share `error`."""
+        return dict(setpoints)
+
+    def holds_nothing(self) -> bool:
+        """Whether this is a resource whose flows must match at every moment."""
+        return False

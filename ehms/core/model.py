@@ -1,0 +1,107 @@
+"""The MILP that assets write into, each through its `formulate` function. The mirror of the ledger."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ehms.core.asset import Asset
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.grid import Array
+
+# cvxpy carries no type annotations.
+Expression: TypeAlias = Any
+Variable: TypeAlias = Any
+
+
+@singledispatch
+def formulate(asset: Asset, model: "Model") -> None:
+    """Add an asset to the model. Each kind registers its own in the `formulation` module of its package."""
+    raise TypeError(f"{type(asset).__name__} has no formulation")
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """A variable with its bounds, which go to the solver as bounds rather than through cvxpy as rows."""
+
+    variable: Variable
+    lower: Array
+    upper: Array
+    integer: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Slack:
+    wish: Wish
+    variable: Variable
+    weights: Array
+
+
+class Model:
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.grid = snapshot.grid
+        self.variables: list[Declared] = []
+        self.constraints: list[Any] = []
+        self.slacks: list[Slack] = []
+        self.costs: list[Expression] = []
+        self.made: dict[str, list[Expression]] = defaultdict(list)
+        """Per resource, the terms of what flows in per hour."""
+        self.taken: dict[str, list[Expression]] = defaultdict(list)
+        self.power: dict[str, Expression] = {}
+        self.grid_kw: Expression = None
+        self.setpoints: dict[str, dict[str, Variable]] = defaultdict(dict)
+        self.shared: dict[str, Any] = {}
+        """Per asset, variables that assets of a later stage build on."""
+
+    def variable(
+        self, lower: Array | float = 0.0, upper: Array | float = np.inf, size: int = 0, integer: bool = False
+    ) -> Variable:
+        """A vector with one entry per step, unless a size is given."""
+        variable = cp.Variable(size or len(self.grid))
+        low, high = (np.broadcast_to(np.asarray(b, dtype=float), variable.shape) for b in (lower, upper))
+        self.variables.append(Declared(variable, low, high, integer))
+        return variable
+
+    def binary(self, allowed: Array | float = 1.0) -> Variable:
+        return self.variable(0, allowed, integer=True)
+
+    def require(self, *constraints: Any) -> None:
+        self.constraints += constraints
+
+    def total(self, terms: list[Expression]) -> Expression:
+        return sum(terms[1:], terms[0]) if terms else cp.Constant(np.zeros(len(self.grid)))
+
+    def before(self, values: Expression, first: float) -> Expression:
+        """Each step's predecessor, with `first` before the first."""
+        steps = len(self.grid)
+        return sp.eye_array(steps, k=-1, format="csr") @ values + first * (np.arange(steps) == 0)
+
+    def slack(self, wish: Wish, upper: Array | float = np.inf) -> Variable:
+        """By how much a soft limit is missed in each step."""
+        variable = self.variable(0, upper)
+        self.slacks.append(Slack(wish, variable, self.grid.hours))
+        return variable
+
+    def slack_once(self, wish: Wish) -> Variable:
+        """By how much a soft limit on a total is missed."""
+        variable = self.variable(size=1)
+        self.slacks.append(Slack(wish, variable, np.ones(1)))
+        return variable
+
+    def margin(self, wish: Wish) -> Wish:
+        """The wish to stay clear of a limit, for a plant that does not follow its plan exactly."""
+        return Wish(wish.asset, f"margin to {wish.rule}", Rank.MARGIN, wish.unit, wish.scale)
+
+
+def sums(first: Array, after: Array, columns: int) -> Any:
+    """The sparse matrix whose row i adds up the entries from first[i] to just before after[i]."""
+    counts = np.maximum(after - first, 0)
+    pointers = np.concatenate([[0], np.cumsum(counts)])
+    indices = np.arange(pointers[-1]) + np.repeat(first - pointers[:-1], counts)
+    return sp.csr_array((np.ones(len(indices)), indices, pointers), shape=(len(first), columns))

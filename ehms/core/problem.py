@@ -1,0 +1,59 @@
+"""A MILP as plain matrices, which is all that the solvers and the search see."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ehms.series.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise cost @ x + offset, with row_lower <= rows @ x <= row_upper and lower <= x <= upper."""
+
+    cost: Array
+    offset: float
+    rows: Any
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    integer: Array
+
+    def objective(self, x: Array) -> float:
+        return float(self.cost @ x + self.offset)
+
+    def relaxed(self) -> "Problem":
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def fixing(self, columns: Array, values: Array) -> "Problem":
+        """With some variables held at values, or as near to them as their bounds allow."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = np.clip(values, lower[columns], upper[columns])
+        return replace(self, lower=lower, upper=upper, integer=self.integer & (lower < upper))
+
+    def minimising(self, cost: Array) -> "Problem":
+        return replace(self, cost=cost, offset=0.0)
+
+    def with_rows(self, rows: Any, lower: Array | float, upper: Array | float) -> "Problem":
+        count = rows.shape[0]
+        return replace(
+            self,
+            rows=sp.vstack([self.rows, sp.csr_array(rows)], format="csr"),
+            row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, count)]),
+            row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
+        )
+
+    def with_columns(self, cost: Array) -> "Problem":
+        """With further continuous variables from zero up, which no row uses yet."""
+        count = len(cost)
+        return replace(
+            self,
+            cost=np.concatenate([self.cost, cost]),
+            rows=sp.hstack([self.rows, sp.csr_array((self.rows.shape[0], count))], format="csr"),
+            lower=np.concatenate([self.lower, np.zeros(count)]),
+            upper=np.concatenate([self.upper, np.full(count, np.inf)]),
+            integer=np.concatenate([self.integer, np.zeros(count, bool)]),
+        )

@@ -1,0 +1,74 @@
+"""Everything that a plan depends on besides the site, frozen at one moment."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ehms.core.limit import Limit
+from ehms.series.grid import Array, Grid
+
+Setpoints: TypeAlias = dict[str, dict[str, Array]]
+States: TypeAlias = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    grid: Grid
+    states: States = field(default_factory=dict)
+    """Each asset's state at the grid's start. One that is absent is as the site file gives it."""
+    series: dict[str, dict[str, Array]] = field(default_factory=dict)
+    """Each asset's inputs that vary in time, on the grid."""
+    filled: dict[str, Array] = field(default_factory=dict)
+    """For each "asset/input", the steps whose value was not known and had to be filled in."""
+    limits: tuple[Limit, ...] = ()
+    previous: Setpoints = field(default_factory=dict)
+    """The plan in force, on this grid; NaN beyond its end."""
+    margin: float = 0.0
+    """The share by which flows and power may differ from the plan without a limit being passed."""
+    lateness: float = 0.0
+    """Seconds by which a switch that has already happened may have been off its step boundary."""
+    closing: States | None = None
+    """States to end in, in place of the site's rules for the horizon's end."""
+    open_ended: bool = False
+    """The grid is a slice of a longer run, so rules for the horizon's end do not apply."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "edges": self.grid.edges.tolist(),
+            "states": self.states,
+            "series": _to_lists(self.series),
+            "filled": {key: steps.tolist() for key, steps in self.filled.items()},
+            "limits": [asdict(limit) for limit in self.limits],
+            "previous": _to_lists(self.previous),
+            "margin": self.margin,
+            "lateness": self.lateness,
+            "closing": self.closing,
+            "open_ended": self.open_ended,
+        }
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> "Snapshot":
+        fields = dict(document)
+        fields.update(
+            grid=Grid(np.array(fields.pop("edges"))),
+            series=_to_arrays(document["series"]),
+            filled={key: np.array(steps) for key, steps in document["filled"].items()},
+            limits=tuple(Limit(**limit) for limit in document["limits"]),
+            previous=_to_arrays(document["previous"]),
+        )
+        return cls(**fields)
+
+
+def _to_lists(arrays: Setpoints) -> dict[str, dict[str, list[float | None]]]:
+    return {
+        asset: {name: [None if np.isnan(v) else v for v in values.tolist()] for name, values in named.items()}
+        for asset, named in arrays.items()
+    }
+
+
+def _to_arrays(lists: dict[str, dict[str, list[float | None]]]) -> Setpoints:
+    return {
+        asset: {name: np.array(values, dtype=float) for name, values in named.items()}
+        for asset, named in lists.items()
+    }

@@ -1,0 +1,96 @@
+"""Where a quantity that varies in time comes from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from pathlib import Path
+
+import numpy as np
+
+from ehms.errors import InputError
+from ehms.series.calendar import Window
+from ehms.series.clock import HOUR, Instant
+from ehms.series.files import read_series
+from ehms.series.intervals import Series
+from ehms.units import converts, factor
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Values by window; where windows overlap, the first one listed holds. No windows: a constant."""
+
+    otherwise: float
+    zone: tzinfo
+    periods: Sequence[tuple[Window, float]] = ()
+
+    def series(self, start: Instant, end: Instant) -> Series:
+        spans = [(*span, value) for when, value in self.periods for span in when.spans(start, end, self.zone)]
+        edges = np.unique([start, end, *(edge for span in spans for edge in span[:2])])
+        values = np.full(len(edges) - 1, self.otherwise, dtype=float)
+        for opens, closes, value in reversed(spans):
+            values[np.searchsorted(edges, opens) : np.searchsorted(edges, closes)] = value
+        return Series(edges[:-1], edges[1:], values)
+
+
+@dataclass(frozen=True)
+class Live:
+    """A signal whose latest value is held over the horizon; `otherwise` stands in while it is silent."""
+
+    otherwise: Schedule
+    unit: str
+    to_inner_unit: float
+
+    def series(self, start: Instant, end: Instant) -> Series:
+        return self.otherwise.series(start, end)
+
+
+@dataclass
+class File:
+    path: Path
+    zone: tzinfo
+    inner_unit: str
+    unit: str | None
+    """The unit of a file that states none."""
+    column: str | None = None
+    signed: bool = True
+    stated_unit: str | None = None
+    _series: Series | None = None
+    _version: tuple[int, int] | None = None
+
+    def series(self, start: Instant, end: Instant) -> Series:
+        """All of the file, so that a gap can be filled from the days around it."""
+        if self._series is None:
+            self._series = self._read()
+        return self._series
+
+    def refresh(self) -> bool:
+        """Read the file if it has changed, and say whether it had. After an error the old values stay."""
+        try:
+            stat = self.path.stat()
+            version = (stat.st_mtime_ns, stat.st_size)
+        except OSError:
+            version = (0, 0)
+        if version == self._version:
+            return False
+        self._version = version
+        self._series = self._read()
+        return True
+
+    def _read(self) -> Series:
+        file = read_series(self.path, self.zone, self.column)
+        series, unit = file.series, file.unit or self.unit
+        if unit is None:
+            raise InputError(f"{self.path} states no unit; add one, such as 'unit: {self.inner_unit}'")
+        if not self.signed and series.values.min() < 0:
+            raise InputError(f"{self.path} holds {series.values.min():g}, and this cannot be negative")
+        self.stated_unit = file.unit
+        try:
+            if converts(f"({unit})/h", self.inner_unit):  # an amount per interval, not a rate
+                hours = (series.ends - series.starts) / HOUR
+                series, unit = Series(series.starts, series.ends, series.values / hours), f"({unit})/h"
+            return series.scaled(factor(unit, self.inner_unit))
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+
+
+Source = Schedule | Live | File

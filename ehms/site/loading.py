@@ -1,0 +1,108 @@
+"""From a path or an example's name to a site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ehms.assets.kinds import KINDS
+from ehms.assets.meter.physics import Meter
+from ehms.errors import InputError, suggest
+from ehms.resources import CONFIG
+from ehms.series.clock import find_zone
+from ehms.series.sources import File
+from ehms.site.document import Document
+from ehms.site.site import Site
+from ehms.site.spec import SiteSpec
+from ehms.site.validation import validate
+from ehms.spec.base import KeyPath, SpecError, at
+from ehms.spec.context import Context
+from ehms.spec.timed import Varying, written_unit
+from ehms.tariff.energy.physics import ENERGY
+from ehms.text import read_text
+
+SITE_FILE = "site.yaml"
+
+
+@dataclass(frozen=True)
+class PriceFile:
+    path: Path
+    column: str | None = None
+
+
+def examples() -> dict[str, Path]:
+    return {path.parent.name: path for path in sorted(CONFIG.glob(f"*/{SITE_FILE}"))}
+
+
+def find_site(name: str | Path) -> Path:
+    """A site file, a folder that holds one, or else the example of that name."""
+    for path in (Path(name), Path(name) / SITE_FILE):
+        if path.is_file():
+            return path
+    if str(name) in examples():
+        return examples()[str(name)]
+    if Path(name).is_dir():
+        raise InputError(f"{name}: this folder has no {SITE_FILE}")
+    nearby = [str(path) for path in Path(name).parent.glob("*.y*ml")]
+    raise InputError(f"{name}: no such site file or example{suggest(name, [*examples(), *nearby])}")
+
+
+def load_site(
+    name: str | Path, overrides: Sequence[str | tuple[str, str]] = (), prices: PriceFile | None = None
+) -> Site:
+    """Read and check a site.
+
+    An override is "key.path=value", or that with the option to blame for it.
+    """
+    path = find_site(name)
+    document = Document.parse(read_text(path), str(path))
+    for override in overrides:
+        document.override(*([override] if isinstance(override, str) else override))
+    site = build_site(document, path.parent, prices)
+    # An example may be installed where nobody can write.
+    return replace(site, folder=Path()) if path in examples().values() else site
+
+
+def recorded_site(data: dict[str, Any]) -> Site:
+    """A site from the history. Its series files are not read: the snapshot holds their values."""
+    return build_site(Document("the recorded site", data), None)
+
+
+def build_site(document: Document, folder: Path | None, prices: PriceFile | None = None) -> Site:
+    spec = validate(SiteSpec, document.data, document)
+    context = Context(find_zone(spec.timezone), spec.tariff.currency, spec.control.step, folder)
+    try:
+        _add_assets(spec, context, prices)
+    except SpecError as error:
+        raise InputError(document.describe(error.path, str(error))) from None
+    if prices is not None:
+        source = File(
+            prices.path,
+            context.zone,
+            f"{context.currency}/kWh",
+            written_unit(spec.tariff.energy),
+            prices.column,
+        )
+        source.refresh()
+        context.assets[ENERGY].inputs["price"] = source
+    assets = dict(sorted(context.assets.items(), key=lambda item: item[1].stage))
+    return Site(spec, document, folder or Path(), context.zone, assets)
+
+
+def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> None:
+    places: dict[str, KeyPath] = {}
+    context.add(Meter())
+    for kind in KINDS:
+        entries = getattr(spec, kind.section)
+        for key, entry in entries.items() if kind.named else enumerate(entries):
+            with at(kind.section, key):
+                context.add(asset := kind.build(key, entry, context))
+            places[asset.name] = (kind.section, key)
+    # A price file that is replaced need not exist.
+    replaced = prices is not None and isinstance(spec.tariff.energy, Varying) and spec.tariff.energy.file
+    with at("tariff"):
+        for charge in spec.tariff.build(replace(context, folder=None) if replaced else context):
+            context.add(charge)
+    for name, asset in context.assets.items():
+        with at(*places.get(name, ())):
+            asset.connect(context.assets)

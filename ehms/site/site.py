@@ -1,0 +1,115 @@
+"""A site that has been checked: its settings and the physics of its assets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from ehms.core.asset import Asset, Signal
+from ehms.core.ledger import Ledger
+from ehms.core.limit import Limit
+from ehms.core.snapshot import Setpoints, Snapshot, States
+from ehms.core.wish import Rank
+from ehms.series.grid import Array, Grid
+from ehms.series.intervals import Series
+from ehms.series.sources import File, Live, Source
+from ehms.site.document import Document
+from ehms.site.spec import ControlSpec, SiteSpec
+from ehms.tariff.energy.physics import ENERGY
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    spec: SiteSpec
+    document: Document
+    folder: Path
+    """Where the history goes if its path is relative."""
+    zone: ZoneInfo
+    assets: dict[str, Asset]
+    """In the order of their stages."""
+
+    @property
+    def name(self) -> str:
+        return self.spec.name
+
+    @property
+    def currency(self) -> str:
+        return self.spec.tariff.currency
+
+    @property
+    def control(self) -> ControlSpec:
+        return self.spec.control
+
+    @property
+    def ranks(self) -> list[Rank]:
+        chosen = iter(self.control.priorities)
+        return [Rank(next(chosen)) if rank in self.control.priorities else rank for rank in Rank]
+
+    @property
+    def database(self) -> str:
+        location = self.spec.history.database
+        return location if "://" in location else str(self.folder / Path(location).expanduser())
+
+    @property
+    def price(self) -> Source:
+        return self.assets[ENERGY].inputs["price"]
+
+    @property
+    def commanded(self) -> list[Asset]:
+        return [asset for asset in self.assets.values() if asset.setpoints]
+
+    def files(self) -> dict[str, File]:
+        return {
+            f"{asset.name}/{name}": source
+            for asset in self.assets.values()
+            for name, source in asset.inputs.items()
+            if isinstance(source, File)
+        }
+
+    def signals(self) -> dict[tuple[str, str], Signal]:
+        """Everything that the plant may report, by asset and signal."""
+        signals = {}
+        for asset in self.assets.values():
+            signals.update({(asset.name, name): signal for name, signal in asset.signals.items()})
+            for name, source in asset.inputs.items():
+                if isinstance(source, Live) and asset.name != ENERGY:  # prices come with their intervals
+                    signals[asset.name, name] = Signal("its present value", source.unit)
+        return signals
+
+    def snapshot(
+        self,
+        grid: Grid,
+        states: States | None = None,
+        limits: Sequence[Limit] = (),
+        prices: Series | None = None,
+        live: Mapping[tuple[str, str], float] | None = None,
+    ) -> Snapshot:
+        """Put every input that varies in time on one grid. `prices` are newer than the site file's."""
+        series: dict[str, dict[str, Array]] = {}
+        filled = {}
+        for asset in self.assets.values():
+            for name, source in asset.inputs.items():
+                known = source.series(grid.start, grid.end)
+                news = prices if asset.name == ENERGY else None
+                if isinstance(source, Live) and (value := (live or {}).get((asset.name, name))) is not None:
+                    news = Series.of([(grid.start, grid.end, value * source.to_inner_unit)])
+                values, guessed = (known.overlaid(news) if news else known).resample(grid)
+                if isinstance(source, Live):
+                    guessed = news.resample(grid)[1] if news else np.ones(len(grid), bool)
+                series.setdefault(asset.name, {})[name] = values
+                if guessed.any():
+                    filled[f"{asset.name}/{name}"] = guessed
+        return Snapshot(grid, states or {}, series, filled, tuple(limits), lateness=self.control.lateness)
+
+    def replay(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
+        """Play setpoints through the physics of every asset, and price the result."""
+        ledger = Ledger(snapshot, setpoints)
+        for asset in self.assets.values():
+            asset.replay(ledger)
+        return ledger
+
+    def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
+        """Replay a slice of a run that goes on."""
+        return self.replay(replace(snapshot, open_ended=True), setpoints)

@@ -1,0 +1,108 @@
+"""The top level of the site file."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, create_model, model_validator
+
+from ehms.assets.kinds import KINDS
+from ehms.errors import InputError
+from ehms.series.clock import DAY, find_zone
+from ehms.spec.base import Name, Spec, SpecError
+from ehms.spec.fields import PositiveSeconds, Share
+from ehms.tariff.spec import TariffSpec
+
+Priority = Literal["bands", "limit", "production"]
+SolverName = Literal["auto", "highs", "scip"]
+_PRIORITIES: list[Priority] = ["bands", "limit", "production"]
+
+
+class ControlSpec(Spec):
+    """How the site is planned and run."""
+
+    mode: Literal["shadow", "control"] = "shadow"
+    """Shadow plans and records, but sends nothing to the plant or the utility."""
+    every: PositiveSeconds = 900.0
+    """How often to plan. Default: 15 min."""
+    step: PositiveSeconds = 900.0
+    """The length of a plan's steps. Default: 15 min."""
+    horizon: PositiveSeconds = DAY
+    """How far a plan looks ahead. Default: 24 h."""
+    priorities: list[Priority] = _PRIORITIES
+    """The order of the soft limits, most important first."""
+    solver: SolverName = "auto"
+    gap: Share = 0.001
+    """Stop searching once the plan is proven this close to the cheapest. Default: 0.1 %."""
+    time_limit: PositiveSeconds = 60.0
+    """Stop searching after this long, with the best plan so far. Default: 60 s."""
+    margin: Share = 0.02
+    """The error in flows and power that the service allows for. Default: 2 %."""
+    deviation: Share = 0.1
+    """Plan again at once when the meter or a store is this far off the plan. Default: 10 %."""
+    repeat: PositiveSeconds = 60.0
+    """How often the setpoints in force are sent again. Default: 1 min."""
+    stale_after: PositiveSeconds = 600.0
+    """A signal that has been silent this long is unknown. Default: 10 min."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key in ("step", "every"):
+            seconds = getattr(self, key)
+            if DAY % seconds or seconds % 1:
+                raise SpecError("must divide a day evenly, such as '15 min'", key)
+        if self.horizon < max(self.step, self.every):
+            raise SpecError("must be at least as long as 'step' and 'every'", "horizon")
+        if sorted(self.priorities) != _PRIORITIES:
+            raise SpecError(f"list each of {', '.join(_PRIORITIES)} once", "priorities")
+        return self
+
+    @property
+    def lateness(self) -> float:
+        """Seconds by which the plant may lag behind a step boundary without it counting."""
+        return min(60.0, self.step / 10)
+
+
+class HistorySpec(Spec):
+    """Where everything is recorded."""
+
+    database: str = "ehms.db"
+    """A SQLite file, relative to the site file, or a database URL."""
+
+
+def _known_zone(name: str) -> str:
+    return find_zone(name).key
+
+
+def _this_version(version: int) -> int:
+    if version != 1:
+        raise InputError(f"this release reads site files of version 1, not {version}")
+    return version
+
+
+class _Frame(Spec):
+    version: Annotated[int, AfterValidator(_this_version)] = 1
+    """The version of this file's format."""
+    name: Name
+    """The site's name, as used in topics."""
+    description: str = ""
+    timezone: Annotated[str, AfterValidator(_known_zone)]
+    """The clock that tariffs, windows and deadlines follow, such as 'Europe/Berlin'."""
+    control: ControlSpec = ControlSpec()
+    tariff: TariffSpec
+    drivers: dict[str, dict[str, Any] | None] = Field(default_factory=lambda: {"mqtt": None}, min_length=1)  # type: ignore[arg-type]
+    """Each link to the plant or the utility, with its settings. Default: MQTT on this machine."""
+    history: HistorySpec = HistorySpec()
+
+
+if TYPE_CHECKING:
+    SiteSpec = _Frame
+else:
+    SiteSpec = create_model(
+        "SiteSpec",
+        __base__=_Frame,
+        __module__=__name__,
+        __doc__="An ehms site file.",
+        **{
+            kind.section: (dict[Name, kind.spec], {}) if kind.named else (list[kind.spec], [])
+            for kind in KINDS
+        },
+    )

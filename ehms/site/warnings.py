@@ -1,0 +1,22 @@
+"""Things in a valid site that are probably not meant."""
+
+from ehms.assets.store.physics import Store
+from ehms.site.site import Site
+
+
+def warnings(site: Site) -> list[str]:
+    found = []
+    for store in site.assets.values():
+        if not isinstance(store, Store):
+            continue
+        drawn = store.most_out or store.inputs
+        cause = None
+        if not drawn and not store.most_in:
+            cause = "nothing takes from it or makes it"
+        elif not store.most_in and not store.unlimited and not store.initial:
+            cause = "starts empty and nothing fills it; for a source, write 'unlimited: true'"
+        elif not drawn and store.capacity is not None and (store.production or store.holds_nothing()):
+            cause = "nothing takes from it, so it blocks whatever makes it once it is full"
+        if cause:
+            found.append(site.document.describe(("stores", store.name), cause))
+    return found

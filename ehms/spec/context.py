@@ -1,0 +1,44 @@
+"""What a part of the site file may know of the rest while it is turned into assets."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+from zoneinfo import ZoneInfo
+
+from ehms.core.asset import Asset
+from ehms.errors import InputError, suggest
+from ehms.series.calendar import Window, parse_window
+from ehms.spec.base import at
+
+A = TypeVar("A", bound=Asset)
+
+
+@dataclass
+class Context:
+    zone: ZoneInfo
+    currency: str
+    step: float
+    folder: Path | None
+    """Where relative paths start; None when series files are not to be read, as in a replay."""
+    assets: dict[str, Asset] = field(default_factory=dict)
+
+    def add(self, asset: Asset) -> None:
+        if other := self.assets.get(asset.name):
+            raise InputError(f"the name '{asset.name}' is already taken by a {other.kind}")
+        self.assets[asset.name] = asset
+
+    def find(self, name: str, wanted: type[A]) -> A:
+        asset = self.assets.get(name)
+        if isinstance(asset, wanted):
+            return asset
+        if asset:
+            raise InputError(f"'{name}' is a {asset.kind}, not a {wanted.kind}")
+        names = [other.name for other in self.assets.values() if isinstance(other, wanted)]
+        raise InputError(f"there is no {wanted.kind} '{name}'{suggest(name, names)}")
+
+    def windows(self, texts: list[str]) -> tuple[Window, ...]:
+        windows = []
+        for index, text in enumerate(texts):
+            with at(index):
+                windows.append(parse_window(text, self.zone))
+        return tuple(windows)

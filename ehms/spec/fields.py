@@ -1,0 +1,98 @@
+"""Field types for quantities. Those of a fixed dimension arrive as floats in the unit used inside."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Discriminator, PlainValidator, Tag, WithJsonSchema
+
+from ehms.errors import InputError
+from ehms.units import Quantity, check_unit
+
+
+def written_as(*examples: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": ["string", "number"], "examples": list(examples)})
+
+
+def not_negative(written: Any) -> Quantity:
+    quantity = Quantity.parse(written)
+    if quantity.value < 0:
+        raise InputError(f"{quantity} must not be negative")
+    return quantity
+
+
+def measured_in(unit: str) -> PlainValidator:
+    return PlainValidator(lambda written: not_negative(written).to(unit))
+
+
+def positive(value: float) -> float:
+    if value <= 0:
+        raise InputError("must be more than zero")
+    return value
+
+
+def _share(written: Any) -> float:
+    share = not_negative(written).to("")
+    if share > 1:
+        raise InputError(f"'{written}' is more than 100 %; write a percentage with its sign, such as '2 %'")
+    return share
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    unit: str
+
+    @classmethod
+    def parse(cls, written: Any) -> "Range":
+        """From "1 .. 2 t/h", "500 kg/h .. 2 t/h" or a single value."""
+        parts = written.split("..") if isinstance(written, str) else [written]
+        if len(parts) > 2 or re.match(r"[\d.]+\s*(-|–|to)\s*\d", str(written)):
+            raise InputError(f"write '{written}' as a range with two dots, such as '1 .. 2 t/h'")
+        low, high = not_negative(parts[0]), not_negative(parts[-1])
+        parsed = cls(low.to(high.unit) if low.unit else low.value, high.value, high.unit)
+        if parsed.low > parsed.high:
+            raise InputError(f"the range '{written}' must go from low to high")
+        return parsed
+
+
+def _terms(written: Any) -> tuple[Quantity, ...]:
+    parts = re.split(r"(?<![eE])\+", written) if isinstance(written, str) else [written]
+    return tuple(not_negative(part) for part in parts)
+
+
+def _text(written: Any) -> Any:
+    """YAML reads an unquoted date as a date; fields that take times want the text."""
+    return written.isoformat() if isinstance(written, date) else written
+
+
+def _listed(written: Any) -> Any:
+    return written if isinstance(written, list) else [written]
+
+
+def _shape(written: Any) -> str:
+    return "<mapping>" if isinstance(written, dict) else "<short>"
+
+
+# A field with a short form and a long one: `Annotated[Annotated[A, SHORT] | Annotated[B, LONG], EITHER]`.
+SHORT, LONG, EITHER = Tag("<short>"), Tag("<mapping>"), Discriminator(_shape)
+
+
+def one_or_more(item: Any) -> BeforeValidator:
+    """Lets a list of one be written without its brackets."""
+    return BeforeValidator(_listed, json_schema_input_type=item | list[item])
+
+
+Signed = Annotated[Quantity, PlainValidator(Quantity.parse), written_as("42 EUR/MWh")]
+Amount = Annotated[Quantity, PlainValidator(not_negative), written_as("6 t")]
+Terms = Annotated[tuple[Quantity, ...], PlainValidator(_terms), written_as("5 kW + 48 kWh/t")]
+Between = Annotated[Range, PlainValidator(Range.parse), written_as("1 .. 2 t/h")]
+Kilowatts = Annotated[float, measured_in("kW"), written_as("250 kW")]
+Seconds = Annotated[float, measured_in("s"), written_as("15 min", "1.5 h")]
+PositiveSeconds = Annotated[Seconds, AfterValidator(positive)]
+Share = Annotated[float, PlainValidator(_share), written_as("2 %")]
+Unit = Annotated[str, AfterValidator(check_unit)]
+Text = Annotated[str, BeforeValidator(_text)]
+Texts = Annotated[list[Text], one_or_more(str)]

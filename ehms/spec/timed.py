@@ -1,0 +1,175 @@
+"""A quantity that may vary in time: a constant, a profile, a calendar, a file or a live signal."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from ehms.errors import InputError
+from ehms.series.calendar import DAY_MINUTES, Recurring, Window, parse_clock
+from ehms.series.sources import File, Live, Schedule, Source
+from ehms.spec.base import Spec, SpecError, at
+from ehms.spec.context import Context
+from ehms.spec.fields import EITHER, LONG, SHORT, Signed, Texts, Unit
+from ehms.units import Quantity, factor
+
+_FORMS = ("daily", "weekly", "periods", "file", "live")
+
+
+def _day_shape(written: Any) -> str:
+    return "<mapping>" if isinstance(written, dict) else "<list>" if isinstance(written, list) else "<short>"
+
+
+DayProfile = Annotated[
+    Annotated[Signed, SHORT]
+    | Annotated[list[Signed], Field(min_length=1), Tag("<list>")]
+    | Annotated[dict[str, Signed], Field(min_length=1), LONG],
+    Discriminator(_day_shape),
+]
+
+
+class PeriodSpec(Spec):
+    when: Texts
+    """One or more windows, such as 'jun-sep mon-fri 11:00 .. 17:00'."""
+    value: Signed
+
+
+class Varying(Spec):
+    """Give one of daily, weekly, periods, file and live."""
+
+    daily: DayProfile | None = None
+    """Values that divide the day evenly, or a value from each time of day on."""
+    weekly: dict[str, DayProfile] | None = None
+    """A daily profile or a constant for each group of weekdays, such as 'mon-fri'."""
+    periods: list[PeriodSpec] | None = None
+    """A calendar. Where periods overlap, the first one listed holds."""
+    file: str | None = None
+    """A CSV file, relative to the site file."""
+    column: str | None = None
+    """Which column of the file, where it has several."""
+    live: Literal[True] | None = None
+    """Take the value from a signal."""
+    otherwise: Signed | None = None
+    """The value outside all periods, or while a live signal is silent."""
+    unit: Unit | None = None
+    """The unit of values that are written without one."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        forms = [form for form in _FORMS if getattr(self, form) is not None]
+        if len(forms) != 1:
+            raise InputError(f"give exactly one of {', '.join(_FORMS)}")
+        if forms[0] in ("periods", "live") and self.otherwise is None:
+            raise InputError(f"'{forms[0]}' needs 'otherwise', the value at all other times")
+        if forms[0] in ("daily", "file") and self.otherwise is not None:
+            raise SpecError(f"has no meaning with '{forms[0]}'", "otherwise")
+        if self.column is not None and self.file is None:
+            raise SpecError("has no meaning without 'file'", "column")
+        return self
+
+
+Timed = Annotated[Annotated[Signed, SHORT] | Annotated[Varying, LONG], EITHER]
+
+
+def written_unit(timed: Quantity | Varying) -> str | None:
+    """The unit that the site file uses for a quantity."""
+    if isinstance(timed, Quantity):
+        return timed.unit or None
+    days = [timed.daily, *(timed.weekly or {}).values()]
+    values = [timed.otherwise, *(value for day in days if day for _, _, value in _from_each_time(day))]
+    return timed.unit or next((value.unit for value in values if value and value.unit), None)
+
+
+def _from_each_time(day: DayProfile) -> list[tuple[int, tuple[str | int, ...], Quantity]]:
+    """The minute from which each value of a day holds, with its key."""
+    if isinstance(day, Quantity):
+        return [(0, (), day)]
+    if isinstance(day, list):
+        if DAY_MINUTES % len(day):
+            raise InputError(f"{len(day)} values do not divide a day evenly; hourly values are 24")
+        return [(i * DAY_MINUTES // len(day), (i,), value) for i, value in enumerate(day)]
+    changes: dict[int, tuple[int, tuple[str | int, ...], Quantity]] = {}
+    for key, value in day.items():
+        with at(key):
+            minute = parse_clock(key) % DAY_MINUTES
+            if minute in changes:
+                raise InputError("this time of day is given twice")
+            changes[minute] = (minute, (key,), value)
+    return [changes[minute] for minute in sorted(changes)]
+
+
+class _Binder:
+    def __init__(self, spec: Varying, unit: str, context: Context, signed: bool) -> None:
+        self.spec, self.unit, self.context, self.signed = spec, unit, context, signed
+
+    def value(self, quantity: Quantity, *path: str | int) -> float:
+        with at(*path):
+            if quantity.value < 0 and not self.signed:
+                raise InputError(f"{quantity} must not be negative")
+            return Quantity(quantity.value, quantity.unit or self.spec.unit or "").to(self.unit)
+
+    def day(self, profile: DayProfile, days: Recurring) -> list[tuple[Window, float]]:
+        changes = [(minute, self.value(value, *key)) for minute, key, value in _from_each_time(profile)]
+        changes.insert(0, (0, changes[-1][1]))  # the evening's value holds until the first change
+        ends = [minute for minute, _ in changes[1:]] + [DAY_MINUTES]
+        return [
+            (replace(days, opens=opens, closes=closes), value)
+            for (opens, value), closes in zip(changes, ends, strict=True)
+        ]
+
+    def week(self, profiles: dict[str, DayProfile]) -> list[tuple[Window, float]]:
+        periods, covered = [], set[int]()
+        for key, profile in profiles.items():
+            with at(key):
+                days = Recurring.parse(key)
+                if days != Recurring(weekdays=days.weekdays) or days.weekdays & covered:
+                    raise InputError("name weekdays only, each of them once")
+                periods += self.day(profile, days)
+                covered |= days.weekdays
+        if len(covered) < 7 and self.spec.otherwise is None:
+            raise InputError("some weekdays have no value; add them, or give 'otherwise'")
+        return periods
+
+    def schedule(self) -> Schedule:
+        spec, periods = self.spec, []
+        if spec.daily is not None:
+            with at("daily"):
+                periods = self.day(spec.daily, Recurring())
+        if spec.weekly is not None:
+            with at("weekly"):
+                periods = self.week(spec.weekly)
+        for index, period in enumerate(spec.periods or []):
+            value = self.value(period.value, "periods", index, "value")
+            with at("periods", index, "when"):
+                periods += [(window, value) for window in self.context.windows(period.when)]
+        otherwise = self.value(spec.otherwise, "otherwise") if spec.otherwise else 0.0
+        return Schedule(otherwise, self.context.zone, periods)
+
+    def file(self, name: str) -> File:
+        spec, folder = self.spec, self.context.folder
+        source = File(
+            (folder or Path()) / name, self.context.zone, self.unit, spec.unit, spec.column, self.signed
+        )
+        if folder is not None:
+            with at("file"):
+                source.refresh()
+        if source.stated_unit and spec.unit:
+            with at("unit"):
+                if factor(source.stated_unit, spec.unit) != 1:
+                    raise InputError(f"{source.path} says that it is in {source.stated_unit}")
+        return source
+
+
+def bind(timed: Quantity | Varying, unit: str, context: Context, signed: bool = False) -> Source:
+    """The source of a quantity's values, converted to `unit`."""
+    if isinstance(timed, Quantity):
+        return Schedule(_Binder(Varying(daily=0), unit, context, signed).value(timed), context.zone)
+    binder = _Binder(timed, unit, context, signed)
+    if timed.file is not None:
+        return binder.file(timed.file)
+    schedule = binder.schedule()
+    if timed.live:
+        signal_unit = written_unit(timed) or unit
+        return Live(schedule, signal_unit, factor(signal_unit, unit))
+    return schedule

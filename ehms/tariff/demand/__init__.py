@@ -1,0 +1,1 @@
+"""The charge on the billing period's highest average power."""

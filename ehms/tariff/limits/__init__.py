@@ -1,0 +1,1 @@
+"""Caps on the power drawn: the connection's, and the utility's."""

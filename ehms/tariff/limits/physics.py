@@ -1,0 +1,52 @@
+from datetime import tzinfo
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.core.asset import Asset, Stage
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.calendar import Window
+from ehms.series.grid import Array
+
+LIMITS = "tariff.limits"
+
+
+class PowerLimits(Asset):
+    kind = "limit"
+    stage = Stage.TARIFF
+
+    def __init__(
+        self, connection_kw: float | None, scheduled: list[tuple[Window, float]], zone: tzinfo
+    ) -> None:
+        super().__init__(LIMITS)
+        self.connection_kw, self.scheduled, self.zone = connection_kw, scheduled, zone
+
+    def utility_kw(self, snapshot: Snapshot) -> Array:
+        """The tightest of the utility's limits that reach into each step; infinite where there is none."""
+        grid = snapshot.grid
+        spans = [(limit.start, limit.end, limit.limit_kw) for limit in snapshot.limits]
+        spans += [
+            (*span, kw) for when, kw in self.scheduled for span in when.spans(grid.start, grid.end, self.zone)
+        ]
+        caps = np.full(len(grid), np.inf)
+        for start, end, kw in spans:
+            caps = np.where(grid.hours_within(start, end) > 0, np.minimum(caps, kw), caps)
+        return caps
+
+    def caps(self, snapshot: Snapshot) -> list[tuple[Wish, Array]]:
+        connection = np.full(len(snapshot.grid), np.inf if self.connection_kw is None else self.connection_kw)
+        sorts = (
+            ("power above the connection limit", Rank.CONNECTION, connection),
+            ("power above the utility's limit", Rank.LIMIT, self.utility_kw(snapshot)),
+        )
+        return [
+            (Wish(METER, rule, rank, "kW", max(float(kw.min()), 1.0)), kw)
+            for rule, rank, kw in sorts
+            if np.isfinite(kw).any()
+        ]
+
+    def replay(self, ledger: Ledger) -> None:
+        for wish, kw in self.caps(ledger.snapshot):
+            ledger.miss(wish, ledger.grid_kw - kw)
