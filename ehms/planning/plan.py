@@ -1,0 +1,106 @@
+"""A verified plan, in the form in which it is printed, published and stored."""
+
+from datetime import datetime
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from ehms.core.ledger import Miss
+from ehms.core.snapshot import Setpoints
+from ehms.series.clock import iso
+from ehms.series.grid import Grid
+from ehms.site.site import Site
+
+Values: TypeAlias = dict[str, dict[str, bool | int | float]]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Shortfall(_Record):
+    """A soft limit that is missed, by at most `amount`, from `start` to `end`."""
+
+    name: str
+    rule: str
+    rank: str
+    amount: float
+    unit: str
+    start: str
+    end: str
+
+    @classmethod
+    def of(cls, miss: Miss, site: Site) -> "Shortfall":
+        wish, start, end = miss.wish, iso(miss.start, site.zone), iso(miss.end, site.zone)
+        return cls(
+            name=wish.asset, rule=wish.rule, rank=wish.rank, unit=wish.unit,
+            amount=float(f"{miss.amount:.6g}"), start=start, end=end,
+        )  # fmt: skip
+
+    def __str__(self) -> str:
+        start, end = (moment[:16].replace("T", " ") for moment in (self.start, self.end))
+        amount = f", by {self.amount:.4g} {self.unit}" if self.unit else ""
+        return f"{self.name}: {self.rule}{amount} ({start if start == end else f'{start} to {end}'})"
+
+
+class Step(_Record):
+    start: str
+    end: str
+    price: float
+    power_kw: float
+    limit_kw: float | None
+    filled: list[str]
+    """The inputs whose value for this step was not known."""
+    setpoints: Values
+    expected: Values
+    """What each asset should report: rates during the step, levels at its end."""
+
+
+class Plan(_Record):
+    site: str
+    currency: str
+    cost: float
+    """The bill for the plan, as the verifier works it out."""
+    bound: float | None
+    """No plan that misses as little costs less."""
+    gap: float | None
+    verified: bool
+    solver: str
+    seconds: float
+    energy_kwh: float
+    peak_kw: float
+    breakdown: dict[str, float]
+    shortfalls: list[Shortfall]
+    accepted_misses: dict[str, float]
+    price_unit: str
+    units: dict[str, dict[str, str]]
+    steps: list[Step]
+
+    def to_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json")
+
+    @cached_property
+    def grid(self) -> Grid:
+        edges = [self.steps[0].start, *(step.end for step in self.steps)]
+        return Grid(np.array([datetime.fromisoformat(edge).timestamp() for edge in edges]))
+
+    def setpoints(self) -> Setpoints:
+        return {
+            asset: {
+                name: np.array([step.setpoints[asset][name] for step in self.steps], float) for name in named
+            }
+            for asset, named in self.steps[0].setpoints.items()
+        }
+
+    def setpoints_on(self, grid: Grid) -> Setpoints:
+        """As they stand at the start of each step of another grid; NaN outside this plan."""
+        steps = np.searchsorted(self.grid.edges, grid.starts, side="right") - 1
+        return {
+            asset: {
+                name: np.append(values, np.nan)[np.minimum(steps, len(values))]
+                for name, values in named.items()
+            }
+            for asset, named in self.setpoints().items()
+        }

@@ -1,0 +1,85 @@
+"""Writes the verifier's ledger up as a plan."""
+
+from typing import cast
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.core.asset import Signal
+from ehms.core.ledger import Ledger
+from ehms.planning.plan import Plan, Shortfall, Step, Values
+from ehms.series.clock import iso
+from ehms.site.site import Site
+from ehms.tariff.energy.physics import ENERGY, EnergyCharge
+from ehms.tariff.limits.physics import LIMITS, PowerLimits
+from ehms.units import factor
+
+_POWER = Signal("power", "kW")
+
+
+def write_plan(
+    site: Site, ledger: Ledger, accepted_misses: dict[str, float], bound: float, solver: str, seconds: float
+) -> Plan:
+    cost = sum(ledger.costs.values())
+    bound = min(bound, cost)
+    price_unit = cast(EnergyCharge, site.assets[ENERGY]).unit
+    misses = sorted(ledger.misses, key=lambda miss: (site.ranks.index(miss.wish.rank), miss.start))
+    return Plan(
+        site=site.name,
+        currency=site.currency,
+        cost=round(cost, 6),
+        bound=round(bound, 6) if np.isfinite(bound) else None,
+        gap=round((cost - bound) / max(abs(cost), 1e-3), 6) if np.isfinite(bound) else None,
+        verified=True,
+        solver=solver,
+        seconds=round(seconds, 3),
+        energy_kwh=round(float(ledger.grid_kw @ ledger.grid.hours), 6),
+        peak_kw=round(float(ledger.grid_kw.max()), 6),
+        breakdown={name: round(amount, 6) for name, amount in ledger.costs.items()},
+        shortfalls=[Shortfall.of(miss, site) for miss in misses],
+        accepted_misses=accepted_misses,
+        price_unit=price_unit,
+        units={
+            asset: {name: signal.unit for name, signal in named.items()}
+            for asset, named in _reported(site, ledger).items()
+        },
+        steps=_steps(site, ledger, price_unit),
+    )
+
+
+def _reported(site: Site, ledger: Ledger) -> dict[str, dict[str, Signal]]:
+    return {
+        asset: {name: site.assets[asset].signals.get(name, _POWER) for name in named}
+        for asset, named in ledger.outputs.items()
+        if asset != METER
+    }
+
+
+def _steps(site: Site, ledger: Ledger, price_unit: str) -> list[Step]:
+    snapshot, reported = ledger.snapshot, _reported(site, ledger)
+    edges = [iso(edge, site.zone) for edge in snapshot.grid.edges]
+    price = snapshot.series[ENERGY]["price"] * factor(f"{site.currency}/kWh", price_unit)
+    limits = cast(PowerLimits, site.assets[LIMITS]).utility_kw(snapshot)
+    commanded = {asset.name: asset.setpoints for asset in site.commanded}
+
+    def values(
+        step: int, signals: dict[str, dict[str, Signal]], arrays: dict[str, dict[str, np.ndarray]]
+    ) -> Values:
+        return {
+            asset: {name: signal.to_json(arrays[asset][name][step]) for name, signal in named.items()}
+            for asset, named in signals.items()
+        }
+
+    return [
+        Step(
+            start=edges[step],
+            end=edges[step + 1],
+            price=round(price[step], 9),
+            power_kw=round(ledger.grid_kw[step], 6),
+            limit_kw=limits[step] if np.isfinite(limits[step]) else None,
+            filled=[name for name, guessed in snapshot.filled.items() if guessed[step]],
+            setpoints=values(step, commanded, ledger.setpoints),
+            expected=values(step, reported, ledger.outputs),
+        )
+        for step in range(len(snapshot.grid))
+    ]

@@ -1,0 +1,62 @@
+from typing import Any
+
+import highspy
+import numpy as np
+
+from ehms.core.problem import Problem
+from ehms.errors import NoResultError
+from ehms.planning.solvers import Effort, Result
+from ehms.series.grid import Array
+
+
+def _build(problem: Problem) -> Any:
+    highs, rows = highspy.Highs(), problem.rows
+    highs.setOptionValue("output_flag", False)
+    passed = highs.passModel(
+        rows.shape[1], rows.shape[0], rows.nnz,
+        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize),
+        problem.offset, problem.cost, problem.lower, problem.upper, problem.row_lower, problem.row_upper,
+        rows.indptr, rows.indices, rows.data, problem.integer.astype(np.int32),
+    )  # fmt: skip
+    if passed == highspy.HighsStatus.kError:
+        raise NoResultError("HiGHS refused the model; a number in the site file may be far too large")
+    return highs
+
+
+def _run(highs: Any, is_mixed: bool) -> Result:
+    highs.run()
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status in (highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnboundedOrInfeasible):
+        return Result(None, np.inf)
+    if not is_mixed and status != highspy.HighsModelStatus.kOptimal:
+        return Result(None, -np.inf)
+    feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    x = np.array(highs.getSolution().col_value) if feasible else None
+    return Result(x, info.mip_dual_bound if is_mixed else info.objective_function_value)
+
+
+def solve(problem: Problem, effort: Effort) -> Result:
+    highs, is_mixed = _build(problem), bool(problem.integer.any())
+    highs.setOptionValue("time_limit", effort.seconds)
+    highs.setOptionValue("mip_rel_gap", effort.gap)
+    highs.setOptionValue("mip_abs_gap", effort.absolute_gap)
+    if effort.nodes is not None:
+        highs.setOptionValue("mip_max_nodes", effort.nodes)
+    if effort.start is not None and is_mixed:
+        highs.setSolution(len(effort.start), np.arange(len(effort.start), dtype=np.int32), effort.start)
+    return _run(highs, is_mixed)
+
+
+class _Relaxation:
+    def __init__(self, problem: Problem) -> None:
+        self.highs = _build(problem.relaxed())
+        self.columns = np.flatnonzero(problem.integer).astype(np.int32)
+
+    def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
+        self.highs.changeColsBounds(len(self.columns), self.columns, lower, upper)
+        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)  # its clock runs on
+        return _run(self.highs, is_mixed=False)
+
+
+def relax(problem: Problem) -> _Relaxation:
+    return _Relaxation(problem)

@@ -1,0 +1,108 @@
+"""Plans in a child process, so that a solver that hangs or crashes can be killed without harm."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+import traceback
+from multiprocessing.connection import Connection
+from typing import Any, Self
+
+from ehms.core.snapshot import Snapshot
+from ehms.errors import NoResultError
+from ehms.planning.options import Options
+from ehms.planning.plan import Plan
+from ehms.site.site import Site
+
+_START_SECONDS = 120.0
+_CHILD = "import sys; from ehms.planning.worker import serve; serve(int(sys.argv[1]))"
+
+
+class Worker:
+    """Starts its child at once, so that the solvers load while the caller does other work."""
+
+    def __init__(self, grace: float = 15.0) -> None:
+        """A child that is `grace` seconds past its time limit is killed."""
+        self._grace, self._closed = grace, False
+        self._spawn()
+
+    def _spawn(self) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            # Its output goes to standard error: a solver's stray line must not spoil --json.
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _CHILD, str(theirs.fileno())],
+                pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL, stdout=2, start_new_session=True,
+            )  # fmt: skip
+        self._connection, self._ready = Connection(ours.detach()), False
+
+    def plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
+        if self.process.poll() is not None and not self._closed:
+            self._connection.close()
+            self._spawn()
+        try:
+            if not self._ready:
+                self._ready = self._receive(_START_SECONDS)
+            self._connection.send((site, snapshot, options))
+            answer = self._receive(options.time_limit + self._grace)
+        except TimeoutError:
+            self._kill()
+            raise NoResultError("the solver ran past its time limit and was stopped") from None
+        except (EOFError, OSError):
+            self._kill()
+            raise NoResultError(f"the solver's process ended with status {self.process.returncode}") from None
+        if isinstance(answer, Plan):
+            return answer
+        raise NoResultError(answer)
+
+    def _receive(self, seconds: float) -> Any:
+        if not self._connection.poll(seconds):
+            raise TimeoutError
+        return self._connection.recv()
+
+    def _kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def close(self) -> None:
+        """Safe from another thread: a plan in progress ends with NoResultError."""
+        self._closed = True
+        self._kill()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self._connection.close()
+
+
+def _end_with_parent() -> None:
+    parent = os.getppid()
+    while os.getppid() == parent:
+        time.sleep(1)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def serve(descriptor: int) -> None:
+    """The child: answers each request with a plan, or with the reason why there is none."""
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    from ehms.planning.planner import make_plan
+
+    with Connection(descriptor) as connection, contextlib.suppress(EOFError, ConnectionError):
+        connection.send(True)
+        while True:
+            request = connection.recv()
+            answer: Plan | str
+            try:
+                answer = make_plan(*request)
+            except NoResultError as error:
+                answer = str(error)
+            except Exception as error:
+                traceback.print_exc()
+                answer = f"planning failed: {error!r}"
+            connection.send(answer)
