@@ -8,7 +8,10 @@ from importlib.metadata import entry_points
 from typing import Any, ClassVar
 
 from ehms.control.messages import Inbound, Outbound
+from ehms.errors import InputError, suggest
 from ehms.series.clock import Instant
+from ehms.site.site import Site
+from ehms.site.validation import validate
 from ehms.spec.base import Spec
 
 
@@ -60,3 +63,23 @@ def driver_names() -> list[str]:
 def driver_type(name: str) -> type[Driver]:
     loaded: type[Driver] = entry_points(group="ehms.drivers")[name].load()
     return loaded
+
+
+def driver_settings(site: Site) -> dict[str, Spec]:
+    """Each driver's part of the site file, checked by that driver's own spec."""
+    settings = {}
+    for name, written in site.spec.drivers.items():
+        if name not in driver_names():
+            cause = f"no such driver is installed{suggest(name, driver_names())}"
+            raise InputError(site.document.describe(("drivers", name), cause))
+        settings[name] = validate(
+            driver_type(name).settings_type, written or {}, site.document, ("drivers", name)
+        )
+    return settings
+
+
+def make_drivers(
+    site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None]
+) -> dict[str, Driver]:
+    context = DriverContext(site.name, site.zone, now, deliver)
+    return {name: driver_type(name)(settings, context) for name, settings in driver_settings(site).items()}

@@ -1,0 +1,3 @@
+from ehms.cli import main
+
+main()

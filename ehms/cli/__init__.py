@@ -1,0 +1,33 @@
+"""The `ehms` command. Each subcommand imports what it needs when it runs, so that the others start fast."""
+
+import os
+import sys
+
+import typer
+
+from ehms.cli import demo, planning, records, running, sites
+from ehms.errors import InputError, NoResultError
+
+app = typer.Typer(
+    help="Plan a plant's energy use and run it in closed loop. Try 'ehms demo'.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    demo.demo, sites.init, sites.check, planning.plan, running.run, running.simulate,
+    records.status, records.replay, sites.schema,
+):  # fmt: skip
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app()
+    except (InputError, NoResultError) as error:
+        for line in str(error).splitlines():
+            print(f"error: {line}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        os._exit(1)  # the reader has gone, as in `ehms plan ... | head`

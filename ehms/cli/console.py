@@ -1,0 +1,53 @@
+"""Printing for people. Names come from users, so nothing is read as markup."""
+
+import logging
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def console(stderr: bool = False) -> Console:
+    attached = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(
+        stderr=stderr, markup=False, highlight=False, emoji=False, width=None if attached else 10_000
+    )
+
+
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], numbers_from: int | None = None
+) -> None:
+    """Columns that do not fit the terminal go into further tables, each with the first column again."""
+    out, rows = console(), list(rows)
+    widths = [
+        max(len(line) for row in (headers, *rows) for line in row[i].split("\n")) + 2
+        for i in range(len(headers))
+    ]
+    pages: list[list[int]] = [[0]]
+    for column in range(1, len(headers)):
+        if numbers_from and len(pages[-1]) > 1 and sum(widths[i] for i in (*pages[-1], column)) > out.width:
+            pages.append([0])
+        pages[-1].append(column)
+    for page in pages:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for column in page:
+            table.add_column(
+                headers[column], justify="right" if numbers_from and column >= numbers_from else "left"
+            )
+        for row in rows:
+            table.add_row(*(row[column] for column in page))
+        out.print(table)
+        print()
+
+
+def figure(value: float) -> str:
+    """About four significant digits, never in exponent form."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0.0:.4g}"
+
+
+def log_to_stderr() -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    for package in ("ehms", "ehms_drivers"):
+        logging.getLogger(package).setLevel(logging.INFO)

@@ -1,0 +1,112 @@
+"""`ehms demo`."""
+
+import math
+import time
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ehms.cli.options import (
+    AsJson,
+    Column,
+    Overrides,
+    Prices,
+    SiteName,
+    Start,
+    open_site,
+    print_json,
+    starting_time,
+)
+from ehms.errors import InputError
+
+if TYPE_CHECKING:
+    from ehms.simulation.demo import Progress
+    from ehms.site.site import Site
+
+
+def _speed(written: str) -> float:
+    try:
+        if (speed := math.inf if written == "max" else float(written)) > 0:
+            return speed
+    except ValueError:
+        pass
+    raise InputError(f"--speed: '{written}' is neither a number above zero nor 'max'")
+
+
+def demo(
+    site_name: SiteName = "flour-mill",
+    prices: Prices = None,
+    column: Column = None,
+    start: Start = None,
+    hours: Annotated[
+        float, typer.Option(min=0.01, max=24 * 366, help="How long to run, on the fast clock.")
+    ] = 24,
+    speed: Annotated[str, typer.Option(metavar="X|max", help="Simulated seconds per real one.")] = "3600",
+    no_web: Annotated[bool, typer.Option("--no-web", help="Serve no web page.")] = False,
+    history: Annotated[
+        str, typer.Option(metavar="FILE", help="Keep the record, in a new database.")
+    ] = ":memory:",
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the service against a simulated plant, with a broker of its own, on a fast clock."""
+    from ehms.cli.demo_view import print_summary, summarise
+    from ehms.history.store import History
+    from ehms.planning.worker import Worker
+    from ehms.series.calendar import wall_clock
+    from ehms.series.clock import HOUR, floor_to, local
+    from ehms.simulation.broker import embedded_broker
+    from ehms.simulation.demo import run_demo
+
+    pace = _speed(speed)
+    with ExitStack() as stack:
+        worker, port = stack.enter_context(Worker()), stack.enter_context(embedded_broker())
+        # Whatever the site file connects to, the demo talks to its own broker alone.
+        flags = {
+            "control.mode": ("demo", "control"),
+            "drivers": ("demo", {"mqtt": {"host": "127.0.0.1", "port": port}}),
+        }
+        site = open_site(site_name, overrides, flags, prices, column)
+        step = site.control.step
+        midnight = wall_clock(local(time.time(), site.zone).date(), 0, site.zone)
+        begin = floor_to(starting_time(site, start, prices is not None, midnight), step, site.zone)
+        records = stack.enter_context(History.open(history, site.name))
+        if records.load("checkpoint"):
+            raise InputError(f"--history {history}: it holds a record already; name a new file")
+        span = (begin, begin + math.ceil(hours * HOUR / step - 1e-9) * step)
+        result = run_demo(site, records, worker.plan, span, pace, _Display(site, stack).show)
+    report = summarise(site, result)
+    if as_json:
+        print_json(report)
+    else:
+        print_summary(report)
+
+
+class _Display:
+    """Progress on standard error: a bar on a terminal, else a line for every two hours."""
+
+    def __init__(self, site: "Site", stack: ExitStack) -> None:
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+        from ehms.cli.console import console
+
+        self.site, self.console, self.next_line = site, console(stderr=True), 0.0
+        self.console.print(f"{site.name}: the service and a simulated plant, over MQTT on a fast clock")
+        columns = (BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
+        self.bar = stack.enter_context(
+            Progress(*columns, console=self.console, disable=not self.console.is_terminal)
+        )
+        self.task = self.bar.add_task("starting", total=1)
+
+    def show(self, progress: "Progress") -> None:
+        from ehms.series.clock import HOUR, local
+
+        clock = f"{local(progress.time, self.site.zone):%a %H:%M}"
+        line = f"{clock}  {progress.power_kw:,.0f} kW, plan {progress.cycles}"
+        self.bar.update(self.task, completed=progress.done, description=line)
+        if progress.news:
+            self.console.print(f"{clock}  {progress.news}")
+        if not self.console.is_terminal and progress.time >= self.next_line:
+            self.console.print(line)
+            self.next_line = progress.time + 2 * HOUR

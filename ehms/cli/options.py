@@ -1,0 +1,102 @@
+"""Arguments that several commands share, and the site that they describe."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ehms.errors import InputError
+
+if TYPE_CHECKING:
+    from ehms.series.clock import Instant
+    from ehms.site.site import Site
+
+SiteName = Annotated[
+    str, typer.Argument(metavar="SITE", help="A site file, its folder, or an example's name.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY.PATH=VALUE", help="Override the site file; repeatable."),
+]
+Prices = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Energy prices to use instead of the site's.")
+]
+Column = Annotated[str | None, typer.Option(help="The column of --prices, where it has several.")]
+Start = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="ISO 8601, on the site's clock unless it has an offset. Default: where --prices begins.",
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Broker = Annotated[
+    str | None, typer.Option(metavar="HOST[:PORT]", help="The MQTT broker, instead of the site's.")
+]
+Database = Annotated[
+    str | None,
+    typer.Option("--history", metavar="FILE|URL", help="The history database, instead of the site's."),
+]
+
+
+def open_site(
+    name: str,
+    overrides: list[str] | None,
+    flags: Mapping[str, tuple[str, Any]] | None = None,
+    prices: Path | None = None,
+    column: str | None = None,
+) -> "Site":
+    """`flags` maps a key of the site file to the option that sets it and its value, if it was given."""
+    from ehms.control.driver import driver_settings
+    from ehms.site.loading import PriceFile, load_site
+
+    if column and not prices:
+        raise InputError("--column needs --prices")
+    given = [
+        (f"{key}={json.dumps(v)}", option) for key, (option, v) in (flags or {}).items() if v is not None
+    ]
+    site = load_site(name, [*(overrides or []), *given], PriceFile(prices, column) if prices else None)
+    driver_settings(site)
+    return site
+
+
+def broker_flags(broker: str | None) -> dict[str, tuple[str, Any]]:
+    host, _, port = (broker or "").removeprefix("mqtt://").partition(":")
+    return {
+        "drivers.mqtt.host": ("--broker", host or None),
+        "drivers.mqtt.port": ("--broker", int(port) if port.isdecimal() else port or None),
+    }
+
+
+def history_flag(location: str | None) -> dict[str, tuple[str, Any]]:
+    if location and "://" not in location:
+        location = str(Path(location).absolute())
+    return {"history.database": ("--history", location)}
+
+
+def starting_time(site: "Site", start: str | None, from_prices: bool, otherwise: "Instant") -> "Instant":
+    """When a plan or a run begins. A price file that says nothing about that time is refused."""
+    from ehms.series.clock import iso, parse_time
+    from ehms.series.sources import File
+
+    try:
+        moment = parse_time(start, site.zone) if start else otherwise
+    except InputError as error:
+        raise InputError(f"--start: {error}") from None
+    if isinstance(site.price, File):
+        prices = site.price.series(moment, moment)
+        if from_prices and not start:
+            return float(prices.starts[0])
+        if not prices.during(moment, moment + site.control.horizon):
+            first, last = iso(prices.starts[0], site.zone), iso(prices.ends[-1], site.zone)
+            raise InputError(
+                f"{site.price.path} has prices from {first} to {last}, "
+                f"but none for a plan from {iso(moment, site.zone)}; give --start or newer prices"
+            )
+    return moment
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False))

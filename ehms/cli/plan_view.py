@@ -1,0 +1,95 @@
+"""A plan as a table and as a CSV file."""
+
+import csv
+from itertools import groupby
+from pathlib import Path
+
+from ehms.cli.console import figure, print_table
+from ehms.errors import InputError
+from ehms.planning.plan import Plan, Step
+
+
+def _columns(plan: Plan) -> list[tuple[str, str]]:
+    """What each machine is told and each store holds. A rate of 0 already says that a machine is off."""
+    step, columns = plan.steps[0], []
+    for asset, values in step.setpoints.items():
+        has_rate = bool(plan.units[asset].get("rate"))
+        columns += [(asset, name) for name in values if name != ("on" if has_rate else "rate")]
+    return columns + [(asset, "level") for asset, values in step.expected.items() if "level" in values]
+
+
+def _cell(step: Step, asset: str, name: str) -> str:
+    values = {**step.expected.get(asset, {}), **step.setpoints.get(asset, {})}
+    if values.get("on") is False:
+        return "·"
+    return "on" if values[name] is True else figure(values[name])
+
+
+def _header(plan: Plan, asset: str, name: str) -> str:
+    label = (
+        plan.units[asset].get(name, "")
+        if name in ("rate", "level", "on")
+        else f"{name} {plan.units[asset].get(name, '')}"
+    )
+    return f"{asset.replace('_', chr(10))}\n{label.strip()}"
+
+
+def print_plan(plan: Plan) -> None:
+    columns, limited = _columns(plan), any(step.limit_kw is not None for step in plan.steps)
+
+    def told(step: Step) -> list[str]:
+        limit = ["" if step.limit_kw is None else figure(step.limit_kw)] * limited
+        head = [figure(step.price) + "*" * bool(step.filled), figure(step.power_kw), *limit]
+        return head + [_cell(step, *column) for column in columns if column[1] != "level"]
+
+    rows = []
+    for cells, group in groupby(plan.steps, told):  # steps that differ only in levels share a row
+        steps = list(group)
+        levels = [_cell(steps[-1], *column) for column in columns if column[1] == "level"]
+        rows.append([f"{steps[0].start[5:10]} {steps[0].start[11:16]}", *cells, *levels])
+    headers = ["from", f"price\n{plan.price_unit}", "power\nkW", *["limit\nkW"] * limited]
+    print(f"{plan.site}: {plan.steps[0].start} to {plan.steps[-1].end}, {len(plan.steps)} steps\n")
+    print_table(headers + [_header(plan, *column) for column in columns], rows, numbers_from=1)
+    print("· is off. Levels are those at the end of each row.")
+    if filled := sorted({name for step in plan.steps for name in step.filled}):
+        print(f"* Not known for this time, and filled in: {', '.join(filled)}.")
+    print()
+    print_summary(plan)
+
+
+def print_summary(plan: Plan) -> None:
+    parts = ", ".join(f"{name} {amount:,.2f}" for name, amount in plan.breakdown.items())
+    quality = (
+        "not proven near the cheapest" if plan.gap is None else f"at most {plan.gap:.2%} above the cheapest"
+    )
+    print(f"Cost     {plan.cost:,.2f} {plan.currency} ({parts})")
+    print(f"Energy   {plan.energy_kwh:,.0f} kWh, peak {figure(plan.peak_kw)} kW")
+    print(f"Checked  verified against the physics; {quality} ({plan.solver}, {plan.seconds:.1f} s)")
+    for shortfall in plan.shortfalls:
+        print(f"MISSED   {shortfall}")
+
+
+def write_csv(plan: Plan, path: Path) -> None:
+    def row(step: Step) -> dict[str, object]:
+        cells: dict[str, object] = {
+            "start": step.start,
+            "end": step.end,
+            f"price [{plan.price_unit}]": step.price,
+            "power [kW]": step.power_kw,
+            "limit [kW]": step.limit_kw,
+            "filled": " ".join(step.filled),
+        }
+        for asset, values in (*step.expected.items(), *step.setpoints.items()):
+            for name, value in values.items():
+                unit = plan.units[asset].get(name)
+                cells[f"{asset}.{name}" + (f" [{unit}]" if unit else "")] = value + 0
+        return cells
+
+    rows = [row(step) for step in plan.steps]
+    try:
+        with path.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, rows[0])
+            writer.writeheader()
+            writer.writerows(rows)
+    except OSError as error:
+        raise InputError(f"--csv {path}: {error.strerror}") from None

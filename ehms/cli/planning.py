@@ -1,0 +1,73 @@
+"""`ehms plan`."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ehms.cli.options import (
+    AsJson,
+    Column,
+    Overrides,
+    Prices,
+    SiteName,
+    Start,
+    open_site,
+    print_json,
+    starting_time,
+)
+from ehms.errors import NoResultError
+
+
+def plan(
+    site_name: SiteName,
+    prices: Prices = None,
+    column: Column = None,
+    start: Start = None,
+    horizon: Annotated[str | None, typer.Option(metavar="24h", help="How far to look ahead.")] = None,
+    step: Annotated[str | None, typer.Option(metavar="15min", help="The length of a step.")] = None,
+    gap: Annotated[
+        str | None, typer.Option(metavar="0.001", help="Stop this close to the proven optimum.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop searching after this long.")
+    ] = None,
+    solver: Annotated[str | None, typer.Option(metavar="auto|highs|scip")] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the steps to a CSV file.")
+    ] = None,
+) -> None:
+    """Make one plan, from the site file's initial state. Nothing is sent or recorded."""
+    from ehms.cli.plan_view import print_plan, write_csv
+    from ehms.planning.options import Options
+    from ehms.planning.worker import Worker
+    from ehms.series.clock import floor_to
+    from ehms.series.grid import Grid
+
+    flags = {
+        "control.horizon": ("--horizon", horizon),
+        "control.step": ("--step", step),
+        "control.gap": ("--gap", gap),
+        "control.time_limit": ("--time-limit", None if time_limit is None else f"{time_limit} s"),
+        "control.solver": ("--solver", solver),
+    }
+    with Worker() as worker:
+        site = open_site(site_name, overrides, flags, prices, column)
+        control = site.control
+        begin = starting_time(site, start, prices is not None, floor_to(time.time(), control.step, site.zone))
+        snapshot = site.snapshot(Grid.covering(begin, control.step, control.horizon, site.zone))
+        try:
+            result = worker.plan(site, snapshot, Options.of(control))
+        except NoResultError as error:
+            if as_json:
+                print_json({"site": site.name, "verified": False, "cost": None, "error": str(error)})
+            raise
+    if as_json:
+        print_json(result.to_json())
+    else:
+        print_plan(result)
+    if csv:
+        write_csv(result, csv)

@@ -1,0 +1,113 @@
+"""`ehms status` and `ehms replay`: the commands that read the history."""
+
+import time
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ehms.cli.options import AsJson, Database, Overrides, open_site, print_json
+from ehms.errors import InputError
+
+if TYPE_CHECKING:
+    from ehms.history.store import History
+
+OptionalSite = Annotated[
+    str | None, typer.Argument(metavar="[SITE]", help="Whose history. Default: that of the current folder.")
+]
+# The service stores its status every ten seconds.
+_SILENT_AFTER = 45.0
+
+
+def read_history(site_name: str | None, location: str | None, overrides: list[str] | None) -> "History":
+    from ehms.history.store import History
+    from ehms.site.loading import SITE_FILE
+    from ehms.site.spec import HistorySpec
+
+    if not location and (site_name or Path(SITE_FILE).is_file()):
+        location = open_site(site_name or SITE_FILE, overrides).database
+    return History.read(location or HistorySpec().database)
+
+
+def status(
+    site_name: OptionalSite = None,
+    history: Database = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show whether the service runs, its plan and its alarms. Exits with 1 if it does not run."""
+    from ehms.cli.plan_view import print_summary
+    from ehms.planning.plan import Plan
+    from ehms.series.clock import iso
+
+    with read_history(site_name, history, overrides) as records:
+        saved, cycle, alarms = records.load("status"), records.last_planned_cycle(), records.open_alarms()
+        report: dict[str, Any] = {
+            "state": "never started",
+            "site": records.site_name,
+            **(saved[1] if saved else {}),
+        }
+        report["cycles"] = records.count_cycles()
+    plan = Plan.model_validate(cycle.plan) if cycle else None
+    zone = (plan and datetime.fromisoformat(plan.steps[0].start).tzinfo) or datetime.now().astimezone().tzinfo
+    assert zone is not None
+    if saved and report["state"] == "running" and time.time() - saved[0] > _SILENT_AFTER:
+        report["state"] = "not responding"
+    report["time"] = iso(saved[0], zone) if saved else None
+    report["alarms"] = [{"key": a.key, "message": a.message, "since": iso(a.raised, zone)} for a in alarms]
+    if as_json:
+        print_json(report)
+    else:
+        print(
+            f"{report['site']}: {report['state']}"
+            + (f", in {report['mode']} mode, as of {report['time']}" if saved else "")
+        )
+        for driver in report.get("drivers", {}).values() if report["state"] == "running" else ():
+            print(f"Link     {driver['peer']}, {'connected' if driver['connected'] else 'NOT connected'}")
+        if cycle and plan:
+            print(f"Plan     {cycle.id}, made at {iso(cycle.time, zone)} ({', '.join(cycle.reasons)})")
+            print_summary(plan)
+        for alarm in report["alarms"]:
+            print(f"ALARM    {alarm['message']} (since {alarm['since']})")
+    raise typer.Exit(0 if report["state"] == "running" else 1)
+
+
+def replay(
+    number: Annotated[str, typer.Argument(metavar="CYCLE", help="A cycle's number, or 'last'.")],
+    site_name: OptionalSite = None,
+    history: Database = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Plan a recorded cycle again, from the site file and the inputs that it had."""
+    from ehms.cli.plan_view import print_plan
+    from ehms.core.snapshot import Snapshot
+    from ehms.planning.options import Options
+    from ehms.planning.plan import Plan
+    from ehms.planning.worker import Worker
+    from ehms.site.loading import recorded_site
+
+    with read_history(site_name, history, overrides) as records, Worker() as worker:
+        last = records.last_cycle()
+        known = last is not None and number.isdecimal() and int(number) <= last.id
+        cycle = last if number == "last" else records.cycle(int(number)) if known else None
+        if cycle is None:
+            raise InputError(
+                f"there is no cycle '{number}'; " + (f"the last is {last.id}" if last else "none is recorded")
+            )
+        site = recorded_site(records.site(cycle.site_revision))
+        again = worker.plan(site, Snapshot.from_json(cycle.snapshot), Options(**cycle.options))
+    then = Plan.model_validate(cycle.plan) if cycle.plan else None
+    same = then is not None and [step.setpoints for step in then.steps] == [
+        step.setpoints for step in again.steps
+    ]
+    if as_json:
+        print_json(
+            {**again.to_json(), "cycle": cycle.id, "recorded_cost": then.cost if then else None, "same": same}
+        )
+        return
+    print_plan(again)
+    recorded = f"cost {then.cost:,.2f} {then.currency}" if then else f"gave no plan: {cycle.error}"
+    verdict = "are the same" if same else "differ"
+    print(f"Cycle {cycle.id} ({', '.join(cycle.reasons)}) {recorded}; the setpoints {verdict}.")

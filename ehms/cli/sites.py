@@ -1,0 +1,136 @@
+"""`ehms init`, `ehms check` and `ehms schema`."""
+
+import json
+import shutil
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ehms.cli.options import AsJson, Overrides, SiteName, open_site, print_json
+from ehms.errors import InputError, suggest
+
+_FIRST_EXAMPLE = "flour-mill"
+_SCHEMA_FILE = "site.schema.json"
+
+
+def site_schema() -> dict[str, Any]:
+    """The site file's JSON Schema, with the settings of each installed driver."""
+    from pydantic import create_model
+
+    from ehms.control.driver import driver_names, driver_type
+    from ehms.site.spec import SiteSpec
+
+    drivers: dict[str, Any] = {
+        name: (driver_type(name).settings_type | None, None) for name in driver_names()
+    }
+    whole = create_model(
+        "Site",
+        __base__=SiteSpec,
+        __doc__=SiteSpec.__doc__,
+        drivers=(create_model("Drivers", **drivers), None),
+    )
+
+    def for_editors(node: Any) -> Any:
+        """Without defaults, which pydantic gives in inner units rather than as they are written."""
+        if isinstance(node, dict):
+            return {key: for_editors(value) for key, value in node.items() if key != "default"}
+        return [for_editors(item) for item in node] if isinstance(node, list) else node
+
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        **for_editors(whole.model_json_schema()),
+    }
+
+
+def schema() -> None:
+    """Print the site file's JSON Schema, for editors."""
+    print_json(site_schema())
+
+
+def init(
+    words: Annotated[
+        list[str], typer.Argument(metavar="[EXAMPLE] DIR", help="An example, and the folder to fill.")
+    ],
+) -> None:
+    """Start a site of your own from an example."""
+    from ehms.site.loading import SITE_FILE, examples
+
+    if len(words) > 2:
+        raise InputError("give a folder, or an example and a folder")
+    # One word that names an example starts that example in a folder of the same name.
+    example = words[0] if len(words) == 2 or words[0] in examples() else _FIRST_EXAMPLE
+    if example not in examples():
+        raise InputError(f"there is no example '{example}'{suggest(example, examples())}")
+    source, folder = examples()[example].parent, Path(words[-1])
+    files = [path.name for path in source.iterdir() if path.is_file()]
+    if taken := [name for name in (*files, _SCHEMA_FILE) if (folder / name).exists()]:
+        raise InputError(f"{folder / taken[0]} exists already; nothing was written")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in files:
+            shutil.copyfile(source / name, folder / name)
+        text = (folder / SITE_FILE).read_text(encoding="utf-8").replace(f"../{_SCHEMA_FILE}", _SCHEMA_FILE)
+        (folder / SITE_FILE).write_text(text, encoding="utf-8")
+        (folder / _SCHEMA_FILE).write_text(json.dumps(site_schema(), indent=2), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+    print(f"Wrote {folder / SITE_FILE} from the example {example}. Edit it, then:")
+    print(f"  ehms check {folder}\n  ehms plan {folder}\n  ehms demo {folder}")
+
+
+def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Check a site file, and list the signals and setpoints that the plant must exchange."""
+    from ehms.cli.console import print_table
+    from ehms.site.warnings import warnings
+
+    site = open_site(site_name, overrides)
+    signals = [
+        {
+            "asset": asset,
+            "signal": name,
+            "unit": s.unit,
+            "kind": s.kind,
+            "required": s.required,
+            "meaning": s.meaning,
+        }
+        for (asset, name), s in site.signals().items()
+    ]
+    setpoints = [
+        {"asset": asset.name, "value": name, "unit": s.unit, "kind": s.kind, "meaning": s.meaning}
+        for asset in site.commanded
+        for name, s in asset.setpoints.items()
+    ]
+    if as_json:
+        print_json(
+            {"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": warnings(site)}
+        )
+        return
+
+    def unit(entry: dict[str, Any]) -> str:
+        return "true/false" if entry["kind"] == "boolean" else str(entry["unit"])
+
+    print_table(
+        ["reads", "unit", "needed", "meaning"],
+        (
+            [
+                f"telemetry/{s['asset']}/{s['signal']}",
+                unit(s),
+                "yes" if s["required"] else "",
+                str(s["meaning"]),
+            ]
+            for s in signals
+        ),
+    )
+    print_table(
+        ["sends", "value", "unit", "meaning"],
+        ([f"setpoint/{s['asset']}", s["value"], unit(s), s["meaning"]] for s in setpoints),
+    )
+    for warning in warnings(site):
+        print(f"warning: {warning}")
+    counts = Counter(asset.kind for asset in site.assets.values())
+    contents = ", ".join(
+        f"{kind} ×{count}" for kind, count in counts.items() if kind not in ("meter", "charge", "limit")
+    )
+    print(f"{site.name} is valid, in {site.control.mode} mode: {contents or 'no assets'}.")

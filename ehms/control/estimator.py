@@ -1,0 +1,119 @@
+"""Keeps each asset's state up to date by playing what was measured through the physics."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ehms.control.messages import Reading
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import States
+from ehms.series.clock import Instant
+from ehms.series.grid import Array, Grid
+from ehms.site.site import Site
+
+Key: TypeAlias = tuple[str, str]
+Commands: TypeAlias = Mapping[str, Mapping[str, float]]
+
+_INSTANT = 1e-3
+
+
+class Estimator:
+    def __init__(self, site: Site, now: Instant, checkpoint: dict[str, Any] | None = None) -> None:
+        self.site, self.signals = site, site.signals()
+        self.time: Instant = now
+        self.states: States = {}
+        self._held: dict[Key, tuple[Instant, float]] = {}
+        """Each signal's latest sample that has been played."""
+        self._new: dict[Key, list[tuple[Instant, float]]] = defaultdict(list)
+        if checkpoint:
+            self.time = min(checkpoint["time"], now)
+            self.states = {name: state for name, state in checkpoint["states"].items() if name in site.assets}
+            self._held = {
+                (asset, signal): (min(time, now), value)
+                for asset, signal, time, value in checkpoint["signals"]
+                if (asset, signal) in self.signals
+            }
+
+    def checkpoint(self) -> dict[str, Any]:
+        signals = [[*key, *sample] for key, sample in self._held.items()]
+        return {"time": self.time, "states": self.states, "signals": signals}
+
+    def take(self, reading: Reading, now: Instant) -> None:
+        """Note a good sample of a known signal. One that is older than the latest changes nothing."""
+        key, time = (reading.asset, reading.signal), min(reading.time, now)
+        latest = self._new[key][-1] if key in self._new else self._held.get(key)
+        if latest is None:
+            if state := self.site.assets[reading.asset].found(reading.signal, reading.value, time):
+                self.states[reading.asset] = state.model_dump(mode="json")
+        elif time < latest[0]:
+            return
+        self._new[key].append((time, reading.value))
+
+    def known(self) -> dict[Key, float]:
+        """The value of every signal that is not stale."""
+        oldest = self.time - self.site.control.stale_after
+        return {key: value for key, (time, value) in self._held.items() if time > oldest}
+
+    def missing(self) -> list[Key]:
+        known = self.known()
+        return [key for key, signal in self.signals.items() if signal.required and key not in known]
+
+    def advance(self, now: Instant, commanded: Commands) -> Ledger | None:
+        """Bring the states up to now. Each sample holds until the next, or until it is stale."""
+        samples = {key: [sample] for key, sample in self._held.items()}
+        for key, new in self._new.items():
+            samples.setdefault(key, []).extend(new)
+        ledger = None
+        if now > self.time:
+            series = {key: np.array(own).T for key, own in samples.items()}
+            stale_after = self.site.control.stale_after
+            cuts: list[Any] = [
+                [self.time, now],
+                *(np.append(times, times + stale_after) for times, _ in series.values()),
+            ]
+            grid = Grid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
+            measured = {key: _held_on(grid, own, stale_after) for key, own in series.items()}
+            ledger = self._play(grid, measured, commanded)
+            self.states = ledger.states
+        self.time = now
+
+        news: dict[str, dict[str, float]] = defaultdict(dict)
+        for (asset, signal), new in self._new.items():
+            self._held[asset, signal] = new[-1]
+            if new[-1][0] > now - self.site.control.stale_after:
+                news[asset][signal] = new[-1][1]
+        self._new.clear()
+        states = self.states if news.keys() <= self.states.keys() else self.present({})
+        for asset in news.keys() & states.keys():
+            self.states[asset] = self.site.assets[asset].corrected(states[asset], news[asset], now)
+        return ledger
+
+    def present(self, just_commanded: Commands) -> States:
+        """The states to plan from. A command that was only just sent counts as carried out."""
+        values = self.known()
+        values.update(
+            ((asset, name), v) for asset, named in just_commanded.items() for name, v in named.items()
+        )
+        measured = {key: np.array([value], float) for key, value in values.items()}
+        return self._play(Grid.between(self.time, self.time + _INSTANT), measured, just_commanded).states
+
+    def _play(self, grid: Grid, measured: Mapping[Key, Array], commanded: Commands) -> Ledger:
+        snapshot = self.site.snapshot(grid, self.states, live=self.known())
+        unknown = np.full(len(grid), np.nan)
+        actual = {
+            name: asset.actual(
+                snapshot,
+                {signal: measured.get((name, signal), unknown) for signal in asset.signals},
+                commanded.get(name, {}),
+            )
+            for name, asset in self.site.assets.items()
+        }
+        return self.site.advance(snapshot, actual)
+
+
+def _held_on(grid: Grid, samples: Array, stale_after: float) -> Array:
+    times, values = samples
+    latest = np.searchsorted(times, grid.starts, side="right") - 1
+    return np.where((latest >= 0) & (grid.starts < times[latest] + stale_after), values[latest], np.nan)

@@ -1,0 +1,69 @@
+"""The utility's limits, and what it is told about them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ehms.control.messages import Outbound, Report
+from ehms.core.ledger import RELATIVE_TOLERANCE
+from ehms.core.limit import Limit
+from ehms.history.store import History
+from ehms.planning.plan import Plan
+from ehms.series.clock import Instant
+
+
+class Utility:
+    def __init__(self, history: History, now: Instant) -> None:
+        self.history = history
+        self.limits = {limit.id: limit for limit in history.limits(now)}
+        self._answers: dict[str, dict[str, Any]] = {}
+        self._forecast_of: int | None = None
+
+    def receive(self, now: Instant, limit: Limit) -> bool:
+        """Whether the limit calls for a fresh plan. A repeat is only answered again."""
+        self._answers.pop(limit.id, None)
+        old = self.limits.get(limit.id)
+        if old == limit:
+            return False
+        self.history.add_limit(now, limit)
+        self.limits[limit.id] = limit
+        return old is not None or limit.end > now
+
+    def withdraw(self, now: Instant, limit_id: str) -> bool:
+        self.history.withdraw_limit(now, limit_id)
+        self._answers.pop(limit_id, None)
+        return self.limits.pop(limit_id, None) is not None
+
+    def inform(self, now: Instant, number: int, plan: Plan | None, send: Callable[[Outbound], bool]) -> None:
+        """Answer each limit whose outlook has changed, and send each new plan's load profile."""
+        for limit in list(self.limits.values()):
+            answer = _answer(now, limit, plan)
+            over = limit.end <= now and limit.id in self._answers
+            changed = not over and answer != self._answers.get(limit.id)
+            if changed and send(Report("ldc/response", {**answer, "plan": number if plan else None})):
+                self._answers[limit.id] = answer
+        if plan and self._forecast_of != number:
+            intervals = [
+                {"start": step.start, "end": step.end, "value": step.power_kw} for step in plan.steps
+            ]
+            if send(Report("ldc/forecast", {"plan": number, "unit": "kW", "intervals": intervals})):
+                self._forecast_of = number
+
+    def forget_past(self, now: Instant) -> None:
+        self.limits = {key: limit for key, limit in self.limits.items() if limit.end > now}
+        self._answers = {key: answer for key, answer in self._answers.items() if key in self.limits}
+
+
+def _answer(now: Instant, limit: Limit, plan: Plan | None) -> dict[str, Any]:
+    answer: dict[str, Any] = {"id": limit.id, "limit_kw": limit.limit_kw, "met": None, "shortfall_kw": None}
+    if limit.end <= now:
+        return {**answer, "reason": "the limit is already over"}
+    if plan is None:
+        return {**answer, "reason": "the plant is under local control"}
+    during = plan.grid.hours_within(max(limit.start, now), limit.end) > 0
+    if not during.any():
+        return {**answer, "reason": "the limit begins after the current plan; it will be answered again"}
+    excess = float(np.array([step.power_kw for step in plan.steps])[during].max()) - limit.limit_kw
+    met = excess <= RELATIVE_TOLERANCE * max(limit.limit_kw, 1)
+    return {**answer, "met": met, "shortfall_kw": 0.0 if met else round(excess, 3)}

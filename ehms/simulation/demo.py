@@ -1,0 +1,171 @@
+"""The real service against the simulated plant, over a real broker, in lockstep on a fast clock."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ehms.control.controller import Controller, Planner
+from ehms.control.driver import Driver, make_drivers
+from ehms.control.intake import Inbox
+from ehms.control.messages import Outbound, Setpoint
+from ehms.core.ledger import Ledger
+from ehms.core.limit import Limit
+from ehms.errors import NoResultError
+from ehms.history.store import History
+from ehms.series.clock import HOUR, Instant, iso
+from ehms.simulation.gateway import Gateway
+from ehms.simulation.outcome import price_blind, whole_run
+from ehms.simulation.plant import Plant
+from ehms.simulation.stand_in import gateway_for
+from ehms.site.site import Site
+
+_PATIENCE = 30.0
+# The utility asks for this share of the power that was planned for its window.
+_LIMIT_SHARE = 0.75
+
+
+@dataclass(frozen=True)
+class Progress:
+    time: Instant
+    done: float
+    cycles: int
+    power_kw: float
+    news: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class DemoResult:
+    cycles: int
+    setpoints_received: int
+    run: Ledger
+    baseline: Ledger
+    limit: Limit | None
+    alarms: list[str]
+
+
+class _Counting(Driver):
+    """Counts the setpoints that a driver sends, so that the clock can wait for them to arrive."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver, self.setpoints = driver, 0
+
+    @property
+    def connected(self) -> bool:
+        return self.driver.connected
+
+    @property
+    def peer(self) -> str:
+        return self.driver.peer
+
+    def start(self) -> None:
+        self.driver.start()
+
+    def stop(self) -> None:
+        self.driver.stop()
+
+    def send(self, message: Outbound) -> bool:
+        sent = self.driver.send(message)
+        self.setpoints += sent and isinstance(message, Setpoint)
+        return sent
+
+
+def _wait(condition: Callable[[], Any]) -> None:
+    give_up = time.monotonic() + _PATIENCE
+    while not condition():
+        if time.monotonic() > give_up:
+            raise NoResultError("the broker stopped passing messages")
+        time.sleep(0.001)
+
+
+class Lockstep:
+    """Moves the clock only when every message has arrived, so the machine's speed does not matter."""
+
+    def __init__(self, controller: Controller, gateway: Gateway, link: _Counting, planner: Planner) -> None:
+        self.controller, self.gateway, self.link, self.planner = controller, gateway, link, planner
+        self._taken = 0
+
+    def exchange(self, heartbeat: float) -> None:
+        """Let the service hear the plant, plan if it wants to, and the plant hear the service."""
+        gateway, controller = self.gateway, self.controller
+        gateway.report(heartbeat)
+        _wait(lambda: self._taken + len(controller.inbox) >= gateway.published)
+        self._taken = gateway.published
+        controller.tick()
+        controller.run_cycle(self.planner)
+        _wait(lambda: gateway.received + len(gateway.inbox) >= self.link.setpoints)
+        gateway.obey()
+        gateway.plant.draw_noise()
+        gateway.report(heartbeat)
+
+
+def _demo_limit(controller: Controller, now: Instant, end: Instant) -> Limit | None:
+    """A limit that bites: in the middle of what is left of the run, and below what is planned for then."""
+    plan, step = controller.plan, controller.site.control.step
+    if plan is None:
+        return None
+    reach = min(end, plan.grid.end) - now
+    start = plan.grid.start + step * math.ceil(reach / 2 / step)
+    finish = start + step * max(min(2 * HOUR, reach / 4) // step, 1)
+    planned = [
+        s.power_kw for s, h in zip(plan.steps, plan.grid.hours_within(start, finish), strict=True) if h
+    ]
+    return Limit(
+        "demo", start, finish, float(f"{_LIMIT_SHARE * (max(planned, default=0) or plan.peak_kw):.3g}")
+    )
+
+
+def run_demo(
+    site: Site,
+    history: History,
+    planner: Planner,
+    span: tuple[Instant, Instant],
+    speed: float,
+    show: Callable[[Progress], None],
+    plant: Plant | None = None,
+) -> DemoResult:
+    """`site` must point at a running broker. `speed` is simulated seconds per real one."""
+    (start, end), control = span, site.control
+    plant, inbox = plant or Plant(site, start), Inbox()
+    shortest = math.gcd(int(control.step), int(control.every))
+    tick = next(
+        s for s in range(int(min(shortest, max(control.stale_after / 2, 1))), 0, -1) if shortest % s == 0
+    )
+    link = _Counting(make_drivers(site, lambda: plant.time, inbox.deliver)["mqtt"])
+    slices: list[Ledger] = []
+    limit, alarms = None, dict[str, str]()
+    with ExitStack() as stack:
+        gateway = stack.enter_context(gateway_for(plant))
+        link.start()
+        stack.callback(link.stop)
+        _wait(lambda: link.connected and gateway.subscribed.is_set())
+        controller = Controller(site, history, inbox, {"mqtt": link}, lambda: plant.time)
+        lockstep, began = Lockstep(controller, gateway, link, planner), time.monotonic()
+        while (now := plant.time) < end:
+            news = None
+            if (now - start) % control.every == 0:
+                controller.request("schedule")
+            if (
+                not limit
+                and now >= start + (end - start) / 4
+                and (limit := _demo_limit(controller, now, end))
+            ):
+                window = iso(limit.start, site.zone), iso(limit.end, site.zone)
+                body = {"id": limit.id, "start": window[0], "end": window[1], "limit_kw": limit.limit_kw}
+                gateway.publish("ldc/limit", body)
+                news = f"the utility asks for at most {limit.limit_kw:g} kW, " + " to ".join(
+                    t[11:16] for t in window
+                )
+            lockstep.exchange(heartbeat=tick)
+            for key, alarm in controller.alarms.open.items():
+                alarms.setdefault(key, alarm.message)
+            slices += plant.advance(min(now + tick, end))
+            done = (plant.time - start) / (end - start)
+            show(Progress(now, done, controller.cycles, float(slices[-1].grid_kw[0]), news))
+            time.sleep(max((plant.time - start) / speed - (time.monotonic() - began), 0))
+        controller.stop()
+    run = whole_run(plant.site, slices, [limit] if limit else [])
+    baseline = price_blind(replace(plant.site, spec=site.spec), run, planner)
+    return DemoResult(controller.cycles, gateway.received, run, baseline, limit, list(alarms.values()))

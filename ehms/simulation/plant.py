@@ -1,0 +1,85 @@
+"""A plant that obeys setpoints, on the site's own physics plus noise."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import States
+from ehms.series.clock import Instant
+from ehms.series.grid import Grid
+from ehms.series.sources import Live
+from ehms.site.site import Site
+from ehms.tariff.energy.physics import ENERGY
+
+_INSTANT = 1e-3
+
+
+class Plant:
+    def __init__(self, site: Site, now: Instant, noise: float = 0.003, seed: int = 0) -> None:
+        """`noise` is the standard deviation of rates, outside demands and the meter, as a share."""
+        self.site, self.time, self.noise = site, now, noise
+        self.states: States = {}
+        self._commands: dict[str, tuple[dict[str, float], Instant]] = {}
+        self._random = np.random.default_rng(seed)
+        self._errors: dict[str, float] = {}
+        # Machines on either side of something that cannot be stored run in step, so their rates get no noise.
+        unstorable = {name for name, asset in site.assets.items() if asset.holds_nothing()}
+        self._exact = unstorable | {ENERGY} | {
+            name for name, asset in site.assets.items() if unstorable & {*asset.most_made, *asset.most_taken}
+        }  # fmt: skip
+        self.draw_noise()
+
+    def draw_noise(self) -> None:
+        errors = self.noise * np.clip(self._random.standard_normal(len(self.site.assets)), -3, 3)
+        self._errors = {
+            name: e * (name not in self._exact) for name, e in zip(self.site.assets, errors, strict=True)
+        }
+
+    def command(self, asset: str, values: Mapping[str, float], valid_until: Instant) -> str | None:
+        """Take a setpoint, as a PLC would. Returns the reason if it is refused."""
+        expected = self.site.assets[asset].setpoints if asset in self.site.assets else {}
+        if not expected or values.keys() != expected.keys():
+            return f"expected values for {', '.join(expected) or 'another asset'}"
+        if valid_until <= self.time:
+            return "expired"
+        self._commands[asset] = ({name: float(value) for name, value in values.items()}, valid_until)
+        return None
+
+    def advance(self, now: Instant) -> list[Ledger]:
+        """Run up to now. An asset whose setpoint expires on the way goes to its safe state then."""
+        expiries = {until for _, until in self._commands.values() if self.time < until < now}
+        slices = []
+        for end in sorted(expiries | {now}) if now > self.time else []:
+            slices.append(self._play(Grid.between(self.time, end)))
+            self.time, self.states = end, {**slices[-1].states, METER: {}}
+        return slices
+
+    def readings(self) -> dict[tuple[str, str], float | int | bool]:
+        ledger = self._play(Grid.between(self.time, self.time + _INSTANT))
+        readings = {}
+        for (asset, name), signal in self.site.signals().items():
+            if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
+                value = ledger.snapshot.series[asset][name][0] / source.to_inner_unit
+            else:
+                value = ledger.outputs[asset][name][0]
+            readings[asset, name] = signal.to_json(round(value, 5))
+        return readings
+
+    def _play(self, grid: Grid) -> Ledger:
+        setpoints = {}
+        for asset in self.site.commanded:
+            values, until = self._commands.get(asset.name, ({}, -np.inf))
+            values = values if until > grid.start else asset.safe_setpoints()
+            actual = asset.disturbed(values, self._errors[asset.name])
+            setpoints[asset.name] = {name: np.array([value]) for name, value in actual.items()}
+        snapshot = self.site.snapshot(grid, self.states)
+        series = {
+            asset: {name: values * (1 + self._errors[asset]) for name, values in named.items()}
+            for asset, named in snapshot.series.items()
+        }
+        snapshot = replace(snapshot, series=series)
+        drawn = self.site.advance(snapshot, setpoints).grid_kw * (1 + self._errors[METER])
+        return self.site.advance(snapshot, {**setpoints, METER: {"power": drawn}})
