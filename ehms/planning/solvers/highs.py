@@ -51,6 +51,8 @@ class _Relaxation:
     def __init__(self, problem: Problem) -> None:
         self.highs = _build(problem.relaxed())
         self.columns = np.flatnonzero(problem.integer).astype(np.int32)
+        # Devex pricing: steepest-edge weights cost more to set up than a short re-solve saves.
+        self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
 
     def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
         self.highs.changeColsBounds(len(self.columns), self.columns, lower, upper)
