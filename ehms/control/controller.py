@@ -29,6 +29,7 @@ Planner: TypeAlias = Callable[[Site, Snapshot, Options], Plan]
 # After a start, the plant has this long to report before its silence is an alarm.
 _SETTLING = 10.0
 _HEARTBEAT = 10.0
+_OVERTAKEN = "overtaken by the next step"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +82,9 @@ class Controller:
         self._reported: dict[str, tuple[Instant, Any]] = {}
         if (last := history.last_planned_cycle()) and last.site_revision == self.revision:
             self.plan, self.number = Plan.model_validate(last.plan), last.id
-            # After more than a step under local control the plant is no longer where that plan has it.
-            status = history.load("status")
-            self._fit_to_send = bool(
-                status and status[1]["plan_in_force"] and self.started - status[0] < site.control.step
-            )
+            self._fit_to_send = self._still_followed(self.plan)
+        if not self._fit_to_send:
+            self.estimator.await_fresh_readings()
 
     def request(self, reason: str) -> None:
         """Ask for a fresh plan. Requests that pile up are served by one cycle."""
@@ -142,8 +141,11 @@ class Controller:
         )  # fmt: skip
         if plan is None or document is None:
             log.error("cycle %d gave no plan: %s", number, outcome)
-        elif self._overtaken(cycle, now):
-            self.request("overtaken by the next step")
+        elif self._commands and plan.grid.index(now) != 0:
+            # Its later steps hold only after its first, which the plant can no longer carry out.
+            self.request(_OVERTAKEN)
+            if _OVERTAKEN in cycle.reasons:
+                self._failure = "planning takes longer than a step; lower control.time_limit"
         else:
             self.plan, self.number, self._fit_to_send = plan, number, not (cycle.blind or self._blind)
             self._send(Report("plan", {"id": number, "mode": self.site.control.mode, **document}))
@@ -162,10 +164,13 @@ class Controller:
     def stop(self) -> None:
         self._report("status", self.now(), {**self._status(self.now()), "state": "stopped"})
 
-    def _overtaken(self, cycle: Cycle, now: Instant) -> bool:
-        """Whether the old plan has moved the plant on to a step that the new one did not start from."""
-        old = self._in_force(now)
-        return self._commands and old is not None and old.grid.index(now) != old.grid.index(cycle.time)
+    def _still_followed(self, plan: Plan) -> bool:
+        """Whether this plan was in force when the service ended, and its setpoints have not expired since."""
+        then, status = self.history.load("status") or (self.started, {})
+        if not status.get("plan_in_force") or status["plan"] != self.number:
+            return False
+        index = plan.grid.index(then)
+        return index is not None and bool(self.started < plan.grid.ends[index] + self.site.control.lateness)
 
     @property
     def _commands(self) -> bool:
@@ -176,20 +181,20 @@ class Controller:
 
     def _in_force(self, now: Instant) -> Plan | None:
         covers_now = self.plan is not None and self.plan.grid.index(now) is not None
-        return self.plan if covers_now and self._fit_to_send else None
+        return self.plan if self._commands and covers_now and self._fit_to_send else None
 
     def _watch_for_deviation(self, now: Instant) -> None:
         plan, last = self._in_force(now), self._last
-        # In shadow mode the plant never follows the plan. And a fault that stays must not hog the solver.
-        if plan is None or last is None or self._running or self._reasons or not self._commands:
+        if plan is None or last is None or self._running or self._reasons:
             return
+        # A fault that stays must not hog the solver.
         rested = now - last.time >= max(self.site.control.every / 5, self.site.control.lateness)
         if rested and (found := deviation(self.site, plan, now, self.estimator.known(), last.known)):
             self.request(found)
 
     def _act(self, now: Instant) -> None:
         plan, utility = self._in_force(now), self.intake.utility
-        if self._commands and plan:
+        if plan:
             self.dispatcher.dispatch(now, self.number, plan)
         if not self._reasons and not self._running:  # the utility hears from the plan that knows its limit
             if self._commands:

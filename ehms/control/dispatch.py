@@ -55,9 +55,13 @@ class Dispatcher:
                 command.sent = now
 
     def acknowledge(self, ack: Ack) -> None:
+        """A late answer to an earlier setpoint says nothing about the one in force."""
+        command = self._commands.get(ack.asset)
+        if command is None or command.setpoint.id != ack.setpoint_id:
+            return
         if ack.accepted:
             self.refusals.pop(ack.asset, None)
-        elif ack.asset in self._commands:
+        else:
             self.refusals[ack.asset] = ack.reason or "no reason given"
 
     def in_force(self, now: Instant, within: float = float("inf")) -> dict[str, dict[str, float]]:

@@ -27,6 +27,9 @@ class Estimator:
         self._held: dict[Key, tuple[Instant, float]] = {}
         """Each signal's latest sample that has been played."""
         self._new: dict[Key, list[tuple[Instant, float]]] = defaultdict(list)
+        self._awaited: set[Key] = set()
+        self._commanded: Commands = checkpoint.get("commanded", {}) if checkpoint else {}
+        self._resuming = True
         if checkpoint:
             self.time = min(checkpoint["time"], now)
             self.states = {name: state for name, state in checkpoint["states"].items() if name in site.assets}
@@ -38,7 +41,11 @@ class Estimator:
 
     def checkpoint(self) -> dict[str, Any]:
         signals = [[*key, *sample] for key, sample in self._held.items()]
-        return {"time": self.time, "states": self.states, "signals": signals}
+        return {"time": self.time, "states": self.states, "signals": signals, "commanded": self._commanded}
+
+    def await_fresh_readings(self) -> None:
+        """The plant may have changed unseen, so each required signal is missing until it is heard again."""
+        self._awaited = set(self.signals)
 
     def take(self, reading: Reading, now: Instant) -> None:
         """Note a good sample of a known signal. One that is older than the latest changes nothing."""
@@ -50,6 +57,7 @@ class Estimator:
         elif time < latest[0]:
             return
         self._new[key].append((time, reading.value))
+        self._awaited.discard(key)
 
     def known(self) -> dict[Key, float]:
         """The value of every signal that is not stale."""
@@ -57,11 +65,14 @@ class Estimator:
         return {key: value for key, (time, value) in self._held.items() if time > oldest}
 
     def missing(self) -> list[Key]:
-        known = self.known()
+        known = self.known().keys() - self._awaited
         return [key for key, signal in self.signals.items() if signal.required and key not in known]
 
     def advance(self, now: Instant, commanded: Commands) -> Ledger | None:
         """Bring the states up to now. Each sample holds until the next, or until it is stale."""
+        if not self._resuming:  # while the service was down, the commands from before it held
+            self._commanded = commanded
+        self._resuming = False
         samples = {key: [sample] for key, sample in self._held.items()}
         for key, new in self._new.items():
             samples.setdefault(key, []).extend(new)
@@ -75,7 +86,7 @@ class Estimator:
             ]
             grid = Grid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
             measured = {key: _held_on(grid, own, stale_after) for key, own in series.items()}
-            ledger = self._play(grid, measured, commanded)
+            ledger = self._play(grid, measured, self._commanded)
             self.states = ledger.states
         self.time = now
 

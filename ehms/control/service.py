@@ -46,11 +46,12 @@ class Service:
             for driver in drivers.values():
                 driver.start()
                 stack.callback(driver.stop)
+            # Also after an error: the drivers leave in good order, so no last will would correct the status.
+            stack.callback(controller.stop)
             stack.callback(self._schedule().shutdown)
             peers = ", ".join(driver.peer for driver in drivers.values())
             log.info("%s runs in %s mode, with %s", self.site.name, self.site.control.mode, peers)
             self._loop(controller, pool, worker)
-            controller.stop()
         log.info("stopped; each setpoint expires at the end of its step")
 
     def _loop(self, controller: Controller, pool: ThreadPoolExecutor, worker: Worker) -> None:

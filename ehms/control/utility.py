@@ -62,8 +62,9 @@ def _answer(now: Instant, limit: Limit, plan: Plan | None) -> dict[str, Any]:
     if plan is None:
         return {**answer, "reason": "the plant is under local control"}
     during = plan.grid.hours_within(max(limit.start, now), limit.end) > 0
-    if not during.any():
-        return {**answer, "reason": "the limit begins after the current plan; it will be answered again"}
-    excess = float(np.array([step.power_kw for step in plan.steps])[during].max()) - limit.limit_kw
-    met = excess <= RELATIVE_TOLERANCE * max(limit.limit_kw, 1)
-    return {**answer, "met": met, "shortfall_kw": 0.0 if met else round(excess, 3)}
+    peak_kw = float(np.array([step.power_kw for step in plan.steps])[during].max(initial=0))
+    if (excess := round(peak_kw - limit.limit_kw, 3)) > RELATIVE_TOLERANCE * limit.limit_kw:
+        return {**answer, "met": False, "shortfall_kw": excess}
+    if limit.end > plan.grid.end:
+        return {**answer, "reason": "the limit reaches beyond the current plan; it will be answered again"}
+    return {**answer, "met": True, "shortfall_kw": 0.0}

@@ -15,7 +15,7 @@ from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.errors import NoResultError
 from ehms.history.store import History
-from ehms.series.clock import HOUR, Instant, iso
+from ehms.series.clock import HOUR, Instant, floor_to, iso
 from ehms.simulation.gateway import Gateway
 from ehms.simulation.outcome import price_blind, whole_run
 from ehms.simulation.plant import Plant
@@ -107,7 +107,9 @@ def _demo_limit(controller: Controller, now: Instant, end: Instant) -> Limit | N
     if plan is None:
         return None
     reach = min(end, plan.grid.end) - now
-    start = plan.grid.start + step * math.ceil(reach / 2 / step)
+    start = floor_to(now, step, controller.site.zone) + step * math.ceil(reach / 2 / step)
+    if start >= end:
+        return None
     finish = start + step * max(min(2 * HOUR, reach / 4) // step, 1)
     planned = [
         s.power_kw for s, h in zip(plan.steps, plan.grid.hours_within(start, finish), strict=True) if h
