@@ -1,0 +1,162 @@
+"""The real controller against the simulated plant, on a scripted clock, with no broker and no child."""
+
+from ehms.control.controller import Controller
+from ehms.control.driver import Driver
+from ehms.control.intake import Inbox
+from ehms.control.messages import Ack, Reading, Report, Setpoint
+from ehms.core.wish import Rank
+from ehms.history.store import History
+from ehms.planning.planner import make_plan
+from ehms.series.clock import HOUR, floor_to
+from ehms.simulation.outcome import whole_run
+from ehms.simulation.plant import Plant
+from tests.sites import MONDAY, tiny_site
+
+MINUTE = 60.0
+
+
+def loop_site(text, *overrides, prices=None, folder=None):
+    """A tiny site in control mode that plans 6 h ahead, every hour, with no margin and no gap.
+
+    `prices` are per kWh, for the hours from midnight; the last one holds for the rest of the day.
+    """
+    control = ["mode=control", "every=1 h", "horizon=6 h", "stale_after=2 h", "margin=0 %", "gap=0 %"]
+    settings = [f"control.{setting}" for setting in control]
+    if prices:
+        day = [*prices, *[prices[-1]] * (24 - len(prices))]
+        settings.append(f"tariff.energy={{unit: EUR/kWh, daily: {day}}}")
+    return tiny_site(text, *settings, *overrides, folder=folder)
+
+
+class Wire(Driver):
+    """Hands each message to a function, at once."""
+
+    connected = True
+    peer = "the wire"
+
+    def __init__(self, receive):
+        self.receive = receive
+
+    def start(self):
+        self.connected = True
+
+    def stop(self):
+        self.connected = False
+
+    def send(self, message):
+        if self.connected:
+            self.receive(message)
+        return self.connected
+
+
+class Loop:
+    """Time moves only in `run` and `wait`. Script the plant's faults through these attributes:
+
+    silent    signals, as (asset, signal), that the plant does not report
+    offsets   per signal, what is added to its readings
+    refusing  per asset, the reason with which it refuses every setpoint
+    planner   what the service plans with
+    """
+
+    def __init__(self, site, start=MONDAY, noise=0.0, database=":memory:"):
+        self.site, self.start, self.database = site, start, str(database)
+        self.plant, self.wire, self.planner = Plant(site, start, noise), Wire(self._receive), make_plan
+        self.silent, self.offsets, self.refusing = set(), {}, {}
+        self.sent, self.slices = [], []
+        self.history = History.open(self.database, site.name)
+        self._boot()
+
+    @property
+    def now(self):
+        return self.plant.time
+
+    def deliver(self, *messages):
+        """Messages arrive, and the service reacts before any time passes."""
+        for message in messages:
+            self.inbox.deliver(message)
+        self.exchange()
+
+    def exchange(self):
+        """The plant reports; the service listens, plans if it wants to, and sends."""
+        self.report()
+        self.controller.tick()
+        self.controller.run_cycle(self.planner)
+        self.plant.draw_noise()
+        self.report()
+
+    def report(self):
+        for key, value in self.plant.readings().items():
+            if key not in self.silent and self.wire.connected:
+                self.inbox.deliver(Reading(*key, value + self.offsets.get(key, 0.0), self.now))
+
+    def run(self, seconds, tick=None):
+        """Exchange now and at every tick, but not at the end, so that runs can be chained."""
+        control, zone, end = self.site.control, self.site.zone, self.now + seconds
+        tick = tick or min(control.step, control.every, control.stale_after / 2)
+        while self.now < end:
+            if self.now == floor_to(self.now, control.every, zone):
+                self.controller.request("schedule")
+            self.exchange()
+            self.wait(min(floor_to(self.now, tick, zone) + tick, end) - self.now)
+        return self
+
+    def wait(self, seconds):
+        """The plant runs on, and the service does nothing."""
+        self.slices += self.plant.advance(self.now + seconds)
+
+    def restart(self, down=0.0, site=None):
+        """Stop the service, and start a new one on the same database `down` seconds later."""
+        self.report()
+        self.controller.tick()
+        self.controller.stop()
+        self.wait(down)
+        self.site = site or self.site
+        if self.database != ":memory:":
+            self.history.close()
+            self.history = History.open(self.database, self.site.name)
+        self._boot()
+
+    def judge(self, *limits):
+        """All that the plant did, checked and priced in one piece."""
+        return whole_run(self.plant.site, self.slices, limits)
+
+    def faults(self, *limits):
+        """Each rule that the plant broke and each soft limit that it missed."""
+        run = self.judge(*limits)
+        broken = [f"{violation.asset}: {violation.rule}" for violation in run.violations]
+        return broken + [miss.wish.key for miss in run.misses if miss.wish.rank != Rank.OUTLOOK]
+
+    def did(self, asset, signal="rate", each=HOUR):
+        """The mean of what the plant really did, in each period since the start."""
+        run = self.judge()
+        periods = range(int(self.start), int(self.now), int(each))
+        weights = [run.grid.hours_within(start, start + each) for start in periods]
+        return [round(float(run.outputs[asset][signal] @ hours / hours.sum()), 4) for hours in weights]
+
+    def setpoints(self):
+        return [message for message in self.sent if isinstance(message, Setpoint)]
+
+    def reports(self, subject):
+        return [m.body for m in self.sent if isinstance(m, Report) and m.subject == subject]
+
+    def cycles(self):
+        return [self.history.cycle(number + 1) for number in range(self.history.count_cycles())]
+
+    def alarms(self):
+        """The message of each open alarm, as last published."""
+        return {alarm["key"]: alarm["message"] for alarm in self.reports("alarms")[-1]["alarms"]}
+
+    def _boot(self):
+        self.inbox = Inbox()
+        self.controller = Controller(
+            self.site, self.history, self.inbox, {"wire": self.wire}, lambda: self.now
+        )
+
+    def _receive(self, message):
+        self.sent.append(message)
+        if isinstance(message, Setpoint):
+            asset = message.asset
+            refusal = self.refusing.get(asset) or self.plant.command(
+                asset, message.values, message.valid_until
+            )
+            self.inbox.deliver(Ack(asset, message.id, not refusal, refusal or ""))

@@ -1,0 +1,71 @@
+import math
+
+import pytest
+
+from ehms.cli.demo_view import print_summary, summarise
+from ehms.history.store import History
+from ehms.planning.planner import make_plan
+from ehms.series.clock import HOUR
+from ehms.simulation.broker import embedded_broker
+from ehms.simulation.demo import run_demo
+from ehms.site.loading import load_site
+from tests.sites import MONDAY, ehms, ehms_json, shared
+
+TINY = """
+name: tiny
+timezone: UTC
+control: {step: 1 h, every: 1 h, horizon: 6 h, stale_after: 2 h}
+drivers:
+  mqtt: {host: 127.0.0.1, port: 1, prefix: elsewhere}
+tariff:
+  currency: EUR
+  energy: {unit: EUR/kWh, daily: {"00:00": 3, "03:00": 1}}
+stores:
+  flour: {produce: 4 t per day by 06:00}
+processes:
+  mill: {rate: 0.5 .. 2 t/h, makes: {flour: 1}, power: 10 kWh/t}
+"""
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    (tmp_path / "site.yaml").write_text(TINY)
+    return tmp_path / "site.yaml"
+
+
+def test_a_tiny_site_saves_what_is_worked_out_by_hand(tiny):
+    report = ehms_json("demo", tiny, "--hours", 6, "--speed", "max")
+    made = report["produced"]["flour"]["amount"]
+    assert 4 <= made <= 4.1
+    # All of it at 1 EUR/kWh, against all of it at 3.
+    assert report["cost"] == pytest.approx(10 * made, rel=0.01)
+    assert report["baseline_cost"] == pytest.approx(30 * made, rel=0.01)
+    assert report["cycles"] >= 6 and report["setpoints_received"] >= 6 and report["limit"]["kept"]
+    assert report["violations"] == report["shortfalls"] == report["alarms"] == []
+
+
+def test_a_run_too_short_for_a_limit_claims_none(tiny, capsys):
+    with embedded_broker() as port, History.open(":memory:", "tiny") as history:
+        site = load_site(
+            str(tiny), [f"drivers.mqtt.port={port}", "control.mode=control", "control.stale_after=20 min"]
+        )
+        result = run_demo(site, history, make_plan, (MONDAY, MONDAY + HOUR), math.inf, lambda _: None)
+    print_summary(summarise(site, result))
+    printed = capsys.readouterr().out
+    assert "none broken" in printed and "Limit" not in printed
+
+
+@pytest.mark.parametrize("arguments", [("demo", "--speed", "0"), ("demo", "--hours", "nan")])
+def test_a_bad_option_is_named(arguments):
+    done = ehms(*arguments)
+    assert done.returncode == 2 and arguments[1] in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_day_of_the_flour_mill_on_real_prices():
+    prices = shared("days/ontario_2011-10-12.csv")
+    report = ehms_json("demo", "flour-mill", "--prices", prices, "--hours", 24, "--speed", "max", "--no-web")
+    assert report["cycles"] >= 96 and report["setpoints_received"] >= 5 * 96
+    assert 25 <= report["produced"]["flour"]["amount"] <= 25.5
+    assert report["violations"] == report["shortfalls"] == []
+    assert report["limit"]["peak_kw"] <= report["limit"]["limit_kw"] < report["peak_kw"]
+    assert report["cost"] < report["baseline_cost"]
