@@ -1,6 +1,5 @@
 """Quantities as people write them ("48 kWh/t", "7 CAD/kW"), and conversion between their units."""
 
-import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 from ehms.errors import InputError, suggest
 
 # A closed list without prefixes, so that a slip such as "mW" or "15 m" is refused, not misread.
+# kVA and kvar have dimensions of their own: only a power factor turns them into kW.
 _DEFINITIONS = """
 money = [money]
 kg = [mass] = _ = kilogram = kilograms
@@ -43,10 +43,16 @@ J = kg * m ** 2 / s ** 2
 kJ = 1e3 * J
 MJ = 1e6 * J
 GJ = 1e9 * J
-W = J / s = _ = VA = var
-kW = 1e3 * W = _ = kVA = kvar = kVAr = kVAR
-MW = 1e6 * W = _ = MVA = Mvar = MVAr = MVAR
+W = J / s
+kW = 1e3 * W
+MW = 1e6 * W
 GW = 1e9 * W
+VA = [apparent_power]
+kVA = 1e3 * VA
+MVA = 1e6 * VA
+var = [reactive_power]
+kvar = 1e3 * var = _ = kVAr = kVAR
+Mvar = 1e6 * var = _ = MVAr = MVAR
 hp = 745.69987 * W
 Wh = W * h
 kWh = kW * h
@@ -78,6 +84,17 @@ _MONEY_SIGNS: dict[str, tuple[frozenset[str], float]] = {
     **{cent: (frozenset(), 0.01) for cent in ("ct", "cent", "cents", "¢")},
 }
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
+# Solvers take much larger numbers for infinity.
+_LARGEST = 1e15
+_ADVICE = {
+    "ton": "write 't' for metric tonnes or 'short_ton'",
+    "tph": "write 't/h'",
+    "month": "months differ in length; leave it out and use the key 'per'",
+    "p": "write 'GBp' for pence",
+    "c": "write 'ct' for cents",
+    "euro": "did you mean 'EUR'?",
+    **{code.casefold(): f"did you mean '{code}'?" for code in (*_DOLLARS, "EUR", "GBP", "CHF", "CNY")},
+}
 
 
 @cache
@@ -128,8 +145,10 @@ def _parse(unit: str) -> tuple[Any, frozenset[str]]:
 
 
 def _hint(name: str) -> str:
-    if name.casefold() in ("ton", "tons"):
-        return "; write 't' for metric tonnes or 'short_ton'"
+    if advice := _ADVICE.get(name.casefold().removesuffix("s")):
+        return f"; {advice}"
+    if re.search(r"\d|^\W+$", name):
+        return "; write one number and then its unit, such as '90 min'"
     hint = suggest(name, sorted(_NAMES))
     return hint if "did you mean" in hint else "; count things in 'pcs'"
 
@@ -139,12 +158,25 @@ def converts(unit: str, target: str) -> bool:
     return bool(_parse(unit)[0].dimensionality == _parse(target)[0].dimensionality)
 
 
+def involves_money(unit: str) -> bool:
+    return "[money]" in _parse(unit)[0].dimensionality
+
+
+def _mismatch(unit: str, target: str) -> str:
+    cause = f"{unit or 'a bare number'} cannot be converted to {target or 'a bare number'}"
+    if unit == "m" and converts(target, "s"):
+        return f"{cause}; did you mean 'min'?"
+    if "VA" in unit and "W" in target:
+        return f"{cause} without a power factor; give it in {target}"
+    return re.sub(r"\((\w+)\)", r"\1", cause)
+
+
 @lru_cache(maxsize=1024)
 def factor(unit: str, target: str) -> float:
     """What a value in `unit` is multiplied by to be in `target`."""
     (one, currencies), (other, wanted) = _parse(unit), _parse(target)
     if not converts(unit, target):
-        raise InputError(f"{unit or 'a bare number'} cannot be converted to {target or 'a bare number'}")
+        raise InputError(_mismatch(unit, target))
     if currencies and wanted and not currencies & wanted:
         raise InputError(f"{unit} is in another currency than {target}")
     # Rounded, so that equal units written differently give exactly 1.
@@ -166,16 +198,19 @@ class Quantity:
         if isinstance(written, bool) or not isinstance(written, str | int | float):
             raise InputError("expected a number with its unit, such as '15 min' or '2.5 kW'")
         text = str(written).replace("−", "-").strip()
-        if re.match(r"[-+]?\d+[, '’]\d", text):
+        if re.match(r"[-+]?\d+[,_\s'’]\d", text):
             raise InputError(f"'{text}': write decimals with a point, and thousands without a separator")
         match = re.fullmatch(rf"({_NUMBER})\s*(.*)", text)
-        if not match or not math.isfinite(float(match[1])):
+        if not match:
             raise InputError(f"'{text}' is not a number followed by its unit")
+        if abs(float(match[1])) > _LARGEST:
+            raise InputError(f"'{text}' is too large; where there is no limit, leave the key out")
         return cls(float(match[1]), check_unit(match[2]))
 
     def to(self, unit: str) -> float:
         if not self.unit and not converts("", unit):
-            raise InputError(f"{self} needs a unit, such as '{self} {unit}'")
+            example = "min" if unit == "s" else re.sub(r"\((\w+)\)", r"\1", unit)
+            raise InputError(f"{self} needs a unit, such as '{self} {example}'")
         return self.value * factor(self.unit, unit)
 
     def __str__(self) -> str:

@@ -1,5 +1,6 @@
 """The `ehms` command. Each subcommand imports what it needs when it runs, so that the others start fast."""
 
+import io
 import os
 import sys
 
@@ -23,6 +24,8 @@ for command in (
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal that lacks a letter must not cost the plan
     try:
         app()
     except (InputError, NoResultError) as error:

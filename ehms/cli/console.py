@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Sequence
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
@@ -22,7 +23,7 @@ def print_table(
     """Columns that do not fit the terminal go into further tables, each with the first column again."""
     out, rows = console(), list(rows)
     widths = [
-        max(len(line) for row in (headers, *rows) for line in row[i].split("\n")) + 2
+        max(cell_len(line) for row in (headers, *rows) for line in row[i].split("\n")) + 2
         for i in range(len(headers))
     ]
     pages: list[list[int]] = [[0]]
@@ -31,15 +32,22 @@ def print_table(
             pages.append([0])
         pages[-1].append(column)
     for page in pages:
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        # Unstyled, because an escape code would hide the blanks at the end of a line.
+        table = Table(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0), header_style=""
+        )
         for column in page:
             table.add_column(
-                headers[column], justify="right" if numbers_from and column >= numbers_from else "left"
+                headers[column],
+                justify="right" if numbers_from and column >= numbers_from else "left",
+                no_wrap=column == 0,
+                overflow="fold",
             )
         for row in rows:
             table.add_row(*(row[column] for column in page))
-        out.print(table)
-        print()
+        with out.capture() as drawn:
+            out.print(table)
+        print(*(line.rstrip() for line in drawn.get().splitlines()), "", sep="\n")
 
 
 def figure(value: float) -> str:

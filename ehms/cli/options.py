@@ -1,6 +1,7 @@
 """Arguments that several commands share, and the site that they describe."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -55,7 +56,9 @@ def open_site(
     if column and not prices:
         raise InputError("--column needs --prices")
     given = [
-        (f"{key}={json.dumps(v)}", option) for key, (option, v) in (flags or {}).items() if v is not None
+        (f"{key}={json.dumps(v, ensure_ascii=False)}", option)
+        for key, (option, v) in (flags or {}).items()
+        if v is not None
     ]
     site = load_site(name, [*(overrides or []), *given], PriceFile(prices, column) if prices else None)
     driver_settings(site)
@@ -63,10 +66,13 @@ def open_site(
 
 
 def broker_flags(broker: str | None) -> dict[str, tuple[str, Any]]:
-    host, _, port = (broker or "").removeprefix("mqtt://").partition(":")
+    address = re.fullmatch(r"(?:mqtt://)?(\[[^\]]+\]|[^:/@\s]*)(?::([0-9]+))?", broker or "")
+    if not address:
+        raise InputError("--broker: write it as HOST or HOST:PORT, with an IPv6 address in brackets")
+    host, port = address[1].strip("[]"), address[2]
     return {
         "drivers.mqtt.host": ("--broker", host or None),
-        "drivers.mqtt.port": ("--broker", int(port) if port.isdecimal() else port or None),
+        "drivers.mqtt.port": ("--broker", int(port) if port else None),
     }
 
 

@@ -1,5 +1,6 @@
 """`ehms plan`."""
 
+import sys
 import time
 from pathlib import Path
 from typing import Annotated
@@ -17,7 +18,7 @@ from ehms.cli.options import (
     print_json,
     starting_time,
 )
-from ehms.errors import NoResultError
+from ehms.errors import InputError, NoResultError
 
 
 def plan(
@@ -46,6 +47,7 @@ def plan(
     from ehms.planning.worker import Worker
     from ehms.series.clock import floor_to
     from ehms.series.grid import Grid
+    from ehms.site.warnings import warnings
 
     flags = {
         "control.horizon": ("--horizon", horizon),
@@ -58,6 +60,11 @@ def plan(
         site = open_site(site_name, overrides, flags, prices, column)
         control = site.control
         begin = starting_time(site, start, prices is not None, floor_to(time.time(), control.step, site.zone))
+        inputs = [Path(site.document.source), *(file.path for file in site.files().values())]
+        if csv and csv.exists() and any(csv.samefile(path) for path in inputs):
+            raise InputError(f"--csv {csv}: the plan is made from this file; name another")
+        for warning in warnings(site, begin):
+            print(f"warning: {warning}", file=sys.stderr)
         snapshot = site.snapshot(Grid.covering(begin, control.step, control.horizon, site.zone))
         try:
             result = worker.plan(site, snapshot, Options.of(control))
@@ -65,9 +72,9 @@ def plan(
             if as_json:
                 print_json({"site": site.name, "verified": False, "cost": None, "error": str(error)})
             raise
+    if csv:
+        write_csv(result, csv)
     if as_json:
         print_json(result.to_json())
     else:
         print_plan(result)
-    if csv:
-        write_csv(result, csv)

@@ -1,7 +1,9 @@
 """`ehms init`, `ehms check` and `ehms schema`."""
 
 import json
+import shlex
 import shutil
+import time
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +23,7 @@ def site_schema() -> dict[str, Any]:
 
     from ehms.control.driver import driver_names, driver_type
     from ehms.site.spec import SiteSpec
+    from ehms.spec.base import Spec
 
     drivers: dict[str, Any] = {
         name: (driver_type(name).settings_type | None, None) for name in driver_names()
@@ -29,7 +32,7 @@ def site_schema() -> dict[str, Any]:
         "Site",
         __base__=SiteSpec,
         __doc__=SiteSpec.__doc__,
-        drivers=(create_model("Drivers", **drivers), None),
+        drivers=(create_model("Drivers", __base__=Spec, **drivers), None),
     )
 
     def for_editors(node: Any) -> Any:
@@ -77,7 +80,8 @@ def init(
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}") from None
     print(f"Wrote {folder / SITE_FILE} from the example {example}. Edit it, then:")
-    print(f"  ehms check {folder}\n  ehms plan {folder}\n  ehms demo {folder}")
+    for command in ("check", "plan", "demo"):
+        print(f"  ehms {command} {shlex.quote(str(folder))}")
 
 
 def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = False) -> None:
@@ -86,6 +90,7 @@ def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = Fa
     from ehms.site.warnings import warnings
 
     site = open_site(site_name, overrides)
+    doubts = warnings(site, time.time())
     signals = [
         {
             "asset": asset,
@@ -103,9 +108,7 @@ def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = Fa
         for name, s in asset.setpoints.items()
     ]
     if as_json:
-        print_json(
-            {"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": warnings(site)}
-        )
+        print_json({"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": doubts})
         return
 
     def unit(entry: dict[str, Any]) -> str:
@@ -127,7 +130,7 @@ def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = Fa
         ["sends", "value", "unit", "meaning"],
         ([f"setpoint/{s['asset']}", s["value"], unit(s), s["meaning"]] for s in setpoints),
     )
-    for warning in warnings(site):
+    for warning in doubts:
         print(f"warning: {warning}")
     counts = Counter(asset.kind for asset in site.assets.values())
     contents = ", ".join(

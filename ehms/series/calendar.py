@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -76,12 +76,18 @@ class Recurring:
     @classmethod
     def parse(cls, written: str) -> "Recurring":
         text, opens, closes = written.casefold().strip(), 0, DAY_MINUTES
-        if not text:
+        if not text.strip(", "):
             raise InputError("the window is empty")
         if times := re.search(rf"(\d+:\d+){_TO}(\d+:\d+)$", text):
             text, opens, closes = text[: times.start()], parse_clock(times[1]), parse_clock(times[2])
+            if opens == DAY_MINUTES:
+                raise InputError(f"'{written}' starts at 24:00; write 00:00, on the day that begins then")
             if opens == closes:
                 raise InputError(f"'{written}' starts when it ends; a whole day is 00:00 .. 24:00")
+        if re.search(rf"\d:\d+{_TO}\d", text):
+            raise InputError(
+                f"'{written}' must end with its one range of times; list several windows as [a, b]"
+            )
         chosen: dict[Sequence[str], set[int]] = {}
         for item in re.sub(_TO, "-", text).replace(",", " ").split():
             names, numbers = _select(item)
@@ -114,13 +120,26 @@ class Once:
 Window: TypeAlias = Recurring | Once
 
 
+def _edge(written: str, minutes: int, zone: tzinfo) -> Instant:
+    """A date without a time counts as a whole, as Friday does in "mon .. fri"."""
+    text = written.strip()
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        return wall_clock(local(parse_time(text, UTC), UTC).date(), minutes, zone)
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:[\d.]+)?(Z|[-+]\d\d:?\d\d)?", text):
+        raise InputError(
+            f"'{text}' is not a date or a time; write a window like '2026-07-01 06:00 .. 2026-07-01 14:00'"
+        )
+    return parse_time(text, zone)
+
+
 def parse_window(text: str, zone: tzinfo) -> Window:
     if not re.match(r"\s*\d{4}-", text):
         return Recurring.parse(text)
-    ends = [parse_time(part, zone) for part in text.split("..")]
-    if len(ends) != 2 or ends[0] >= ends[1]:
+    parts = text.split("..")
+    opens, closes = _edge(parts[0], 0, zone), _edge(parts[-1], DAY_MINUTES, zone)
+    if len(parts) > 2 or opens >= closes:
         raise InputError(f"'{text}' must be a start and a later end, with '..' between them")
-    return Once(*ends)
+    return Once(opens, closes)
 
 
 def inside(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:

@@ -12,7 +12,7 @@ from ehms.series.calendar import Window
 from ehms.series.clock import HOUR, Instant
 from ehms.series.files import read_series
 from ehms.series.intervals import Series
-from ehms.units import converts, factor
+from ehms.units import converts, factor, involves_money
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,15 @@ class File:
         file = read_series(self.path, self.zone, self.column)
         series, unit = file.series, file.unit or self.unit
         if unit is None:
-            raise InputError(f"{self.path} states no unit; add one, such as 'unit: {self.inner_unit}'")
+            raise InputError(
+                f"{self.path} states no unit; add one to its header, such as 'value [{self.inner_unit}]'"
+            )
         if not self.signed and series.values.min() < 0:
             raise InputError(f"{self.path} holds {series.values.min():g}, and this cannot be negative")
         self.stated_unit = file.unit
         try:
-            if converts(f"({unit})/h", self.inner_unit):  # an amount per interval, not a rate
+            # An amount per interval, not a rate. A price per MW is a slip, not a price per MWh and interval.
+            if converts(f"({unit})/h", self.inner_unit) and not involves_money(unit):
                 hours = (series.ends - series.starts) / HOUR
                 series, unit = Series(series.starts, series.ends, series.values / hours), f"({unit})/h"
             return series.scaled(factor(unit, self.inner_unit))

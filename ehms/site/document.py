@@ -1,15 +1,13 @@
 """The site file as YAML: plain data, and the line on which each key stands."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date
 from typing import Any
 
-from ruamel.yaml import YAML
-from ruamel.yaml.error import MarkedYAMLError, YAMLError
-
 from ehms.errors import InputError
+from ehms.site.yaml_text import BLANK, load_yaml
 from ehms.spec.base import KeyPath
 
 _MOST_VALUES = 200_000
@@ -27,7 +25,7 @@ class Document:
     @classmethod
     def parse(cls, text: str, source: str) -> "Document":
         document = cls(source, {})
-        data = document._plain(_load(text, source), ())
+        data = document._plain(load_yaml(text, source), ())
         if not isinstance(data, dict):
             raise InputError(
                 f"{source}: expected keys such as 'name:' and 'tariff:'; 'ehms init' writes a start"
@@ -48,10 +46,16 @@ class Document:
                 self.lines[*path, name] = place[0] + 1 if place else self.lines.get(path, 1)
                 if name in children:
                     raise InputError(self.describe((*path, name), "is given twice"))
+                if key is None or key is BLANK or isinstance(key, bool):
+                    raise InputError(self.describe((*path, name), "as a name, this needs quotes"))
                 children[name] = self._plain(child, (*path, name))
             return children if isinstance(node, dict) else list(children.values())
-        if isinstance(node, date):
-            return node.isoformat()
+        if node is BLANK:
+            if path and not (len(path) == 2 and path[0] == "drivers"):  # a driver may need no settings
+                raise InputError(self.describe(path, f"has no value; {_advice_on_blank(path[-1])}"))
+            return None
+        if isinstance(node, str) and "\0" in node:
+            raise InputError(self.describe(path, "holds '\\0'; put text with backslashes in single quotes"))
         if type(node).__name__ == "ScalarBoolean":  # a boolean with an anchor
             return bool(node)
         plain = next((sort for sort in (bool, int, float, str) if isinstance(node, sort)), None)
@@ -65,7 +69,11 @@ class Document:
         keys, equals, text = assignment.partition("=")
         if not equals or not all(keys.strip().split(".")):
             raise InputError(f"{option}: write it as key.path=value")
-        value = Document(option, {})._plain(_load(text, option), ())
+        try:
+            value = Document("", {})._plain(load_yaml(text, ""), ())
+        except InputError as error:
+            raise InputError(f"{option}: {re.sub(r'^:[0-9]*:? ', '', str(error))}") from None
+        keys = re.sub(r"\[(\d+)\]", r".\1", keys)  # as errors print it
         self.put(unicodedata.normalize("NFC", keys).strip().split("."), value, option)
 
     def put(self, keys: Sequence[str], value: Any, option: str) -> None:
@@ -103,22 +111,11 @@ class Document:
         return ": ".join(part for part in (place, keys, cause) if part)
 
 
+def _advice_on_blank(key: str | int) -> str:
+    if isinstance(key, str) and key[:1].isdecimal() and ":" not in key:  # {flour: 1,5} has a key "5"
+        return "write decimals with a point"
+    return "give one, or remove it"
+
+
 def _has(node: Any, key: str | int) -> bool:
     return key in node if isinstance(node, dict) else isinstance(node, list) and key in range(len(node))
-
-
-def _load(text: str, source: str) -> Any:
-    try:
-        return YAML().load(text.replace("\u00a0", " "))
-    except MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        cause = " ".join(str(error.problem).split())
-        if "'\\t'" in cause:
-            cause = "a tab; indent with spaces"
-        elif "duplicate key" in cause:
-            cause = f"the key {cause.split('duplicate key ')[1].split(' with ')[0]} is given twice"
-        elif error.context and error.context_mark:
-            cause += f", {error.context} that begins on line {error.context_mark.line + 1}"
-        raise InputError(f"{source}:{mark.line + 1}: not valid YAML: {cause}") from None
-    except (YAMLError, ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from None

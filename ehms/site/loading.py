@@ -17,7 +17,7 @@ from ehms.site.spec import SiteSpec
 from ehms.site.validation import validate
 from ehms.spec.base import KeyPath, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.timed import Varying, written_unit
+from ehms.spec.timed import Varying, bind, written_unit
 from ehms.tariff.energy.physics import ENERGY
 from ehms.text import read_text
 
@@ -80,13 +80,25 @@ def build_site(document: Document, folder: Path | None, prices: PriceFile | None
             prices.path,
             context.zone,
             f"{context.currency}/kWh",
-            written_unit(spec.tariff.energy),
+            _price_unit(spec, context),
             prices.column,
         )
         source.refresh()
         context.assets[ENERGY].inputs["price"] = source
     assets = dict(sorted(context.assets.items(), key=lambda item: item[1].stage))
     return Site(spec, document, folder or Path(), context.zone, assets)
+
+
+def _price_unit(spec: SiteSpec, context: Context) -> str | None:
+    """The unit of the site's own prices, which may stand in the header of their file."""
+    energy = spec.tariff.energy
+    if unit := written_unit(energy):
+        return unit
+    try:
+        own = bind(energy, f"{context.currency}/kWh", context, signed=True)
+    except InputError:  # a price file that is replaced need not exist
+        return None
+    return own.stated_unit if isinstance(own, File) else None
 
 
 def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> None:

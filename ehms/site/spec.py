@@ -1,19 +1,21 @@
 """The top level of the site file."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, create_model, model_validator
 
 from ehms.assets.kinds import KINDS
 from ehms.errors import InputError
-from ehms.series.clock import DAY, find_zone
+from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.spec.base import Name, Spec, SpecError
-from ehms.spec.fields import PositiveSeconds, Share
+from ehms.spec.fields import NOT_BOOLEAN, PositiveSeconds, Share
 from ehms.tariff.spec import TariffSpec
 
 Priority = Literal["bands", "limit", "production"]
 SolverName = Literal["auto", "highs", "scip"]
 _PRIORITIES: list[Priority] = ["bands", "limit", "production"]
+_MOST_STEPS = 10_000
 
 
 class ControlSpec(Spec):
@@ -51,6 +53,14 @@ class ControlSpec(Spec):
                 raise SpecError("must divide a day evenly, such as '15 min'", key)
         if self.horizon < max(self.step, self.every):
             raise SpecError("must be at least as long as 'step' and 'every'", "horizon")
+        if (steps := self.horizon / self.step) > _MOST_STEPS:
+            raise SpecError(
+                f"a horizon of {self.horizon / HOUR:g} h has {steps:,.0f} steps, and a plan at most "
+                f"{_MOST_STEPS:,}; shorten the horizon or lengthen the step",
+                "horizon" if self.step >= 60 and "horizon" in self.model_fields_set else "step",
+            )
+        if self.time_limit > DAY:
+            raise SpecError("must not be longer than a day", "time_limit")
         if sorted(self.priorities) != _PRIORITIES:
             raise SpecError(f"list each of {', '.join(_PRIORITIES)} once", "priorities")
         return self
@@ -64,11 +74,13 @@ class ControlSpec(Spec):
 class HistorySpec(Spec):
     """Where everything is recorded."""
 
-    database: str = "ehms.db"
+    database: str = Field("ehms.db", min_length=1)
     """A SQLite file, relative to the site file, or a database URL."""
 
 
 def _known_zone(name: str) -> str:
+    if re.match(r"(UTC|GMT)?\s*[-+]\s*0?[1-9]", name):
+        raise InputError(f"'{name}' is an offset, not a time zone; use a name such as 'Europe/Berlin'")
     return find_zone(name).key
 
 
@@ -79,7 +91,7 @@ def _this_version(version: int) -> int:
 
 
 class _Frame(Spec):
-    version: Annotated[int, AfterValidator(_this_version)] = 1
+    version: Annotated[int, NOT_BOOLEAN, AfterValidator(_this_version)] = 1
     """The version of this file's format."""
     name: Name
     """The site's name, as used in topics."""

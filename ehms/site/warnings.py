@@ -1,10 +1,12 @@
 """Things in a valid site that are probably not meant."""
 
 from ehms.assets.store.physics import Store
+from ehms.assets.store.production import Due
+from ehms.series.clock import Instant
 from ehms.site.site import Site
 
 
-def warnings(site: Site) -> list[str]:
+def warnings(site: Site, now: Instant) -> list[str]:
     found = []
     for store in site.assets.values():
         if not isinstance(store, Store):
@@ -19,4 +21,10 @@ def warnings(site: Site) -> list[str]:
             cause = "nothing takes from it, so it blocks whatever makes it once it is full"
         if cause:
             found.append(site.document.describe(("stores", store.name), cause))
+        for index, due in enumerate(store.production):
+            if isinstance(due, Due) and due.deadline <= now:
+                path = ("stores", store.name, "produce", index)
+                found.append(
+                    site.document.describe(path, "its deadline has passed, so nothing is made for it")
+                )
     return found

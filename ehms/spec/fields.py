@@ -5,10 +5,22 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, PlainValidator, Tag, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+    WithJsonSchema,
+)
 
 from ehms.errors import InputError
+from ehms.series.clock import DAY
 from ehms.units import Quantity, check_unit
+
+# Three dots would make ".2" of the "2" in "0.1...2".
+_OTHER_RANGE = re.compile(r"\.\.\.|…|[^eE]\s*(-|–|to)\s*\d")
 
 
 def written_as(*examples: str) -> WithJsonSchema:
@@ -33,10 +45,19 @@ def positive(value: float) -> float:
 
 
 def _share(written: Any) -> float:
-    share = not_negative(written).to("")
+    quantity = not_negative(written)
+    share = quantity.to("")
+    if share >= 1 and not quantity.unit:
+        raise InputError(f"'{written}' would be {share * 100:g} %; did you mean '{written} %'?")
     if share > 1:
-        raise InputError(f"'{written}' is more than 100 %; write a percentage with its sign, such as '2 %'")
+        raise InputError(f"'{written}' is more than 100 %")
     return share
+
+
+def _within_a_year(seconds: float) -> float:
+    if seconds > 366 * DAY:
+        raise InputError("must not be longer than a year")
+    return seconds
 
 
 @dataclass(frozen=True)
@@ -49,9 +70,11 @@ class Range:
     def parse(cls, written: Any) -> "Range":
         """From "1 .. 2 t/h", "500 kg/h .. 2 t/h" or a single value."""
         parts = written.split("..") if isinstance(written, str) else [written]
-        if len(parts) > 2 or re.match(r"[\d.]+\s*(-|–|to)\s*\d", str(written)):
+        if len(parts) > 2 or isinstance(written, list | dict) or _OTHER_RANGE.search(str(written)):
             raise InputError(f"write '{written}' as a range with two dots, such as '1 .. 2 t/h'")
         low, high = not_negative(parts[0]), not_negative(parts[-1])
+        if low.unit and not high.unit:
+            raise InputError(f"put the unit at the end of '{written}', as in '1 .. 2 t/h'")
         parsed = cls(low.to(high.unit) if low.unit else low.value, high.value, high.unit)
         if parsed.low > parsed.high:
             raise InputError(f"the range '{written}' must go from low to high")
@@ -66,6 +89,12 @@ def _terms(written: Any) -> tuple[Quantity, ...]:
 def _text(written: Any) -> Any:
     """YAML reads an unquoted date as a date; fields that take times want the text."""
     return written.isoformat() if isinstance(written, date) else written
+
+
+def _not_boolean(written: Any) -> Any:
+    if isinstance(written, bool):
+        raise InputError("expected a whole number")
+    return written
 
 
 def _listed(written: Any) -> Any:
@@ -90,9 +119,10 @@ Amount = Annotated[Quantity, PlainValidator(not_negative), written_as("6 t")]
 Terms = Annotated[tuple[Quantity, ...], PlainValidator(_terms), written_as("5 kW + 48 kWh/t")]
 Between = Annotated[Range, PlainValidator(Range.parse), written_as("1 .. 2 t/h")]
 Kilowatts = Annotated[float, measured_in("kW"), written_as("250 kW")]
-Seconds = Annotated[float, measured_in("s"), written_as("15 min", "1.5 h")]
+Seconds = Annotated[float, measured_in("s"), AfterValidator(_within_a_year), written_as("15 min", "1.5 h")]
 PositiveSeconds = Annotated[Seconds, AfterValidator(positive)]
 Share = Annotated[float, PlainValidator(_share), written_as("2 %")]
+NOT_BOOLEAN = BeforeValidator(_not_boolean)
 Unit = Annotated[str, AfterValidator(check_unit)]
 Text = Annotated[str, BeforeValidator(_text)]
-Texts = Annotated[list[Text], one_or_more(str)]
+Texts = Annotated[list[Text], Field(min_length=1), one_or_more(str)]

@@ -1,5 +1,6 @@
 """A quantity that may vary in time: a constant, a profile, a calendar, a file or a live signal."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -86,8 +87,9 @@ def _from_each_time(day: DayProfile) -> list[tuple[int, tuple[str | int, ...], Q
     if isinstance(day, Quantity):
         return [(0, (), day)]
     if isinstance(day, list):
-        if DAY_MINUTES % len(day):
-            raise InputError(f"{len(day)} values do not divide a day evenly; hourly values are 24")
+        minutes, rest = divmod(DAY_MINUTES, len(day))
+        if rest or (minutes % 60 and 60 % minutes):  # 20 values are a miscount, not 72 min each
+            raise InputError(f"{len(day)} values do not fit the hours of a day; hourly values are 24")
         return [(i * DAY_MINUTES // len(day), (i,), value) for i, value in enumerate(day)]
     changes: dict[int, tuple[int, tuple[str | int, ...], Quantity]] = {}
     for key, value in day.items():
@@ -149,7 +151,12 @@ class _Binder:
     def file(self, name: str) -> File:
         spec, folder = self.spec, self.context.folder
         source = File(
-            (folder or Path()) / name, self.context.zone, self.unit, spec.unit, spec.column, self.signed
+            (folder or Path()) / os.path.expanduser(name),  # noqa: PTH111 (Path raises for an unknown user)
+            self.context.zone,
+            self.unit,
+            spec.unit,
+            spec.column,
+            self.signed,
         )
         if folder is not None:
             with at("file"):
@@ -168,6 +175,8 @@ def bind(timed: Quantity | Varying, unit: str, context: Context, signed: bool = 
     binder = _Binder(timed, unit, context, signed)
     if timed.file is not None:
         return binder.file(timed.file)
+    with at("unit"):
+        factor(timed.unit or unit, unit)
     schedule = binder.schedule()
     if timed.live:
         signal_unit = written_unit(timed) or unit

@@ -7,7 +7,7 @@ from ehms.errors import InputError
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.context import Context
 from ehms.spec.fields import Amount, Between, Kilowatts, Range, Terms
-from ehms.units import Quantity, converts, factor
+from ehms.units import Quantity, converts, factor, involves_money
 
 
 class ProcessSpec(SwitchingSpec):
@@ -55,6 +55,8 @@ def build(name: str, spec: ProcessSpec, context: Context) -> Process:
         raise SpecError("must reach above zero", "rate")
     if "rate" in spec.model_fields_set and not rate.unit:
         raise SpecError("needs a unit, such as t/h", "rate")
+    if involves_money(rate.unit) or any(converts(rate.unit, amount) for amount in ("t", "m3", "pcs", "kWh")):
+        raise SpecError(f"{rate.unit} is not a rate; give it per unit of time, such as t/h", "rate")
     for store in spec.takes.keys() & spec.makes.keys():
         raise SpecError(f"'{store}' is under 'takes' as well; give the net amount once", "makes", store)
     with at("takes"):

@@ -10,9 +10,9 @@ from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Terms, Text, Unit, one_or_more
+from ehms.spec.fields import Amount, Terms, Text, Texts, Unit, one_or_more
 from ehms.spec.timed import Timed, bind
-from ehms.units import Quantity, converts
+from ehms.units import Quantity, converts, involves_money
 
 _LEVELS = ("capacity", "min", "max", "initial", "final")
 
@@ -27,7 +27,7 @@ class ProduceSpec(Spec):
     """The deadline: a time of day with `per`, else a date and time."""
     opens: Text | None = Field(None, alias="from")
     """What is made before this does not count. Written like `by`."""
-    days: str | None = None
+    days: Texts | None = None
     """With 'per: day', the weekdays on which it is due, such as 'mon-fri'."""
 
     def build(self, unit: str, context: Context) -> Due | Quota:
@@ -49,7 +49,7 @@ class ProduceSpec(Spec):
                     raise InputError("must be later than 'from'")
             return Due(amount, opens, deadline)
         with at("days"):
-            days = Recurring.parse(self.days) if self.days else Recurring()
+            days = Recurring() if self.days is None else Recurring.parse(",".join(self.days))
             if days != Recurring(weekdays=days.weekdays):
                 raise InputError("name weekdays only")
         with at("from"):
@@ -66,7 +66,10 @@ def _spelled_out(written: Any) -> Any:
     match = re.fullmatch(
         r"(?P<amount>.*?)(?:(?:\s+per\s+|/)(?P<per>\w+))?(?:\s+by\s+(?P<by>.+))?", str(written)
     )
-    return {key: value for key, value in match.groupdict().items() if value} if match else written
+    parts = {key: value for key, value in match.groupdict().items() if value} if match else {}
+    if parts.get("per") == "d":
+        parts["per"] = "day"
+    return parts
 
 
 Produce = Annotated[ProduceSpec, BeforeValidator(_spelled_out, json_schema_input_type=str | ProduceSpec)]
@@ -116,8 +119,10 @@ def _unit(spec: StoreSpec) -> str:
     unit = spec.unit or next((amount.unit for amount in amounts if amount and amount.unit), None)
     if not unit:
         raise InputError("needs a unit: give 'unit: t', say, or a capacity such as '6 t'")
-    if converts(f"({unit}) h", "t") or converts(f"({unit}) h", "m3") or converts(unit, "kW"):
+    if any(converts(f"({unit}) h", amount) for amount in ("t", "m3", "pcs", "kWh")):
         raise InputError(f"{unit} is a rate, but a store holds an amount, such as t, m3 or kWh")
+    if involves_money(unit) or converts(unit, ""):
+        raise InputError(f"a store cannot hold '{unit}'; give an amount, such as t, m3, kWh or pcs")
     return unit
 
 

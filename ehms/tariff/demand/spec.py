@@ -1,10 +1,12 @@
+from typing import Annotated
+
 from pydantic import Field
 
 from ehms.series.calendar import Period
 from ehms.series.clock import DAY
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Kilowatts, PositiveSeconds
+from ehms.spec.fields import NOT_BOOLEAN, Amount, Kilowatts, PositiveSeconds
 from ehms.tariff.demand.physics import DemandCharge
 
 
@@ -13,7 +15,7 @@ class DemandSpec(Spec):
     """Per kW of the period's peak, such as '7 CAD/kW'."""
     per: Period = "month"
     """The billing period."""
-    billing_day: int = Field(1, ge=1, le=28)
+    billing_day: Annotated[int, Field(ge=1, le=28), NOT_BOOLEAN] = 1
     """The day of the month on which a monthly period begins."""
     averaged_over: PositiveSeconds = 900.0
     """The meter's interval. Default: 15 min."""
