@@ -1,0 +1,1 @@
+"""Power curves and material ratios from measurements, for `ehms fit`."""

@@ -1,0 +1,126 @@
+"""A process's ratios from the history: what its stores gained, against what each process ran."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ehms.assets.process.physics import Process
+from ehms.assets.store.physics import Store
+from ehms.fitting.curves import FEWEST_SAMPLES
+from ehms.fitting.fit import Fit
+from ehms.fitting.ratios import Ratio, first_coefficient, outliers, per
+from ehms.fitting.samples import Side
+from ehms.fitting.traces import Recording, integrals
+from ehms.series.clock import HOUR
+from ehms.series.grid import Array
+from ehms.series.sources import Live
+from ehms.site.site import Site
+
+# Long enough for a level to move by more than its noise, and for lags not to matter.
+_WINDOW = HOUR / 2
+
+
+class _UnknownError(Exception):
+    """Why the history does not give a ratio."""
+
+
+def add_ratios(fit: Fit, site: Site, process: Process, recording: Recording) -> None:
+    sides: dict[Side, list[str]] = {"takes": list(process.takes), "makes": list(process.makes)}
+    for side, names in sides.items():
+        for name in names:
+            store = site.assets[name]
+            assert isinstance(store, Store)
+            try:
+                fit.add_ratio(_ratio(site, process, side, store, recording, fit.notes))
+            except _UnknownError as cause:
+                fit.warnings.append(f"{side} {name}: {cause}")
+
+
+def _ratio(
+    site: Site, process: Process, side: Side, store: Store, recording: Recording, notes: list[str]
+) -> Ratio:
+    counted = side == "makes" and len(reading := recording.trace(store.name, "made")) > 1
+    if not counted:
+        reading = recording.trace(store.name, "level")
+    within = np.flatnonzero(reading.times >= recording.start)
+    if len(within) < 2:
+        raise _UnknownError(f"'{store.name}/level' was not recorded")
+    picked = within[np.unique(reading.times[within] // _WINDOW, return_index=True)[1]]
+    if len(picked) <= FEWEST_SAMPLES:
+        raise _UnknownError(f"too few samples: the record must span {FEWEST_SAMPLES} half hours")
+    edges, gains = reading.times[picked], np.diff(reading.values[picked])
+    if counted:
+        gains[gains < 0] = np.nan  # the totaliser was reset
+    else:
+        gains += _demand(store, edges, recording, notes)
+
+    others = []
+    for asset in site.assets.values():
+        touches = store.name in asset.most_made or (store.name in asset.most_taken and not counted)
+        if touches and asset is not process:
+            if not isinstance(asset, Process):
+                raise _UnknownError(f"cannot be told apart from the flow of '{asset.name}'")
+            others.append(asset)
+    design = np.column_stack([_run(each, store.name, edges, recording) for each in (process, *others)])
+    known = ~np.isnan(design).any(axis=1) & ~np.isnan(gains)
+    design, gains = design[known], gains[known] * (1 if side == "makes" else -1)
+    if len(gains) < FEWEST_SAMPLES + len(others) or np.count_nonzero(design[:, 0]) < FEWEST_SAMPLES / 2:
+        raise _UnknownError("too few half hours in which it ran and all flows of the store are known")
+    # Deliveries, withdrawals by hand and jumps of a counter are no process's doing.
+    far = outliers(gains - design @ _robust_coefficients(design, gains), gains)
+    if far.any():
+        notes.append(f"{side} {store.name}: left out {far.sum()} half hours that the rates do not explain")
+    if (found := first_coefficient(design[~far], gains[~far])) is None:
+        rivals = ", ".join(f"'{other.name}'" for other in others) or "the scatter"
+        raise _UnknownError(
+            f"cannot be told apart from {rivals}: they ran in step. Run them apart for a while"
+        )
+    flow = f"{store.unit}/h"
+    unit = per(flow, process.rate.unit) if _by_rate(process, store.name) else flow
+    return Ratio(side, store.name, found[0], unit, found[1], int(np.sum(~far)))
+
+
+def _robust_coefficients(design: Array, gains: Array) -> Array:
+    """Nearly those of the least absolute error, by reweighting."""
+    weights, floor = np.ones(len(gains)), 1e-3 * np.median(np.abs(gains)) + 1e-9
+    for _ in range(30):
+        coefficients = np.linalg.lstsq(design * weights[:, None], gains * weights)[0]
+        weights = np.maximum(np.abs(gains - design @ coefficients), floor) ** -0.5
+    return np.asarray(coefficients)
+
+
+def _by_rate(process: Process, store: str) -> bool:
+    """Whether the site file gives this flow per unit of rate, rather than per hour while on."""
+    return bool(process.rate.unit) and not (process.takes | process.makes)[store][0]
+
+
+def _run(process: Process, store: str, edges: Array, recording: Recording) -> Array:
+    """What the process's flow is in proportion to, in each window."""
+    on = recording.trace(process.name, "on")
+    if _by_rate(process, store):
+        if len(rate := recording.trace(process.name, "rate")):
+            return integrals(edges, rate, on if len(on) else None)
+        if process.rate.low < process.rate.high:
+            raise _UnknownError(f"'{process.name}/rate' was not recorded")
+    if not len(on):
+        raise _UnknownError(f"'{process.name}/on' was not recorded")
+    return integrals(edges, on) * (process.rate.high if _by_rate(process, store) else 1)
+
+
+def _demand(store: Store, edges: Array, recording: Recording, notes: list[str]) -> Array:
+    if (source := store.inputs.get("demand")) is None:
+        return np.zeros(len(edges) - 1)
+    if isinstance(source, Live):
+        if not len(measured := recording.trace(store.name, "demand")):
+            raise _UnknownError(f"'{store.name}/demand' was not recorded")
+        return integrals(edges, measured) * source.to_inner_unit
+    notes.append(f"the ratio for {store.name} is only as right as its 'demand' in the site file")
+    series = source.series(edges[0], edges[-1])
+    amounts = np.full(len(edges) - 1, np.nan)
+    for index, (start, end) in enumerate(pairwise(edges)):
+        parts = [
+            (min(b, end) - max(a, start), value) for a, b, value in series.during(start, end).intervals()
+        ]
+        if sum(seconds for seconds, _ in parts) > end - start - 1:
+            amounts[index] = sum(seconds * value for seconds, value in parts) / HOUR
+    return amounts
