@@ -26,6 +26,11 @@ _RESERVED = ("q", "v", "on", "rate", "level", "made", "power", "demand")
 _STATES = dict.fromkeys(("1", "true", "on", "yes", "running"), 1.0) | dict.fromkeys(
     ("0", "false", "off", "no", "stopped"), 0.0
 )
+# As exports write them that know only capitals.
+_CAPITALS = {
+    unit.upper(): unit
+    for unit in ("m3/h", "t/h", "kg/h", "l/s", "l/min", "m3", "kvar", "Mvar", "kV", "Hz", "rpm")
+}
 _PLAUSIBLE_PU = (0.5, 1.5)
 _MOST_CONTROLS = 4
 _NONE = "none"
@@ -141,8 +146,9 @@ def _unit(column: Column, example: str | None) -> str:
     """Without an example, it may have none."""
     if column.unit is None and example:
         raise _fault(column, f"state its unit in the header, such as '{column.name} [{example}]'")
+    unit = column.unit or ""
     try:
-        return check_unit(column.unit or "")
+        return check_unit(_CAPITALS.get(unit, unit))
     except InputError as error:
         raise _fault(column, error) from None
 
