@@ -1,10 +1,12 @@
 """The one function that every command plans with."""
 
+import contextlib
 import time
 
 import numpy as np
 
 from ehms.core.snapshot import Snapshot
+from ehms.errors import NoResultError
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.planning.options import Options
@@ -29,10 +31,21 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     formulation = formulate_site(site, snapshot)
     previous, steps = _plan_in_force(formulation, snapshot)
     tiers = {rank: formulation.shortfall(rank) for rank in site.ranks}
-    found = Search(solver, previous, steps).run(formulation.problem, tiers, options.gap, deadline)
+    search = Search(solver, previous, steps)
+    found = search.run(formulation.problem, tiers, options.gap, deadline)
     assert found.x is not None
     columns = list(formulation.setpoint_columns.values())
-    x = steadied(found.problem, found.x, columns, previous, solver, max(deadline.left, _STEADYING_SECONDS))
+    seconds = max(deadline.left, _STEADYING_SECONDS)
+    x = steadied(found.problem, found.x, columns, previous, solver, seconds)
+    if x is found.x:
+        # The misses were held at a level that only the integer tolerance reaches, with a machine that is
+        # off running a trickle. Rank them again with the integers whole.
+        integers = np.flatnonzero(formulation.problem.integer)
+        whole = formulation.problem.fixing(integers, x[integers].round())
+        with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
+            exact = search.run(whole, tiers, 0.0, Deadline(seconds))
+            assert exact.x is not None
+            x = steadied(exact.problem, exact.x, columns, previous, solver, seconds)
     accepted = formulation.accepted_misses(x)
     ledger = verify(site, snapshot, formulation.setpoints(x), accepted)
     # Margins can make the objective exceed the bill; the bound must be one on the bill.

@@ -9,8 +9,9 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Iterator
 from multiprocessing.connection import Connection
-from typing import Any, Self
+from typing import Self
 
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
@@ -44,25 +45,37 @@ class Worker:
         if self.process.poll() is not None and not self._closed:
             self._connection.close()
             self._spawn()
-        try:
-            if not self._ready:
-                self._ready = self._receive(_START_SECONDS)
+        if not self._ready:
+            with self._watched(_START_SECONDS):
+                self._ready = self._connection.recv()
+        with self._watched(options.time_limit + self._grace):
             self._connection.send((site, snapshot, options))
-            answer = self._receive(options.time_limit + self._grace)
-        except TimeoutError:
-            self._kill()
-            raise NoResultError("the solver ran past its time limit and was stopped") from None
-        except (EOFError, OSError):
-            self._kill()
-            raise NoResultError(f"the solver's process ended with status {self.process.returncode}") from None
+            answer = self._connection.recv()
         if isinstance(answer, Plan):
             return answer
         raise NoResultError(answer)
 
-    def _receive(self, seconds: float) -> Any:
-        if not self._connection.poll(seconds):
-            raise TimeoutError
-        return self._connection.recv()
+    @contextlib.contextmanager
+    def _watched(self, seconds: float) -> Iterator[None]:
+        """Kill the child when time is up. A frozen one blocks a large message, not only the wait for it."""
+        overdue, child = threading.Event(), self.process
+
+        def stop() -> None:
+            overdue.set()
+            child.kill()
+
+        watchdog = threading.Timer(seconds, stop)
+        watchdog.daemon = True
+        watchdog.start()
+        try:
+            yield
+        except (EOFError, OSError):
+            self._kill()
+            if overdue.is_set():
+                raise NoResultError("the solver ran past its time limit and was stopped") from None
+            raise NoResultError(f"the solver's process ended with status {child.returncode}") from None
+        finally:
+            watchdog.cancel()
 
     def _kill(self) -> None:
         self.process.kill()
