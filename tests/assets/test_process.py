@@ -1,0 +1,105 @@
+import pytest
+
+from ehms.series.clock import HOUR
+from tests.assets.plants import PRICES, mill, missed
+from tests.sites import MONDAY, expected, plan_of, tiny_site, told
+
+
+@pytest.mark.parametrize(
+    ("rule", "on", "cost"),
+    [
+        ("min_run=0 h", [1, 0, 1, 0], 1 + 2),
+        ("min_run=2 h", [1, 1, 0, 0], 1 + 5),
+        ("min_run=61 min", [1, 1, 0, 0], 1 + 5),
+        ("min_rest=2 h", [1, 1, 0, 0], 1 + 5),
+        ("start_cost=2 EUR", [1, 0, 1, 0], 1 + 2 + 2 * 2),
+        ("start_cost=4 EUR", [1, 1, 0, 0], 1 + 5 + 4),
+        ("window=01:00 .. 04:00", [0, 1, 1, 0], 5 + 2),
+        ("window=00:01 .. 04:00", [0, 1, 1, 0], 5 + 2),
+        ("standby_power=0.5 kW", [1, 0, 1, 0], 1 + 2 + 0.5 * (5 + 6)),
+        ("standby_power=2 kW", [1, 1, 1, 1], 1 + 5 + 2 + 6),
+    ],
+)
+def test_each_switching_rule(rule, on, cost):
+    plan = plan_of(mill(f"processes.mill.{rule}"), PRICES)
+    assert (told(plan, "mill", "on"), plan.cost, plan.shortfalls) == (on, cost, [])
+
+
+@pytest.mark.parametrize(("longest", "cost"), [("2 h", 1 + 2), ("119 min", 1 + 5), ("1 h", 1 + 5)])
+def test_maximum_run(longest, cost):
+    assert plan_of(mill(f"processes.mill.max_run={longest}"), [1, 2, 5, 6]).cost == cost
+
+
+def test_a_run_may_be_cut_off_by_the_horizon():
+    assert told(plan_of(mill("processes.mill.min_run=3 h"), [9, 9, 1, 1]), "mill") == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("rate", "power", "rates", "cost"),
+    [
+        ("0 .. 2 t/h", "1 kWh/t", [2, 0, 0.5, 0], 2 + 0.5 * 2),
+        ("1 .. 2 t/h", "1 kWh/t", [1.5, 0, 1, 0], 1.5 + 2),
+        ("0 .. 2 t/h", "3 kW + 1 kWh/t", [2, 0, 0.5, 0], 5 + 3.5 * 2),
+    ],
+)
+def test_rate_range_and_linear_power(rate, power, rates, cost):
+    site = mill(
+        f"processes.mill.rate={rate}", f"processes.mill.power={power}", due="2.5 t by 2026-06-01T04:00"
+    )
+    plan = plan_of(site, PRICES)
+    assert (told(plan, "mill"), plan.cost) == (pytest.approx(rates), pytest.approx(cost))
+
+
+def test_many_inputs_and_outputs():
+    site = tiny_site("""
+        stores:
+          wheat: {initial: 10 t}
+          water: {initial: 10 m3}
+          bran: {unit: kg}
+          flour: {produce: "2 t by 2026-06-01T02:00"}
+        processes:
+          mill:
+            rate: 1 .. 2 t/h
+            takes: {wheat: 1.25, water: 3 m3/h}
+            makes: {flour: 1, bran: 0.25}
+            power: 1 kWh/t
+        """)
+    plan = plan_of(site, [1, 5])
+    levels = [expected(plan, store)[-1] for store in ("wheat", "water", "bran", "flour")]
+    assert levels == pytest.approx([7.5, 7, 500, 2])
+
+
+@pytest.mark.parametrize(
+    ("rule", "was_on", "prices", "on"),
+    [
+        ("min_run=0 h", True, [9, 9, 9, 9], [0, 0, 0, 0]),
+        ("min_run=4 h", True, [9, 9, 9, 9], [1, 1, 1, 0]),
+        ("min_rest=0 h", False, [-1, -1, -1, -1], [1, 1, 1, 1]),
+        ("min_rest=3 h", False, [-1, -1, -1, -1], [0, 0, 1, 1]),
+        ("max_run=3 h", True, [-3, -3, -1, -3], [1, 1, 0, 1]),
+    ],
+)
+def test_p10_a_run_or_rest_that_began_a_step_ago_goes_on(rule, was_on, prices, on):
+    site = mill(f"processes.mill.{rule}", due="0 t per day")
+    plan = plan_of(site, prices, states={"mill": {"on": was_on, "since": MONDAY - HOUR}})
+    assert (told(plan, "mill", "on"), plan.shortfalls) == (on, [])
+
+
+def test_a_full_store_cuts_a_minimum_run_short_and_the_plan_says_so():
+    site = mill("processes.mill.min_run=4 h", "stores.flour.capacity=2 t")
+    plan = plan_of(site, PRICES, states={"mill": {"on": True, "since": MONDAY - HOUR}})
+    assert (told(plan, "mill", "on"), missed(plan)) == ([1, 1, 0, 0], [("mill", "commitments", 1)])
+
+
+def test_background_load_is_billed_and_takes_up_room_under_a_limit():
+    site = mill("background.lights.power={daily: {'00:00': 1 kW, '01:00': 0 kW}}")
+    assert plan_of(site, PRICES).cost == 1 + 3
+    site = mill(
+        "background.lights.power={daily: {'00:00': 1 kW, '01:00': 0 kW}}", "tariff.connection_limit=1 kW"
+    )
+    assert plan_of(site, PRICES).cost == 1 + 5 + 2
+
+
+def test_load_that_the_site_file_does_not_explain_is_planned_for():
+    plan = plan_of(mill(), PRICES, states={"grid": {"recent_kw": 2, "lasting_kw": 2}})
+    assert plan.cost == 3 + 2 * sum(PRICES)

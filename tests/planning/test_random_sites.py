@@ -1,0 +1,124 @@
+"""The formulation and the physics are written apart, so each can check the other.
+
+Set EHMS_TEST_SEEDS to try more sites.
+"""
+
+import os
+import random
+from copy import deepcopy
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from ehms.core.wish import Rank
+from ehms.planning.formulate import formulate_site
+from ehms.planning.options import Options
+from ehms.planning.plan import Plan
+from ehms.planning.planner import make_plan
+from ehms.planning.solvers import Effort, highs
+from ehms.planning.verify import VerificationError, verify
+from tests.planning.random_sites import random_case
+
+SEEDS = int(os.environ.get("EHMS_TEST_SEEDS", "24"))
+
+
+def planned(seed, site, snapshot):
+    return make_plan(site, snapshot, Options(("highs", "scip")[seed % 2], gap=0))
+
+
+def objective_of(formulation, setpoints):
+    """What the model makes of given setpoints; infinite if it rules them out."""
+    problem = formulation.problem
+    columns = np.concatenate(list(formulation.setpoint_columns.values()))
+    values = np.concatenate([setpoints[asset][name] for asset, name in formulation.setpoint_columns])
+    rows = sp.eye_array(len(problem.cost), format="csr")[columns]
+    x = highs.solve(problem.with_rows(rows, values, values), Effort(60)).x
+    return np.inf if x is None else problem.objective(x)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed):
+    site, snapshot = random_case(seed)
+    plan = planned(seed, site, snapshot)
+    stored = Plan.model_validate_json(plan.model_dump_json())
+    ledger = verify(site, snapshot, stored.setpoints(), stored.accepted_misses)
+    assert sum(ledger.costs.values()) == pytest.approx(plan.cost, abs=1e-5)
+    assert not any(named["rate"][named["on"] == 0].any() for named in plan.setpoints().values())
+    exact = formulate_site(site, replace(snapshot, margin=0))
+    assert objective_of(exact, plan.setpoints()) == pytest.approx(plan.cost, abs=1e-3)
+
+
+def score(site, ledger):
+    """The weighed miss of each rank, and then the bill."""
+    missed = dict.fromkeys(site.ranks, 0.0)
+    for wish, amount in ledger.missed_in_all.items():
+        if wish.rank in (Rank.CONNECTION, Rank.LIMIT):
+            amount += max((miss.amount for miss in ledger.misses if miss.wish == wish), default=0)
+        missed[wish.rank] += amount / wish.scale
+    return [*missed.values(), sum(ledger.costs.values())]
+
+
+@pytest.mark.parametrize("seed", range(SEEDS // 3))
+def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
+    site, snapshot = random_case(seed, countable=True)
+
+    def played(choice):
+        setpoints = {
+            machine.name: {"on": on, "rate": on * machine.rate.high}
+            for machine, on in zip(site.commanded, np.array(choice), strict=True)
+        }
+        return site.replay(snapshot, setpoints)
+
+    chosen = planned(seed, site, snapshot).setpoints()
+    mine = score(site, played([chosen[machine.name]["on"] for machine in site.commanded]))
+    choices = product(product((0.0, 1.0), repeat=len(snapshot.grid)), repeat=len(site.commanded))
+    rivals = [score(site, ledger) for ledger in map(played, choices) if not ledger.violations]
+    for place, rank in enumerate(site.ranks):
+        tolerance = 0.01 if rank == Rank.OUTLOOK else 0.001
+        least = min(rival[place] for rival in rivals)
+        assert mine[place] == pytest.approx(least, rel=tolerance, abs=1e-7), rank
+        rivals = [rival for rival in rivals if rival[place] <= mine[place] + 1e-9]
+    assert mine[-1] == pytest.approx(min(rival[-1] for rival in rivals), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(SEEDS // 3))
+def test_a_corrupted_plan_is_refused(seed):
+    site, snapshot = random_case(seed)
+    plan, dice = planned(seed, site, snapshot), random.Random(seed)
+
+    def corrupted(**values):
+        setpoints, step = deepcopy(plan.setpoints()), dice.randrange(len(plan.steps))
+        for name, value in values.items():
+            setpoints[machine.name][name][step] = value
+        return setpoints
+
+    machine = dice.choice(site.commanded)
+    high = machine.rate.high
+    for setpoints in (
+        corrupted(on=0.5),
+        corrupted(on=2),
+        corrupted(rate=np.nan),
+        corrupted(rate=high * 1.001),
+        corrupted(rate=-high / 1000),
+        corrupted(on=0, rate=high),
+        {name: named for name, named in plan.setpoints().items() if name != machine.name},
+        plan.setpoints() | {machine.name: {"on": np.zeros(1 + len(plan.steps)), "rate": np.zeros(0)}},
+        plan.setpoints() | {"grid": {"power": np.zeros(len(plan.steps))}},
+    ):
+        with pytest.raises(VerificationError):
+            verify(site, snapshot, setpoints, plan.accepted_misses)
+
+    # A switch that is flipped may still make a lawful plan: the verifier and the model must agree on that.
+    formulation = formulate_site(site, replace(snapshot, margin=0))
+    any_miss = {wish.key: np.inf for wish, _, _ in formulation.slacks}
+    for _ in range(8):
+        machine, on = dice.choice(site.commanded), dice.choice([0, 1, 1])
+        setpoints = corrupted(on=on, rate=on * machine.rate.high)
+        try:
+            bill = sum(verify(site, snapshot, setpoints, any_miss).costs.values())
+        except VerificationError:
+            bill = np.inf
+        assert bill == pytest.approx(objective_of(formulation, setpoints), abs=1e-3)
