@@ -1,0 +1,1 @@
+"""The electrical network: described or read through pandapower, and solved without it."""
