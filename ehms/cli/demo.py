@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from ehms.simulation.demo import Progress
     from ehms.site.site import Site
 
+# On a fast clock a cycle cannot take the minute that it may in a plant.
+_HURRY = "control.improve_for=0.4 s"
+
 
 def _speed(written: str) -> float:
     try:
@@ -35,7 +38,7 @@ def _speed(written: str) -> float:
 
 
 def demo(
-    site_name: SiteName = "flour-mill",
+    site_name: SiteName = "pump-station",
     prices: Prices = None,
     column: Column = None,
     start: Start = None,
@@ -67,7 +70,7 @@ def demo(
             "control.mode": ("demo", "control"),
             "drivers": ("demo", {"mqtt": {"host": "127.0.0.1", "port": port}}),
         }
-        site = open_site(site_name, overrides, flags, prices, column)
+        site = open_site(site_name, [_HURRY, *(overrides or [])], flags, prices, column)
         step = site.control.step
         midnight = wall_clock(local(time.time(), site.zone).date(), 0, site.zone)
         begin = floor_to(starting_time(site, start, prices is not None, midnight), step, site.zone)

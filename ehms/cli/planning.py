@@ -35,6 +35,7 @@ def plan(
         float | None, typer.Option(metavar="SECONDS", help="Stop searching after this long.")
     ] = None,
     solver: Annotated[str | None, typer.Option(metavar="auto|highs|scip")] = None,
+    exact: Annotated[bool, typer.Option("--exact", help="Also solve with the true curves. Slow.")] = False,
     overrides: Overrides = None,
     as_json: AsJson = False,
     csv: Annotated[
@@ -54,6 +55,7 @@ def plan(
         "control.step": ("--step", step),
         "control.gap": ("--gap", gap),
         "control.time_limit": ("--time-limit", None if time_limit is None else f"{time_limit} s"),
+        "control.exact": ("--exact", exact or None),
         "control.solver": ("--solver", solver),
     }
     with Worker() as worker:

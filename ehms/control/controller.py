@@ -63,7 +63,7 @@ class Controller:
     ) -> None:
         self.site, self.history, self.inbox, self.drivers, self.now = site, history, inbox, drivers, now
         self.started = now()
-        self.revision = history.add_site(site.document.data)
+        self.revision = history.add_site(site.to_record())
         saved = history.load("checkpoint")
         self.estimator = Estimator(site, self.started, saved[1] if saved else None)
         self.alarms = Alarms(history)
@@ -124,7 +124,13 @@ class Controller:
             margin=control.margin,
         )
         self._running = Cycle(
-            now, self._reasons, self.site, snapshot, Options.of(control), known, self._blind
+            now,
+            self._reasons,
+            self.site,
+            snapshot,
+            Options.of(control, routine=self._reasons == ["schedule"]),
+            known,
+            self._blind,
         )
         self._reasons = []
         return self._running

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ehms.assets.meter.physics import METER
 from ehms.control.messages import Reading
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import States
@@ -107,6 +108,8 @@ class Estimator:
         values.update(
             ((asset, name), v) for asset, named in just_commanded.items() for name, v in named.items()
         )
+        if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
+            values.pop((METER, "power"), None)
         measured = {key: np.array([value], float) for key, value in values.items()}
         return self._play(Grid.between(self.time, self.time + _INSTANT), measured, just_commanded).states
 

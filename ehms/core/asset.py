@@ -21,6 +21,7 @@ class Stage(IntEnum):
     MACHINES = 10
     LINKS = 20
     STORES = 30
+    FEEDER = 35
     METER = 40
     TARIFF = 50
 
@@ -63,6 +64,10 @@ class Asset(ABC):
         self.signals: dict[str, Signal] = {}
         self.setpoints: dict[str, Signal] = {}
         self.inputs: dict[str, Source] = {}
+        self.place: tuple[str | int, ...] = ()
+        """Its keys in the site file."""
+        self.bus: str | None = None
+        self.kvar_per_kw = 0.0
         self.most_made: dict[str, float] = {}
         """Per resource, the most that the asset can yield in an hour."""
         self.most_taken: dict[str, float] = {}
@@ -79,9 +84,14 @@ class Asset(ABC):
         stored = snapshot.states.get(self.name)
         return initial if stored is None else type(initial).model_validate(stored)
 
-    def safe_setpoints(self) -> dict[str, float]:
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """What the asset does when nobody commands it."""
         return dict.fromkeys(self.setpoints, 0.0)
+
+    def show(self, ledger: Ledger, name: str, values: Array, unit: str) -> None:
+        """Put a value into the plan that need not be one of the asset's signals."""
+        ledger.outputs[self.name][name] = values
+        ledger.units[self.name, name] = unit
 
     def found(self, signal: str, value: float, time: Instant) -> State | None:
         """The state to assume from the first reading ever of a signal, where that tells of the past."""

@@ -1,6 +1,7 @@
 """What happens when setpoints are played through the physics. Assets write into it in turn."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,10 @@ class Ledger:
         self.taken: dict[str, Array] = defaultdict(self.zeros)
         self.power: dict[str, Array] = {}
         """Per asset, kW drawn."""
+        self.by_voltage: dict[str, Callable[[Array], Array]] = {}
+        """Per asset with curves, from the voltage to the kVA that it draws."""
+        self.voltages: dict[str, Array] = {}
+        self.units: dict[tuple[str, str], str] = {}
         self.grid_kw = self.zeros()
         self.outputs: dict[str, dict[str, Array]] = defaultdict(dict)
         """Per asset, values to show and to report as telemetry, in or at the end of each step."""
@@ -65,6 +70,13 @@ class Ledger:
 
     def draw(self, asset: str, kw: Array) -> None:
         self.power[asset] = self.outputs[asset]["power"] = kw
+
+    def draw_by_voltage(self, asset: str, kva: Callable[[Array], Array], voltage: Array | float) -> None:
+        """Draw at this voltage, until a feeder knows better."""
+        self.by_voltage[asset], self.voltages[asset] = kva, self.zeros() + voltage
+        drawn = kva(self.voltages[asset])
+        self.draw(asset, drawn.real)
+        self.outputs[asset]["reactive_power"] = drawn.imag
 
     def leave(self, asset: str, state: BaseModel) -> None:
         """Note the state that an asset is in at the grid's end."""

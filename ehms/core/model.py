@@ -1,6 +1,7 @@
 """The MILP that assets write into, each through its `formulate` function. The mirror of the ledger."""
 
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, TypeAlias
@@ -10,6 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ehms.core.asset import Asset
+from ehms.core.guide import Guide
+from ehms.core.ledger import Ledger
+from ehms.core.polynomial import Polynomial
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
 from ehms.series.grid import Array
@@ -30,9 +34,11 @@ class Declared:
     """A variable with its bounds, which go to the solver as bounds rather than through cvxpy as rows."""
 
     variable: Variable
-    lower: Array
-    upper: Array
+    lower: Array | float
+    upper: Array | float
     integer: bool
+    rounding: Array | float
+    steps: Array | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +49,8 @@ class Slack:
 
 
 class Model:
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
+    def __init__(self, snapshot: Snapshot, guide: Guide) -> None:
+        self.snapshot, self.guide = snapshot, guide
         self.grid = snapshot.grid
         self.variables: list[Declared] = []
         self.constraints: list[Any] = []
@@ -54,19 +60,50 @@ class Model:
         """Per resource, the terms of what flows in per hour."""
         self.taken: dict[str, list[Expression]] = defaultdict(list)
         self.power: dict[str, Expression] = {}
+        self.reactive: dict[str, Expression] = {}
+        """Per asset whose reactive power is not in proportion to its active power."""
+        self.voltages: dict[str, tuple[Variable, Array]] = {}
+        self.polynomials: list[tuple[Variable, Polynomial, Mapping[str, Variable | float]]] = []
+        self.derived: dict[tuple[str, str], Callable[[], Array]] = {}
+        """Setpoints that are worked out from the solved variables' values."""
+        self.learners: list[Callable[[Ledger], None]] = []
+        """An asset that approximates its physics adds one, to compare the solution with its replay."""
+        self.followers: list[tuple[Variable, Variable]] = []
+        """Binaries that only tell whether another variable is above zero, each with that variable."""
+        self.curve_errors: dict[str, float] = {}
+        self.coarseness_kw = np.zeros(len(self.grid))
+        """The power that one step of every tap is worth."""
+        self.price_of_peak = 0.0
+        """The horizon's fair share of what a kW of peak costs."""
+        self.conceded: dict[Wish, float] = {}
         self.grid_kw: Expression = None
         self.setpoints: dict[str, dict[str, Variable]] = defaultdict(dict)
         self.shared: dict[str, Any] = {}
         """Per asset, variables that assets of a later stage build on."""
 
     def variable(
-        self, lower: Array | float = 0.0, upper: Array | float = np.inf, size: int = 0, integer: bool = False
+        self,
+        lower: Array | float = 0.0,
+        upper: Array | float = np.inf,
+        size: int = 0,
+        integer: bool = False,
+        rounding: Array | float = 0.0,
+        steps: Array | None = None,
     ) -> Variable:
-        """A vector with one entry per step, unless a size is given."""
-        variable = cp.Variable(size or len(self.grid))
-        low, high = (np.broadcast_to(np.asarray(b, dtype=float), variable.shape) for b in (lower, upper))
-        self.variables.append(Declared(variable, low, high, integer))
+        """One entry for each step, or for some `steps`, or of a `size`. See `Problem` for `rounding`."""
+        own = steps if steps is not None else np.full(size, np.nan) if size else np.arange(len(self.grid))
+        variable = cp.Variable(len(own))
+        self.variables.append(Declared(variable, lower, upper, integer, rounding, own))
         return variable
+
+    def voltage(self, asset: Asset, kw_per_pu: Array) -> Variable:
+        """The voltage at an asset, which the feeder will tie to the loads and taps."""
+        self.voltages[asset.name] = (variable := self.variable(0, 2), kw_per_pu)
+        return variable
+
+    def polynomial(self, polynomial: Polynomial, inputs: Mapping[str, Variable | float]) -> Variable:
+        self.polynomials.append((result := self.variable(-np.inf), polynomial, inputs))
+        return result
 
     def binary(self, allowed: Array | float = 1.0) -> Variable:
         return self.variable(0, allowed, integer=True)
@@ -93,6 +130,10 @@ class Model:
         variable = self.variable(size=1)
         self.slacks.append(Slack(wish, variable, np.ones(1)))
         return variable
+
+    def concede(self, wish: Wish, amounts: Array) -> None:
+        """Accept a miss that no plan can change."""
+        self.conceded[wish] = float(amounts @ self.grid.hours)
 
     def margin(self, wish: Wish) -> Wish:
         """The wish to stay clear of a limit, for a plant that does not follow its plan exactly."""

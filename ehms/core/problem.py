@@ -1,12 +1,22 @@
-"""A MILP as plain matrices, which is all that the solvers and the search see."""
+"""A mixed-integer problem as plain matrices, which is all that the solvers and the search see."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ehms.core.polynomial import Polynomial
 from ehms.series.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialRows:
+    """Each result equals the polynomial of its inputs. An input is a column per result, or a constant."""
+
+    results: Array
+    polynomial: Polynomial
+    inputs: dict[str, Array | float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +31,11 @@ class Problem:
     lower: Array
     upper: Array
     integer: Array
+    rounding: Array
+    """+1 or -1 for a fine-grained integer, such as a tap, that is best rounded last and that way; else 0."""
+    polynomials: tuple[PolynomialRows, ...] = ()
+    followers: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    """Columns of binaries that only tell whether another column is above zero, and those others."""
 
     def objective(self, x: Array) -> float:
         return float(self.cost @ x + self.offset)
@@ -56,4 +71,5 @@ class Problem:
             lower=np.concatenate([self.lower, np.zeros(count)]),
             upper=np.concatenate([self.upper, np.full(count, np.inf)]),
             integer=np.concatenate([self.integer, np.zeros(count, bool)]),
+            rounding=np.concatenate([self.rounding, np.zeros(count)]),
         )

@@ -13,3 +13,6 @@ class Deadline:
 
     def share(self, part: float) -> "Deadline":
         return Deadline(self.left * part)
+
+    def within(self, seconds: float) -> "Deadline":
+        return Deadline(min(self.left, seconds))

@@ -29,7 +29,10 @@ class Node:
 class Diver:
     def __init__(self, problem: Problem, solver: Solver, deadline: Deadline) -> None:
         self.columns = np.flatnonzero(problem.integer)
-        self.deadline = deadline
+        self.rounding, self.deadline = problem.rounding[self.columns], deadline
+        self.leaders = np.full(len(problem.cost), -1)
+        self.leaders[problem.followers[0]] = problem.followers[1]
+        self.leaders = self.leaders[self.columns]
         self.relaxation = solver.relax(problem)
         self.root = self._solve(problem.lower[self.columns], problem.upper[self.columns])
 
@@ -44,21 +47,36 @@ class Diver:
         lower[which] = upper[which] = np.clip(values, lower[which], upper[which])
         return self._solve(lower, upper)
 
-    def dive(self, node: Node | None, tolerance: float) -> Node | None:
-        """Round on from a node. A batch that costs more than `tolerance` is taken back and made smaller."""
-        batch = 8
+    def dive(self, node: Node | None, tolerance: float, coarse_tolerance: float) -> Node | None:
+        """Round on from a node. A batch that costs more than `tolerance` a variable is made smaller."""
+        batch, fine_batch = 8, len(self.columns)
         while node is not None:
             values = node.x[self.columns]
-            fractional = np.flatnonzero(np.abs(values - values.round()) > _INTEGRAL)
-            if not len(fractional):
-                return node
-            chosen = fractional[np.argsort(-(values[fractional] % 1), kind="stable")[:batch]]
-            up = self.fix(node, chosen, np.ceil(values[chosen]))
-            if up is not None and up.objective <= node.objective + tolerance:
-                node, batch = up, batch * 2
-            elif len(chosen) > 1:
-                batch = max(len(chosen) // 4, 1)
+            fractional = np.abs(values - values.round()) > _INTEGRAL
+            if (decisions := np.flatnonzero(fractional & (self.rounding == 0) & (self.leaders < 0))).size:
+                chosen = decisions[np.argsort(-(values[decisions] % 1), kind="stable")[:batch]]
+                node, batch = self._round(node, chosen, np.ones(len(chosen)), tolerance * len(chosen), batch)
+            elif (following := np.flatnonzero(fractional & (self.leaders >= 0))).size:
+                # They follow without any flow changing. If the true power then breaks a limit, flows must.
+                above = node.x[self.leaders[following]] > 0
+                node = self.fix(node, following, above) or self.fix(node, following[:1], ~above[:1])
+            elif fractional.any():
+                chosen = np.flatnonzero(fractional)[:fine_batch]
+                node, fine_batch = self._round(
+                    node, chosen, self.rounding[chosen], coarse_tolerance, fine_batch
+                )
             else:
-                down = self.fix(node, chosen, np.floor(values[chosen]))
-                node = min(filter(None, (up, down)), key=lambda way: way.objective, default=None)
+                return node
         return None
+
+    def _round(
+        self, node: Node, chosen: Array, way: Array, tolerance: float, batch: int
+    ) -> tuple[Node | None, int]:
+        values = node.x[self.columns[chosen]]
+        first = self.fix(node, chosen, np.floor(values) + (way > 0))
+        if first is not None and first.objective <= node.objective + tolerance:
+            return first, batch * 2
+        if len(chosen) > 1:
+            return node, max(len(chosen) // 4, 1)
+        other = self.fix(node, chosen, np.floor(values) + (way < 0))
+        return min(filter(None, (first, other)), key=lambda tried: tried.objective, default=None), batch

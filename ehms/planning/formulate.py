@@ -8,80 +8,147 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.core.model import Model, formulate
-from ehms.core.problem import Problem
+from ehms.core.guide import Guide
+from ehms.core.ledger import Ledger
+from ehms.core.model import Model, Variable, formulate
+from ehms.core.problem import PolynomialRows, Problem
 from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.core.wish import Rank, Wish
-from ehms.series.grid import Array
+from ehms.feeder.physics import FEEDER
+from ehms.series.grid import Array, held
 from ehms.site.site import Site
+from ehms.tariff.energy.physics import ENERGY
 
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
+    model: Model
     problem: Problem
-    setpoint_columns: dict[tuple[str, str], Array]
-    slacks: list[tuple[Wish, Array, Array]]
-    """Each soft limit with the columns and the weights of its miss."""
+    first_columns: dict[int, int]
+
+    def columns(self, variable: Variable) -> Array:
+        return self.first_columns[variable.id] + np.arange(variable.size)
+
+    @property
+    def wishes(self) -> set[Wish]:
+        return {slack.wish for slack in self.model.slacks}
+
+    @property
+    def movable(self) -> list[Array]:
+        """The setpoints that may have equal optima, which those on a curve have not."""
+        straight = [
+            named
+            for asset, named in self.model.setpoints.items()
+            if self.model.curve_errors.get(asset, 0) < 1e-9
+        ]
+        return [self.columns(variable) for named in straight for variable in named.values()]
+
+    @property
+    def coarseness(self) -> float:
+        """What one step of every tap and the error of one curve are worth, in money."""
+        model = self.model
+        worth = np.abs(model.snapshot.series[ENERGY]["price"]) * model.grid.hours
+        kw = model.coarseness_kw + max(model.curve_errors.values(), default=0)
+        return float(worth @ kw + model.price_of_peak * kw.max())
+
+    def columns_of(self, setpoints: Setpoints) -> tuple[Array, Array]:
+        """Per column, its value in another plan (NaN if it has none), and its step."""
+        values, steps = np.full((2, len(self.problem.cost)), np.nan)
+        for declared in self.model.variables:
+            steps[self.columns(declared.variable)] = declared.steps
+        for asset, named in self.model.setpoints.items():
+            for name, variable in named.items():
+                values[self.columns(variable)] = setpoints.get(asset, {}).get(name, np.nan)
+        return values, steps
 
     def shortfall(self, rank: Rank) -> Array:
         """The objective that weighs all misses of one rank."""
         weights = np.zeros_like(self.problem.cost)
-        for wish, columns, hours in self.slacks:
-            if wish.rank == rank:
-                weights[columns] = hours / wish.scale
+        for slack in self.model.slacks:
+            if slack.wish.rank == rank:
+                weights[self.columns(slack.variable)] = slack.weights / slack.wish.scale
         return weights
 
     def setpoints(self, x: Array) -> Setpoints:
+        """Also gives every variable its value."""
         problem = self.problem
         # Rounded as in the published plan, so that what is verified is what is sent.
         x = np.clip(np.where(problem.integer, x.round(), x.round(9)), problem.lower, problem.upper)
+        for declared in self.model.variables:
+            declared.variable.save_value(x[self.columns(declared.variable)])
         setpoints: Setpoints = defaultdict(dict)
-        for (asset, name), columns in self.setpoint_columns.items():
-            setpoints[asset][name] = x[columns]
+        for asset, named in self.model.setpoints.items():
+            setpoints[asset] = {name: x[self.columns(variable)] for name, variable in named.items()}
+        for (asset, name), derive in self.model.derived.items():
+            setpoints[asset][name] = np.round(derive(), 9)
         return dict(setpoints)
 
     def accepted_misses(self, x: Array) -> dict[str, float]:
         """By how much the solution means to miss each soft limit."""
-        misses: dict[str, float] = defaultdict(float)
-        for wish, columns, hours in self.slacks:
-            if (amount := float(x[columns] @ hours)) > 0:
-                misses[wish.key] += amount
+        misses = defaultdict(float, {wish.key: amount for wish, amount in self.model.conceded.items()})
+        for slack in self.model.slacks:
+            if (amount := float(x[self.columns(slack.variable)] @ slack.weights)) > 0:
+                misses[slack.wish.key] += amount
         return dict(misses)
 
+    def learn(self, ledger: Ledger) -> None:
+        for learner in self.model.learners:
+            learner(ledger)
 
-def formulate_site(site: Site, snapshot: Snapshot) -> Formulation:
-    model = Model(snapshot)
-    for asset in site.assets.values():
-        import_module(f"{type(asset).__module__.rpartition('.')[0]}.formulation")
-        formulate(asset, model)
-    problem, columns = _matrices(model)
-    return Formulation(
-        problem,
-        {
-            (asset, name): columns[variable.id]
-            for asset, variables in model.setpoints.items()
-            for name, variable in variables.items()
-        },
-        [(slack.wish, columns[slack.variable.id], slack.weights) for slack in model.slacks],
+
+def first_guide(site: Site, snapshot: Snapshot) -> Guide:
+    """Around the plan in force, with its last step carried on; or else around a plant at rest."""
+    unknown, setpoints = np.full(len(snapshot.grid), np.nan), {}
+    for asset in site.commanded:
+        previous = snapshot.previous.get(asset.name, {})
+        safe = asset.safe_setpoints(snapshot)
+        setpoints[asset.name] = {
+            name: held(previous.get(name, unknown), value) for name, value in safe.items()
+        }
+    return Guide(
+        site.replay(snapshot, setpoints), snapshot.series[ENERGY]["price"] <= 0, FEEDER in site.assets
     )
 
 
-def _matrices(model: Model) -> tuple[Problem, dict[int, Array]]:
+def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -> Formulation:
+    model = Model(snapshot, guide or first_guide(site, snapshot))
+    for asset in site.assets.values():
+        import_module(f"{type(asset).__module__.rpartition('.')[0]}.formulation")
+        formulate(asset, model)
+    return _compiled(model)
+
+
+def _compiled(model: Model) -> Formulation:
     # The zero term gives a column to a variable that no row uses.
-    unused = sum(0 * cp.sum(declared.variable) for declared in model.variables)
+    unused = 0 * cp.sum(cp.hstack([declared.variable for declared in model.variables]))
     stated = cp.Problem(cp.Minimize(sum(model.costs) + unused), model.constraints)
     data, _, inverse = stated.get_problem_data(cp.HIGHS)
-    cost, equalities = np.asarray(data["c"], dtype=float), data["dims"].zero
-    first_columns = data["param_prob"].var_id_to_col
+    cost, first_columns = np.asarray(data["c"], dtype=float), data["param_prob"].var_id_to_col
 
-    lower, upper, integer = np.full(len(cost), -np.inf), np.full(len(cost), np.inf), np.zeros(len(cost), bool)
-    columns = {}
+    def columns(variable: Variable) -> Array:
+        return np.asarray(first_columns[variable.id] + np.arange(variable.size))
+
+    lower, upper = np.full(len(cost), -np.inf), np.full(len(cost), np.inf)
+    integer, rounding = np.zeros(len(cost), bool), np.zeros(len(cost))
     for declared in model.variables:
-        variable = declared.variable
-        own = columns[variable.id] = first_columns[variable.id] + np.arange(variable.size)
-        lower[own], upper[own], integer[own] = declared.lower, declared.upper, declared.integer
+        own = columns(declared.variable)
+        lower[own], upper[own] = declared.lower, declared.upper
+        integer[own], rounding[own] = declared.integer, declared.rounding
+    polynomials = tuple(
+        PolynomialRows(
+            columns(result),
+            polynomial,
+            {n: v if isinstance(v, float) else columns(v) for n, v in inputs.items()},
+        )
+        for result, polynomial, inputs in model.polynomials
+    )
     rows = sp.csr_array(data["A"])
     rows.eliminate_zeros()
-    row_lower = np.where(np.arange(rows.shape[0]) < equalities, data["b"], -np.inf)
+    row_lower = np.where(np.arange(rows.shape[0]) < data["dims"].zero, data["b"], -np.inf)
     offset = float(inverse[-1][cp.settings.OFFSET])
-    return Problem(cost, offset, rows, row_lower, data["b"], lower, upper, integer), columns
+    pairs = [np.array([columns(binary), columns(leader)]) for binary, leader in model.followers]
+    followers = np.hstack([np.zeros((2, 0), int), *pairs])
+    problem = Problem(
+        cost, offset, rows, row_lower, data["b"], lower, upper, integer, rounding, polynomials, followers
+    )
+    return Formulation(model, problem, first_columns)

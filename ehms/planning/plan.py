@@ -74,6 +74,8 @@ class Plan(_Record):
     breakdown: dict[str, float]
     shortfalls: list[Shortfall]
     accepted_misses: dict[str, float]
+    curve_error_kw: dict[str, float] = {}
+    """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
     price_unit: str
     units: dict[str, dict[str, str]]
     steps: list[Step]

@@ -14,11 +14,15 @@ from ehms.tariff.energy.physics import ENERGY, EnergyCharge
 from ehms.tariff.limits.physics import LIMITS, PowerLimits
 from ehms.units import factor
 
-_POWER = Signal("power", "kW")
-
 
 def write_plan(
-    site: Site, ledger: Ledger, accepted_misses: dict[str, float], bound: float, solver: str, seconds: float
+    site: Site,
+    ledger: Ledger,
+    accepted_misses: dict[str, float],
+    curve_errors: dict[str, float],
+    bound: float,
+    solver: str,
+    seconds: float,
 ) -> Plan:
     cost = sum(ledger.costs.values())
     bound = min(bound, cost)
@@ -38,6 +42,7 @@ def write_plan(
         breakdown={name: round(amount, 6) for name, amount in ledger.costs.items()},
         shortfalls=[Shortfall.of(miss, site) for miss in misses],
         accepted_misses=accepted_misses,
+        curve_error_kw={asset: round(kw, 6) for asset, kw in curve_errors.items()},
         price_unit=price_unit,
         units={
             asset: {name: signal.unit for name, signal in named.items()}
@@ -49,7 +54,10 @@ def write_plan(
 
 def _reported(site: Site, ledger: Ledger) -> dict[str, dict[str, Signal]]:
     return {
-        asset: {name: site.assets[asset].signals.get(name, _POWER) for name in named}
+        asset: {
+            name: site.assets[asset].signals.get(name) or Signal(name, ledger.units.get((asset, name), "kW"))
+            for name in named
+        }
         for asset, named in ledger.outputs.items()
         if asset != METER
     }

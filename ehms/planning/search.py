@@ -10,6 +10,8 @@ from ehms.core.wish import Rank
 from ehms.errors import NoResultError
 from ehms.planning.deadline import Deadline
 from ehms.planning.dive import Diver
+from ehms.planning.found import Found, Tolerance
+from ehms.planning.neighbourhood import improved
 from ehms.planning.solvers import Effort, Solver
 from ehms.series.grid import Array
 
@@ -17,15 +19,7 @@ from ehms.series.grid import Array
 _NO_MISS = 1e-8
 # A plan that may miss this much more than it must is not worth sending.
 _DOUBTFUL_MISS = 0.02
-
-
-@dataclass(frozen=True)
-class Tolerance:
-    relative: float
-    absolute: float
-
-    def at(self, value: float) -> float:
-        return max(self.relative * abs(value), self.absolute)
+_WORTH_A_SOLVE = 0.05
 
 
 _LIMITS = Tolerance(1e-3, _NO_MISS)
@@ -34,22 +28,11 @@ _AIDS = {Rank.MARGIN: Tolerance(0.05, 1e-3), Rank.OUTLOOK: Tolerance(0.01, _NO_M
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class _Goal:
     problem: Problem
-    """As last solved: with the misses held at their least."""
-    x: Array | None
-    bound: float
-
-    @property
-    def objective(self) -> float:
-        return np.inf if self.x is None else self.problem.objective(self.x)
-
-    def within(self, tolerance: Tolerance) -> bool:
-        return self.x is not None and self.objective - self.bound <= tolerance.at(self.objective)
-
-    def or_better(self, x: Array | None, bound: float = -np.inf) -> "Found":
-        better = x is not None and self.problem.objective(x) < self.objective - 1e-9
-        return Found(self.problem, x if better else self.x, max(self.bound, bound))
+    tolerance: Tolerance
+    patience: float
+    """The seconds that may go into improving on the first solution."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,64 +41,97 @@ class Search:
     previous: Array
     """Per column, its value in the plan in force; NaN if it has none."""
     steps: Array
-    """Per column that has such a value, its step."""
+    """Per column, its step; NaN if it has none."""
+    patience: float = np.inf
 
-    def run(self, problem: Problem, tiers: dict[Rank, Array], gap: float, deadline: Deadline) -> Found:
-        cost, tolerance = problem, Tolerance(gap, 1e-6)
+    def run(
+        self, problem: Problem, tiers: dict[Rank, Array], tolerance: Tolerance, deadline: Deadline
+    ) -> Found:
         ranks = [rank for rank, weights in tiers.items() if weights.any()]
 
-        def goal(level: int, held: Problem) -> tuple[Problem, Tolerance]:
+        def goal(level: int, held: Problem) -> _Goal:
             if level == len(ranks):
-                return held, tolerance
-            return held.minimising(tiers[ranks[level]]), _AIDS.get(ranks[level], _LIMITS)
+                return _Goal(held, tolerance, self.patience)
+            rank = ranks[level]
+            return _Goal(
+                held.minimising(tiers[rank]),
+                _AIDS.get(rank, _LIMITS),
+                self.patience if rank in _AIDS else np.inf,
+            )
 
         # Most often nothing need be missed, or only the lowest ranks: start as far down as a dive succeeds.
         for first in reversed(range(len(ranks) + 1)):
-            held = _without(cost, sum((tiers[rank] for rank in ranks[:first]), np.zeros_like(cost.cost)))
-            found = self._dive(*goal(first, held), None, deadline.share(0.5))
+            held = _without(
+                problem, sum((tiers[rank] for rank in ranks[:first]), np.zeros_like(problem.cost))
+            )
+            found, until = self._dive(goal(first, held), None, deadline)
             if found.x is not None:
                 break
         for level in range(first, len(ranks) + 1):
-            aim, near = goal(level, held)
-            budget = deadline.share(1 if level == len(ranks) else 0.5)
+            aim, budget = goal(level, held), deadline.share(1 if level == len(ranks) else 0.5)
             if level > first:
-                found = self._dive(aim, near, found.x, budget)
-            found = self._prove(found, near, budget)
+                found, until = self._dive(aim, found.x, budget)
+            found = self._prove(
+                found, aim.tolerance, budget.within(until.left) if found.x is not None else budget
+            )
             if found.x is None:
                 raise NoResultError(_no_plan(found.bound))
             if level < len(ranks):
                 held = _holding(held, ranks[level], tiers[ranks[level]], found)
         return found
 
-    def _dive(self, problem: Problem, tolerance: Tolerance, start: Array | None, deadline: Deadline) -> Found:
+    def _dive(self, goal: _Goal, start: Array | None, deadline: Deadline) -> tuple[Found, Deadline]:
+        """A first solution, and until when to improve on it."""
+        problem, tolerance = goal.problem, goal.tolerance
+        if problem.polynomials:
+            return Found(
+                problem, self._complete(problem, deadline) if start is None else start, -np.inf
+            ), deadline
         diver = Diver(problem, self.solver, deadline)
         if (root := diver.root) is None:
-            return Found(problem, start, -np.inf)
+            return Found(problem, start, -np.inf), deadline
         found, room = Found(problem, None, root.objective), tolerance.at(root.objective)
-        for kept in self._parts_to_keep(diver.columns):
+        # However short the patience, the taps are set afresh once: that is quick, and gains much.
+        obligatory = int(diver.rounding.any())
+        for attempt, kept in enumerate(self._parts_to_keep(diver.columns, diver.rounding != 0)):
+            if found.x is not None and attempt > obligatory and diver.deadline is deadline:
+                diver.deadline = deadline.within(goal.patience)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
-            if node is not None and node.objective <= root.objective + room:
-                dived = diver.dive(node, room / 100)
+            if node is not None and node.objective < found.objective - room / 4:
+                dived = diver.dive(node, room / 500, room)
                 found = found.or_better(dived.x if dived else None)
             if found.within(tolerance):
                 break
-        return found.or_better(start)
+        return found.or_better(start), diver.deadline.within(goal.patience)
 
-    def _parts_to_keep(self, columns: Array) -> Iterator[Array]:
+    def _complete(self, problem: Problem, deadline: Deadline) -> Array | None:
+        """The earlier plan as a solution of a problem with polynomials, which no dive can solve."""
+        known = ~np.isnan(self.previous)
+        for kept in (known, known & problem.integer):
+            held = problem.fixing(np.flatnonzero(kept), self.previous[kept])
+            if (x := self.solver.solve(held, Effort(deadline.left / 2, gap=1e-3)).x) is not None:
+                return x
+        return None
+
+    def _parts_to_keep(self, columns: Array, is_fine: Array) -> Iterator[Array]:
         """Ever less of the plan in force. It is kept while as good as any other, so plans do not flap."""
-        known = np.flatnonzero(~np.isnan(self.previous[columns]))
-        if len(known):
-            steps = self.steps[columns[known]]
-            for share in (1, 3 / 4, 1 / 4, 1 / 16):
-                yield known[steps <= share * steps.max()]
-        yield known[:0]
+        known, steps = ~np.isnan(self.previous[columns]), self.steps[columns]
+        for share in (1, 3 / 4, 1 / 4, 1 / 16) if known.any() else ():
+            part = known & (steps <= share * steps[known].max())
+            yield np.flatnonzero(part)
+            if (part & is_fine).any() and share > 1 / 2:
+                yield np.flatnonzero(part & ~is_fine)
+        yield np.flatnonzero(known)[:0]
 
     def _prove(self, found: Found, tolerance: Tolerance, deadline: Deadline) -> Found:
-        """Let the solver close the gap."""
-        if found.within(tolerance) or not deadline.left:
+        """Close the gap: from above by neighbourhoods, and then from both sides by the solver."""
+        found = improved(found, self.steps, tolerance, self.solver, deadline.share(0.7))
+        if found.within(tolerance) or deadline.left < (0 if found.x is None else _WORTH_A_SOLVE):
             return found
-        effort = Effort(deadline.left, tolerance.relative, tolerance.absolute, start=found.x)
-        result = self.solver.solve(found.problem, effort)
+        absolute = tolerance.at(0 if found.x is None else found.objective)
+        result = self.solver.solve(
+            found.problem, Effort(deadline.left, tolerance.relative, absolute, start=found.x)
+        )
         # A solver that finds no solution where one is known has met a rounding error, and proven nothing.
         bound = -np.inf if found.x is not None and result.bound == np.inf else result.bound
         proven = found.or_better(None, bound)

@@ -13,13 +13,16 @@ _MOVE_WEIGHT = 0.1
 
 def steadied(
     problem: Problem, x: Array, setpoints: list[Array], previous: Array, solver: Solver, seconds: float
-) -> Array:
-    """Solve again with the integers held, which also clears what the solver's integer tolerance left."""
+) -> Array | None:
+    """Solve again with the integers held, which also clears what the solver's integer tolerance left.
+
+    None if `x` holds only thanks to that tolerance.
+    """
     integers = np.flatnonzero(problem.integer)
     held = problem.fixing(integers, x[integers].round())
     cheapest = solver.solve(held, Effort(seconds)).x
     if cheapest is None:
-        return x
+        return None
     movable = [own for own in setpoints if (held.lower[own] < held.upper[own]).any()]
     if not movable:
         return cheapest
@@ -34,7 +37,7 @@ def steadied(
     target, weight = np.concatenate(targets), np.concatenate(weights)
     above, below = -sp.eye_array(len(target)), sp.eye_array(len(target))
     calm = (
-        held.with_rows(held.cost[None, :], -np.inf, held.cost @ cheapest + 1e-9)
+        held.with_rows(held.cost[None, :], -np.inf, held.cost @ cheapest)
         .minimising(np.zeros(len(x)))
         .with_columns(np.tile(weight, 2))
         .with_rows(sp.hstack([sp.vstack(differences), above, below]), target, target)

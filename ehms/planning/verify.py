@@ -14,11 +14,14 @@ from ehms.site.site import Site
 class VerificationError(NoResultError):
     """A plan breaks a rule, and must not be sent."""
 
+    ledger: Ledger | None = None
+
 
 def verify(
     site: Site, snapshot: Snapshot, setpoints: Setpoints, accepted_misses: Mapping[str, float]
 ) -> Ledger:
     """What the setpoints will do and cost. Raises if they break a rule, or miss more than was accepted."""
+    ledger = None
     if not (faults := _malformed(site, snapshot, setpoints)):
         ledger = site.replay(snapshot, setpoints)
         faults = [f"{v.asset} {v.rule} at {iso(v.time, site.zone)}" for v in ledger.violations]
@@ -30,7 +33,9 @@ def verify(
         ]
         if not faults:
             return ledger
-    raise VerificationError(f"the plan failed verification: {'; '.join(faults)}")
+    error = VerificationError(f"the plan failed verification: {'; '.join(faults)}")
+    error.ledger = ledger
+    raise error
 
 
 def _malformed(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> list[str]:

@@ -67,3 +67,10 @@ class Grid:
     def hours_within(self, start: Instant, end: Instant) -> Array:
         """How many hours of each step lie between two moments."""
         return np.diff(np.clip(self.edges, start, max(start, end))) / HOUR
+
+
+def held(values: Array, before: float) -> Array:
+    """With each NaN replaced by the latest value before it."""
+    known = np.concatenate([[before], values])
+    latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(len(known))))
+    return np.asarray(known[latest][1:])

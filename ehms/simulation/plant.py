@@ -54,7 +54,7 @@ class Plant:
         slices = []
         for end in sorted(expiries | {now}) if now > self.time else []:
             slices.append(self._play(Grid.between(self.time, end)))
-            self.time, self.states = end, {**slices[-1].states, METER: {}}
+            self.time, self.states = end, slices[-1].states
         return slices
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
@@ -69,17 +69,15 @@ class Plant:
         return readings
 
     def _play(self, grid: Grid) -> Ledger:
-        setpoints = {}
+        snapshot, setpoints = self.site.snapshot(grid, self.states), {}
         for asset in self.site.commanded:
             values, until = self._commands.get(asset.name, ({}, -np.inf))
-            values = values if until > grid.start else asset.safe_setpoints()
+            values = values if until > grid.start else asset.safe_setpoints(snapshot)
             actual = asset.disturbed(values, self._errors[asset.name])
             setpoints[asset.name] = {name: np.array([value]) for name, value in actual.items()}
-        snapshot = self.site.snapshot(grid, self.states)
         series = {
             asset: {name: values * (1 + self._errors[asset]) for name, values in named.items()}
             for asset, named in snapshot.series.items()
         }
         snapshot = replace(snapshot, series=series)
-        drawn = self.site.advance(snapshot, setpoints).grid_kw * (1 + self._errors[METER])
-        return self.site.advance(snapshot, {**setpoints, METER: {"power": drawn}})
+        return self.site.advance(snapshot, {**setpoints, METER: {"error": np.array([self._errors[METER]])}})

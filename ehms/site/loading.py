@@ -12,11 +12,12 @@ from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
 from ehms.series.sources import File
 from ehms.site.document import Document
-from ehms.site.site import Site
+from ehms.site.site import ATTACHMENTS, Site
 from ehms.site.spec import SiteSpec
 from ehms.site.validation import validate
-from ehms.spec.base import KeyPath, SpecError, at
+from ehms.spec.base import SpecError, at
 from ehms.spec.context import Context
+from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.timed import Varying, bind, written_unit
 from ehms.tariff.energy.physics import ENERGY
 from ehms.text import read_text
@@ -65,12 +66,21 @@ def load_site(
 
 def recorded_site(data: dict[str, Any]) -> Site:
     """A site from the history. Its series files are not read: the snapshot holds their values."""
-    return build_site(Document("the recorded site", data), None)
+    document = Document(
+        "the recorded site", {key: value for key, value in data.items() if key != ATTACHMENTS}
+    )
+    return build_site(document, None, attachments=data.get(ATTACHMENTS))
 
 
-def build_site(document: Document, folder: Path | None, prices: PriceFile | None = None) -> Site:
+def build_site(
+    document: Document,
+    folder: Path | None,
+    prices: PriceFile | None = None,
+    attachments: dict[str, str] | None = None,
+) -> Site:
     spec = validate(SiteSpec, document.data, document)
     context = Context(find_zone(spec.timezone), spec.tariff.currency, spec.control.step, folder)
+    context.curve_error, context.attachments = spec.control.curve_error, dict(attachments or {})
     try:
         _add_assets(spec, context, prices)
     except SpecError as error:
@@ -86,7 +96,7 @@ def build_site(document: Document, folder: Path | None, prices: PriceFile | None
         source.refresh()
         context.assets[ENERGY].inputs["price"] = source
     assets = dict(sorted(context.assets.items(), key=lambda item: item[1].stage))
-    return Site(spec, document, folder or Path(), context.zone, assets)
+    return Site(spec, document, folder or Path(), context.zone, assets, context.attachments)
 
 
 def _price_unit(spec: SiteSpec, context: Context) -> str | None:
@@ -102,19 +112,29 @@ def _price_unit(spec: SiteSpec, context: Context) -> str | None:
 
 
 def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> None:
-    places: dict[str, KeyPath] = {}
     context.add(Meter())
+    context.voltages = (spec.voltage, spec.voltage)
+    if spec.feeder:
+        if "voltage" in spec.model_fields_set:
+            raise SpecError("has no meaning with a 'feeder'", "voltage")
+        with at("feeder"):
+            with at("limits"):
+                context.voltages = spec.feeder.limits.band()
+            for asset in spec.feeder.build(context):
+                context.add(asset)
     for kind in KINDS:
         entries = getattr(spec, kind.section)
         for key, entry in entries.items() if kind.named else enumerate(entries):
             with at(kind.section, key):
                 context.add(asset := kind.build(key, entry, context))
-            places[asset.name] = (kind.section, key)
+            asset.place = (kind.section, key)
+            if isinstance(entry, ElectricalSpec):
+                asset.bus, asset.kvar_per_kw = entry.bus, entry.kvar_per_kw
     # A price file that is replaced need not exist.
     replaced = prices is not None and isinstance(spec.tariff.energy, Varying) and spec.tariff.energy.file
     with at("tariff"):
         for charge in spec.tariff.build(replace(context, folder=None) if replaced else context):
             context.add(charge)
-    for name, asset in context.assets.items():
-        with at(*places.get(name, ())):
+    for asset in context.assets.values():
+        with at(*asset.place):
             asset.connect(context.assets)

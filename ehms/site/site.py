@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -19,6 +20,8 @@ from ehms.site.document import Document
 from ehms.site.spec import ControlSpec, SiteSpec
 from ehms.tariff.energy.physics import ENERGY
 
+ATTACHMENTS = "(attachments)"
+
 
 @dataclass(frozen=True, eq=False)
 class Site:
@@ -29,6 +32,13 @@ class Site:
     zone: ZoneInfo
     assets: dict[str, Asset]
     """In the order of their stages."""
+    attachments: dict[str, str]
+
+    def to_record(self) -> dict[str, Any]:
+        """The site file with the files that belong to it, from which `recorded_site` builds it again."""
+        return (
+            {**self.document.data, ATTACHMENTS: self.attachments} if self.attachments else self.document.data
+        )
 
     @property
     def name(self) -> str:

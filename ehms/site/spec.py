@@ -7,9 +7,10 @@ from pydantic import AfterValidator, Field, create_model, model_validator
 
 from ehms.assets.kinds import KINDS
 from ehms.errors import InputError
+from ehms.feeder.spec import FeederSpec
 from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.spec.base import Name, Spec, SpecError
-from ehms.spec.fields import NOT_BOOLEAN, PositiveSeconds, Share
+from ehms.spec.fields import NOT_BOOLEAN, PositiveSeconds, Seconds, Share, measured_in, positive, written_as
 from ehms.tariff.spec import TariffSpec
 
 Priority = Literal["bands", "limit", "production"]
@@ -34,8 +35,14 @@ class ControlSpec(Spec):
     solver: SolverName = "auto"
     gap: Share = 0.001
     """Stop searching once the plan is proven this close to the cheapest. Default: 0.1 %."""
+    curve_error: Annotated[Share, AfterValidator(positive)] = 0.001
+    """How far a curve's straight pieces may be off, as a share of its highest power. Default: 0.1 %."""
+    exact: bool = False
+    """Also solve with the true curves, on SCIP. Slow."""
     time_limit: PositiveSeconds = 60.0
     """Stop searching after this long, with the best plan so far. Default: 60 s."""
+    improve_for: Seconds | None = None
+    """Stop improving a scheduled plan after this long, and any other after ten times that."""
     margin: Share = 0.02
     """The error in flows and power that the service allows for. Default: 2 %."""
     deviation: Share = 0.1
@@ -100,6 +107,9 @@ class _Frame(Spec):
     """The clock that tariffs, windows and deadlines follow, such as 'Europe/Berlin'."""
     control: ControlSpec = ControlSpec()
     tariff: TariffSpec
+    feeder: FeederSpec | None = None
+    voltage: Annotated[float, measured_in("pu"), written_as("0.97 pu"), Field(ge=0.5, le=1.5)] = 1.0
+    """Without a feeder: the voltage at which curves are taken. Default: 1 pu."""
     drivers: dict[str, dict[str, Any] | None] = Field(default_factory=lambda: {"mqtt": None}, min_length=1)  # type: ignore[arg-type]
     """Each link to the plant or the utility, with its settings. Default: MQTT on this machine."""
     history: HistorySpec = HistorySpec()

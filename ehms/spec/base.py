@@ -16,19 +16,23 @@ KeyPath: TypeAlias = tuple[str | int, ...]
 class SpecError(InputError):
     """A fault at a key of the site file. The path is relative to whoever raises it."""
 
-    def __init__(self, cause: str, *path: str | int) -> None:
+    def __init__(self, cause: str, *path: str | int, absolute: bool = False) -> None:
+        """`absolute`: the path starts at the top of the file."""
         super().__init__(cause)
         self.path: KeyPath = path
+        self.absolute = absolute
 
 
 @contextmanager
-def at(*path: str | int) -> Iterator[None]:
+def at(*path: str | int, absolute: bool = False) -> Iterator[None]:
     """Place any input error from the block under these keys."""
     try:
         yield
     except InputError as error:
+        if isinstance(error, SpecError) and error.absolute:
+            raise
         inner = error.path if isinstance(error, SpecError) else ()
-        raise SpecError(str(error), *path, *inner) from None
+        raise SpecError(str(error), *path, *inner, absolute=absolute) from None
 
 
 class Spec(BaseModel):

@@ -9,6 +9,7 @@ from ehms.core.asset import Asset
 from ehms.errors import InputError, suggest
 from ehms.series.calendar import Window, parse_window
 from ehms.spec.base import at
+from ehms.text import read_text
 
 A = TypeVar("A", bound=Asset)
 
@@ -20,12 +21,22 @@ class Context:
     step: float
     folder: Path | None
     """Where relative paths start; None when series files are not to be read, as in a replay."""
+    voltages: tuple[float, float] = (1.0, 1.0)
+    """The range, in pu, in which curves are planned."""
+    curve_error: float = 0.001
+    attachments: dict[str, str] = field(default_factory=dict)
+    """The text of each file that is part of the site's description, to be recorded with it."""
     assets: dict[str, Asset] = field(default_factory=dict)
 
     def add(self, asset: Asset) -> None:
         if other := self.assets.get(asset.name):
             raise InputError(f"the name '{asset.name}' is already taken by a {other.kind}")
         self.assets[asset.name] = asset
+
+    def read(self, name: str) -> str:
+        if name not in self.attachments:
+            self.attachments[name] = read_text((self.folder or Path()) / name)
+        return self.attachments[name]
 
     def find(self, name: str, wanted: type[A]) -> A:
         asset = self.assets.get(name)

@@ -14,7 +14,7 @@ stores:
   dough: {produce: 1 t by 2026-06-01T01:00}
 processes:
   mixer: {rate: 1 t/h, makes: {dough: 1}, power: 10 kW}
-  washer: {power: 10 kW, min_run: 1 h}
+  washer: {power: 10 kW}
 """
 DAILY = "stores.flour.produce=25 t per day", "control.horizon=24 h"
 COARSE = "control.step=3 h", "control.every=3 h", "control.stale_after=6 h"

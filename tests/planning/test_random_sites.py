@@ -32,8 +32,9 @@ def planned(seed, site, snapshot):
 def objective_of(formulation, setpoints):
     """What the model makes of given setpoints; infinite if it rules them out."""
     problem = formulation.problem
-    columns = np.concatenate(list(formulation.setpoint_columns.values()))
-    values = np.concatenate([setpoints[asset][name] for asset, name in formulation.setpoint_columns])
+    known = formulation.columns_of(setpoints)[0]
+    columns = np.flatnonzero(~np.isnan(known))
+    values = known[columns]
     rows = sp.eye_array(len(problem.cost), format="csr")[columns]
     x = highs.solve(problem.with_rows(rows, values, values), Effort(60)).x
     return np.inf if x is None else problem.objective(x)
@@ -113,7 +114,7 @@ def test_a_corrupted_plan_is_refused(seed):
 
     # A switch that is flipped may still make a lawful plan: the verifier and the model must agree on that.
     formulation = formulate_site(site, replace(snapshot, margin=0))
-    any_miss = {wish.key: np.inf for wish, _, _ in formulation.slacks}
+    any_miss = {wish.key: np.inf for wish in formulation.wishes}
     for _ in range(8):
         machine, on = dice.choice(site.commanded), dice.choice([0, 1, 1])
         setpoints = corrupted(on=on, rate=on * machine.rate.high)

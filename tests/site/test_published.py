@@ -63,4 +63,6 @@ def test_the_examples_of_the_reference_load(part, tmp_path):
 def test_the_reference_names_every_key():
     schema = SiteSpec.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part.get("properties", ())}
-    assert {key for key in keys if f"`{key}`" not in REFERENCE} == set()
+    linked = set(re.findall(r"\]\(([\w-]+\.md)", REFERENCE))
+    pages = REFERENCE + "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in linked)
+    assert {key for key in keys if f"`{key}`" not in pages} == set()

@@ -1,14 +1,15 @@
 from typing import Annotated
 
 from ehms.assets.background.physics import Background
-from ehms.spec.base import Spec, at
+from ehms.spec.base import at
 from ehms.spec.context import Context
+from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import EITHER, LONG, SHORT, Signed
 from ehms.spec.timed import Timed, bind
 from ehms.units import Quantity
 
 
-class BackgroundSpec(Spec):
+class BackgroundSpec(ElectricalSpec):
     """A load that is not planned, such as lighting."""
 
     power: Timed

@@ -99,10 +99,11 @@ class Interlocked(Dependency):
         on_time = owed | answers.any(axis=1)
         ledger.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
         ledger.miss(self.unanswered, (owed & ~follows) * 1.0)
-        if not snapshot.open_ended:
-            left_alone = leads.copy()
-            left_alone[leads] = ~answers[follows].any(axis=0)
-            ledger.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
+        left_alone = leads.copy()
+        left_alone[leads] = ~answers[follows].any(axis=0)
+        if snapshot.open_ended:  # the answer may yet come
+            left_alone &= grid.starts + self.gap < grid.end - _ROUNDING
+        ledger.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
         waiting = [*self.waiting(snapshot), *grid.starts[leads].tolist()]
         for moment in grid.starts[follows]:
             waiting = [

@@ -7,4 +7,7 @@ from ehms.core.model import Model, formulate
 @formulate.register
 def formulate_meter(meter: Meter, model: Model) -> None:
     model.grid_kw = model.variable(-np.inf, np.inf)
-    model.require(model.grid_kw == model.total([*model.power.values(), meter.unexplained_kw(model.snapshot)]))
+    explained = model.total([np.zeros(len(model.grid)), *model.power.values()])
+    model.require(
+        model.grid_kw == (1 + meter.gain(model.snapshot)) * explained + meter.unexplained_kw(model.snapshot)
+    )

@@ -12,6 +12,8 @@ METER = "grid"
 
 # Hours over which the unexplained load is averaged, and in which a recent change is expected to fade.
 _RECENT, _LASTING, _FADING = 5 / 60, 24.0, 2.0
+# A gain is believed only from a load that has varied by more than this share, and only up to a size.
+_LEAST_SPREAD, _MOST_GAIN = 0.03, 0.15
 
 
 class MeterState(State):
@@ -20,6 +22,18 @@ class MeterState(State):
     recent_kw: float = 0.0
     lasting_kw: float = 0.0
     hours_seen: float = 0.0
+    explained_kw: float = 0.0
+    """The lasting and the recent mean of what it does explain, and its moments, for the `gain`."""
+    recently_explained_kw: float = 0.0
+    explained_squared: float = 0.0
+    explained_by_unexplained: float = 0.0
+
+    @property
+    def gain(self) -> float:
+        """How the unexplained load rises with the explained, as it does if curves are a little off."""
+        spread = self.explained_squared - self.explained_kw**2 + (_LEAST_SPREAD * self.explained_kw) ** 2
+        together = self.explained_by_unexplained - self.explained_kw * self.lasting_kw
+        return float(np.clip(together / spread, -_MOST_GAIN, _MOST_GAIN)) if spread > 1e-9 else 0.0
 
 
 class Meter(Asset):
@@ -30,19 +44,26 @@ class Meter(Asset):
         super().__init__(METER)
         self.signals["power"] = Signal("the power drawn at the utility's meter", "kW", required=True)
 
+    def gain(self, snapshot: Snapshot) -> float:
+        return self.recall(snapshot, MeterState()).gain
+
     def unexplained_kw(self, snapshot: Snapshot) -> Array:
         state, grid = self.recall(snapshot, MeterState()), snapshot.grid
         fade = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
-        return state.lasting_kw + (state.recent_kw - state.lasting_kw) * fade
+        lasting = state.lasting_kw - state.gain * state.explained_kw
+        recent = state.recent_kw - state.gain * state.recently_explained_kw
+        return lasting + (recent - lasting) * fade
 
     def replay(self, ledger: Ledger) -> None:
         explained = sum(ledger.power.values(), ledger.zeros())
         state = self.recall(ledger.snapshot, MeterState())
-        if measured := ledger.setpoints.get(self.name):
-            ledger.grid_kw = measured["power"]
-            state = _learned(state, ledger.grid_kw - explained, ledger.grid.hours)
+        given = ledger.setpoints.get(self.name, {})
+        if "power" in given:
+            ledger.grid_kw = given["power"]
+            state = _learned(state, explained, ledger.grid_kw - explained, ledger.grid.hours)
         else:
-            ledger.grid_kw = explained + self.unexplained_kw(ledger.snapshot)
+            forecast = explained * (1 + state.gain) + self.unexplained_kw(ledger.snapshot)
+            ledger.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
         ledger.outputs[self.name]["power"] = ledger.grid_kw
         ledger.leave(self.name, state)
 
@@ -52,19 +73,23 @@ class Meter(Asset):
         return {"power": measured["power"]}
 
 
-def _learned(state: MeterState, unexplained_kw: Array, hours: Array) -> MeterState:
-    known = ~np.isnan(unexplained_kw)
+def _learned(state: MeterState, explained: Array, unexplained: Array, hours: Array) -> MeterState:
+    known = ~np.isnan(unexplained)
     seen = float(hours[known].sum())
     if not seen:
         return state
-    mean = float(unexplained_kw[known] @ hours[known]) / seen
     hours_seen = min(state.hours_seen + seen, _LASTING)
 
-    def towards_mean(old: float, memory: float) -> float:
-        return old + (mean - old) * min(seen / min(memory, hours_seen), 1)
+    def mean(old: float, values: Array, memory: float = _LASTING) -> float:
+        new = float(values[known] @ hours[known]) / seen
+        return old + (new - old) * min(seen / min(memory, hours_seen), 1)
 
     return MeterState(
-        recent_kw=towards_mean(state.recent_kw, _RECENT),
-        lasting_kw=towards_mean(state.lasting_kw, _LASTING),
+        recent_kw=mean(state.recent_kw, unexplained, _RECENT),
+        lasting_kw=mean(state.lasting_kw, unexplained),
         hours_seen=hours_seen,
+        explained_kw=mean(state.explained_kw, explained),
+        recently_explained_kw=mean(state.recently_explained_kw, explained, _RECENT),
+        explained_squared=mean(state.explained_squared, explained**2),
+        explained_by_unexplained=mean(state.explained_by_unexplained, explained * unexplained),
     )

@@ -1,3 +1,5 @@
+from ehms.assets.curves.formulation import curved_power
+from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.process.physics import Linear, Process
 from ehms.assets.switching.formulation import switch
 from ehms.core.model import Expression, Model, formulate
@@ -16,5 +18,13 @@ def formulate_process(process: Process, model: Model) -> None:
     for flows, totals in ((process.takes, model.taken), (process.makes, model.made)):
         for store, coefficients in flows.items():
             totals[store].append(linear(coefficients))
+    if isinstance(process.power, PowerCurves):
+        kw, kvar = curved_power(process, process.power, rate / process.rate.high, on, model)
+        standby = process.standby_kw * (1 - on)
+        model.power[process.name], model.reactive[process.name] = (
+            kw + standby,
+            kvar + process.kvar_per_kw * standby,
+        )
+        return
     fixed_kw, kw_per_rate = process.power
     model.power[process.name] = linear((fixed_kw - process.standby_kw, kw_per_rate)) + process.standby_kw

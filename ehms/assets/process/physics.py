@@ -3,6 +3,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.switching.physics import Machine, Switching
 from ehms.core.asset import Signal, Stage
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
@@ -24,7 +25,7 @@ class Process(Machine):
         rate: Range,
         takes: dict[str, Linear],
         makes: dict[str, Linear],
-        power: Linear,
+        power: Linear | PowerCurves,
         standby_kw: float,
     ) -> None:
         super().__init__(name, switching)
@@ -40,6 +41,9 @@ class Process(Machine):
             "rate": Signal("its rate; without it, the commanded rate is assumed", rate.unit),
             "power": Signal("its own power, recorded only", "kW"),
         }
+        self.curves = power if isinstance(power, PowerCurves) else None
+        if self.curves:
+            self.curves.add_signals(self)
 
     def replay(self, ledger: Ledger) -> None:
         on, rate = self.running(ledger), ledger.setpoints[self.name]["rate"]
@@ -51,7 +55,11 @@ class Process(Machine):
             for store, (fixed, slope) in flows.items():
                 totals[store] += (fixed * on + slope * rate) * seen
         ledger.outputs[self.name].update(on=on * 1.0, rate=rate)
-        ledger.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
+        if isinstance(self.power, PowerCurves):
+            standby = ~on * self.standby_kw * (1 + 1j * self.kvar_per_kw)
+            self.power.replay(ledger, self.name, rate / self.rate.high, on, standby)
+        else:
+            ledger.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
         ledger.leave(self.name, self.switching.replay(ledger, on, self.switch_state(ledger.snapshot)))
 
     def actual(
@@ -60,7 +68,11 @@ class Process(Machine):
         on = self.last_known(snapshot, measured["on"])
         assumed = commanded.get("rate") or self.rate.high
         rate = on * np.maximum(np.nan_to_num(measured["rate"], nan=assumed), 0)
-        return {"on": on, "rate": rate, "seen": ~np.isnan(measured["on"])}
+        controls = self.curves.actual(measured, commanded) if self.curves else {}
+        return {**controls, "on": on, "rate": rate, "seen": ~np.isnan(measured["on"])}
+
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return {"on": 0.0, "rate": 0.0, **(self.curves.resting_controls() if self.curves else {})}
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         rate = min(max(setpoints["rate"] * (1 + error), self.rate.low), self.rate.high)

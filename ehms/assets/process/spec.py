@@ -1,16 +1,17 @@
 from pydantic import Field
 
+from ehms.assets.curves.spec import CurvedSpec, CurveSpec, Power
 from ehms.assets.process.physics import Process
 from ehms.assets.store.physics import Store
 from ehms.assets.switching.spec import SwitchingSpec
 from ehms.errors import InputError
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Between, Kilowatts, Range, Terms
+from ehms.spec.fields import Amount, Between, Kilowatts, Range
 from ehms.units import Quantity, converts, factor, involves_money
 
 
-class ProcessSpec(SwitchingSpec):
+class ProcessSpec(SwitchingSpec, CurvedSpec):
     """A machine that turns inputs into outputs at a rate within a range."""
 
     rate: Between = Range(1, 1, "")
@@ -19,8 +20,8 @@ class ProcessSpec(SwitchingSpec):
     """Per store, what it takes: per unit of its rate ('1.25', '10 kl/t') or while on ('2 kl/h')."""
     makes: dict[Name, Amount] = Field(default_factory=dict)
     """Per store, what it yields, written like `takes`."""
-    power: Terms
-    """Its power while on: fixed ('22 kW'), by rate ('48 kWh/t') or both ('5 kW + 48 kWh/t')."""
+    power: Power
+    """Its power while on: fixed ('22 kW'), by rate ('48 kWh/t'), their sum, or a curve."""
     standby_power: Kilowatts = 0.0
     """Its power while off."""
 
@@ -64,11 +65,13 @@ def build(name: str, spec: ProcessSpec, context: Context) -> Process:
     with at("makes"):
         makes = _flows(spec.makes, rate.unit, context)
     fixed_kw = kw_per_rate = 0.0
-    for term in spec.power:
+    for term in () if isinstance(spec.power, CurveSpec) else spec.power:
         if (power := _linear(term, rate.unit, "kW")) is None:
             per_rate = f" or in kWh/{rate.unit.split('/')[0]}" if "/" in rate.unit else ""
             raise SpecError(f"'{term}' is not a power; give it in kW{per_rate}", "power")
         fixed_kw, kw_per_rate = fixed_kw + power[0], kw_per_rate + power[1]
+    linear = (fixed_kw, kw_per_rate)
+    curves = spec.curves(spec.power if isinstance(spec.power, CurveSpec) else linear, "rate", rate, context)
     return Process(
-        name, spec.switching(name, context), rate, takes, makes, (fixed_kw, kw_per_rate), spec.standby_power
+        name, spec.switching(name, context), rate, takes, makes, curves or linear, spec.standby_power
     )

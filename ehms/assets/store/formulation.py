@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 
+from ehms.assets.curves.formulation import curved_power
 from ehms.assets.store.physics import Store, StorePower
 from ehms.core.model import Expression, Model, Variable, formulate
 from ehms.core.wish import Rank, Wish
@@ -17,10 +18,16 @@ def formulate_store(store: Store, model: Model) -> None:
         level = _level(store, model, inflow - model.total(model.taken[store.name]))
         held = (level + model.before(level, store.state(model.snapshot).level)) / 2
     _production(store, model, inflow)
-    if store.power != StorePower(0, 0, 0):
-        model.power[store.name] = (
-            store.power.fixed + store.power.per_held * held + store.power.per_inflow * inflow
+    kw = store.power.fixed + store.power.per_held * held + store.power.per_inflow * inflow
+    if store.curves:
+        # Above its capacity a store lies beyond its curve; the verifier takes the curve's end.
+        share = held / store.ceiling(store.state(model.snapshot))
+        curved_kw, kvar = curved_power(
+            store, store.curves, share, cp.Constant(np.ones(len(model.grid))), model
         )
+        model.power[store.name], model.reactive[store.name] = kw + curved_kw, kvar + store.kvar_per_kw * kw
+    elif store.power != StorePower(0, 0, 0):
+        model.power[store.name] = kw
 
 
 def _level(store: Store, model: Model, net_inflow: Expression) -> Variable:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.store.production import Due, Quota
 from ehms.core.asset import Asset, Signal, Stage, State
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
@@ -62,16 +63,19 @@ class Store(Asset):
         demand: Source | None,
         production: list[Due | Quota],
         power: StorePower,
+        curves: PowerCurves | None,
     ) -> None:
         super().__init__(name)
         self.unit, self.zone, self.capacity, self.band = unit, zone, capacity, band
         self.initial, self.final, self.unlimited = initial, final, unlimited
-        self.production, self.power = production, power
+        self.production, self.power, self.curves = production, power, curves
         self.most_in = self.most_out = 0.0
         if demand is not None:
             self.inputs["demand"] = demand
         if not unlimited and capacity != 0:
             self.signals["level"] = Signal("what it holds", unit, required=measured)
+        if curves:
+            curves.add_signals(self)
         if production:
             self.signals["made"] = Signal("a totaliser of its inflow; without it, rates are added up", unit)
 
@@ -155,11 +159,15 @@ class Store(Asset):
         for signal, values in (("level", level), ("made", total)):
             if signal in self.signals:
                 ledger.outputs[self.name][signal] = values
-        if self.power != StorePower(0, 0, 0):
-            held = (level + np.concatenate([[state.level], level[:-1]])) / 2
-            ledger.draw(
-                self.name, self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow
+        held = (level + np.concatenate([[state.level], level[:-1]])) / 2
+        kw = self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow
+        if self.curves:
+            always = np.ones(len(grid), bool)
+            self.curves.replay(
+                ledger, self.name, held / (self.capacity or 1), always, kw * (1 + 1j * self.kvar_per_kw)
             )
+        elif self.power != StorePower(0, 0, 0):
+            ledger.draw(self.name, kw)
         end_level = min(float(level[-1]), self.ceiling(state))
         ledger.leave(
             self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
@@ -189,6 +197,14 @@ class Store(Asset):
             )
         return level
 
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return self.curves.resting_controls() if self.curves else {}
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        return self.curves.actual(measured, commanded) if self.curves else {}
+
     def corrected(self, state: dict[str, Any], news: Mapping[str, float], now: Instant) -> dict[str, Any]:
         store = StoreState.model_validate(state)
         if "level" in news:
@@ -200,7 +216,9 @@ class Store(Asset):
     def _counted(self, state: StoreState, reading: float, now: Instant) -> StoreState:
         """Trust the totaliser over the added-up rates, unless it was reset or has jumped."""
         last, made = state.totaliser, dict(state.made)
-        if last is not None and last.time < now:
+        if last is not None and last.time >= now:
+            return state  # its gain is counted with the next reading
+        if last is not None:
             gain, seconds = reading - last.reading, now - last.time
             # The extra quarter of an hour allows for a counter that moves in coarse steps.
             if 0 <= gain <= _PLAUSIBLE_GAIN * self.most_in * (seconds / HOUR + 0.25):

@@ -3,6 +3,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from ehms.assets.curves.physics import PowerCurves
+from ehms.assets.curves.spec import CurvedSpec, CurveSpec, Power
 from ehms.assets.store.physics import Store, StorePower
 from ehms.assets.store.production import Due, Quota
 from ehms.errors import InputError
@@ -10,7 +12,7 @@ from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Terms, Text, Texts, Unit, one_or_more
+from ehms.spec.fields import Amount, Range, Text, Texts, Unit, one_or_more
 from ehms.spec.timed import Timed, bind
 from ehms.units import Quantity, converts, involves_money
 
@@ -75,7 +77,7 @@ def _spelled_out(written: Any) -> Any:
 Produce = Annotated[ProduceSpec, BeforeValidator(_spelled_out, json_schema_input_type=str | ProduceSpec)]
 
 
-class StoreSpec(Spec):
+class StoreSpec(CurvedSpec):
     """A place for one material."""
 
     unit: Unit | None = None
@@ -98,8 +100,8 @@ class StoreSpec(Spec):
     """What the outside draws from it, such as '120 m3/h'."""
     produce: Annotated[list[Produce], one_or_more(Produce)] = Field(default_factory=list)
     """What must be made, such as '25 t per day'."""
-    power: Terms = ()
-    """Its power: fixed ('2 kW'), per amount held ('0.1 kW/t'), per amount put in ('1 kWh/t'), or a sum."""
+    power: Power = ()
+    """Fixed ('2 kW'), per amount held ('0.1 kW/t'), per amount put in ('1 kWh/t'), a sum or a curve."""
     measured: bool | None = None
     """Whether its level is reported, and needed to command the plant. Default: if it has a capacity."""
 
@@ -149,13 +151,24 @@ def _power(terms: tuple[Quantity, ...], unit: str) -> StorePower:
     return StorePower(*parts.values())
 
 
+def _curves(spec: StoreSpec, power: StorePower, span: Range, context: Context) -> PowerCurves | None:
+    if not span.high and (
+        isinstance(spec.power, CurveSpec) or spec.reactive_power is not None or spec.controls
+    ):
+        raise InputError("a store needs a 'capacity' to have curves")
+    written = spec.power if isinstance(spec.power, CurveSpec) else (power.fixed, power.per_held)
+    return spec.curves(written, "level", span, context)
+
+
 def build(name: str, spec: StoreSpec, context: Context) -> Store:
     unit = _unit(spec)
     levels = _levels(spec, unit)
     with at("power"):
-        power = _power(spec.power, unit)
+        power = _power(() if isinstance(spec.power, CurveSpec) else spec.power, unit)
         if power.per_held and spec.unlimited:
             raise InputError("an unlimited store has no level that power could depend on")
+    if curves := _curves(spec, power, Range(0, levels.get("capacity", 0), unit), context):
+        power = StorePower(0, 0, power.per_inflow)
     with at("demand"):
         demand = None if spec.demand is None else bind(spec.demand, f"({unit})/h", context)
     production = []
@@ -175,4 +188,5 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         demand=demand,
         production=production,
         power=power,
+        curves=curves,
     )

@@ -22,7 +22,8 @@ def switch(machine: Machine, model: Model) -> Switch:
     steps = np.arange(len(grid))
 
     allowed = rules.allowed(grid)
-    if not state.on and state.since is not None and grid.start - state.since < lateness:
+    just_switched = state.since is not None and grid.start - state.since < lateness
+    if not state.on and just_switched:
         allowed[0] = False  # stopped a moment ago: starting again at once would only wear it
     # The two rows on recent starts and stops leave `start` no value but 0 or 1.
     on, start = model.binary(allowed), model.variable(0, 1)
@@ -41,6 +42,9 @@ def switch(machine: Machine, model: Model) -> Switch:
     if committed.any():
         changed = 1 - on if state.on else on
         model.require(changed[committed] <= model.slack(rules.commitment(state), committed)[committed])
+    if state.on and just_switched:
+        # The plan before started it a moment ago; stopping it now would make that start a mere blip.
+        model.require(1 - on[0] <= model.slack_once(model.margin(rules.commitment(state))))
     if rules.start_cost:
         model.costs.append(rules.start_cost * cp.sum(start))
 

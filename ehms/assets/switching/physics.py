@@ -9,7 +9,7 @@ from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, Grid, held
 
 _ROUNDING = 1e-6
 
@@ -84,9 +84,7 @@ class Machine(Asset):
 
     def last_known(self, snapshot: Snapshot, on: Array) -> Array:
         """A measured `on` without its gaps: silence is not a stop."""
-        known = np.concatenate([[self.switch_state(snapshot).on], on])
-        latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(len(known))))
-        return (known[latest][1:] > 0.5) * 1.0
+        return (held(on, self.switch_state(snapshot).on) > 0.5) * 1.0
 
     def running(self, ledger: Ledger) -> Array:
         return ledger.setpoints[self.name]["on"] > 0.5

@@ -29,6 +29,13 @@ def _build(problem: Problem) -> tuple[Any, list[Any]]:
         terms = zip(rows.data[entries].tolist(), rows.indices[entries], strict=True)
         total = pyscipopt.quicksum(value * variables[column] for value, column in terms)
         scip.addCons(pyscipopt.ExprCons(total, lhs=_finite(lower), rhs=_finite(upper)))
+    for curve in problem.polynomials:
+        for row, result in enumerate(curve.results):
+            inputs = {
+                name: own if isinstance(own, float) else variables[own[row]]
+                for name, own in curve.inputs.items()
+            }
+            scip.addCons(variables[result] == curve.polynomial(inputs))
     return scip, variables
 
 
@@ -47,7 +54,7 @@ def solve(problem: Problem, effort: Effort) -> Result:
             "limits/absgap": effort.absolute_gap,
             "limits/totalnodes": -1 if effort.nodes is None else effort.nodes,
             # Its tolerance is relative to a row's size; the default would let a large store overflow.
-            "numerics/feastol": 1e-8,
+            "numerics/feastol": 1e-7 if problem.polynomials else 1e-8,
             "misc/catchctrlc": False,
         }
     )
@@ -84,7 +91,10 @@ class _Relaxation:
             self.lp.chgBound(int(self.columns[changed]), lower[changed], upper[changed])
         self.lower, self.upper = lower.copy(), upper.copy()
         self.lp.setRealParam(pyscipopt.SCIP_LPPARAM.LPTILIM, max(seconds, 1e-6))
-        self.lp.solve()
+        try:
+            self.lp.solve()
+        except Exception:  # numerical trouble, which pyscipopt gives no class of its own; the dive turns back
+            return Result(None, -np.inf)
         if not self.lp.isOptimal():
             return Result(None, -np.inf)
         x = np.array(self.lp.getPrimal())

@@ -20,4 +20,5 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
         # Without the margin, noise would lift the peak a little, and each plan would then fill it again.
         free_kw = period.paid_kw * (1 - model.snapshot.margin)
         model.require(averaging[billed] @ model.grid_kw + earlier_kw[billed] <= free_kw + excess)
+        model.price_of_peak = charge.price * float(model.grid.hours.sum()) / 720
         model.costs.append(charge.price * period.share * excess[0])

@@ -1,8 +1,13 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ehms.core.model import Model, formulate
+from ehms.core.guide import Mode
+from ehms.core.ledger import Ledger
+from ehms.core.model import Model, Variable, formulate
+from ehms.core.wish import Wish
+from ehms.series.grid import Array
 from ehms.tariff.limits.physics import PowerLimits
 
 
@@ -13,8 +18,18 @@ def formulate_limits(limits: PowerLimits, model: Model) -> None:
         power, excess = model.grid_kw[capped], model.slack(wish, np.where(capped, np.inf, 0))
         # The worst step counts as well, so that an excess that cannot be avoided is spread thin.
         worst = model.slack_once(replace(wish, rule=f"worst {wish.rule}"))
-        model.require(power <= kw[capped] + excess[capped], excess[capped] <= worst)
+        clearance = 0.0 if model.guide.mode is Mode.BOUND else model.guide.lessons.get(wish.key, 0.0)
+        model.require(power + clearance <= kw[capped] + excess[capped], excess[capped] <= worst)
+        if model.learners:
+            model.learners.append(partial(_keep_clear, model, wish, kw, excess))
         if model.snapshot.margin:
             model.require(
                 power <= kw[capped] * (1 - model.snapshot.margin) + model.slack(model.margin(wish))[capped]
             )
+
+
+def _keep_clear(model: Model, wish: Wish, kw: Array, excess: Variable, ledger: Ledger) -> None:
+    """Where the plant draws more than the model said, the next round stays further below the limit."""
+    unforeseen = float((ledger.grid_kw - kw - excess.value).max())
+    if unforeseen > 0 and model.guide.round:
+        model.guide.lessons[wish.key] = model.guide.lessons.get(wish.key, 0.0) + 1.5 * unforeseen

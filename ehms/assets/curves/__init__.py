@@ -1,0 +1,1 @@
+"""Power as a curve in rate or level, voltage and further controls, which asset kinds share."""

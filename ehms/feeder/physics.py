@@ -1,0 +1,217 @@
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.feeder.network.network import Flow, Network
+from ehms.feeder.stepper.physics import Stepper
+from ehms.series.clock import Instant
+from ehms.series.grid import Array, Grid
+from ehms.spec.base import at
+
+FEEDER = "feeder"
+
+# Hours over which the measured voltage corrects the source's; longer than a tap takes to move.
+_SMOOTHING = 5 / 60
+# A reading this far from the model is in another unit, or from a dead bus.
+_IMPLAUSIBLE = 0.25
+# The response to a tap's move is judged over this many seconds, if it should be at least this many pu.
+_RESPONSE_SECONDS, _CLEAR_RESPONSE = 120.0, 0.004
+
+
+@dataclass(frozen=True)
+class Limits:
+    band: tuple[float, float]
+    buses: list[int]
+    loading: float
+    kvar_per_kw: float | None
+
+
+@dataclass(frozen=True)
+class OtherLoad:
+    name: str
+    bus: int
+    phase: int | None
+    kvar_per_kw: float
+
+
+class Sample(State):
+    time: Instant
+    measured: float
+    modelled: float
+    positions: dict[str, int]
+
+
+class FeederState(State):
+    source: float = 1.0
+    """The factor on the source's voltage that makes the model agree with the measured voltage."""
+    sample: Sample | None = None
+    reversed_for: dict[str, int] | None = None
+    """The site file's directions, if the voltage was seen to move against them."""
+
+
+class Feeder(Asset):
+    kind = "feeder"
+    stage = Stage.FEEDER
+
+    def __init__(
+        self, network: Network, bus: int, limits: Limits, billed: list[int], steppers: list[Stepper]
+    ) -> None:
+        super().__init__(FEEDER)
+        self.network, self.plant_bus, self.limits = network, bus, limits
+        self.billed, self.steppers = billed, steppers
+        self.loads: list[OtherLoad] = []
+        self.assets: Mapping[str, Asset] = {}
+        self.bus_of: dict[str, int] = {}
+        self.signals["voltage"] = Signal(f"the voltage at bus {network.buses[bus]}, mean of the phases", "pu")
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.assets = dict(assets)
+        for name, asset in assets.items():
+            with at(*asset.place, "bus", absolute=True):
+                self.bus_of[name] = self.plant_bus if asset.bus is None else self.network.bus(asset.bus)
+
+    def too_low(self, bus: int) -> Wish:
+        return Wish(FEEDER, f"voltage at bus {self.network.buses[bus]} too low", Rank.BANDS, "pu", 0.1)
+
+    def too_high(self, bus: int) -> Wish:
+        return Wish(FEEDER, f"voltage at bus {self.network.buses[bus]} too high", Rank.BANDS, "pu", 0.1)
+
+    def overloaded(self, branch: int) -> Wish:
+        return Wish(
+            FEEDER, f"{self.network.branches[branch]} overloaded", Rank.CONNECTION, "% of its rating", 100
+        )
+
+    poor_power_factor = Wish(FEEDER, "power factor at the meter too low", Rank.LIMIT, "kvar", 100)
+    diverges = Wish(FEEDER, "the power flow does not converge, so taps are held", Rank.CONNECTION, "", 1)
+    reversed = Wish(
+        FEEDER, "the voltage moved against a tap's 'step', so taps are held", Rank.CONNECTION, "", 1
+    )
+
+    @property
+    def directions(self) -> dict[str, int]:
+        return {stepper.name: stepper.steps.raises for stepper in self.steppers}
+
+    def is_reversed(self, snapshot: Snapshot) -> bool:
+        return self.recall(snapshot, FeederState()).reversed_for == self.directions
+
+    def present_positions(self, snapshot: Snapshot) -> dict[str, Array]:
+        return {s.name: np.full(len(snapshot.grid), s.state(snapshot).position) for s in self.steppers}
+
+    def flow(
+        self, snapshot: Snapshot, demand: Callable[[Array], Array], positions: Mapping[str, Array]
+    ) -> Flow:
+        network, series = self.network, snapshot.series.get(FEEDER, {})
+        other = np.zeros((len(snapshot.grid), len(network.buses), network.phases), complex)
+        for load in self.loads:
+            kva = series.get(load.name, np.zeros(len(other))) * (1 + 1j * load.kvar_per_kw)
+            if load.phase is None:
+                other[:, load.bus] += kva[:, None] / network.phases
+            else:
+                other[:, load.bus, load.phase] += kva
+        scale = series.get("load_profile", np.ones(len(other)))
+        return network.flow(demand, other, scale, positions, self.recall(snapshot, FeederState()).source)
+
+    def step_size(self, name: str) -> Array:
+        """How far one step moves each watched voltage, without the plant's load."""
+        snapshot, steps = Snapshot(Grid(np.arange(3.0))), self.network.stepped[name]
+        middle = (steps.low + steps.high) // 2
+        positions = {**self.present_positions(snapshot), name: np.array([middle, middle + 1])}
+        flow = self.flow(snapshot, lambda voltage: np.zeros(voltage.shape, complex), positions)
+        return np.asarray(np.diff(flow.voltage[:, self.limits.buses], axis=0) * flow.converged.all())
+
+    def plant_demand(self, ledger: Ledger) -> Callable[[Array], Array]:
+        """From each bus's voltage to the kVA that the plant draws there."""
+        steady = np.zeros((len(ledger.grid), len(self.network.buses)), complex)
+        for name in ledger.power.keys() - ledger.by_voltage.keys() - {FEEDER}:
+            steady[:, self.bus_of[name]] += ledger.power[name] * (1 + 1j * self.assets[name].kvar_per_kw)
+
+        def demand(voltage: Array) -> Array:
+            kva = steady.copy()
+            for name, drawn in ledger.by_voltage.items():
+                kva[:, self.bus_of[name]] += drawn(voltage[:, self.bus_of[name]])
+            return kva
+
+        return demand
+
+    def behind_meter(self, flow: Flow) -> Array:
+        """The kVA that the meter sees besides the assets' own."""
+        return np.asarray(flow.losses[:, self.billed].sum(axis=1) - 1j * sum(flow.bank_kvar.values()))
+
+    def replay(self, ledger: Ledger) -> None:
+        demand = self.plant_demand(ledger)
+        positions = {stepper.name: ledger.setpoints[stepper.name]["position"] for stepper in self.steppers}
+        flow = self.flow(ledger.snapshot, demand, positions)
+        voltage, extra = flow.voltage.mean(axis=2), self.behind_meter(flow)
+        for name, drawn in ledger.by_voltage.items():
+            ledger.draw_by_voltage(name, drawn, voltage[:, self.bus_of[name]])
+        kva = demand(voltage).sum(axis=1) + extra
+        if self.billed:
+            ledger.draw(FEEDER, extra.real)
+        watched = flow.voltage[:, self.limits.buses or [self.plant_bus]]
+        self.show(ledger, "voltage", voltage[:, self.plant_bus], "pu")
+        self.show(ledger, "lowest_voltage", watched.min(axis=(1, 2)), "pu")
+        self.show(ledger, "highest_voltage", watched.max(axis=(1, 2)), "pu")
+        self.show(ledger, "loading", 100 * flow.loading.max(axis=1, initial=0), "%")
+        self.show(ledger, "reactive_power", kva.imag, "kvar")
+        self._check(ledger, flow, kva)
+        ledger.leave(FEEDER, self._corrected(ledger, voltage[:, self.plant_bus], flow.converged))
+
+    def _check(self, ledger: Ledger, flow: Flow, kva: Array) -> None:
+        limits, solved = self.limits, flow.converged
+        for wish, watched, excess in (
+            (self.too_low, limits.buses, limits.band[0] - flow.voltage.min(axis=2)[:, limits.buses]),
+            (self.too_high, limits.buses, flow.voltage.max(axis=2)[:, limits.buses] - limits.band[1]),
+            (self.overloaded, range(len(self.network.branches)), 100 * (flow.loading - limits.loading)),
+        ):
+            for column in np.flatnonzero((excess > 0).any(axis=0)):
+                ledger.miss(wish(watched[column]), excess[:, column] * solved)
+        if limits.kvar_per_kw is not None:
+            ledger.miss(
+                self.poor_power_factor, (np.abs(kva.imag) - limits.kvar_per_kw * np.abs(kva.real)) * solved
+            )
+        distrusted = self.is_reversed(ledger.snapshot)
+        ledger.miss(self.diverges, ~solved * 1.0)
+        ledger.miss(self.reversed, ledger.zeros() + distrusted)
+        if distrusted or not solved.all():
+            for stepper in self.steppers:
+                ledger.forbid(
+                    stepper.name, "moves while the voltage is not understood", stepper.moves(ledger) > 0
+                )
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        return {"voltage": measured["voltage"]}
+
+    def _corrected(self, ledger: Ledger, modelled: Array, solved: Array) -> FeederState:
+        state = self.recall(ledger.snapshot, FeederState())
+        measured = ledger.setpoints.get(FEEDER, {}).get("voltage", ledger.zeros())
+        usable = solved & (np.abs(measured - modelled) < _IMPLAUSIBLE)
+        if not usable[-1]:
+            return state
+        hours = ledger.grid.hours * usable
+        error = float(np.where(usable, measured / modelled - 1, 0) @ hours / hours.sum())
+        source = state.source * (
+            1 + error * (1 if state.sample is None else min(hours.sum() / _SMOOTHING, 1))
+        )
+        positions = {s.name: round(ledger.setpoints[s.name]["position"][-1]) for s in self.steppers}
+        now = Sample(
+            time=ledger.grid.end,
+            measured=measured[-1],
+            modelled=modelled[-1] / state.source,
+            positions=positions,
+        )
+        then, reversed_for = state.sample or now, state.reversed_for
+        if now.time - then.time < _RESPONSE_SECONDS:
+            return FeederState(source=source, sample=then, reversed_for=reversed_for)
+        if (
+            now.positions != then.positions
+            and abs(expected := now.modelled - then.modelled) > _CLEAR_RESPONSE
+        ):
+            reversed_for = self.directions if (now.measured - then.measured) / expected < -0.5 else None
+        return FeederState(source=source, sample=now, reversed_for=reversed_for)

@@ -1,0 +1,1 @@
+"""Tap changers and capacitor banks: equipment that moves in whole steps."""

@@ -1,0 +1,26 @@
+import cvxpy as cp
+import numpy as np
+
+from ehms.core.guide import Mode
+from ehms.core.model import Model, formulate
+from ehms.feeder.stepper.physics import Stepper
+
+# Too little to matter, but it keeps a tap still while the plant is at rest and any position would do.
+_TOKEN_COST = 1e-4
+
+
+@formulate.register
+def formulate_stepper(stepper: Stepper, model: Model) -> None:
+    if model.guide.mode is Mode.BOUND:
+        return
+    steps, state = stepper.steps, stepper.state(model.snapshot)
+    # The cheapest voltage is at one end of the band, so rounding towards the other end stays inside it.
+    inwards = steps.raises * np.where(model.guide.pays_to_consume, -1, 1)
+    position = model.variable(steps.low, steps.high, integer=True, rounding=inwards)
+    model.setpoints[stepper.name]["position"] = position
+    moves, change = model.variable(), position - model.before(position, state.position)
+    model.require(change <= moves, -change <= moves)
+    model.costs.append(max(stepper.move_cost, _TOKEN_COST) * cp.sum(moves))
+    if stepper.max_moves is not None:
+        for _, day, before in stepper.days(model.snapshot):
+            model.require((day * 1.0) @ moves <= max(stepper.max_moves - before, 0))

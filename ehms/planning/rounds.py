@@ -1,0 +1,174 @@
+"""Formulate, solve and verify; and where the model only approximates the physics, again around the result."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ehms.core.guide import Guide, Mode
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank
+from ehms.errors import NoResultError
+from ehms.planning.deadline import Deadline
+from ehms.planning.formulate import Formulation, formulate_site
+from ehms.planning.found import Found, Tolerance
+from ehms.planning.options import Options
+from ehms.planning.search import Search
+from ehms.planning.solvers import Effort, Solver
+from ehms.planning.steady import steadied
+from ehms.planning.verify import VerificationError, verify
+from ehms.series.grid import Array
+from ehms.site.site import Site
+
+_MOST_ROUNDS = 15
+# A plan that holds is not refined beyond this round.
+_ENOUGH_ROUNDS = 4
+# The steps after the search are small LPs, worth a moment even when the search has used up the time.
+_CLOSING_SECONDS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A verified plan."""
+
+    ledger: Ledger
+    accepted: dict[str, float]
+    misses: dict[Rank, float]
+    """As the physics finds them, most important first."""
+    bound: float
+    approximate: bool
+    curve_errors: dict[str, float]
+
+    @property
+    def cost(self) -> float:
+        return sum(self.ledger.costs.values())
+
+    def beats(self, other: "Candidate") -> bool:
+        for rank, miss in self.misses.items():
+            if not np.isclose(miss, other.misses[rank], rtol=1e-3, atol=1e-6):
+                return miss < other.misses[rank]
+        return self.cost <= other.cost
+
+
+@dataclass(frozen=True, eq=False)
+class Rounds:
+    site: Site
+    snapshot: Snapshot
+    options: Options
+    guide: Guide
+
+    def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
+        guide, best, open_gap = self.guide, None, 0.0
+        keep = start.ledger.setpoints if start else self.snapshot.previous
+        # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
+        first_proof = int(guide.has_feeder and not keep)
+        for guide.round in range(_MOST_ROUNDS):
+            formulation = formulate_site(self.site, self.snapshot, guide)
+            approximate = bool(formulation.model.learners)
+            searching = not approximate or guide.round >= first_proof
+            patience = self.options.patience / (1 + 3 * (guide.round > first_proof))
+            seconds = min(patience, deadline.left / (1 + approximate))
+            search = Search(solver, *formulation.columns_of(keep), seconds * searching)
+            tiers = {rank: formulation.shortfall(rank) for rank in self.site.ranks}
+            # What one round could not close, the next will not either.
+            tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
+            try:
+                found = search.run(formulation.problem, tiers, tolerance, deadline)
+            except NoResultError:
+                if best is None:
+                    raise
+                return best
+            open_gap = (found.objective - found.bound) * searching if np.isfinite(found.bound) else 0.0
+            x = self._steadied(formulation, found, search, tiers, deadline)
+            keep, accepted = formulation.setpoints(x), formulation.accepted_misses(x)
+            try:
+                ledger = verify(self.site, self.snapshot, keep, accepted)
+            except VerificationError as error:
+                if (
+                    error.ledger is None
+                    or not approximate
+                    or (best is None and guide.round == _MOST_ROUNDS - 1)
+                ):
+                    raise
+                ledger = error.ledger
+            else:
+                plan = self._candidate(formulation, ledger, accepted, found.problem.objective(x), found.bound)
+                settled = not approximate or (searching and self._settled(plan, best))
+                best = plan if best is None or plan.beats(best) else best
+                if settled:
+                    break
+            formulation.learn(ledger)
+            guide.around = ledger
+        assert best is not None
+        return best
+
+    def _steadied(
+        self,
+        formulation: Formulation,
+        found: Found,
+        search: Search,
+        tiers: dict[Rank, Array],
+        deadline: Deadline,
+    ) -> Array:
+        assert found.x is not None
+        if formulation.problem.polynomials:
+            return found.x
+        previous = formulation.columns_of(self.snapshot.previous)[0]
+        seconds = max(deadline.left, _CLOSING_SECONDS)
+        x = steadied(found.problem, found.x, formulation.movable, previous, search.solver, seconds)
+        if x is not None:
+            return x
+        # The misses were held at a level that only the integer tolerance reaches, with a machine that is
+        # off running a trickle. Rank them again with the integers whole.
+        integers = np.flatnonzero(formulation.problem.integer)
+        whole = formulation.problem.fixing(integers, found.x[integers].round())
+        with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
+            x = replace(search, patience=np.inf).run(whole, tiers, Tolerance(0.0), Deadline(seconds)).x
+        return found.x if x is None else x
+
+    def _candidate(
+        self,
+        formulation: Formulation,
+        ledger: Ledger,
+        accepted: dict[str, float],
+        objective: float,
+        bound: float,
+    ) -> Candidate:
+        misses = dict.fromkeys(self.site.ranks, 0.0)
+        for wish, amount in ledger.missed_in_all.items():
+            misses[wish.rank] += amount / wish.scale
+        # Margins can make the objective exceed the bill; the bound must be one on the bill.
+        bound -= max(objective - sum(ledger.costs.values()), 0)
+        model = formulation.model
+        return Candidate(ledger, accepted, misses, bound, bool(model.learners), model.curve_errors)
+
+    def _settled(self, found: Candidate, best: Candidate | None) -> bool:
+        """Whether another round is unlikely to gain: this one ended where it was linearised."""
+        around = self.guide.around
+        if self.guide.round >= _ENOUGH_ROUNDS:
+            return True
+        if best is not None:
+            return not found.beats(best) or best.cost - found.cost <= self.options.gap * abs(found.cost) / 2
+        moved = np.abs(found.ledger.grid_kw - around.grid_kw).sum() / max(
+            np.abs(found.ledger.grid_kw).sum(), 1e-9
+        )
+        return bool(self.snapshot.previous) and moved < 0.05
+
+    def bound(self, solver: Solver, best: Candidate, deadline: Deadline) -> float:
+        """A cost that no plan which misses as little can beat, whatever the approximations left out."""
+        bare = replace(self.snapshot, margin=0.0)
+        formulation = formulate_site(
+            self.site, bare, replace(self.guide, mode=Mode.BOUND, around=best.ledger)
+        )
+        problem = formulation.problem.relaxed()
+        for rank in self.site.ranks:
+            if (weights := formulation.shortfall(rank)).any():
+                allowed = sum(
+                    best.accepted.get(wish.key, 0) / wish.scale
+                    for wish in formulation.wishes
+                    if wish.rank == rank
+                )
+                problem = problem.with_rows(weights[None, :], -np.inf, max(allowed, best.misses[rank]) + 1e-9)
+        bound = solver.solve(problem, Effort(max(deadline.left, _CLOSING_SECONDS))).bound
+        return bound if np.isfinite(bound) else -np.inf
