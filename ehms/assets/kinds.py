@@ -1,12 +1,14 @@
 """The register of asset kinds: each one's section of the site file, in the order in which they are built."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ehms.assets.background import spec as background
+from ehms.assets.batch import spec as batch
 from ehms.assets.dependency import spec as dependency
 from ehms.assets.process import spec as process
+from ehms.assets.route import spec as route
 from ehms.assets.store import spec as store
 from ehms.core.asset import Asset
 from ehms.spec.context import Context
@@ -17,7 +19,7 @@ class Kind:
     section: str
     spec: Any
     """The type of one entry."""
-    build: Callable[[Any, Any, Context], Asset]
+    build: Callable[[Any, Any, Context], Asset | Sequence[Asset]]
     """From an entry's name (its position, in a list) and its spec to its physics."""
     named: bool = True
 
@@ -25,6 +27,8 @@ class Kind:
 KINDS = (
     Kind("stores", store.StoreSpec, store.build),
     Kind("processes", process.ProcessSpec, process.build),
+    Kind("batches", batch.BatchSpec, batch.build),
+    Kind("routes", route.RouteSpec, route.build),
     Kind("background", background.Entry, background.build),
     Kind("dependencies", dependency.DependencySpec, dependency.build, named=False),
 )

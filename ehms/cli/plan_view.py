@@ -13,6 +13,8 @@ def _columns(plan: Plan) -> list[tuple[str, str]]:
     """What each machine is told and each store holds. A rate of 0 already says that a machine is off."""
     step, columns = plan.steps[0], []
     for asset, values in step.setpoints.items():
+        if "batch" in values or any(name.endswith("_remaining") for name in step.expected[asset]):
+            continue  # listed as tasks
         has_rate = bool(plan.units[asset].get("rate"))
         columns += [(asset, name) for name in values if name != ("on" if has_rate else "rate")]
     return columns + [(asset, "level") for asset, values in step.expected.items() if "level" in values]
@@ -54,7 +56,21 @@ def print_plan(plan: Plan) -> None:
     if filled := sorted({name for step in plan.steps for name in step.filled}):
         print(f"* Not known for this time, and filled in: {', '.join(filled)}.")
     print()
+    if plan.tasks:
+        _print_tasks(plan)
     print_summary(plan)
+
+
+def _print_tasks(plan: Plan) -> None:
+    def when(moment: str | None) -> str:
+        return f"{moment[5:10]} {moment[11:16]}" if moment else "later"
+
+    rows = []
+    for task in plan.tasks:
+        unit = plan.units[task.asset].get("size")
+        size = f"{figure(task.size)} {unit}" if unit and task.size is not None else ""
+        rows.append([when(task.start), when(task.end), task.unit, task.name * (task.name != task.unit), size])
+    print_table(["start", "end", "unit", "task", "size"], rows)
 
 
 def print_summary(plan: Plan) -> None:

@@ -12,6 +12,8 @@ from ehms.control.driver import Driver
 from ehms.control.estimator import Estimator, Key
 from ehms.control.intake import Inbox, Intake
 from ehms.control.messages import Outbound, Report
+from ehms.control.readiness import obstacle
+from ehms.control.reserve import ReserveDesk
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank
 from ehms.errors import NoResultError
@@ -21,6 +23,7 @@ from ehms.planning.plan import Plan
 from ehms.series.clock import Instant, iso
 from ehms.series.grid import Grid
 from ehms.site.site import Site
+from ehms.tariff.reserve.physics import RESERVE, Reserve
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +73,12 @@ class Controller:
         self.dispatcher = Dispatcher(site.control, history, self._send)
         self.intake = Intake(site, history, self.estimator, self.dispatcher, self.alarms)
 
+        reserve = site.assets.get(RESERVE)
+        self.desk = ReserveDesk(reserve, self.estimator) if isinstance(reserve, Reserve) else None
+
         self.plan: Plan | None = None
+        self._cleared: tuple[int, int | None] | None = None
+        self._held_back: tuple[int, int | None] | None = None
         self.number = 0
         self.cycles = 0
         self._fit_to_send = False
@@ -98,6 +106,7 @@ class Controller:
             for reason in self.intake.take(now, self.inbox.drain()):
                 self.request(reason)
             self.estimator.advance(now, self.dispatcher.in_force(now))
+            self._tend_reserve(now)
             self.history.save("checkpoint", now, self.estimator.checkpoint())
         was_blind, self._blind = self._blind, bool(self.estimator.missing())
         if self._blind:
@@ -147,6 +156,8 @@ class Controller:
         )  # fmt: skip
         if plan is None or document is None:
             log.error("cycle %d gave no plan: %s", number, outcome)
+        elif self.desk and not self.desk.knows_the_call(cycle.snapshot.states):
+            self.request("reserve/call")
         elif self._commands and plan.grid.index(now) != 0:
             # Its later steps hold only after its first, which the plant can no longer carry out.
             self.request(_OVERTAKEN)
@@ -198,10 +209,32 @@ class Controller:
         if rested and (found := deviation(self.site, plan, now, self.estimator.known(), last.known)):
             self.request(found)
 
+    def _tend_reserve(self, now: Instant) -> None:
+        if self.desk:
+            self.desk.settle(self._in_force(now))
+            if self.desk.serve(self.number, self._in_force(now)):
+                self.request("reserve/call")
+
+    def _ready_for_step(self, now: Instant, plan: Plan) -> bool:
+        step = (self.number, index := plan.grid.index(now))
+        if index and step != self._cleared and (found := obstacle(self.estimator, plan, index)):
+            if step != self._held_back:
+                self.request(found)
+            self._held_back = step
+            return False
+        self._cleared = step
+        return True
+
     def _act(self, now: Instant) -> None:
         plan, utility = self._in_force(now), self.intake.utility
-        if plan:
-            self.dispatcher.dispatch(now, self.number, plan)
+        if plan and self._ready_for_step(now, plan):
+            self.dispatcher.dispatch(
+                now, self.number, plan, self.desk.amendments(self.number) if self.desk else {}
+            )
+        if self.desk and self._commands:
+            self._report("reserve/offers", now, self.desk.offers(now, plan))
+            if self.desk.response and self._send(Report("reserve/response", self.desk.response)):
+                self.desk.response = None
         if not self._reasons and not self._running:  # the utility hears from the plan that knows its limit
             if self._commands:
                 utility.inform(now, self.number, plan, self._send)

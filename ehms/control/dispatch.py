@@ -1,11 +1,12 @@
 """Sends the current step of the plan in force."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ehms.control.messages import Ack, Outbound, Setpoint
 from ehms.history.store import History
-from ehms.planning.plan import Plan
+from ehms.planning.plan import Plan, Values
 from ehms.series.clock import Instant
 from ehms.site.spec import ControlSpec
 
@@ -24,17 +25,18 @@ class Dispatcher:
         self._commands: dict[str, _Command] = {}
         self.refusals: dict[str, str] = {}
 
-    def dispatch(self, now: Instant, number: int, plan: Plan) -> None:
+    def dispatch(self, now: Instant, number: int, plan: Plan, amendments: Values) -> None:
         """Record, then send, what is new; repeat the rest when it is due."""
         if (index := plan.grid.index(now)) is None:
             return
         start, end = plan.grid.edges[index : index + 2].tolist()
         # Valid a little into the next step, so that the PLC does not fall back between two setpoints.
         until = end + self.control.lateness
-        setpoints = [
-            Setpoint(f"{number}-{index}-{asset}", asset, number, start, until, dict(values))
-            for asset, values in plan.steps[index].setpoints.items()
-        ]
+        setpoints = []
+        for asset, values in plan.steps[index].setpoints.items():
+            changes = amendments.get(asset, {})
+            name = f"{number}-{index}-{asset}" + f"-{zlib.crc32(repr(changes).encode()):08x}" * bool(changes)
+            setpoints.append(Setpoint(name, asset, number, start, until, {**values, **changes}))
         known = {command.setpoint.id for command in self._commands.values()}
         if new := [setpoint for setpoint in setpoints if setpoint.id not in known]:
             with self.history.transaction():

@@ -23,6 +23,8 @@ class DriverContext:
     zone: tzinfo
     now: Callable[[], Instant]
     deliver: Callable[[Inbound], None]
+    topics: tuple[str, ...] = ()
+    """Those on which the site's assets take notifications."""
 
 
 class Driver(ABC):
@@ -81,5 +83,5 @@ def driver_settings(site: Site) -> dict[str, Spec]:
 def make_drivers(
     site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None]
 ) -> dict[str, Driver]:
-    context = DriverContext(site.name, site.zone, now, deliver)
+    context = DriverContext(site.name, site.zone, now, deliver, tuple(site.topics))
     return {name: driver_type(name)(settings, context) for name, settings in driver_settings(site).items()}

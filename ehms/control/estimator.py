@@ -8,16 +8,18 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.control.messages import Reading
+from ehms.core.asset import State
 from ehms.core.ledger import Ledger
-from ehms.core.snapshot import States
-from ehms.series.clock import Instant
+from ehms.core.snapshot import Snapshot, States
+from ehms.series.clock import Instant, floor_to
 from ehms.series.grid import Array, Grid
-from ehms.site.site import Site
+from ehms.site.site import INSTANT, Site
 
 Key: TypeAlias = tuple[str, str]
 Commands: TypeAlias = Mapping[str, Mapping[str, float]]
 
-_INSTANT = 1e-3
+# Batches hand over on step boundaries, so a long gap is played with these.
+_MOST_BOUNDARIES = 2000
 
 
 class Estimator:
@@ -53,8 +55,9 @@ class Estimator:
         key, time = (reading.asset, reading.signal), min(reading.time, now)
         latest = self._new[key][-1] if key in self._new else self._held.get(key)
         if latest is None:
-            if state := self.site.assets[reading.asset].found(reading.signal, reading.value, time):
-                self.states[reading.asset] = state.model_dump(mode="json")
+            self.put(
+                reading.asset, self.site.assets[reading.asset].found(reading.signal, reading.value, time)
+            )
         elif time < latest[0]:
             return
         self._new[key].append((time, reading.value))
@@ -80,9 +83,10 @@ class Estimator:
         ledger = None
         if now > self.time:
             series = {key: np.array(own).T for key, own in samples.items()}
-            stale_after = self.site.control.stale_after
+            stale_after, step = self.site.control.stale_after, self.site.control.step
             cuts: list[Any] = [
                 [self.time, now],
+                np.arange(floor_to(self.time, step, self.site.zone), now, step)[-_MOST_BOUNDARIES:],
                 *(np.append(times, times + stale_after) for times, _ in series.values()),
             ]
             grid = Grid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
@@ -97,10 +101,17 @@ class Estimator:
             if new[-1][0] > now - self.site.control.stale_after:
                 news[asset][signal] = new[-1][1]
         self._new.clear()
-        states = self.states if news.keys() <= self.states.keys() else self.present({})
-        for asset in news.keys() & states.keys():
-            self.states[asset] = self.site.assets[asset].corrected(states[asset], news[asset], now)
+        snapshot = self.snapshot()
+        for asset, own in news.items():
+            self.put(asset, self.site.assets[asset].corrected(snapshot, own))
         return ledger
+
+    def snapshot(self) -> Snapshot:
+        return self.site.at_moment(self.time, self.states)
+
+    def put(self, asset: str, state: State | None) -> None:
+        if state is not None:
+            self.states = {**self.states, asset: state.model_dump(mode="json")}
 
     def present(self, just_commanded: Commands) -> States:
         """The states to plan from. A command that was only just sent counts as carried out."""
@@ -111,7 +122,7 @@ class Estimator:
         if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
             values.pop((METER, "power"), None)
         measured = {key: np.array([value], float) for key, value in values.items()}
-        return self._play(Grid.between(self.time, self.time + _INSTANT), measured, just_commanded).states
+        return self._play(Grid.between(self.time, self.time + INSTANT), measured, just_commanded).states
 
     def _play(self, grid: Grid, measured: Mapping[Key, Array], commanded: Commands) -> Ledger:
         snapshot = self.site.snapshot(grid, self.states, live=self.known())

@@ -8,7 +8,7 @@ import numpy as np
 from ehms.control.alarms import Alarms
 from ehms.control.dispatch import Dispatcher
 from ehms.control.estimator import Estimator
-from ehms.control.messages import Ack, Inbound, LimitWithdrawn, Prices, Reading, Unreadable
+from ehms.control.messages import Ack, Inbound, LimitWithdrawn, Notification, Prices, Reading, Unreadable
 from ehms.control.utility import Utility
 from ehms.core.limit import Limit
 from ehms.errors import InputError, suggest
@@ -68,6 +68,8 @@ class Intake:
                     reasons.append("limit withdrawn")
                 case Prices() if self._take_prices(now, message):
                     reasons.append("new prices")
+                case Notification() if self._take_notification(now, message):
+                    reasons.append(message.topic)
                 case Unreadable():
                     self.alarms.note(
                         now, "unreadable", f"a message on {message.source} was ignored: {message.cause}"
@@ -84,6 +86,17 @@ class Intake:
         if reading.good:
             self.estimator.take(reading, now)
         return True
+
+    def _take_notification(self, now: Instant, message: Notification) -> bool:
+        before = self.estimator.states
+        try:
+            self.estimator.states = self.site.notified(now, before, message.topic, message.body)
+        except InputError as error:
+            cause = "; ".join(str(error).splitlines()[:3])
+            self.alarms.note(now, "unreadable", f"a message on {message.topic} was ignored: {cause}")
+            return False
+        self.history.add_notice(now, message.topic, message.body)
+        return self.estimator.states != before
 
     def _take_prices(self, now: Instant, prices: Prices) -> bool:
         try:

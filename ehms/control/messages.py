@@ -39,6 +39,14 @@ class Prices:
 
 
 @dataclass(frozen=True)
+class Notification:
+    """A JSON document on one of an asset's own topics, such as "reserve/call". The asset checks it."""
+
+    topic: str
+    body: Any
+
+
+@dataclass(frozen=True)
 class Unreadable:
     """A message that a driver could not understand, with where it came from and why."""
 
@@ -46,7 +54,7 @@ class Unreadable:
     cause: str
 
 
-Inbound: TypeAlias = Reading | Ack | Limit | LimitWithdrawn | Prices | Unreadable
+Inbound: TypeAlias = Reading | Ack | Limit | LimitWithdrawn | Prices | Notification | Unreadable
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,9 @@ class Setpoint:
 class Report:
     """A JSON document for people or the utility."""
 
-    subject: Literal["plan", "alarms", "status", "ldc/response", "ldc/forecast"]
+    subject: Literal[
+        "plan", "alarms", "status", "ldc/response", "ldc/forecast", "reserve/offers", "reserve/response"
+    ]
     body: dict[str, Any]
 
 

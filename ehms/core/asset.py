@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.errors import InputError
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.series.sources import Source
@@ -23,6 +24,7 @@ class Stage(IntEnum):
     STORES = 30
     FEEDER = 35
     METER = 40
+    TRADE = 45
     TARIFF = 50
 
 
@@ -50,6 +52,12 @@ class State(BaseModel):
     model_config = ConfigDict(frozen=True)
 
 
+class Notice(BaseModel):
+    """The body of a message for an asset, such as a new order."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
 S = TypeVar("S", bound=State)
 
 
@@ -58,12 +66,18 @@ class Asset(ABC):
 
     kind: ClassVar[str]
     stage: ClassVar[Stage]
+    works_in_lots: ClassVar[bool] = False
+    """Whether it takes and yields exact amounts at step boundaries, rather than flows."""
+    generates = False
+    """Whether it can feed power in."""
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.signals: dict[str, Signal] = {}
         self.setpoints: dict[str, Signal] = {}
         self.inputs: dict[str, Source] = {}
+        self.topics: dict[str, type[Notice]] = {}
+        """The messages that it takes in."""
         self.place: tuple[str | int, ...] = ()
         """Its keys in the site file."""
         self.bus: str | None = None
@@ -103,9 +117,31 @@ class Asset(ABC):
         """What the asset really did, in the form of setpoints, from its signals (NaN while unknown)."""
         return {}
 
-    def corrected(self, state: dict[str, Any], news: Mapping[str, float], now: Instant) -> dict[str, Any]:
-        """A state that the physics arrived at, set right by the signals that have come in since the last."""
-        return state
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> State | None:
+        """The state that the physics arrived at, set right by the signals that have just come in."""
+        return None
+
+    def notified(self, snapshot: Snapshot, notice: Any) -> State:
+        """The state after a message on one of its topics. Raises InputError to refuse it."""
+        raise InputError(f"{self.name} takes no messages")
+
+    def power_range(self, snapshot: Snapshot) -> tuple[Array | float, Array | float]:
+        """The least and the most kW that it can draw, from its ratings."""
+        return 0.0, 0.0
+
+    def can_turn_down(self, assets: Mapping[str, "Asset"]) -> bool:
+        """Whether it notes its `room` in the ledger and the model, and can be `turned_down`."""
+        return False
+
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, State | None]:
+        """The setpoints that cut up to `kw` at once, the kW that they cut, and its state if that changes."""
+        return dict(values), 0.0, None
+
+    def reading(self, ledger: Ledger, signal: str) -> float:
+        """What a simulated plant reports at the start of a ledger that lasts a moment."""
+        return float(ledger.outputs[self.name][signal][0])
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         """What a real machine makes of its setpoints when it is off by the share `error`."""

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from ehms.core.snapshot import Setpoints, Snapshot, States
+from ehms.core.task import Task
 from ehms.core.wish import Wish
 from ehms.series.calendar import Span
 from ehms.series.clock import Instant
@@ -24,6 +25,8 @@ class Violation:
     asset: str
     rule: str
     time: Instant
+    blocking: bool = False
+    """A start that cannot take place, so that the step must not be sent."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +53,24 @@ class Ledger:
         self.made: dict[str, Array] = defaultdict(self.zeros)
         """Per resource, what flows in per hour."""
         self.taken: dict[str, Array] = defaultdict(self.zeros)
+        self.added: dict[str, Array] = defaultdict(self.zeros)
+        """Per resource, what arrives at once, at the start of each step."""
+        self.removed: dict[str, Array] = defaultdict(self.zeros)
+        self.arriving: dict[str, float] = defaultdict(float)
+        """Per resource, what work in progress will add whether or not there is room."""
+        self.room: dict[str, Array] = {}
+        """Per asset, the kW by which it could turn down."""
+        self.tasks: list[Task] = []
         self.power: dict[str, Array] = {}
         """Per asset, kW drawn."""
         self.by_voltage: dict[str, Callable[[Array], Array]] = {}
         """Per asset with curves, from the voltage to the kVA that it draws."""
         self.voltages: dict[str, Array] = {}
         self.units: dict[tuple[str, str], str] = {}
-        self.grid_kw = self.zeros()
+        self.grid_kw = self.bought_kw = self.price = self.zeros()
+        self.export_price: Array | None = None
+        self.billed: dict[str, tuple[float, str]] = {}
+        """Per line of the bill, the quantity that it is for."""
         self.outputs: dict[str, dict[str, Array]] = defaultdict(dict)
         """Per asset, values to show and to report as telemetry, in or at the end of each step."""
         self.costs: dict[str, float] = defaultdict(float)
@@ -82,10 +96,14 @@ class Ledger:
         """Note the state that an asset is in at the grid's end."""
         self.states[asset] = state.model_dump(mode="json")
 
-    def forbid(self, asset: str, rule: str, broken: Array) -> None:
+    def forbid(self, asset: str, rule: str, broken: Array, blocking: bool = False) -> None:
         """Note a hard rule as broken, if it is in any step."""
         if broken.any():
-            self.violations.append(Violation(asset, rule, float(self.grid.starts[broken.argmax()])))
+            self.break_rule(asset, rule, int(broken.argmax()), blocking)
+
+    def break_rule(self, asset: str, rule: str, step: int, blocking: bool = False) -> None:
+        if not any((known.asset, known.rule) == (asset, rule) for known in self.violations):
+            self.violations.append(Violation(asset, rule, float(self.grid.starts[step]), blocking))
 
     def miss(self, wish: Wish, amounts: Array) -> None:
         """Note by how much a soft limit is missed in each step."""

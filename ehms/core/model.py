@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
 
 from ehms.core.asset import Asset
 from ehms.core.guide import Guide
 from ehms.core.ledger import Ledger
 from ehms.core.polynomial import Polynomial
-from ehms.core.snapshot import Snapshot
+from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.core.wish import Rank, Wish
 from ehms.series.grid import Array
 
@@ -39,6 +40,7 @@ class Declared:
     integer: bool
     rounding: Array | float
     steps: Array | float
+    priority: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,10 @@ class Model:
         self.made: dict[str, list[Expression]] = defaultdict(list)
         """Per resource, the terms of what flows in per hour."""
         self.taken: dict[str, list[Expression]] = defaultdict(list)
+        self.added: dict[str, list[Expression]] = defaultdict(list)
+        self.removed: dict[str, list[Expression]] = defaultdict(list)
+        self.arriving: dict[str, float] = defaultdict(float)
+        self.room: dict[str, Expression] = {}
         self.power: dict[str, Expression] = {}
         self.reactive: dict[str, Expression] = {}
         """Per asset whose reactive power is not in proportion to its active power."""
@@ -66,6 +72,10 @@ class Model:
         self.polynomials: list[tuple[Variable, Polynomial, Mapping[str, Variable | float]]] = []
         self.derived: dict[tuple[str, str], Callable[[], Array]] = {}
         """Setpoints that are worked out from the solved variables' values."""
+        self.decoders: list[Callable[[], Setpoints]] = []
+        """The same, for all setpoints of some assets at once."""
+        self.hints: list[tuple[Variable, Callable[[Setpoints], Array]]] = []
+        """For an integer that is no setpoint, how to find its values in another plan."""
         self.learners: list[Callable[[Ledger], None]] = []
         """An asset that approximates its physics adds one, to compare the solution with its replay."""
         self.followers: list[tuple[Variable, Variable]] = []
@@ -77,6 +87,9 @@ class Model:
         """The horizon's fair share of what a kW of peak costs."""
         self.conceded: dict[Wish, float] = {}
         self.grid_kw: Expression = None
+        self.bought_kw: Expression = None
+        self.grid_range = (np.zeros(len(self.grid)), np.zeros(len(self.grid)))
+        """The least and the most kW at the meter that the ratings allow."""
         self.setpoints: dict[str, dict[str, Variable]] = defaultdict(dict)
         self.shared: dict[str, Any] = {}
         """Per asset, variables that assets of a later stage build on."""
@@ -89,11 +102,12 @@ class Model:
         integer: bool = False,
         rounding: Array | float = 0.0,
         steps: Array | None = None,
+        priority: int = 0,
     ) -> Variable:
-        """One entry for each step, or for some `steps`, or of a `size`. See `Problem` for `rounding`."""
+        """One entry for each step, or for some `steps`, or of a `size`. See `Problem` for the rest."""
         own = steps if steps is not None else np.full(size, np.nan) if size else np.arange(len(self.grid))
         variable = cp.Variable(len(own))
-        self.variables.append(Declared(variable, lower, upper, integer, rounding, own))
+        self.variables.append(Declared(variable, lower, upper, integer, rounding, own, priority))
         return variable
 
     def voltage(self, asset: Asset, kw_per_pu: Array) -> Variable:
@@ -112,7 +126,15 @@ class Model:
         self.constraints += constraints
 
     def total(self, terms: list[Expression]) -> Expression:
-        return sum(terms[1:], terms[0]) if terms else cp.Constant(np.zeros(len(self.grid)))
+        constant = sum(
+            (term for term in terms if not isinstance(term, cp.Expression)), np.zeros(len(self.grid))
+        )
+        variable = [term for term in terms if isinstance(term, cp.Expression)]
+        return AddExpression([*variable, cp.Constant(constant)]) if variable else cp.Constant(constant)
+
+    def value(self, expression: Expression) -> Array:
+        """In the solution."""
+        return np.asarray(getattr(expression, "value", expression), dtype=float)
 
     def before(self, values: Expression, first: float) -> Expression:
         """Each step's predecessor, with `first` before the first."""
@@ -135,6 +157,10 @@ class Model:
         """Accept a miss that no plan can change."""
         self.conceded[wish] = float(amounts @ self.grid.hours)
 
+    def pace(self, wish: Wish) -> Wish:
+        """The wish to keep up with something that is due beyond the horizon."""
+        return Wish(wish.asset, f"pace for {wish.rule}", Rank.OUTLOOK, wish.unit, wish.scale)
+
     def margin(self, wish: Wish) -> Wish:
         """The wish to stay clear of a limit, for a plant that does not follow its plan exactly."""
         return Wish(wish.asset, f"margin to {wish.rule}", Rank.MARGIN, wish.unit, wish.scale)
@@ -146,3 +172,13 @@ def sums(first: Array, after: Array, columns: int) -> Any:
     pointers = np.concatenate([[0], np.cumsum(counts)])
     indices = np.arange(pointers[-1]) + np.repeat(first - pointers[:-1], counts)
     return sp.csr_array((np.ones(len(indices)), indices, pointers), shape=(len(first), columns))
+
+
+def delayed(steps: int, lag: int, weights: Array | None = None) -> Any:
+    """The sparse matrix that delays by `lag` steps, and spreads over further steps by `weights`."""
+    spread = (np.ones(1) if weights is None else weights)[: max(steps - lag, 0)]
+    if not len(spread):
+        return sp.csr_array((steps, steps))
+    return sp.diags_array(
+        list(spread), offsets=-lag - np.arange(len(spread)), shape=(steps, steps), format="csr"
+    )

@@ -33,6 +33,8 @@ class Problem:
     integer: Array
     rounding: Array
     """+1 or -1 for a fine-grained integer, such as a tap, that is best rounded last and that way; else 0."""
+    priority: Array
+    """Integers of a higher priority decide more, and are settled first."""
     polynomials: tuple[PolynomialRows, ...] = ()
     followers: Array = field(default_factory=lambda: np.zeros((2, 0), int))
     """Columns of binaries that only tell whether another column is above zero, and those others."""
@@ -71,5 +73,6 @@ class Problem:
             lower=np.concatenate([self.lower, np.zeros(count)]),
             upper=np.concatenate([self.upper, np.full(count, np.inf)]),
             integer=np.concatenate([self.integer, np.zeros(count, bool)]),
+            priority=np.concatenate([self.priority, np.zeros(count)]),
             rounding=np.concatenate([self.rounding, np.zeros(count)]),
         )

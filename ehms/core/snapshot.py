@@ -32,6 +32,8 @@ class Snapshot:
     """States to end in, in place of the site's rules for the horizon's end."""
     open_ended: bool = False
     """The grid is a slice of a longer run, so rules for the horizon's end do not apply."""
+    billed_in_full: bool = False
+    """The grid is part of a bill, so charges are not prorated for want of history."""
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -202,6 +202,14 @@ class History:
         query = select(ack.time, ack.asset, ack.setpoint_id, ack.accepted, ack.reason)
         return self._rows(query.where(ack.time >= start, ack.time < end).order_by(ack.time, ack.entry))
 
+    def add_notice(self, time: Instant, topic: str, body: Document) -> None:
+        self._write(tables.notices.insert(), time=time, topic=topic, body=body)
+
+    def notices(self, start: Instant, end: Instant) -> list[Document]:
+        notice = tables.notices.c
+        query = select(notice.time, notice.topic, notice.body).where(notice.time >= start, notice.time < end)
+        return self._rows(query.order_by(notice.entry))
+
     def add_limit(self, time: Instant, limit: Limit) -> None:
         if any(map(math.isnan, (limit.start, limit.end, limit.limit_kw))):
             raise ValueError(f"{limit} holds a NaN, which would be stored as a withdrawal")

@@ -132,6 +132,15 @@ setpoints = Table(
     Column("values", Document, nullable=False),
 )
 
+notices = Table(
+    "notices",
+    metadata,
+    Column("entry", Integer, primary_key=True),
+    Column("time", Double, nullable=False, index=True),
+    Column("topic", AnyText, nullable=False),
+    Column("body", Document, nullable=False),
+)
+
 acks = Table(
     "acks",
     metadata,

@@ -47,6 +47,11 @@ class Diver:
         lower[which] = upper[which] = np.clip(values, lower[which], upper[which])
         return self._solve(lower, upper)
 
+    def _branch(self, node: Node, which: Array, values: Array, up: Array) -> Node | None:
+        lower, upper = node.lower.copy(), node.upper.copy()
+        lower[which[up]], upper[which[~up]] = np.ceil(values[up]), np.floor(values[~up])
+        return self._solve(lower, upper)
+
     def dive(self, node: Node | None, tolerance: float, coarse_tolerance: float) -> Node | None:
         """Round on from a node. A batch that costs more than `tolerance` a variable is made smaller."""
         batch, fine_batch = 8, len(self.columns)
@@ -73,10 +78,10 @@ class Diver:
         self, node: Node, chosen: Array, way: Array, tolerance: float, batch: int
     ) -> tuple[Node | None, int]:
         values = node.x[self.columns[chosen]]
-        first = self.fix(node, chosen, np.floor(values) + (way > 0))
+        first = self._branch(node, chosen, values, way > 0)
         if first is not None and first.objective <= node.objective + tolerance:
             return first, batch * 2
         if len(chosen) > 1:
             return node, max(len(chosen) // 4, 1)
-        other = self.fix(node, chosen, np.floor(values) + (way < 0))
+        other = self._branch(node, chosen, values, way < 0)
         return min(filter(None, (first, other)), key=lambda tried: tried.objective, default=None), batch

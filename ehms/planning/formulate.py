@@ -17,7 +17,6 @@ from ehms.core.wish import Rank, Wish
 from ehms.feeder.physics import FEEDER
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
-from ehms.tariff.energy.physics import ENERGY
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ class Formulation:
     def coarseness(self) -> float:
         """What one step of every tap and the error of one curve are worth, in money."""
         model = self.model
-        worth = np.abs(model.snapshot.series[ENERGY]["price"]) * model.grid.hours
+        worth = np.abs(model.guide.around.price) * model.grid.hours
         kw = model.coarseness_kw + max(model.curve_errors.values(), default=0)
         return float(worth @ kw + model.price_of_peak * kw.max())
 
@@ -59,6 +58,8 @@ class Formulation:
         for asset, named in self.model.setpoints.items():
             for name, variable in named.items():
                 values[self.columns(variable)] = setpoints.get(asset, {}).get(name, np.nan)
+        for variable, derive in self.model.hints if setpoints else ():
+            values[self.columns(variable)] = derive(setpoints)
         return values, steps
 
     def shortfall(self, rank: Rank) -> Array:
@@ -81,6 +82,9 @@ class Formulation:
             setpoints[asset] = {name: x[self.columns(variable)] for name, variable in named.items()}
         for (asset, name), derive in self.model.derived.items():
             setpoints[asset][name] = np.round(derive(), 9)
+        for decode in self.model.decoders:
+            for asset, named in decode().items():
+                setpoints[asset].update({name: np.round(values, 9) for name, values in named.items()})
         return dict(setpoints)
 
     def accepted_misses(self, x: Array) -> dict[str, float]:
@@ -105,9 +109,14 @@ def first_guide(site: Site, snapshot: Snapshot) -> Guide:
         setpoints[asset.name] = {
             name: held(previous.get(name, unknown), value) for name, value in safe.items()
         }
-    return Guide(
-        site.replay(snapshot, setpoints), snapshot.series[ENERGY]["price"] <= 0, FEEDER in site.assets
+    around = site.replay(snapshot, setpoints)
+    # Where nothing may be fed in, or it is not paid for, a surplus can be burnt at no cost.
+    worthless = (
+        around.price <= 0
+        if around.export_price is None
+        else np.minimum(around.price, around.export_price) <= 0
     )
+    return Guide(around, worthless, FEEDER in site.assets)
 
 
 def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -> Formulation:
@@ -129,11 +138,11 @@ def _compiled(model: Model) -> Formulation:
         return np.asarray(first_columns[variable.id] + np.arange(variable.size))
 
     lower, upper = np.full(len(cost), -np.inf), np.full(len(cost), np.inf)
-    integer, rounding = np.zeros(len(cost), bool), np.zeros(len(cost))
+    integer, (rounding, priority) = np.zeros(len(cost), bool), np.zeros((2, len(cost)))
     for declared in model.variables:
         own = columns(declared.variable)
         lower[own], upper[own] = declared.lower, declared.upper
-        integer[own], rounding[own] = declared.integer, declared.rounding
+        integer[own], rounding[own], priority[own] = declared.integer, declared.rounding, declared.priority
     polynomials = tuple(
         PolynomialRows(
             columns(result),
@@ -149,6 +158,17 @@ def _compiled(model: Model) -> Formulation:
     pairs = [np.array([columns(binary), columns(leader)]) for binary, leader in model.followers]
     followers = np.hstack([np.zeros((2, 0), int), *pairs])
     problem = Problem(
-        cost, offset, rows, row_lower, data["b"], lower, upper, integer, rounding, polynomials, followers
+        cost,
+        offset,
+        rows,
+        row_lower,
+        data["b"],
+        lower,
+        upper,
+        integer,
+        rounding,
+        priority,
+        polynomials,
+        followers,
     )
     return Formulation(model, problem, first_columns)

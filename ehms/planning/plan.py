@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ehms.core.ledger import Miss
 from ehms.core.snapshot import Setpoints
+from ehms.core.task import Task
 from ehms.series.clock import iso
 from ehms.series.grid import Grid
 from ehms.site.site import Site
@@ -45,6 +46,22 @@ class Shortfall(_Record):
         return f"{self.name}: {self.rule}{amount} ({start if start == end else f'{start} to {end}'})"
 
 
+class PlannedTask(_Record):
+    """A batch, or an order on one stage. It has no `end` if that lies beyond the plan."""
+
+    asset: str
+    unit: str
+    name: str
+    start: str
+    end: str | None
+    size: float | None
+
+    @classmethod
+    def of(cls, task: Task, site: Site) -> "PlannedTask":
+        start, end = iso(round(task.start), site.zone), iso(round(task.end), site.zone) if task.end else None
+        return cls(asset=task.asset, unit=task.unit, name=task.name, start=start, end=end, size=task.size)
+
+
 class Step(_Record):
     start: str
     end: str
@@ -66,6 +83,8 @@ class Plan(_Record):
     bound: float | None
     """No plan that misses as little costs less."""
     gap: float | None
+    objective: float | None = None
+    """What the model made of it. It differs from the cost only by margins and approximations."""
     verified: bool
     solver: str
     seconds: float
@@ -78,6 +97,7 @@ class Plan(_Record):
     """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
     price_unit: str
     units: dict[str, dict[str, str]]
+    tasks: list[PlannedTask] = []
     steps: list[Step]
 
     def to_json(self) -> dict[str, Any]:

@@ -39,4 +39,4 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
             if not guide.has_feeder:
                 bound = max(bound, exact.bound)
     seconds = time.perf_counter() - began
-    return write_plan(site, best.ledger, best.accepted, best.curve_errors, bound, name, seconds)
+    return write_plan(site, best, bound, name, seconds)

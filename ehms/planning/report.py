@@ -7,7 +7,8 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.core.asset import Signal
 from ehms.core.ledger import Ledger
-from ehms.planning.plan import Plan, Shortfall, Step, Values
+from ehms.planning.candidate import Candidate
+from ehms.planning.plan import Plan, PlannedTask, Shortfall, Step, Values
 from ehms.series.clock import iso
 from ehms.site.site import Site
 from ehms.tariff.energy.physics import ENERGY, EnergyCharge
@@ -15,15 +16,8 @@ from ehms.tariff.limits.physics import LIMITS, PowerLimits
 from ehms.units import factor
 
 
-def write_plan(
-    site: Site,
-    ledger: Ledger,
-    accepted_misses: dict[str, float],
-    curve_errors: dict[str, float],
-    bound: float,
-    solver: str,
-    seconds: float,
-) -> Plan:
+def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds: float) -> Plan:
+    ledger = found.ledger
     cost = sum(ledger.costs.values())
     bound = min(bound, cost)
     price_unit = cast(EnergyCharge, site.assets[ENERGY]).unit
@@ -34,6 +28,7 @@ def write_plan(
         cost=round(cost, 6),
         bound=round(bound, 6) if np.isfinite(bound) else None,
         gap=round((cost - bound) / max(abs(cost), 1e-3), 6) if np.isfinite(bound) else None,
+        objective=round(found.objective, 6),
         verified=True,
         solver=solver,
         seconds=round(seconds, 3),
@@ -41,13 +36,14 @@ def write_plan(
         peak_kw=round(float(ledger.grid_kw.max()), 6),
         breakdown={name: round(amount, 6) for name, amount in ledger.costs.items()},
         shortfalls=[Shortfall.of(miss, site) for miss in misses],
-        accepted_misses=accepted_misses,
-        curve_error_kw={asset: round(kw, 6) for asset, kw in curve_errors.items()},
+        accepted_misses=found.accepted,
+        curve_error_kw={asset: round(kw, 6) for asset, kw in found.curve_errors.items()},
         price_unit=price_unit,
         units={
             asset: {name: signal.unit for name, signal in named.items()}
             for asset, named in _reported(site, ledger).items()
         },
+        tasks=[PlannedTask.of(task, site) for task in sorted(ledger.tasks, key=lambda task: task.start)],
         steps=_steps(site, ledger, price_unit),
     )
 
@@ -66,7 +62,7 @@ def _reported(site: Site, ledger: Ledger) -> dict[str, dict[str, Signal]]:
 def _steps(site: Site, ledger: Ledger, price_unit: str) -> list[Step]:
     snapshot, reported = ledger.snapshot, _reported(site, ledger)
     edges = [iso(edge, site.zone) for edge in snapshot.grid.edges]
-    price = snapshot.series[ENERGY]["price"] * factor(f"{site.currency}/kWh", price_unit)
+    price = ledger.price * factor(f"{site.currency}/kWh", price_unit)
     limits = cast(PowerLimits, site.assets[LIMITS]).utility_kw(snapshot)
     commanded = {asset.name: asset.setpoints for asset in site.commanded}
 

@@ -10,6 +10,7 @@ from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank
 from ehms.errors import NoResultError
+from ehms.planning.candidate import Candidate
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.planning.found import Found, Tolerance
@@ -26,29 +27,6 @@ _MOST_ROUNDS = 15
 _ENOUGH_ROUNDS = 4
 # The steps after the search are small LPs, worth a moment even when the search has used up the time.
 _CLOSING_SECONDS = 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A verified plan."""
-
-    ledger: Ledger
-    accepted: dict[str, float]
-    misses: dict[Rank, float]
-    """As the physics finds them, most important first."""
-    bound: float
-    approximate: bool
-    curve_errors: dict[str, float]
-
-    @property
-    def cost(self) -> float:
-        return sum(self.ledger.costs.values())
-
-    def beats(self, other: "Candidate") -> bool:
-        for rank, miss in self.misses.items():
-            if not np.isclose(miss, other.misses[rank], rtol=1e-3, atol=1e-6):
-                return miss < other.misses[rank]
-        return self.cost <= other.cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +119,7 @@ class Rounds:
         # Margins can make the objective exceed the bill; the bound must be one on the bill.
         bound -= max(objective - sum(ledger.costs.values()), 0)
         model = formulation.model
-        return Candidate(ledger, accepted, misses, bound, bool(model.learners), model.curve_errors)
+        return Candidate(ledger, accepted, misses, objective, bound, bool(model.learners), model.curve_errors)
 
     def _settled(self, found: Candidate, best: Candidate | None) -> bool:
         """Whether another round is unlikely to gain: this one ended where it was linearised."""

@@ -9,10 +9,11 @@ from ehms.core.problem import Problem
 from ehms.core.wish import Rank
 from ehms.errors import NoResultError
 from ehms.planning.deadline import Deadline
-from ehms.planning.dive import Diver
+from ehms.planning.dive import Diver, Node
 from ehms.planning.found import Found, Tolerance
 from ehms.planning.neighbourhood import improved
 from ehms.planning.solvers import Effort, Solver
+from ehms.planning.staged import staged
 from ehms.series.grid import Array
 
 # Misses are weighed as shares of their limit's size.
@@ -20,6 +21,7 @@ _NO_MISS = 1e-8
 # A plan that may miss this much more than it must is not worth sending.
 _DOUBTFUL_MISS = 0.02
 _WORTH_A_SOLVE = 0.05
+_FIRST_NODES = 500
 
 
 _LIMITS = Tolerance(1e-3, _NO_MISS)
@@ -91,18 +93,30 @@ class Search:
         if (root := diver.root) is None:
             return Found(problem, start, -np.inf), deadline
         found, room = Found(problem, None, root.objective), tolerance.at(root.objective)
+        priority = problem.priority[diver.columns]
+        is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
         # However short the patience, the taps are set afresh once: that is quick, and gains much.
         obligatory = int(diver.rounding.any())
-        for attempt, kept in enumerate(self._parts_to_keep(diver.columns, diver.rounding != 0)):
+        for attempt, kept in enumerate(self._parts_to_keep(diver.columns, is_light)):
             if found.x is not None and attempt > obligatory and diver.deadline is deadline:
                 diver.deadline = deadline.within(goal.patience)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
             if node is not None and node.objective < found.objective - room / 4:
-                dived = diver.dive(node, room / 500, room)
-                found = found.or_better(dived.x if dived else None)
+                found = found.or_better(self._round_off(problem, diver, node, kept, room))
             if found.within(tolerance):
                 break
         return found.or_better(start), diver.deadline.within(goal.patience)
+
+    def _round_off(
+        self, problem: Problem, diver: Diver, node: Node, kept: Array, room: float
+    ) -> Array | None:
+        values = node.x[diver.columns]
+        if np.ptp(problem.priority) and (np.abs(values - values.round()) > 1e-6).any():
+            return staged(
+                problem.fixing(diver.columns[kept], values[kept].round()), room, self.solver, diver.deadline
+            )
+        dived = diver.dive(node, room / 500, room)
+        return dived.x if dived else None
 
     def _complete(self, problem: Problem, deadline: Deadline) -> Array | None:
         """The earlier plan as a solution of a problem with polynomials, which no dive can solve."""
@@ -113,24 +127,33 @@ class Search:
                 return x
         return None
 
-    def _parts_to_keep(self, columns: Array, is_fine: Array) -> Iterator[Array]:
+    def _parts_to_keep(self, columns: Array, is_light: Array) -> Iterator[Array]:
         """Ever less of the plan in force. It is kept while as good as any other, so plans do not flap."""
         known, steps = ~np.isnan(self.previous[columns]), self.steps[columns]
         for share in (1, 3 / 4, 1 / 4, 1 / 16) if known.any() else ():
             part = known & (steps <= share * steps[known].max())
             yield np.flatnonzero(part)
-            if (part & is_fine).any() and share > 1 / 2:
-                yield np.flatnonzero(part & ~is_fine)
+            if (part & is_light).any() and share > 1 / 2:
+                yield np.flatnonzero(part & ~is_light)
         yield np.flatnonzero(known)[:0]
 
     def _prove(self, found: Found, tolerance: Tolerance, deadline: Deadline) -> Found:
-        """Close the gap: from above by neighbourhoods, and then from both sides by the solver."""
-        found = improved(found, self.steps, tolerance, self.solver, deadline.share(0.7))
-        if found.within(tolerance) or deadline.left < (0 if found.x is None else _WORTH_A_SOLVE):
+        """Close the gap: by a short run of the solver, then by neighbourhoods, and last by a long run."""
+        found = self._solve(found, tolerance, deadline.share(0.4), _FIRST_NODES)
+        found = improved(found, self.steps, tolerance, self.solver, deadline.share(0.6))
+        return self._solve(found, tolerance, deadline, None)
+
+    def _solve(self, found: Found, tolerance: Tolerance, deadline: Deadline, nodes: int | None) -> Found:
+        if (
+            found.within(tolerance)
+            or found.bound == np.inf
+            or deadline.left < (0 if found.x is None else _WORTH_A_SOLVE)
+        ):
             return found
         absolute = tolerance.at(0 if found.x is None else found.objective)
         result = self.solver.solve(
-            found.problem, Effort(deadline.left, tolerance.relative, absolute, start=found.x)
+            found.problem,
+            Effort(deadline.left, tolerance.relative, absolute, nodes, found.x, lean=bool(nodes)),
         )
         # A solver that finds no solution where one is known has met a rounding error, and proven nothing.
         bound = -np.inf if found.x is not None and result.bound == np.inf else result.bound

@@ -72,6 +72,8 @@ class Recurring:
     closes: int = DAY_MINUTES
     weekdays: frozenset[int] = frozenset(range(7))
     months: frozenset[int] = frozenset(range(12))
+    holidays: frozenset[str] = frozenset()
+    """Dates that count as Sundays, as "2026-11-26" or "12-25"."""
 
     @classmethod
     def parse(cls, written: str) -> "Recurring":
@@ -99,11 +101,15 @@ class Recurring:
             frozenset(chosen.get(_MONTHS, range(12))),
         )
 
+    def _weekday(self, day: date) -> int:
+        is_holiday = self.holidays and not self.holidays.isdisjoint((day.isoformat(), day.isoformat()[5:]))
+        return 6 if is_holiday else day.weekday()
+
     def spans(self, start: Instant, end: Instant, zone: tzinfo) -> list[Span]:
         spans = (
             (wall_clock(day, self.opens, zone), wall_clock(day, self.closes, zone))
             for day in _days(start - 2 * DAY * (self.closes > DAY_MINUTES), end, zone)
-            if day.weekday() in self.weekdays and day.month - 1 in self.months
+            if self._weekday(day) in self.weekdays and day.month - 1 in self.months
         )
         return [(a, b) for a, b in spans if a < end and b > start and a < b]
 
@@ -142,13 +148,27 @@ def parse_window(text: str, zone: tzinfo) -> Window:
     return Once(opens, closes)
 
 
+def parse_holiday(text: str) -> str:
+    try:
+        if re.fullmatch(r"(\d{4}-)?\d\d-\d\d", text):
+            date.fromisoformat(text if len(text) == 10 else f"2000-{text}")
+            return text
+    except ValueError:
+        pass
+    raise InputError(f"'{text}' is not a date such as 2026-11-26, or a month and day such as 12-25")
+
+
 def inside(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:
     """Which steps lie wholly inside the windows, taken together."""
+    return hours_inside(windows, grid, zone) >= grid.hours * (1 - 1e-9)
+
+
+def hours_inside(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:
     hours, reached = np.zeros(len(grid)), grid.start
     for opens, closes in sorted(s for window in windows for s in window.spans(grid.start, grid.end, zone)):
         hours += grid.hours_within(max(opens, reached), closes)
         reached = max(reached, closes)
-    return hours >= grid.hours * (1 - 1e-9)
+    return hours
 
 
 def period_days(

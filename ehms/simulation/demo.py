@@ -168,6 +168,6 @@ def run_demo(
             show(Progress(now, done, controller.cycles, float(slices[-1].grid_kw[0]), news))
             time.sleep(max((plant.time - start) / speed - (time.monotonic() - began), 0))
         controller.stop()
-    run = whole_run(plant.site, slices, [limit] if limit else [])
+    run = whole_run(plant.site, slices, [limit] if limit else [], plant.notices)
     baseline = price_blind(replace(plant.site, spec=site.spec), run, planner)
     return DemoResult(controller.cycles, gateway.received, run, baseline, limit, list(alarms.values()))

@@ -1,5 +1,6 @@
 """The simulated plant's side of the MQTT contract. It shares no code with the service's driver."""
 
+import contextlib
 import json
 import socket
 import threading
@@ -44,7 +45,7 @@ class Gateway:
         self._client.loop_stop()
 
     def _on_connect(self, client: mqtt.Client, *_: object) -> None:
-        client.subscribe(f"{self.prefix}/setpoint/+", qos=1)
+        client.subscribe([(f"{self.prefix}/{topic}", 1) for topic in ("setpoint/+", *self.plant.site.topics)])
 
     def publish(self, topic: str, body: Any) -> None:
         self._client.publish(f"{self.prefix}/{topic}", json.dumps(body))
@@ -54,6 +55,10 @@ class Gateway:
         """Hand the setpoints that have arrived to the plant, and acknowledge each once."""
         while self.inbox:
             topic, payload = self.inbox.popleft()
+            if (own := topic.removeprefix(f"{self.prefix}/")) in self.plant.site.topics:
+                with contextlib.suppress(ValueError):  # the service raises the alarm
+                    self.plant.notify(own, json.loads(payload))
+                continue
             asset, identity = topic.rpartition("/")[2], ""
             self.received += 1
             try:

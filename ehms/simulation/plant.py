@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import States
-from ehms.series.clock import Instant
+from ehms.series.clock import Instant, floor_to
 from ehms.series.grid import Grid
 from ehms.series.sources import Live
-from ehms.site.site import Site
+from ehms.site.site import INSTANT, Site
 from ehms.tariff.energy.physics import ENERGY
-
-_INSTANT = 1e-3
 
 
 class Plant:
@@ -23,6 +22,8 @@ class Plant:
         self.site, self.time, self.noise = site, now, noise
         self.states: States = {}
         self._commands: dict[str, tuple[dict[str, float], Instant]] = {}
+        self.notices: list[tuple[Instant, str, Any]] = []
+        self._stalls: dict[tuple[str, str], Instant] = {}
         self._random = np.random.default_rng(seed)
         self._errors: dict[str, float] = {}
         # Machines on either side of something that cannot be stored run in step, so their rates get no noise.
@@ -48,9 +49,21 @@ class Plant:
         self._commands[asset] = ({name: float(value) for name, value in values.items()}, valid_until)
         return None
 
+    def notify(self, topic: str, body: Any) -> None:
+        """The plant hears of new orders as the service does."""
+        self.states = self.site.notified(self.time, self.states, topic, body)
+        self.notices.append((self.time, topic, body))
+
+    def stall(self, asset: str, seconds: float, unit: str | None = None) -> None:
+        """Make a batch unit, or one unit of a route, lose time."""
+        self._stalls[asset, f"{unit}_stalled" if unit else "stalled"] = self.time + seconds
+
     def advance(self, now: Instant) -> list[Ledger]:
         """Run up to now. An asset whose setpoint expires on the way goes to its safe state then."""
-        expiries = {until for _, until in self._commands.values() if self.time < until < now}
+        step = self.site.control.step
+        boundaries = np.arange(floor_to(self.time, step, self.site.zone), now, step).tolist()
+        ends = [*(until for _, until in self._commands.values()), *self._stalls.values(), *boundaries]
+        expiries = {end for end in ends if self.time < end < now}
         slices = []
         for end in sorted(expiries | {now}) if now > self.time else []:
             slices.append(self._play(Grid.between(self.time, end)))
@@ -58,13 +71,13 @@ class Plant:
         return slices
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
-        ledger = self._play(Grid.between(self.time, self.time + _INSTANT))
+        ledger = self._play(Grid.between(self.time, self.time + INSTANT))
         readings = {}
         for (asset, name), signal in self.site.signals().items():
             if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
                 value = ledger.snapshot.series[asset][name][0] / source.to_inner_unit
             else:
-                value = ledger.outputs[asset][name][0]
+                value = self.site.assets[asset].reading(ledger, name)
             readings[asset, name] = signal.to_json(round(value, 5))
         return readings
 
@@ -75,6 +88,8 @@ class Plant:
             values = values if until > grid.start else asset.safe_setpoints(snapshot)
             actual = asset.disturbed(values, self._errors[asset.name])
             setpoints[asset.name] = {name: np.array([value]) for name, value in actual.items()}
+        for (name, key), until in self._stalls.items():
+            setpoints[name][key] = np.array([float(grid.start < until)])
         series = {
             asset: {name: values * (1 + self._errors[asset]) for name, values in named.items()}
             for asset, named in snapshot.series.items()

@@ -7,6 +7,7 @@ from typing import Any
 
 from ehms.assets.kinds import KINDS
 from ehms.assets.meter.physics import Meter
+from ehms.core.asset import Asset
 from ehms.errors import InputError, suggest
 from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
@@ -96,12 +97,14 @@ def build_site(
         source.refresh()
         context.assets[ENERGY].inputs["price"] = source
     assets = dict(sorted(context.assets.items(), key=lambda item: item[1].stage))
-    return Site(spec, document, folder or Path(), context.zone, assets, context.attachments)
+    return Site(spec, document, folder or Path(), context.zone, assets, context.attachments, context.notes)
 
 
 def _price_unit(spec: SiteSpec, context: Context) -> str | None:
     """The unit of the site's own prices, which may stand in the header of their file."""
     energy = spec.tariff.energy
+    if energy is None:
+        return None
     if unit := written_unit(energy):
         return unit
     try:
@@ -113,6 +116,7 @@ def _price_unit(spec: SiteSpec, context: Context) -> str | None:
 
 def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> None:
     context.add(Meter())
+    context.horizon = spec.control.horizon
     context.voltages = (spec.voltage, spec.voltage)
     if spec.feeder:
         if "voltage" in spec.model_fields_set:
@@ -126,10 +130,16 @@ def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> N
         entries = getattr(spec, kind.section)
         for key, entry in entries.items() if kind.named else enumerate(entries):
             with at(kind.section, key):
-                context.add(asset := kind.build(key, entry, context))
-            asset.place = (kind.section, key)
-            if isinstance(entry, ElectricalSpec):
-                asset.bus, asset.kvar_per_kw = entry.bus, entry.kvar_per_kw
+                built = kind.build(key, entry, context)
+                for asset in [built] if isinstance(built, Asset) else built:
+                    context.add(asset)
+                    asset.place = (kind.section, key)
+                    if isinstance(entry, ElectricalSpec):
+                        asset.bus, asset.kvar_per_kw = entry.bus, entry.kvar_per_kw
+    if spec.reserve:
+        with at("reserve"):
+            context.add(reserve := spec.reserve.build(context))
+        reserve.place = ("reserve",)
     # A price file that is replaced need not exist.
     replaced = prices is not None and isinstance(spec.tariff.energy, Varying) and spec.tariff.energy.file
     with at("tariff"):

@@ -13,13 +13,19 @@ from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.core.snapshot import Setpoints, Snapshot, States
 from ehms.core.wish import Rank
+from ehms.errors import InputError
+from ehms.series.clock import Instant
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Source
 from ehms.site.document import Document
 from ehms.site.spec import ControlSpec, SiteSpec
+from ehms.site.validation import validate
+from ehms.spec.base import SpecError
 from ehms.tariff.energy.physics import ENERGY
 
+# The length of a grid that stands for one moment.
+INSTANT = 1e-3
 ATTACHMENTS = "(attachments)"
 
 
@@ -33,6 +39,7 @@ class Site:
     assets: dict[str, Asset]
     """In the order of their stages."""
     attachments: dict[str, str]
+    notes: list[str]
 
     def to_record(self) -> dict[str, Any]:
         """The site file with the files that belong to it, from which `recorded_site` builds it again."""
@@ -112,6 +119,26 @@ class Site:
                 if guessed.any():
                     filled[f"{asset.name}/{name}"] = guessed
         return Snapshot(grid, states or {}, series, filled, tuple(limits), lateness=self.control.lateness)
+
+    @property
+    def topics(self) -> dict[str, Asset]:
+        return {topic: asset for asset in self.assets.values() for topic in asset.topics}
+
+    def at_moment(self, now: Instant, states: States) -> Snapshot:
+        """A snapshot that holds states alone."""
+        return Snapshot(
+            Grid.between(now, now + INSTANT), states, lateness=self.control.lateness, open_ended=True
+        )
+
+    def notified(self, now: Instant, states: States, topic: str, body: Any) -> States:
+        """The states after a message for an asset. Raises InputError if it is refused."""
+        asset = self.topics[topic]
+        try:
+            notice = validate(asset.topics[topic], body, Document("", body if isinstance(body, dict) else {}))
+            state = asset.notified(self.at_moment(now, states), notice)
+        except SpecError as error:
+            raise InputError(f"{'.'.join(map(str, error.path))}: {error}") from None
+        return {**states, asset.name: state.model_dump(mode="json")}
 
     def replay(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
         """Play setpoints through the physics of every asset, and price the result."""

@@ -11,6 +11,7 @@ from ehms.feeder.spec import FeederSpec
 from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.spec.base import Name, Spec, SpecError
 from ehms.spec.fields import NOT_BOOLEAN, PositiveSeconds, Seconds, Share, measured_in, positive, written_as
+from ehms.tariff.reserve.spec import ReserveSpec
 from ehms.tariff.spec import TariffSpec
 
 Priority = Literal["bands", "limit", "production"]
@@ -107,6 +108,7 @@ class _Frame(Spec):
     """The clock that tariffs, windows and deadlines follow, such as 'Europe/Berlin'."""
     control: ControlSpec = ControlSpec()
     tariff: TariffSpec
+    reserve: ReserveSpec | None = None
     feeder: FeederSpec | None = None
     voltage: Annotated[float, measured_in("pu"), written_as("0.97 pu"), Field(ge=0.5, le=1.5)] = 1.0
     """Without a feeder: the voltage at which curves are taken. Default: 1 pu."""

@@ -3,14 +3,14 @@
 import re
 from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from ehms.errors import InputError, suggest
 from ehms.site.document import Document
-from ehms.spec.base import KeyPath, Spec, SpecError
+from ehms.spec.base import KeyPath, SpecError
 
-T = TypeVar("T", bound=Spec)
+T = TypeVar("T", bound=BaseModel)
 
 _MAPPING = "expected keys with values, such as {key: value}"
 _CAUSES = {

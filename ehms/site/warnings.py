@@ -7,7 +7,7 @@ from ehms.site.site import Site
 
 
 def warnings(site: Site, now: Instant) -> list[str]:
-    found = []
+    found = list(site.notes)
     for store in site.assets.values():
         if not isinstance(store, Store):
             continue

@@ -1,13 +1,14 @@
 """What a part of the site file may know of the rest while it is turned into assets."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 from zoneinfo import ZoneInfo
 
 from ehms.core.asset import Asset
 from ehms.errors import InputError, suggest
-from ehms.series.calendar import Window, parse_window
+from ehms.series.calendar import Recurring, Window, parse_window
+from ehms.series.clock import DAY
 from ehms.spec.base import at
 from ehms.text import read_text
 
@@ -23,6 +24,10 @@ class Context:
     """Where relative paths start; None when series files are not to be read, as in a replay."""
     voltages: tuple[float, float] = (1.0, 1.0)
     """The range, in pu, in which curves are planned."""
+    horizon: float = DAY
+    holidays: frozenset[str] = frozenset()
+    notes: list[str] = field(default_factory=list)
+    """What the user should know of how the file was understood."""
     curve_error: float = 0.001
     attachments: dict[str, str] = field(default_factory=dict)
     """The text of each file that is part of the site's description, to be recorded with it."""
@@ -51,5 +56,8 @@ class Context:
         windows = []
         for index, text in enumerate(texts):
             with at(index):
-                windows.append(parse_window(text, self.zone))
+                window = parse_window(text, self.zone)
+            windows.append(
+                replace(window, holidays=self.holidays) if isinstance(window, Recurring) else window
+            )
         return tuple(windows)

@@ -127,7 +127,7 @@ class _Binder:
                 days = Recurring.parse(key)
                 if days != Recurring(weekdays=days.weekdays) or days.weekdays & covered:
                     raise InputError("name weekdays only, each of them once")
-                periods += self.day(profile, days)
+                periods += self.day(profile, replace(days, holidays=self.context.holidays))
                 covered |= days.weekdays
         if len(covered) < 7 and self.spec.otherwise is None:
             raise InputError("some weekdays have no value; add them, or give 'otherwise'")

@@ -15,6 +15,7 @@ from ehms.control.messages import (
     Ack,
     Inbound,
     LimitWithdrawn,
+    Notification,
     Outbound,
     Prices,
     Reading,
@@ -27,7 +28,7 @@ from ehms.series.clock import Instant, iso
 from ehms.series.intervals import Series
 from ehms_drivers.mqtt.payload import Fields, parse
 
-_RETAINED = ("plan", "alarms", "status")
+_RETAINED = ("plan", "alarms", "status", "reserve/offers")
 _OPC_GOOD = 192
 
 
@@ -43,11 +44,15 @@ class Codec:
     prefix: str
     zone: tzinfo
     now: Callable[[], Instant]
+    topics: tuple[str, ...] = ()
 
     @property
     def subscriptions(self) -> list[str]:
         # '#' rather than '+', so that a topic of the wrong depth is reported instead of unheard.
-        return [f"{self.prefix}/{topic}" for topic in ("telemetry/#", "ack/#", "ldc/limit", "prices")]
+        return [
+            f"{self.prefix}/{topic}"
+            for topic in ("telemetry/#", "ack/#", "ldc/limit", "prices", *self.topics)
+        ]
 
     @property
     def will(self) -> Message:
@@ -68,6 +73,8 @@ class Codec:
                     return _limit(Fields(parse(message.payload)))
                 case ["prices"]:
                     return _prices(Fields(parse(message.payload)), self.zone)
+                case _ if path in self.topics:
+                    return Notification(path, parse(message.payload))
                 case _:
                     raise InputError("expected the topic telemetry/<asset>/<signal> or ack/<asset>")
         except InputError as error:

@@ -54,7 +54,9 @@ class MqttDriver(Driver):
 
     def __init__(self, settings: MqttSettings, context: DriverContext) -> None:
         super().__init__(settings, context)
-        self._codec = Codec(settings.prefix or f"ehms/{context.site_name}", context.zone, context.now)
+        self._codec = Codec(
+            settings.prefix or f"ehms/{context.site_name}", context.zone, context.now, context.topics
+        )
         self._connection = Connection(
             settings.host, settings.port, self._codec.subscriptions, self._codec.will, self._receive
         )

@@ -1,5 +1,7 @@
 from ehms.core.asset import Asset, Stage
 from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.grid import Array
 from ehms.series.sources import Source
 
 
@@ -7,9 +9,13 @@ class Background(Asset):
     kind = "background load"
     stage = Stage.MACHINES
 
-    def __init__(self, name: str, power: Source) -> None:
+    def __init__(self, name: str, power: Source, generates: bool = False) -> None:
         super().__init__(name)
+        self.generates = generates
         self.inputs["power"] = power
+
+    def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
+        return snapshot.series[self.name]["power"], snapshot.series[self.name]["power"]
 
     def replay(self, ledger: Ledger) -> None:
         ledger.draw(self.name, ledger.snapshot.series[self.name]["power"])

@@ -13,6 +13,8 @@ class BackgroundSpec(ElectricalSpec):
     """A load that is not planned, such as lighting."""
 
     power: Timed
+    generates: bool = False
+    """Whether its power may be negative, as where generation that is not planned lies behind it."""
 
 
 Entry = Annotated[Annotated[Signed, SHORT] | Annotated[BackgroundSpec, LONG], EITHER]
@@ -22,4 +24,4 @@ def build(name: str, spec: Quantity | BackgroundSpec, context: Context) -> Backg
     if isinstance(spec, Quantity):
         return Background(name, bind(spec, "kW", context))
     with at("power"):
-        return Background(name, bind(spec.power, "kW", context))
+        return Background(name, bind(spec.power, "kW", context, signed=spec.generates), spec.generates)

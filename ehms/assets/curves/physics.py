@@ -78,6 +78,11 @@ class PowerCurves:
             values.update({name: tried[best] for name, tried in self.settings.items()})
         return values
 
+    @cached_property
+    def most_kw(self) -> float:
+        shares = np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)
+        return float(self.over_settings(shares[:, None], np.array(self.voltages)).max())
+
     def add_signals(self, asset: Asset) -> None:
         asset.signals["power"] = Signal("its own power, recorded only", "kW")
         asset.signals["reactive_power"] = Signal("its own reactive power, recorded only", "kvar")

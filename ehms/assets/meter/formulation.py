@@ -11,3 +11,4 @@ def formulate_meter(meter: Meter, model: Model) -> None:
     model.require(
         model.grid_kw == (1 + meter.gain(model.snapshot)) * explained + meter.unexplained_kw(model.snapshot)
     )
+    model.grid_range = meter.whole_range(model.snapshot)

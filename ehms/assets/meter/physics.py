@@ -44,6 +44,18 @@ class Meter(Asset):
         super().__init__(METER)
         self.signals["power"] = Signal("the power drawn at the utility's meter", "kW", required=True)
 
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.assets = [asset for asset in assets.values() if asset is not self]
+
+    def whole_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
+        """With a fifth to spare, for losses and the learnt gain."""
+        ranges, unexplained = (
+            [asset.power_range(snapshot) for asset in self.assets],
+            self.unexplained_kw(snapshot),
+        )
+        least, most = (sum((own[side] for own in ranges), 0 * unexplained) for side in (0, 1))
+        return least - 0.2 * np.abs(least) + unexplained, most + 0.2 * np.abs(most) + unexplained
+
     def gain(self, snapshot: Snapshot) -> float:
         return self.recall(snapshot, MeterState()).gain
 

@@ -1,13 +1,15 @@
 from collections.abc import Mapping
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.switching.physics import Machine, Switching
-from ehms.core.asset import Signal, Stage
+from ehms.core.asset import Asset, Signal, Stage
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.spec.fields import Range
 
@@ -60,6 +62,7 @@ class Process(Machine):
             self.power.replay(ledger, self.name, rate / self.rate.high, on, standby)
         else:
             ledger.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
+        ledger.room[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
         ledger.leave(self.name, self.switching.replay(ledger, on, self.switch_state(ledger.snapshot)))
 
     def actual(
@@ -70,6 +73,32 @@ class Process(Machine):
         rate = on * np.maximum(np.nan_to_num(measured["rate"], nan=assumed), 0)
         controls = self.curves.actual(measured, commanded) if self.curves else {}
         return {**controls, "on": on, "rate": rate, "seen": ~np.isnan(measured["on"])}
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        power = self.power
+        most = power.most_kw if isinstance(power, PowerCurves) else power[0] + power[1] * self.rate.high
+        return 0.0, max(most, self.standby_kw)
+
+    @cached_property
+    def kw_per_rate_shed(self) -> float:
+        """The power that each unit of rate above the lowest is sure to give back."""
+        if not isinstance(self.power, PowerCurves):
+            return self.power[1]
+        if self.rate.low == self.rate.high:
+            return 0.0
+        shares = np.linspace(self.power.lowest_share, 1, 65)
+        kw = self.power.active(self.power.thriftiest(shares, np.array(self.power.voltages)[:, None]))
+        return max(float(((kw[:, 1:] - kw[:, :1]) / (shares[1:] - shares[0])).min()) / self.rate.high, 0)
+
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        tied = any(assets[store].holds_nothing() for store in (*self.takes, *self.makes))
+        return not tied and self.rate.low < self.rate.high and self.kw_per_rate_shed > 0
+
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, None]:
+        less = min(kw / self.kw_per_rate_shed, max(values["rate"] - self.rate.low, 0))
+        return {**values, "rate": round(values["rate"] - less, 9)}, less * self.kw_per_rate_shed, None
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         return {"on": 0.0, "rate": 0.0, **(self.curves.resting_controls() if self.curves else {})}

@@ -4,46 +4,66 @@ import numpy as np
 from ehms.assets.curves.formulation import curved_power
 from ehms.assets.store.physics import Store, StorePower
 from ehms.core.model import Expression, Model, Variable, formulate
-from ehms.core.wish import Rank, Wish
+from ehms.core.wish import Rank
 
 # The margin on production covers the error of this many hours at full rate.
 _PRODUCTION_MARGIN_HOURS = 2.0
+# In closed loop a product is worth this share less for each hour, or each plan would finish it last.
+_IMPATIENCE = 2e-4
 
 
 @formulate.register
 def formulate_store(store: Store, model: Model) -> None:
-    inflow = model.total(model.made[store.name])
+    hours, state = model.grid.hours, store.state(model.snapshot)
+    flow, added = model.total(model.made[store.name]), model.total(model.added[store.name])
+    net_flow, lots = (
+        flow - model.total(model.taken[store.name]),
+        added - model.total(model.removed[store.name]),
+    )
     held: Expression = np.zeros(len(model.grid))
     if not store.unlimited:
-        level = _level(store, model, inflow - model.total(model.taken[store.name]))
-        held = (level + model.before(level, store.state(model.snapshot).level)) / 2
-    _production(store, model, inflow)
-    kw = store.power.fixed + store.power.per_held * held + store.power.per_inflow * inflow
+        level = _level(store, model, net_flow, lots)
+        held = (level + model.before(level, state.level) + lots) / 2
+    _production(store, model, flow, added)
+    if store.price and model.snapshot.closing is None:
+        model.costs.append(-store.price * (hours @ net_flow + cp.sum(lots)))
+        if model.snapshot.margin and store.price > 0 and not store.most_out:
+            wait = _IMPATIENCE * store.price * (np.cumsum(hours) - hours)
+            model.costs.append((wait * hours) @ flow + wait @ added)
+    if store.holding_cost:
+        model.costs.append(store.holding_cost * hours @ held)
+    if store.power == StorePower(0, 0, 0) and not store.curves:
+        return
+    power = store.power
+    kw = power.fixed + power.per_held * held + power.per_inflow * (flow + cp.multiply(1 / hours, added))
+    model.power[store.name] = kw
     if store.curves:
         # Above its capacity a store lies beyond its curve; the verifier takes the curve's end.
-        share = held / store.ceiling(store.state(model.snapshot))
-        curved_kw, kvar = curved_power(
-            store, store.curves, share, cp.Constant(np.ones(len(model.grid))), model
+        share, always = (
+            held / store.ceiling(state, model.arriving[store.name]),
+            cp.Constant(np.ones(len(hours))),
         )
+        curved_kw, kvar = curved_power(store, store.curves, share, always, model)
         model.power[store.name], model.reactive[store.name] = kw + curved_kw, kvar + store.kvar_per_kw * kw
-    elif store.power != StorePower(0, 0, 0):
-        model.power[store.name] = kw
 
 
-def _level(store: Store, model: Model, net_inflow: Expression) -> Variable:
+def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -> Variable:
     snapshot, hours = model.snapshot, model.grid.hours
     state, demand = store.state(snapshot), store.demand(snapshot)
-    ceiling = store.ceiling(state)
+    ceiling = store.ceiling(state, model.arriving[store.name])
     level = model.variable(0, ceiling)
     if store.inputs:
         unserved = model.slack(store.unserved, demand)
-        net_inflow = net_inflow - demand + unserved
+        net_flow = net_flow - demand + unserved
         if ceiling > 0:
             # The outside cannot be rationed: it goes without only when the store is empty.
-            empty = model.binary()
-            reachable = np.minimum(ceiling, state.level + store.most_in * np.cumsum(hours))
+            empty, most_in = model.binary(), store.most_in * np.cumsum(hours) + model.arriving[store.name]
+            reachable = np.minimum(ceiling, state.level + most_in)
             model.require(unserved <= cp.multiply(demand, empty), level <= cp.multiply(reachable, 1 - empty))
-    model.require(level == model.before(level, state.level) + cp.multiply(hours, net_inflow))
+    after_lots = model.before(level, state.level) + lots
+    model.require(level == after_lots + cp.multiply(hours, net_flow))
+    if (model.added[store.name] or model.removed[store.name]) and not net_flow.is_constant():
+        model.require(after_lots >= 0, *([after_lots <= ceiling] if np.isfinite(ceiling) else []))
 
     lowest, highest = store.band[0] or 0.0, store.highest
     if lowest:
@@ -54,33 +74,35 @@ def _level(store: Store, model: Model, net_inflow: Expression) -> Variable:
         model.require(level[-1] >= closing - model.slack_once(store.closing_short))
 
     # The next plan corrects the error of one step, so the margin need cover no more.
-    outflow = store.most_out + demand.max()
-    margin = min(snapshot.margin * (store.most_in + outflow) * hours.max(), (highest - lowest) / 4)
-    if margin and outflow:
-        model.require(level >= lowest + margin - model.slack(model.margin(store.below_minimum)))
+    outflow = store.flowing_out + demand.max()
+    margin = min(snapshot.margin * (store.flowing_in + outflow) * hours.max(), (highest - lowest) / 4)
+    if margin and (outflow or store.most_out):
+        spare = model.slack(model.margin(store.below_minimum))
+        model.require(level >= lowest + margin - spare)
+        if model.removed[store.name]:
+            model.require(after_lots[1:] >= margin - spare[1:])
     if margin and store.most_in and np.isfinite(highest):
         model.require(level <= highest - margin + model.slack(model.margin(store.above_maximum)))
     return level
 
 
-def _production(store: Store, model: Model, inflow: Expression) -> None:
+def _production(store: Store, model: Model, flow: Expression, added: Expression) -> None:
     snapshot, grid = model.snapshot, model.grid
     for due, before in store.dues(snapshot):
         remaining, wish = due.amount - before, store.production_short(due)
         if remaining <= 0:
             continue
-        made = grid.hours_within(due.opens, due.deadline) @ inflow
+        made = grid.hours_within(due.opens, due.deadline) @ flow + store.lots_within(due, grid) @ added
         if due.deadline <= grid.end:
             model.require(made >= remaining - model.slack_once(wish))
-            if margin := snapshot.margin * store.most_in * _PRODUCTION_MARGIN_HOURS:
+            if margin := snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS:
                 model.require(made >= remaining + margin - model.slack_once(model.margin(wish)))
         elif snapshot.closing is None:
             # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
             opens = max(due.opens, grid.start)
-            pace = Wish(store.name, f"pace for {due.key}", Rank.OUTLOOK, store.unit, wish.scale)
-            model.require(
-                made >= remaining * (grid.end - opens) / (due.deadline - opens) - model.slack_once(pace)
-            )
-    if snapshot.closing is not None and store.production:
+            share = (grid.end - opens) / (due.deadline - opens)
+            model.require(made >= remaining * share - model.slack_once(model.pace(wish)))
+    if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
-        model.require(grid.hours @ inflow >= output - model.slack_once(store.wish("output", Rank.OUTLOOK)))
+        wish = store.wish("output", Rank.OUTLOOK)
+        model.require(grid.hours @ flow + cp.sum(added) >= output - model.slack_once(wish))

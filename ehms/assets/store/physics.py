@@ -1,7 +1,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import tzinfo
-from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -13,7 +12,7 @@ from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import HOUR, Instant, local
-from ehms.series.grid import Array
+from ehms.series.grid import Array, Grid
 from ehms.series.sources import Source
 from ehms.spec.base import SpecError
 
@@ -64,12 +63,17 @@ class Store(Asset):
         production: list[Due | Quota],
         power: StorePower,
         curves: PowerCurves | None,
+        price: float,
+        holding_cost: float,
     ) -> None:
         super().__init__(name)
         self.unit, self.zone, self.capacity, self.band = unit, zone, capacity, band
         self.initial, self.final, self.unlimited = initial, final, unlimited
         self.production, self.power, self.curves = production, power, curves
+        self.price, self.holding_cost = price, holding_cost
         self.most_in = self.most_out = 0.0
+        self.flowing_in = self.flowing_out = 0.0
+        """The part of that which is a flow, and so may be off its plan."""
         if demand is not None:
             self.inputs["demand"] = demand
         if not unlimited and capacity != 0:
@@ -82,6 +86,11 @@ class Store(Asset):
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.most_in = sum(asset.most_made.get(self.name, 0) for asset in assets.values())
         self.most_out = sum(asset.most_taken.get(self.name, 0) for asset in assets.values())
+        flowing = [asset for asset in assets.values() if not asset.works_in_lots]
+        self.flowing_in = sum(asset.most_made.get(self.name, 0) for asset in flowing)
+        self.flowing_out = sum(asset.most_taken.get(self.name, 0) for asset in flowing)
+        if self.holds_nothing() and self.flowing_in < self.most_in:
+            self.signals["level"] = Signal("what has been left waiting", self.unit)
         if "level" in self.signals:
             self.signals["level"] = replace(self.signals["level"], span=self.scale)
         if self.production and not self.most_in:
@@ -126,9 +135,24 @@ class Store(Asset):
     def state(self, snapshot: Snapshot) -> StoreState:
         return self.recall(snapshot, StoreState(level=self.initial))
 
-    def ceiling(self, state: StoreState) -> float:
-        """A store that is measured above its capacity starts from there, and may rise no further."""
-        return np.inf if self.capacity is None else max(self.capacity, state.level)
+    def ceiling(self, state: StoreState, arriving: float = 0.0) -> float:
+        """Above its capacity it may rise only by what work in progress is bound to add."""
+        return np.inf if self.capacity is None else max(self.capacity, state.level + arriving)
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        grid, power = snapshot.grid, self.power
+        held = self.state(snapshot).level + self.most_in * (float(grid.hours.sum()) + 1)
+        most = (
+            power.fixed
+            + power.per_held * held
+            + power.per_inflow * self.most_in * grid.hours.max() / grid.hours.min()
+        )
+        return 0.0, most + (self.curves.most_kw if self.curves else 0)
+
+    @staticmethod
+    def lots_within(due: Due, grid: Grid) -> Array:
+        """The steps whose arrivals count towards an amount that is due."""
+        return ((grid.starts >= due.opens) & (grid.starts < due.deadline)) * 1.0
 
     def demand(self, snapshot: Snapshot) -> Array:
         return snapshot.series[self.name]["demand"] if self.inputs else np.zeros(len(snapshot.grid))
@@ -145,12 +169,15 @@ class Store(Asset):
         return [(due, made.get(due.key, due.assumed_made(grid.start))) for due in dues]
 
     def replay(self, ledger: Ledger) -> None:
-        grid, state, inflow = ledger.grid, self.state(ledger.snapshot), ledger.made[self.name]
-        level = ledger.zeros() if self.unlimited else self._replay_level(ledger, state)
-        total = state.total + np.cumsum(inflow * grid.hours)
+        grid, state = ledger.grid, self.state(ledger.snapshot)
+        flow, added = ledger.made[self.name], ledger.added[self.name]
+        lots, put_in = added - ledger.removed[self.name], flow * grid.hours + added
+        level = ledger.zeros() if self.unlimited else self._replay_level(ledger, state, lots)
+        total = state.total + np.cumsum(put_in)
         made = {}
         for due, before in self.dues(ledger.snapshot):
-            amount = before + float(inflow @ grid.hours_within(due.opens, due.deadline))
+            amount = before + float(flow @ grid.hours_within(due.opens, due.deadline))
+            amount += float(added @ self.lots_within(due, grid)) if added.any() else 0
             if due.deadline <= grid.end:
                 span = (max(due.opens, grid.start), due.deadline)
                 ledger.miss_once(self.production_short(due), due.amount - amount, span)
@@ -159,42 +186,51 @@ class Store(Asset):
         for signal, values in (("level", level), ("made", total)):
             if signal in self.signals:
                 ledger.outputs[self.name][signal] = values
-        held = (level + np.concatenate([[state.level], level[:-1]])) / 2
-        kw = self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow
-        if self.curves:
-            always = np.ones(len(grid), bool)
-            self.curves.replay(
-                ledger, self.name, held / (self.capacity or 1), always, kw * (1 + 1j * self.kvar_per_kw)
+        held = (level + np.concatenate([[state.level], level[:-1]]) + lots) / 2
+        self._draw(ledger, held, put_in / grid.hours)
+        if self.price and ledger.snapshot.closing is None:
+            gain = float(((flow - ledger.taken[self.name]) * grid.hours + lots).sum())
+            ledger.costs["products" if self.most_in and not self.most_out else "materials"] -= (
+                self.price * gain
             )
-        elif self.power != StorePower(0, 0, 0):
-            ledger.draw(self.name, kw)
-        end_level = min(float(level[-1]), self.ceiling(state))
+        if self.holding_cost:
+            ledger.costs["holding"] += self.holding_cost * float(held @ grid.hours)
+        # Flows that overfill it are spilt, or were measured wrong; a lot that found no room is still there.
+        end_level = min(float(level[-1]), self.ceiling(state, float(added.sum())))
         ledger.leave(
             self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
         )
 
-    def _replay_level(self, ledger: Ledger, state: StoreState) -> Array:
+    def _draw(self, ledger: Ledger, held: Array, inflow: Array) -> None:
+        kw = self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow
+        if self.curves:
+            always, share = np.ones(len(held), bool), held / (self.capacity or 1)
+            self.curves.replay(ledger, self.name, share, always, kw * (1 + 1j * self.kvar_per_kw))
+        elif self.power != StorePower(0, 0, 0):
+            ledger.draw(self.name, kw)
+
+    def _replay_level(self, ledger: Ledger, state: StoreState, lots: Array) -> Array:
         hours, demand = ledger.grid.hours, self.demand(ledger.snapshot)
-        tolerance = RELATIVE_TOLERANCE * self.scale
-        unchecked = state.level + np.cumsum(
-            (ledger.made[self.name] - ledger.taken[self.name] - demand) * hours
-        )
+        tolerance, ceiling = RELATIVE_TOLERANCE * self.scale, self.ceiling(state, ledger.arriving[self.name])
+        net_inflow = ledger.made[self.name] - ledger.taken[self.name] - demand
+        unchecked = state.level + np.cumsum(net_inflow * hours + lots)
         lacking = np.maximum.accumulate(np.maximum(-unchecked, 0))
         level: Array = unchecked + lacking
         lack = np.diff(lacking, prepend=0)  # the outside goes without first; machines cannot
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
+        after_lots = np.concatenate([[state.level], level[:-1]]) + lots
+        ledger.forbid(self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True)
         ledger.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
-        ledger.forbid(self.name, overfull, level > self.ceiling(state) + tolerance)
+        ledger.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
         if self.inputs:
             ledger.miss(self.unserved, np.minimum(lack / hours, demand))
         if self.band[0]:
             ledger.miss(self.below_minimum, self.band[0] - level)
-        if self.highest < self.ceiling(state):
+        if self.highest < ceiling:
             ledger.miss(self.above_maximum, level - self.highest)
         if (closing := self.closing_level(ledger.snapshot)) is not None:
-            ledger.miss_once(
-                self.closing_short, closing - float(level[-1]), (ledger.grid.end, ledger.grid.end)
-            )
+            end = ledger.grid.end
+            ledger.miss_once(self.closing_short, closing - float(level[-1]), (end, end))
         return level
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
@@ -205,13 +241,15 @@ class Store(Asset):
     ) -> dict[str, Array]:
         return self.curves.actual(measured, commanded) if self.curves else {}
 
-    def corrected(self, state: dict[str, Any], news: Mapping[str, float], now: Instant) -> dict[str, Any]:
-        store = StoreState.model_validate(state)
+    def reading(self, ledger: Ledger, signal: str) -> float:
+        state = self.state(ledger.snapshot)  # from before the lots that change hands at this moment
+        return {"level": state.level, "made": state.total}.get(signal, super().reading(ledger, signal))
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> StoreState:
+        state = self.state(snapshot)
         if "level" in news:
-            store = store.model_copy(update={"level": max(news["level"], 0.0)})
-        if "made" in news:
-            store = self._counted(store, news["made"], now)
-        return store.model_dump(mode="json")
+            state = state.model_copy(update={"level": max(news["level"], 0.0)})
+        return self._counted(state, news["made"], snapshot.grid.start) if "made" in news else state
 
     def _counted(self, state: StoreState, reading: float, now: Instant) -> StoreState:
         """Trust the totaliser over the added-up rates, unless it was reset or has jumped."""

@@ -12,7 +12,7 @@ from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Range, Text, Texts, Unit, one_or_more
+from ehms.spec.fields import Amount, Range, Signed, Text, Texts, Unit, one_or_more
 from ehms.spec.timed import Timed, bind
 from ehms.units import Quantity, converts, involves_money
 
@@ -102,6 +102,10 @@ class StoreSpec(CurvedSpec):
     """What must be made, such as '25 t per day'."""
     power: Power = ()
     """Fixed ('2 kW'), per amount held ('0.1 kW/t'), per amount put in ('1 kWh/t'), a sum or a curve."""
+    price: Signed | None = None
+    """Its worth, such as '710 USD/t': what is taken costs this, and what is made earns it."""
+    holding_cost: Amount | None = None
+    """For what it holds, such as '0.2 USD/t/day'."""
     measured: bool | None = None
     """Whether its level is reported, and needed to command the plant. Default: if it has a capacity."""
 
@@ -110,7 +114,7 @@ class StoreSpec(CurvedSpec):
         if self.unlimited and not self.storable:
             raise SpecError("has no meaning with 'unlimited: true'", "storable")
         sort = "unlimited: true" if self.unlimited else None if self.storable else "storable: false"
-        for key in (*_LEVELS, "measured"):
+        for key in (*_LEVELS, "measured", "holding_cost"):
             if sort and getattr(self, key) is not None:
                 raise SpecError(f"has no meaning with '{sort}'", key)
         return self
@@ -171,6 +175,10 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         power = StorePower(0, 0, power.per_inflow)
     with at("demand"):
         demand = None if spec.demand is None else bind(spec.demand, f"({unit})/h", context)
+    with at("price"):
+        price = spec.price.to(f"{context.currency}/({unit})") if spec.price else 0.0
+    with at("holding_cost"):
+        holding_cost = spec.holding_cost.to(f"{context.currency}/({unit})/h") if spec.holding_cost else 0.0
     production = []
     for index, entry in enumerate(spec.produce):
         with at("produce", index):
@@ -189,4 +197,6 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         production=production,
         power=power,
         curves=curves,
+        price=price,
+        holding_cost=holding_cost,
     )

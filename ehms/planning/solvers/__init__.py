@@ -20,6 +20,8 @@ class Effort:
     absolute_gap: float = 1e-7
     nodes: int | None = None
     start: Array | None = None
+    lean: bool = False
+    """Without the solver's own neighbourhood searches, which often cost more than they save."""
 
 
 @dataclass(frozen=True, eq=False)

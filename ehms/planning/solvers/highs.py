@@ -35,11 +35,21 @@ def _run(highs: Any, is_mixed: bool) -> Result:
     return Result(x, info.mip_dual_bound if is_mixed else info.objective_function_value)
 
 
+def _is_degenerate(problem: Problem) -> bool:
+    """Far more rows than free columns: there the interior point method is several times as fast."""
+    free = int((problem.lower < problem.upper).sum())
+    return problem.rows.shape[0] > 2.5 * free > 2500
+
+
 def solve(problem: Problem, effort: Effort) -> Result:
     highs, is_mixed = _build(problem), bool(problem.integer.any())
     highs.setOptionValue("time_limit", effort.seconds)
     highs.setOptionValue("mip_rel_gap", effort.gap)
     highs.setOptionValue("mip_abs_gap", effort.absolute_gap)
+    if _is_degenerate(problem):
+        highs.setOptionValue("mip_lp_solver" if is_mixed else "solver", "ipm")
+    for heuristic in ("rins", "rens", "root_reduced_cost"):
+        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", not effort.lean)
     if effort.nodes is not None:
         highs.setOptionValue("mip_max_nodes", effort.nodes)
     if effort.start is not None and is_mixed:
@@ -50,6 +60,7 @@ def solve(problem: Problem, effort: Effort) -> Result:
 class _Relaxation:
     def __init__(self, problem: Problem) -> None:
         self.highs = _build(problem.relaxed())
+        self.highs.setOptionValue("solver", "ipm" if _is_degenerate(problem) else "simplex")
         self.columns = np.flatnonzero(problem.integer).astype(np.int32)
         # Devex pricing: steepest-edge weights cost more to set up than a short re-solve saves.
         self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)

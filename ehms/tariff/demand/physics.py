@@ -1,27 +1,40 @@
 from dataclasses import dataclass
-from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.asset import Asset, Stage, State
+from ehms.core.asset import State
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
-from ehms.series.calendar import Period, period_days, wall_clock
-from ehms.series.clock import DAY, HOUR, Instant, floor_to
+from ehms.series.calendar import Window, inside
+from ehms.series.clock import DAY, HOUR, Instant, local
 from ehms.series.grid import Array, Grid
+from ehms.tariff.charge import Charge
+from ehms.tariff.periods import Billing, meter_intervals, totals
+from ehms.tariff.tiers.physics import Tiers
 
 DEMAND = "tariff.demand"
-_NOMINAL_DAYS = {"day": 1, "week": 7, "month": 30}
 
 
 class DemandState(State):
     period: Instant | None = None
     """The start of the period that the peak belongs to; None without any history."""
     peak_kw: float = 0.0
+    floor_billed: bool = True
+    """False until anything of the period has been played, so that its ratchet is billed exactly once."""
+    earlier: tuple[tuple[Instant, float], ...] = ()
+    """The start and the peak of earlier periods, as far as a ratchet looks back."""
     interval: Instant | None = None
     """The start of the meter's running interval, with what has been measured in it."""
     interval_kwh: float = 0.0
     interval_hours: float = 0.0
+
+
+@dataclass(frozen=True)
+class Ratchet:
+    share: float
+    periods: int
+    months: frozenset[int]
+    first_peak_kw: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,79 +50,120 @@ class Intervals:
 class Billed:
     """A billing period as one plan sees it."""
 
+    opens: Instant
     intervals: Array
+    peak_so_far: float
+    floor_kw: float
+    """What the ratchet makes of the periods before the grid."""
     paid_kw: float
     share: float
     """The part of the period's charge that the plan carries."""
 
 
-class DemandCharge(Asset):
-    kind = "charge"
-    stage = Stage.TARIFF
-
+class DemandCharge(Charge):
     def __init__(
         self,
-        price: float,
-        per: Period,
-        first_day: int,
+        line: str,
+        tiers: Tiers,
+        billing: Billing,
         interval: float,
+        windows: tuple[Window, ...] | None,
+        season: frozenset[int],
+        ratchet: Ratchet | None,
         peak_so_far: float | None,
-        zone: tzinfo,
     ) -> None:
-        super().__init__(DEMAND)
-        self.price, self.per, self.first_day, self.interval = price, per, first_day, interval
-        self.peak_so_far, self.zone = peak_so_far, zone
+        super().__init__(line)
+        self.tiers, self.billing, self.interval, self.windows = tiers, billing, interval, windows
+        self.season, self.ratchet, self.peak_so_far = season, ratchet, peak_so_far
 
-    def _period_edges(self, start: Instant, end: Instant) -> list[tuple[Instant, Instant]]:
-        days = period_days(self.per, start, end, self.zone, self.first_day)
-        return [(wall_clock(first, 0, self.zone), wall_clock(after, 0, self.zone)) for first, after in days]
+    def _month(self, moment: Instant) -> int:
+        return local(moment, self.billing.zone).month - 1
+
+    def _opening(self, moment: Instant) -> Instant:
+        return self.billing.periods(moment, moment).start
 
     def state(self, snapshot: Snapshot) -> DemandState:
-        start = snapshot.grid.start
-        period = None if self.peak_so_far is None else self._period_edges(start, start)[0][0]
-        return self.recall(snapshot, DemandState(period=period, peak_kw=self.peak_so_far or 0.0))
+        if self.name in snapshot.states:
+            return self.recall(snapshot, DemandState())
+        opens = self._opening(snapshot.grid.start)
+        known = self.peak_so_far is not None or snapshot.billed_in_full
+        earlier: tuple[tuple[Instant, float], ...] = ()
+        if self.ratchet and self.ratchet.first_peak_kw:
+            before = self.billing.periods(opens - 366 * DAY, opens - HOUR).starts.tolist()
+            latest = [start for start in before if self._month(start) in self.ratchet.months][-1]
+            earlier = ((latest, self.ratchet.first_peak_kw),)
+        return DemandState(
+            period=opens if known else None,
+            peak_kw=self.peak_so_far or 0.0,
+            floor_billed=not snapshot.billed_in_full,
+            earlier=earlier,
+        )
+
+    def carries_over(self, earlier: Instant, later: Instant) -> float:
+        """The share of one period's peak that is billed in a later one."""
+        ratchet = self.ratchet
+        if ratchet is None or len(self.billing.periods(earlier, later)) - 1 > ratchet.periods:
+            return 0.0
+        return ratchet.share * (self._month(earlier) in ratchet.months)
 
     def intervals(self, snapshot: Snapshot) -> Intervals:
         grid, state = snapshot.grid, self.state(snapshot)
-        first = floor_to(grid.start, self.interval, self.zone)
-        meter = Grid(first + self.interval * np.arange(np.ceil((grid.end - first) / self.interval) + 1))
+        meter = meter_intervals(grid, self.interval, self.billing.zone)
         hours, earlier_kwh = meter.hours_within(grid.start, grid.end), np.zeros(len(meter))
-        if state.interval == first and state.interval_hours:
-            elapsed = (grid.start - first) / HOUR
+        if state.interval == meter.start and state.interval_hours:
+            elapsed = (grid.start - meter.start) / HOUR
             hours[0] += elapsed
             earlier_kwh[0] = state.interval_kwh / state.interval_hours * elapsed
         return Intervals(meter, hours, earlier_kwh)
 
+    def _counted(self, meter: Grid) -> Array:
+        return (
+            np.ones(len(meter), bool)
+            if self.windows is None
+            else inside(self.windows, meter, self.billing.zone)
+        )
+
+    def _before(self, state: DemandState, opens: Instant) -> list[tuple[Instant, float]]:
+        """The recorded peaks that a period's ratchet looks back on."""
+        last = [(state.period, state.peak_kw)] if state.period is not None and state.period < opens else []
+        return [(start, kw) for start, kw in (*state.earlier, *last) if self.carries_over(start, opens)]
+
     def billed(self, snapshot: Snapshot, meter: Grid) -> list[Billed]:
-        grid, state = snapshot.grid, self.state(snapshot)
-        if state.period is None:
-            share = (grid.end - grid.start) / (_NOMINAL_DAYS[self.per] * DAY)
-            return [Billed(np.ones(len(meter), bool), 0.0, share)]
-        periods = []
-        for opens, closes in self._period_edges(grid.start, grid.end):
-            # A period of which the plan sees only the first hours must not outweigh the running one.
-            seen = (
-                1.0
-                if opens <= grid.start or closes <= grid.end
-                else (grid.end - opens) / (grid.end - grid.start)
+        grid, state, counted = snapshot.grid, self.state(snapshot), self._counted(meter)
+        span, periods = grid.end - grid.start, self.billing.periods(grid.start, float(meter.starts[-1]))
+        billed = []
+        for opens, closes in zip(periods.starts.tolist(), periods.ends.tolist(), strict=True):
+            floor = max(
+                (kw * self.carries_over(start, opens) for start, kw in self._before(state, opens)), default=0
             )
-            paid_kw = state.peak_kw if opens == state.period else 0.0
-            periods.append(Billed((meter.starts >= opens) & (meter.starts < closes), paid_kw, seen))
-        return [period for period in periods if period.intervals.any()]
+            in_season, own = (
+                self._month(opens) in self.season,
+                (meter.starts >= opens) & (meter.starts < closes),
+            )
+            if state.period is None:
+                return [Billed(opens, counted, 0, floor, 0, in_season * span / self.billing.nominal_seconds)]
+            # A period of which a plan sees only the first hours must not outweigh the running one.
+            whole = opens <= grid.start or closes <= grid.end or snapshot.billed_in_full
+            peak = state.peak_kw if opens == state.period else 0.0
+            paid = max(peak, floor) if opens == state.period and state.floor_billed else 0.0
+            share = in_season * (1.0 if whole else (grid.end - opens) / span)
+            billed.append(Billed(opens, counted & own, peak, floor, paid, share))
+        return billed
 
     def replay(self, ledger: Ledger) -> None:
-        grid, intervals = ledger.grid, self.intervals(ledger.snapshot)
-        known = ~np.isnan(ledger.grid_kw)
-
-        def per_interval(rate: Array) -> Array:
-            running_total = np.concatenate([[0], np.cumsum(rate * grid.hours)])
-            return np.diff(np.asarray(np.interp(intervals.grid.edges, grid.edges, running_total)))
-
-        kwh, hours = per_interval(np.where(known, ledger.grid_kw, 0)), per_interval(known)
+        grid, intervals, known = ledger.grid, self.intervals(ledger.snapshot), ~np.isnan(ledger.grid_kw)
+        kwh = totals(intervals.grid, grid, np.where(known, ledger.bought_kw, 0))
         average_kw = (kwh + intervals.earlier_kwh) / intervals.hours
+        peaks: dict[Instant, float] = {}
         for period in self.billed(ledger.snapshot, intervals.grid):
-            excess = max(float(average_kw[period.intervals].max()) - period.paid_kw, 0)
-            ledger.costs["demand"] += self.price * period.share * excess
+            carried = [kw * self.carries_over(opens, period.opens) for opens, kw in peaks.items()]
+            peak = peaks[period.opens] = float(average_kw[period.intervals].max(initial=period.peak_so_far))
+            due_kw = max(peak, period.floor_kw, *carried)
+            ledger.costs[self.line] += period.share * float(
+                self.tiers.cost(due_kw) - self.tiers.cost(period.paid_kw)
+            )
+            ledger.billed[self.line] = (due_kw, "kW")
+        hours = totals(intervals.grid, grid, known)
         ledger.leave(self.name, self._next_state(ledger.snapshot, intervals.grid, kwh, hours))
 
     def _next_state(self, snapshot: Snapshot, meter: Grid, kwh: Array, hours: Array) -> DemandState:
@@ -117,16 +171,15 @@ class DemandCharge(Asset):
         if state.interval == meter.start:
             kwh[0] += state.interval_kwh
             hours[0] += state.interval_hours
-        period = self._period_edges(end, end)[0][0]
         # Only energy that was measured sets the peak, so a gap in the readings can never raise it.
-        finished = (kwh / meter.hours)[(meter.ends <= end) & (meter.starts >= period)]
-        peak_kw = float(finished.max(initial=state.peak_kw if state.period == period else 0.0))
+        finished = kwh / meter.hours * (meter.ends <= end) * self._counted(meter)
+        periods = self.billing.periods(snapshot.grid.start, end)
+        for opens, closes in zip(periods.starts.tolist(), periods.ends.tolist(), strict=True):
+            own = finished[(meter.starts >= opens) & (meter.starts < closes)]
+            peak_kw = float(own.max(initial=state.peak_kw if state.period == opens else 0.0))
+            earlier = tuple(self._before(state, opens))
+            state = DemandState(period=opens, peak_kw=peak_kw, floor_billed=opens < end, earlier=earlier)
         if meter.end <= end:
-            return DemandState(period=period, peak_kw=peak_kw)
-        return DemandState(
-            period=period,
-            peak_kw=peak_kw,
-            interval=meter.starts[-1],
-            interval_kwh=kwh[-1],
-            interval_hours=hours[-1],
-        )
+            return state
+        running = {"interval": meter.starts[-1], "interval_kwh": kwh[-1], "interval_hours": hours[-1]}
+        return state.model_copy(update={key: float(value) for key, value in running.items()})

@@ -1,7 +1,7 @@
 from ehms.core.model import Model, formulate
-from ehms.tariff.energy.physics import EnergyCharge
+from ehms.tariff.energy.physics import PerKwh
 
 
 @formulate.register
-def formulate_energy(charge: EnergyCharge, model: Model) -> None:
-    model.costs.append((model.snapshot.series[charge.name]["price"] * model.grid.hours) @ model.grid_kw)
+def formulate_per_kwh(charge: PerKwh, model: Model) -> None:
+    model.costs.append((charge.price(model.snapshot) * model.grid.hours) @ model.bought_kw)

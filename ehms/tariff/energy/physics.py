@@ -1,20 +1,33 @@
-from ehms.core.asset import Asset, Stage
 from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.grid import Array
 from ehms.series.sources import Source
+from ehms.tariff.charge import Charge
 
 ENERGY = "tariff.energy"
 
 
-class EnergyCharge(Asset):
-    kind = "charge"
-    stage = Stage.TARIFF
+class PerKwh(Charge):
+    """A price on each kWh that is bought."""
 
-    def __init__(self, price: Source, unit: str) -> None:
-        """`price` is per kWh; `unit` is the one in which the site writes prices."""
-        super().__init__(ENERGY)
-        self.inputs["price"] = price
-        self.unit = unit
+    def __init__(self, line: str, price: Source | None, factor: float = 1.0) -> None:
+        super().__init__(line)
+        self.factor = factor
+        if price is not None:
+            self.inputs["price"] = price
+
+    def price(self, snapshot: Snapshot) -> Array:
+        return self.factor * snapshot.series[self.name]["price"]
 
     def replay(self, ledger: Ledger) -> None:
-        price = ledger.snapshot.series[self.name]["price"]
-        ledger.costs["energy"] += float((price * ledger.grid.hours) @ ledger.grid_kw)
+        price = self.price(ledger.snapshot)
+        ledger.price = ledger.price + price
+        if self.inputs or price.any():
+            ledger.costs[self.line] += float((price * ledger.grid.hours) @ ledger.bought_kw)
+
+
+class EnergyCharge(PerKwh):
+    def __init__(self, price: Source, unit: str) -> None:
+        """`price` is per kWh; `unit` is the one in which the site writes prices."""
+        super().__init__("energy", price)
+        self.unit = unit

@@ -1,0 +1,275 @@
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ehms.assets.batch.recipe import Output, Recipe
+from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.task import Task
+from ehms.series.calendar import Window, inside
+from ehms.series.clock import HOUR, MINUTE, Instant
+from ehms.series.grid import Array, Grid, held
+from ehms.series.steps import ROUNDING, Steps
+
+
+class Batch(State):
+    recipe: str
+    size: float
+    started: Instant
+    progress: float = 0.0
+    """Seconds of work done."""
+    handed_over: tuple[str, ...] = ()
+
+
+class BatchState(State):
+    number: int = 0
+    """Of the latest batch. A higher one in a setpoint starts the next."""
+    batch: Batch | None = None
+    on: bool = False
+
+
+@dataclass
+class _Running:
+    recipe: Recipe
+    size: float
+    started: Instant
+    progress: float
+    waiting: list[Output]
+    is_new: bool
+
+    @property
+    def left(self) -> float:
+        return max(self.recipe.duration - self.progress, 0)
+
+
+class BatchUnit(Asset):
+    kind = "batch unit"
+    stage = Stage.MACHINES
+    works_in_lots = True
+
+    def __init__(
+        self,
+        name: str,
+        recipes: tuple[Recipe, ...],
+        pausable: bool,
+        standby_kw: float,
+        windows: tuple[Window, ...] | None,
+        steps: Steps,
+    ) -> None:
+        super().__init__(name)
+        self.recipes, self.pausable, self.standby_kw = recipes, pausable, standby_kw
+        self.windows, self.steps = windows, steps
+        for recipe in recipes:
+            made = {output.store: output.share for output in recipe.makes}
+            for most, shares in ((self.most_taken, recipe.takes), (self.most_made, made)):
+                for store, share in shares.items():
+                    most[store] = max(most.get(store, 0), share.of(recipe.size.high) * HOUR / steps.seconds)
+        numbered = ", ".join(f"{number} {recipe.name}" for number, recipe in enumerate(recipes, 1))
+        self.setpoints = {
+            "batch": Signal("the latest batch's number; a higher one starts the next", kind="integer"),
+            "recipe": Signal(f"its recipe: {numbered}; 0 for none", kind="integer"),
+            "size": Signal("its size", recipes[0].size.unit),
+            "on": Signal("work on it; false pauses it" if pausable else "whether it works", kind="boolean"),
+        }
+        self.signals = {
+            **self.setpoints,
+            "batch": Signal("the number of the latest batch that was started", kind="integer", required=True),
+            "on": Signal("whether it works", kind="boolean"),
+            "remaining": Signal(
+                "the work that is left of the batch; 0 once it is done", "min", required=True
+            ),
+            "power": Signal("its own power, recorded only", "kW"),
+        }
+
+    def state(self, snapshot: Snapshot) -> BatchState:
+        state = self.recall(snapshot, BatchState())
+        known = state.batch is None or any(recipe.name == state.batch.recipe for recipe in self.recipes)
+        return state if known else BatchState(number=state.number)
+
+    def recipe_of(self, batch: Batch) -> Recipe:
+        return next(recipe for recipe in self.recipes if recipe.name == batch.recipe)
+
+    def allowed(self, grid: Grid) -> Array:
+        return (
+            np.ones(len(grid), bool) if self.windows is None else inside(self.windows, grid, self.steps.zone)
+        )
+
+    def still_to_come(self, batch: Batch) -> list[Output]:
+        return [output for output in self.recipe_of(batch).makes if output.store not in batch.handed_over]
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        batch = self.state(snapshot).batch
+        most = (
+            part.of(max(r.size.high, batch.size if batch else 0)) for r in self.recipes for part in r.power
+        )
+        return 0.0, max(self.standby_kw, *most)
+
+    def replay(self, ledger: Ledger) -> None:
+        grid, told, state = ledger.grid, ledger.setpoints[self.name], self.state(ledger.snapshot)
+        late, kwh = self.steps.since_boundary(grid), ledger.zeros()
+        shown = {name: ledger.zeros() for name in ("batch", "recipe", "size", "on", "remaining")}
+        number, running, allowed = state.number, self._resume(ledger, state.batch), self.allowed(grid)
+        stalled, room = told.get("stalled", ledger.zeros()), ledger.zeros()
+        for step, seconds in enumerate(np.diff(grid.edges).tolist()):
+            punctual = late[step] <= ledger.snapshot.lateness + ROUNDING
+            if running and punctual:
+                running = self._hand_over(ledger, step, running)
+            if told["batch"][step] > number:
+                number = round(told["batch"][step])
+                running = self._start(ledger, step, running, late[step] * punctual)
+            worked = 0.0
+            if running:
+                shown["recipe"][step], shown["size"][step] = (
+                    self.recipes.index(running.recipe) + 1,
+                    running.size,
+                )
+                wanted = told["on"][step] > 0.5 or not self.pausable
+                if running.left > ROUNDING and wanted:
+                    shown["on"][step] = 1
+                    if running.is_new and not allowed[step]:
+                        ledger.break_rule(self.name, "works outside its window", step)
+                    worked = min(seconds, running.left) * (not stalled[step])
+                    fixed, per_size = running.recipe.kwh(
+                        np.array([running.progress, running.progress + worked])
+                    )
+                    kwh[step], running.progress = (
+                        fixed[0] + per_size[0] * running.size,
+                        running.progress + worked,
+                    )
+                    room[step] = (kwh[step] * HOUR / seconds - self.standby_kw) * (
+                        worked > seconds - ROUNDING
+                    )
+                    if running.left <= ROUNDING:
+                        self._list(ledger, running, grid.starts[step] + worked)
+                shown["remaining"][step] = running.left / MINUTE
+            shown["batch"][step] = number
+            kwh[step] += self.standby_kw * (seconds - worked) / HOUR
+        if running and running.left > ROUNDING:
+            self._list(ledger, running, None)
+        ledger.outputs[self.name].update(shown)
+        ledger.draw(self.name, kwh / grid.hours)
+        ledger.room[self.name] = room * self.pausable
+        ledger.leave(self.name, BatchState(number=number, batch=_stored(running), on=bool(shown["on"][-1])))
+
+    def _list(self, ledger: Ledger, running: _Running, end: Instant | None) -> None:
+        ledger.tasks.append(
+            Task(self.name, self.name, running.recipe.name, running.started, end, running.size)
+        )
+
+    def _resume(self, ledger: Ledger, batch: Batch | None) -> _Running | None:
+        if batch is None:
+            return None
+        waiting = self.still_to_come(batch)
+        for output in waiting:
+            ledger.arriving[output.store] += output.share.of(batch.size)
+        return _Running(
+            self.recipe_of(batch), batch.size, batch.started, batch.progress, waiting, is_new=False
+        )
+
+    def _hand_over(self, ledger: Ledger, step: int, running: _Running) -> _Running | None:
+        """Outputs leave on step boundaries, so that what cannot wait meets the batch that takes it."""
+        for output in [output for output in running.waiting if output.after <= running.progress + ROUNDING]:
+            ledger.added[output.store][step] += output.share.of(running.size)
+            running.waiting.remove(output)
+        return running if running.left > ROUNDING else None
+
+    def _start(self, ledger: Ledger, step: int, before: _Running | None, lag: float) -> _Running | None:
+        told = ledger.setpoints[self.name]
+        if before:
+            ledger.break_rule(self.name, "starts a batch before the last is done", step, blocking=True)
+            before.progress = before.recipe.duration
+            self._hand_over(ledger, step, before)
+        if not 1 <= (choice := round(told["recipe"][step])) <= len(self.recipes):
+            ledger.break_rule(self.name, "is told a recipe that it does not have", step)
+            return None
+        recipe, size = self.recipes[choice - 1], float(told["size"][step])
+        tolerance = RELATIVE_TOLERANCE * recipe.size.high
+        if not recipe.size.low - tolerance <= size <= recipe.size.high + tolerance:
+            ledger.break_rule(self.name, "is outside its range of sizes", step)
+        for store, share in recipe.takes.items():
+            ledger.removed[store][step] += share.of(size)
+        if cost := recipe.cost.of(size):
+            ledger.costs["batches"] += cost
+        # A start that follows its boundary by moments counts from the boundary.
+        return _Running(
+            recipe, size, float(ledger.grid.starts[step] - lag), lag, list(recipe.makes), is_new=True
+        )
+
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        """Finish the batch, and start no other."""
+        state = self.state(snapshot)
+        if state.batch is None:
+            return {"batch": state.number, "recipe": 0, "size": 0.0, "on": 0}
+        recipe = self.recipes.index(self.recipe_of(state.batch)) + 1
+        return {"batch": state.number, "recipe": recipe, "size": state.batch.size, "on": 1}
+
+    def found(self, signal: str, value: float, time: Instant) -> BatchState | None:
+        return BatchState(number=round(value)) if signal == "batch" else None
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        number = held(measured["batch"], self.state(snapshot).number)
+        defaults = {"recipe": 1, "size": self.recipes[0].size.high}
+        actual = {"batch": number, "on": np.nan_to_num(measured["on"], nan=commanded.get("on", 1))}
+        for name, default in defaults.items():
+            # A batch's number may be heard a moment before its recipe and size; the command has them.
+            own = np.where(measured[name] > 0, measured[name], commanded.get(name) or default)
+            actual[name] = np.where(
+                (number == commanded.get("batch")) & bool(commanded.get(name)), commanded.get(name, 0), own
+            )
+        return actual
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> BatchState:
+        state = self.state(snapshot)
+        batch, left = state.batch, news.get("remaining", np.nan) * MINUTE
+        if batch is None and left > snapshot.lateness:  # one that was started before ehms was
+            choice = min(max(round(news.get("recipe", 1)), 1), len(self.recipes))
+            recipe = self.recipes[choice - 1]
+            batch = Batch(
+                recipe=recipe.name, size=news.get("size") or recipe.size.high, started=snapshot.grid.start
+            )
+        elif batch is None or snapshot.grid.start - batch.started <= snapshot.lateness:
+            return state  # a report that crossed with the start may still be of the batch before
+        duration = self.recipe_of(batch).duration
+        if abs(duration - batch.progress - left) > snapshot.lateness or left == 0:
+            batch = batch.model_copy(update={"progress": duration - left})
+        return state.model_copy(update={"batch": batch})
+
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        return self.pausable
+
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, BatchState]:
+        state = self.state(snapshot)
+        if state.batch is None or not values["on"] or not kw:
+            return dict(values), 0.0, state
+        fixed, per_size = self.recipe_of(state.batch).kwh(state.batch.progress + np.array([0.0, 1.0]))
+        drawn = float(fixed[0] + per_size[0] * state.batch.size) * HOUR
+        return {**values, "on": False}, max(drawn - self.standby_kw, 0), state
+
+
+def _stored(running: _Running | None) -> Batch | None:
+    if running is None:
+        return None
+    gone = tuple(output.store for output in running.recipe.makes if output not in running.waiting)
+    name, size = running.recipe.name, running.size
+    return Batch(recipe=name, size=size, started=running.started, progress=running.progress, handed_over=gone)
+
+
+class BatchPool(Asset):
+    """Like units, which are planned by count and then given their batches one by one."""
+
+    kind = "pool"
+    stage = Stage.LINKS
+
+    def __init__(self, name: str, units: list[BatchUnit]) -> None:
+        super().__init__(f"pool({name})")
+        self.units = units
+
+    def replay(self, ledger: Ledger) -> None:
+        """Each unit has its own physics."""

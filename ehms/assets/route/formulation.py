@@ -1,0 +1,264 @@
+"""Counts how many like orders have started each stage by each step, and names them afterwards.
+
+Counts that only rise make the tightest rows for "after" and "at most so long after". Like orders go first
+in, first out, so nothing is lost by not naming them.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import accumulate
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ehms.assets.route.outset import Like, Outset, Pool
+from ehms.assets.route.physics import Route
+from ehms.assets.route.plant import Job, Order, Unit
+from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
+from ehms.core.model import Expression, Model, delayed, formulate
+from ehms.core.snapshot import Setpoints
+from ehms.series.clock import HOUR
+from ehms.series.grid import Array
+from ehms.series.steps import ROUNDING
+
+
+@formulate.register
+def formulate_route(route: Route, model: Model) -> None:
+    _Schedule(route, model)
+
+
+@dataclass(frozen=True, eq=False)
+class _Starts:
+    pool: Pool
+    seconds: float
+    so_far: Expression
+
+
+class _Schedule:
+    def __init__(self, route: Route, model: Model) -> None:
+        self.route, self.model, self.size = route, model, len(model.grid)
+        self.outset = outset = Outset(route, model.snapshot)
+        self.count = route.steps.count
+        self.pools = [outset.pools(stage) for stage in range(len(route.stages))]
+        self.kwh: list[Expression] = [outset.shop.kwh]
+        self.room: list[Expression] = [outset.shop.room]
+        self.waiting: list[Expression] = [outset.shop.waiting]
+        self.late: dict[float, list[Expression]] = {due: [late] for due, late in outset.shop.late.items()}
+        self.busy: dict[Pool, list[Expression]] = defaultdict(list)
+        self.taken: dict[int, list[Expression]] = defaultdict(list)
+        """Per order of a group, whether the last stage has taken it on, by each step."""
+        self.group_starts: list[tuple[int, _Starts]] = []
+        self.ways_on: list[tuple[Unit, Expression, list[int]]] = []
+
+        self.likes = outset.likes()
+        self.earliest = {
+            order.number: self._earliest_last_stage(like) for like in self.likes for order in like.orders
+        }
+        running = {
+            outset.orders[job.orders[0]].group: (unit, job) for unit, job in outset.open_groups.items()
+        }
+        for name, orders in outset.groups().items():
+            if name in running:
+                self._go_on(*running[name], orders)
+            else:
+                self._group(orders, 1.0, 0)
+        self.stage_starts = {like: self._pass_through(like) for like in self.likes}
+        self._close()
+
+    def _shifted(self, so_far: Expression, steps: int) -> Expression:
+        return delayed(self.size, steps) @ so_far
+
+    def _shortest(self, order: Order, stage: int) -> int:
+        """The fewest steps from a stage's start to that of the next."""
+        own = self.route.stages[stage]
+        seconds = min(
+            (order.durations[u.name] for u in own.units if u.name in order.durations), default=np.inf
+        )
+        return self.count(min(seconds, 1e9)) + self.count(own.transfer)
+
+    def _earliest_last_stage(self, like: Like) -> int:
+        order = like.orders[0]
+        return like.ready + sum(
+            self._shortest(order, stage) for stage in range(order.stage, len(self.pools) - 1)
+        )
+
+    def _starts(
+        self, pool: Pool, seconds: float, numbers: list[int], first: int, last: int
+    ) -> _Starts | None:
+        """Jobs of one length on a pool, which start between two steps."""
+        model, unit = self.model, pool[0]
+        first = max(
+            first, min(map(self.outset.free_from, pool)), int(not self.route.steps.whole(model.grid)[0])
+        )
+        if first > last:
+            return None
+        # An unbroken stage ties whole groups down; after it, the hungriest stage decides most.
+        hungriest = unit.stage == max(self.route.units.values(), key=lambda other: other.kw).stage
+        priority = 2 if self.route.stages[unit.stage].unbroken else int(hungriest)
+        counts = model.variable(
+            0, len(numbers), steps=np.arange(first, last + 1), integer=True, priority=priority
+        )
+        if last > first:
+            model.require(counts[1:] >= counts[:-1])
+        steps = np.arange(first, self.size)
+        holding = (np.ones(len(steps)), (steps, np.minimum(steps, last) - first))
+        so_far = sp.csr_array(holding, shape=(self.size, counts.size)) @ counts
+        model.hints.append((counts, lambda earlier: self._started(earlier, pool, numbers)[first : last + 1]))
+
+        work = np.diff(np.minimum(self.route.steps.seconds * np.arange(self.count(seconds) + 1), seconds))
+        self.kwh.append(delayed(self.size, 0, np.diff(unit.kw * work / HOUR, prepend=0, append=0)) @ so_far)
+        if unit.turn_down_kw:
+            filled = int((seconds + ROUNDING) // self.route.steps.seconds)
+            self.room.append(unit.turn_down_kw * (so_far - self._shifted(so_far, filled)))
+        self.busy[pool].append(so_far - self._shifted(so_far, self.count(seconds + unit.setup)))
+        return _Starts(pool, seconds, so_far)
+
+    def _finish(self, orders: list[Order], by_step_end: Expression) -> None:
+        for order in orders:
+            self.late[order.due or 0].append(-by_step_end)
+
+    def _group(self, orders: list[Order], allowed: Expression, first: int) -> None:
+        if not orders or any(order.number not in self.earliest for order in orders):
+            return
+        chosen = []
+        for pool in self.pools[-1]:
+            if all(pool[0].name in order.durations for order in orders):
+                marks = list(accumulate((order.durations[pool[0].name] for order in orders), initial=0.0))
+                offsets = [int((mark + ROUNDING) // self.route.steps.seconds) for mark in marks[:-1]]
+                earliest = max(
+                    first, *(self.earliest[o.number] - at for o, at in zip(orders, offsets, strict=True))
+                )
+                length = self.count(marks[-1])
+                if starts := self._starts(pool, marks[-1], [orders[0].number], earliest, self.size - length):
+                    for order, offset in zip(orders, offsets, strict=True):
+                        self.taken[order.number].append(self._shifted(starts.so_far, offset))
+                    self._finish(orders, self._shifted(starts.so_far, length - 1))
+                    self.group_starts.append((orders[0].number, starts))
+                    chosen.append(starts.so_far[-1])
+        if chosen:
+            self.model.require(sum(chosen) <= allowed)
+
+    def _go_on(self, unit: Unit, job: Job, orders: list[Order]) -> None:
+        """A group in progress goes on to its end, or breaks off before an order that comes too late."""
+        model, grid, steps = self.model, self.model.grid, np.arange(self.size)
+        members = [self.outset.orders[number] for number in job.orders]
+        marks = np.array(list(accumulate((order.durations[unit.name] for order in members), initial=0.0)))
+        times = grid.start + np.maximum(marks - job.progress, 0)
+        ends = [end for end in range(job.begun, len(members)) if times[end] < grid.end - ROUNDING] + [
+            len(members)
+        ]
+        way = model.variable(0, 1, size=len(ends), integer=True)
+        model.require(cp.sum(way) == 1, 1 - way[-1] <= model.slack_once(group_breaks(self.route.name)))
+        pool = next(pool for pool in self.pools[-1] if unit in pool)
+        frees = [self.outset.first_step(times[end] + unit.setup) for end in ends]
+        for index, end in enumerate(ends):
+            self.kwh.append(unit.kw * grid.hours_within(grid.start, times[end]) * way[index])
+            self.busy[pool].append((steps < frees[index]) * 1.0 * way[index])
+            for member, needed in zip(members[job.begun : end], times[job.begun :], strict=False):
+                self.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * way[index])
+            self._finish(members[:end], (grid.ends >= times[end] - ROUNDING) * 1.0 * way[index])
+            rest = [order for order in orders if order.number not in job.orders[:end]]
+            self._group(rest, way[index], self.outset.first_step(times[end]))
+        self.ways_on.append((unit, way, frees))
+
+    def _pass_through(self, like: Like) -> list[list[_Starts]]:
+        model, order, stages = self.model, like.orders[0], self.route.stages
+        numbers, first, steps = [own.number for own in like.orders], like.ready, np.arange(self.size)
+        there: Expression = len(numbers) * (steps >= first) * 1.0
+        started, passed = None, []
+        for stage in range(order.stage, len(stages)):
+            options: list[_Starts] = []
+            if like.grouped and stage == len(stages) - 1:
+                taken = model.total([term for number in numbers for term in self.taken[number]])
+            else:
+                after = self.count(stages[stage].transfer) + sum(
+                    min(self._shortest(own, later) for own in like.orders)
+                    for later in range(stage + 1, len(stages))
+                )
+                for pool in self.pools[stage]:
+                    seconds = order.durations.get(pool[0].name)
+                    if seconds and (
+                        starts := self._starts(
+                            pool, seconds, numbers, first, self.size - self.count(seconds) - after
+                        )
+                    ):
+                        options.append(starts)
+                taken = model.total([starts.so_far for starts in options])
+                passed.append(options)
+            model.require(taken <= there)
+            if started is None:
+                self.waiting.append(-cp.multiply((steps >= like.latest) * 1.0, taken))
+            else:
+                model.require(taken[-1] == started[-1])  # nothing is begun that the plan does not finish
+                before = stages[stage - 1]
+                if before.longest_wait is not None:
+                    wait = int((before.longest_wait - before.transfer + ROUNDING) // self.route.steps.seconds)
+                    model.require(taken >= self._shifted(there, wait))
+            transfer = self.count(stages[stage].transfer)
+            there = model.total([self._shifted(s.so_far, self.count(s.seconds) + transfer) for s in options])
+            started, first = taken, first + self._shortest(order, stage)
+        for starts in () if like.grouped else passed[-1]:
+            self._finish([order], self._shifted(starts.so_far, self.count(starts.seconds) - 1))
+        return passed
+
+    def _close(self) -> None:
+        model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
+        for pool, terms in self.busy.items():
+            model.require(model.total(terms) <= sum(1.0 * (steps >= self.outset.free_from(u)) for u in pool))
+        model.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
+        model.room[route.name] = model.total(self.room)
+        if self.outset.shop.waiting.any():
+            model.require(model.total(self.waiting) <= model.slack(waits_too_long(route.name)))
+        for due, terms in self.late.items():
+            unfinished, counts = cp.Constant(0) + model.total(terms), steps_from_due(grid, due, route.steps)
+            wish = overdue(route.name, due, route.steps)
+            if counts.any():
+                model.require(unfinished[counts] <= model.slack(wish, np.where(counts, np.inf, 0))[counts])
+            elif model.snapshot.closing is None:
+                # Keep pace with what is due beyond the horizon, or all of it could end up due at once.
+                may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
+                model.require(unfinished[-1] <= may_wait + model.slack_once(model.pace(wish)))
+        model.decoders.append(self._setpoints)
+
+    def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:
+        """How many of these orders another plan has started on a pool, by each step."""
+        so_far = np.zeros(self.size)
+        for unit in pool:
+            told = earlier.get(self.route.name, {}).get(unit.name, so_far + np.nan)
+            so_far = so_far + np.cumsum(
+                np.diff(told, prepend=self.outset.numbers[unit.name]).astype(bool) & np.isin(told, numbers)
+            )
+            so_far[np.isnan(told)] = np.nan
+        return so_far
+
+    def _events(self, so_far: Expression) -> list[int]:
+        counts = np.diff(np.round(self.model.value(so_far)), prepend=0).astype(int)
+        return [int(step) for step in np.repeat(np.arange(self.size), counts)]
+
+    def _named(self, like: Like) -> list[tuple[int, _Starts, int]]:
+        """Each start of like orders, with its step and the order that it is for."""
+        paths: list[tuple[int, list[tuple[int, _Starts]]]] = [(0, []) for _ in like.orders]
+        for options in self.stage_starts[like]:
+            events = sorted(
+                ((step, s) for s in options for step in self._events(s.so_far)), key=lambda e: e[0]
+            )
+            moved = zip(events, paths, strict=False)
+            paths = [(step + self.count(s.seconds), [*path, (step, s)]) for (step, s), (_, path) in moved]
+            paths.sort(key=lambda path: path[0])
+        numbers = [order.number for order in like.orders]
+        if like.grouped:
+            needed = {n: self._events(self.model.total(self.taken[n])) for n in numbers}
+            numbers = sorted((n for n in numbers if needed[n]), key=needed.__getitem__)
+        return [(*event, number) for number, (_, path) in zip(numbers, paths, strict=False) for event in path]
+
+    def _setpoints(self) -> Setpoints:
+        told = {name: values.copy() for name, values in self.outset.told.items()}
+        free = {unit: self.outset.free_from(unit) for unit in self.route.units.values()}
+        free.update({unit: frees[int(way.value.argmax())] for unit, way, frees in self.ways_on})
+        events = [event for like in self.likes for event in self._named(like)]
+        events += [(step, s, number) for number, s in self.group_starts for step in self._events(s.so_far)]
+        for step, starts, number in sorted(events, key=lambda event: event[0]):
+            unit = min(starts.pool, key=free.__getitem__)
+            told[unit.name][step:], free[unit] = number, step + self.count(starts.seconds + unit.setup)
+        return {self.route.name: told}

@@ -1,0 +1,94 @@
+"""Where a route's plan sets out from: the work in progress played on, and what is alike."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.assets.route.physics import Route
+from ehms.assets.route.plant import Job, Order, Unit
+from ehms.assets.route.shop import Shop, last_start
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.clock import Instant
+from ehms.series.steps import ROUNDING
+
+Pool = tuple[Unit, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Like:
+    """Orders that can stand in for each other, up to any unbroken stage."""
+
+    orders: list[Order]
+    grouped: bool
+    ready: int
+    """The first step in which they can go on, and the last in which they should."""
+    latest: int
+
+
+class Outset:
+    def __init__(self, route: Route, snapshot: Snapshot) -> None:
+        self.route, self.grid, state = route, snapshot.grid, route.state(snapshot)
+        self.boundaries = self.grid.starts - route.steps.since_boundary(self.grid)
+        self.numbers = {name: unit.number for name, unit in state.units.items()}
+        self.open_groups: dict[Unit, Job] = {
+            route.units[name]: unit.job
+            for name, unit in state.units.items()
+            if unit.job and unit.job.begun < len(unit.job.orders)
+        }
+        """Groups in progress that still wait for orders. How they go on depends on the plan."""
+        units = {
+            name: unit.model_copy(update={"job": None}) if route.units[name] in self.open_groups else unit
+            for name, unit in state.units.items()
+        }
+        self.told = {
+            name: np.full(len(self.grid), float(v)) for name, v in route.safe_setpoints(snapshot).items()
+        }
+        cuts = {f"{name}_turn_down": name for name, unit in units.items() if unit.job and unit.turned_down_kw}
+        for key in cuts.keys() & self.told.keys():
+            unit = units[cuts[key]]
+            self.told[key] = unit.turned_down_kw * (self.grid.starts < unit.turned_down_until)
+        ledger = Ledger(snapshot, {})
+        self.shop = Shop(
+            route.name, route.stages, route.steps, state.model_copy(update={"units": units}), ledger
+        )
+        """What happens if nothing more is started."""
+        self.shop.play(self.told)
+        for key in cuts.keys() & self.told.keys():  # the cut ends with its job
+            self.told[key][1:] *= ledger.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
+        self.orders = self.shop.orders
+
+    def first_step(self, moment: Instant) -> int:
+        """The first step whose boundary is not before a moment."""
+        return int(np.searchsorted(self.boundaries, moment - ROUNDING))
+
+    def free_from(self, unit: Unit) -> int:
+        own = self.shop.units[unit.name]
+        return len(self.grid) if own.job else self.first_step(own.free)
+
+    def pools(self, stage: int) -> list[Pool]:
+        pools = defaultdict(list)
+        for unit in self.route.stages[stage].units:
+            durations = tuple(order.durations.get(unit.name) for order in self.orders.values())
+            pools[unit.kw, unit.turn_down_kw, unit.setup, durations].append(unit)
+        return [tuple(units) for units in pools.values()]
+
+    def likes(self) -> list[Like]:
+        route, alike = self.route, defaultdict(list)
+        for order in self.orders.values():
+            if order.ready is not None:
+                grouped = order.group is not None and route.stages[-1].unbroken
+                stages = route.stages[order.stage : -1 if grouped else None]
+                durations = tuple(order.durations.get(unit.name) for stage in stages for unit in stage.units)
+                latest = self.first_step(last_start(order, route.stages, route.steps))
+                timing = (grouped, self.first_step(order.ready), latest)
+                alike[timing, order.stage, durations, None if grouped else order.due].append(order)
+        return [Like(orders, *key[0]) for key, orders in alike.items()]
+
+    def groups(self) -> dict[str, list[Order]]:
+        groups = defaultdict(list)
+        for order in self.orders.values():
+            if order.group is not None and self.route.stages[-1].unbroken:
+                groups[order.group].append(order)
+        return groups

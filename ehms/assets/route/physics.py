@@ -1,0 +1,153 @@
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ehms.assets.route.orders import OrdersNotice, make_order
+from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
+from ehms.assets.route.shop import Shop
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.errors import InputError
+from ehms.series.clock import MINUTE, Instant
+from ehms.series.grid import Array, held
+from ehms.series.steps import Steps
+from ehms.spec.base import at
+
+
+class Route(Asset):
+    kind = "route"
+    stage = Stage.MACHINES
+    works_in_lots = True
+
+    def __init__(
+        self, name: str, stages: tuple[RouteStage, ...], orders: list[Order], steps: Steps, horizon: float
+    ) -> None:
+        super().__init__(name)
+        self.stages, self.listed, self.steps, self.horizon = stages, orders, steps, horizon
+        self.units = {unit.name: unit for stage in stages for unit in stage.units}
+        self.topics[f"orders/{name}"] = OrdersNotice
+        for unit in self.units.values():
+            self.setpoints[unit.name] = Signal(
+                "its latest order; another number starts the next", kind="integer"
+            )
+            self.signals[unit.name] = Signal("the order that it last started", kind="integer", required=True)
+            self.signals[f"{unit.name}_remaining"] = Signal(
+                "the work left at full power", "min", required=True
+            )
+            if unit.turn_down_kw:
+                self.setpoints[f"{unit.name}_turn_down"] = Signal("how far to cut its power", "kW")
+        self.signals["power"] = Signal("the power of all units, recorded only", "kW")
+
+    def _dated(self, order: Order, now: Instant) -> Order:
+        due = order.due or self.steps.floor(max(now, order.ready or 0)) + self.horizon
+        return order.model_copy(update={"due": due})
+
+    def state(self, snapshot: Snapshot) -> RouteState:
+        """With the site file's orders that are new, and without what an edit of the file has made void."""
+        state = self.recall(snapshot, RouteState())
+        units = {name: state.units.get(name, UnitState()) for name in self.units}
+        on_units = {n for unit in units.values() if unit.job for n in unit.job.orders}
+        orders = {
+            number: order
+            for number, order in state.orders.items()
+            if order.stage < len(self.stages) and (order.ready is not None or number in on_units)
+        }
+        for order in self.listed:
+            if order.number not in orders and order.number not in state.finished:
+                orders[order.number] = self._dated(order, snapshot.grid.start)
+        return RouteState(orders=orders, units=units, finished=state.finished)
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        return 0.0, sum(unit.kw for unit in self.units.values())
+
+    def shop(self, ledger: Ledger) -> Shop:
+        return Shop(self.name, self.stages, self.steps, self.state(ledger.snapshot), ledger)
+
+    def replay(self, ledger: Ledger) -> None:
+        shop = self.shop(ledger)
+        shop.play(ledger.setpoints[self.name])
+        ledger.leave(self.name, self._trimmed(shop.state()))
+
+    def _trimmed(self, state: RouteState) -> RouteState:
+        listed = {order.number for order in self.listed}
+        recent = set(state.finished[-_REMEMBERED:])
+        return state.model_copy(update={"finished": tuple(n for n in state.finished if n in listed | recent)})
+
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        """Finish each job at full power, and start no other."""
+        numbers = {name: unit.number for name, unit in self.state(snapshot).units.items()}
+        return {**dict.fromkeys(self.setpoints, 0.0), **numbers}
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        actual = {name: np.full(len(snapshot.grid), commanded.get(name, 0.0)) for name in self.setpoints}
+        return {
+            **actual,
+            **{n: held(measured[n], unit.number) for n, unit in self.state(snapshot).units.items()},
+        }
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> RouteState:
+        state, now = self.state(snapshot), snapshot.grid.start
+        units, orders = dict(state.units), dict(state.orders)
+        for name, unit in state.units.items():
+            left, job = news.get(f"{name}_remaining", np.nan) * MINUTE, unit.job
+            if job is None and left > snapshot.lateness:  # work that ehms does not know, or took for done
+                units[name] = unit.model_copy(update={"free": now + left + self.units[name].setup})
+                if (
+                    (order := orders.get(unit.number))
+                    and order.stage == self.units[name].stage + 1
+                    and order.ready
+                ):
+                    orders[unit.number] = order.model_copy(update={"ready": self._ready(name, now + left)})
+            elif job and now - job.started > snapshot.lateness:  # or the report may be of the job before
+                total = sum(state.orders[number].durations[name] for number in job.orders)
+                if abs(total - job.progress - left) > snapshot.lateness or left == 0:
+                    units[name] = unit.model_copy(
+                        update={"job": job.model_copy(update={"progress": total - left})}
+                    )
+        return state.model_copy(update={"units": units, "orders": orders})
+
+    def _ready(self, unit: str, finish: Instant) -> Instant:
+        return self.steps.ceil(finish) + self.steps.seconds * self.steps.count(
+            self.stages[self.units[unit].stage].transfer
+        )
+
+    def notified(self, snapshot: Snapshot, notice: Any) -> RouteState:
+        state = self.state(snapshot)
+        orders, finished = dict(state.orders), state.finished
+        begun = {n for n, order in orders.items() if order.stage or order.ready is None}
+        begun |= {number for unit in state.units.values() if unit.job for number in unit.job.orders}
+        for number in notice.cancel:
+            if number in begun:
+                raise InputError(f"order {number} has begun, and can no longer be cancelled")
+            finished += (number,) * (orders.pop(number, None) is not None)
+        for number, spec in notice.orders.items():
+            with at("orders", number):
+                order = make_order(number, spec, self.stages, self.steps.zone)
+            if number not in begun and number not in finished:
+                due = order.due or (orders[number].due if number in orders else None)
+                orders[number] = self._dated(order.model_copy(update={"due": due}), snapshot.grid.start)
+        return state.model_copy(update={"orders": orders, "finished": finished})
+
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        return any(unit.turn_down_kw for unit in self.units.values())
+
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, RouteState]:
+        state, values, shed = self.state(snapshot), dict(values), 0.0
+        units = dict(state.units)
+        for name, unit in state.units.items():
+            if cut := min(self.units[name].turn_down_kw, kw - shed) * (unit.job is not None):
+                units[name] = unit.model_copy(update={"turned_down_kw": cut, "turned_down_until": until})
+                values[f"{name}_turn_down"], shed = cut, shed + cut
+            elif unit.turned_down_kw:
+                units[name] = unit.model_copy(update={"turned_down_kw": 0.0})
+                values[f"{name}_turn_down"] = 0.0
+        return values, shed, state.model_copy(update={"units": units})
+
+
+_REMEMBERED = 2000

@@ -1,0 +1,66 @@
+"""Prices a metered load with the same charges that price a plan."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import States
+from ehms.series.clock import Instant
+from ehms.series.grid import Grid
+from ehms.series.intervals import Series
+from ehms.site.site import Site
+from ehms.tariff.charge import Charge
+from ehms.tariff.demand.physics import DemandCharge
+from ehms.tariff.periods import Billing, meter_intervals
+
+# Prices and windows are taken to change on quarter-hours at most, within a longer reading.
+_FINEST = 900.0
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    amount: float
+    quantity: float | None
+    unit: str | None
+
+
+@dataclass(frozen=True)
+class Month:
+    start: Instant
+    end: Instant
+    energy_kwh: float
+    peak_kw: float
+    missing_hours: float
+    filled: list[str]
+    """Prices that were not known for all of it."""
+    lines: list[Line]
+
+
+def bill(site: Site, load_kw: Series) -> list[Month]:
+    """Month by month. A gap in the load is billed as no use, and reported."""
+    charges = [asset for asset in site.assets.values() if isinstance(asset, Charge)]
+    first_day = next((c.billing.first_day for c in charges if isinstance(c, DemandCharge)), 1)
+    start, end = float(load_kw.starts[0]), float(load_kw.ends[-1])
+    periods = Billing("month", first_day, site.zone).periods(start, end - 1e-3)
+    months, states = [], States()
+    for opens, closes in zip(np.maximum(periods.starts, start), np.minimum(periods.ends, end), strict=True):
+        own, quarters = (
+            load_kw.during(opens, closes),
+            meter_intervals(Grid.between(opens, closes), _FINEST, site.zone),
+        )
+        grid = Grid(np.unique(np.clip(np.concatenate([own.starts, own.ends, quarters.edges]), opens, closes)))
+        measured = load_kw.at(grid.starts)
+        ledger = Ledger(replace(site.snapshot(grid, states), billed_in_full=True), {})
+        ledger.grid_kw = np.nan_to_num(measured)
+        for charge in charges:
+            charge.replay(ledger)
+        states, kwh = ledger.states, float(ledger.bought_kw @ grid.hours)
+        sold = float(np.maximum(-ledger.grid_kw, 0) @ grid.hours)
+        billed = {"energy": (kwh, "kWh"), "export": (sold, "kWh"), **ledger.billed}
+        lines = [Line(name, cost, *billed.get(name, (None, None))) for name, cost in ledger.costs.items()]
+        filled = [name for name in ledger.snapshot.filled if name.startswith("tariff.")]
+        missing = float(np.isnan(measured) @ grid.hours)
+        months.append(Month(grid.start, grid.end, kwh, float(ledger.grid_kw.max()), missing, filled, lines))
+    return months

@@ -1,0 +1,1 @@
+"""Energy prices that depend on how much is used in an interval, a day or a month."""

@@ -1,0 +1,19 @@
+import numpy as np
+import scipy.sparse as sp
+
+from ehms.core.model import Model, formulate
+from ehms.tariff.blocks.physics import Blocks
+from ehms.tariff.periods import overlaps
+from ehms.tariff.tiers.formulation import tiered_cost
+
+
+@formulate.register
+def formulate_blocks(blocks: Blocks, model: Model) -> None:
+    counting = blocks.counting(model.snapshot)
+    hours = overlaps(counting.periods, model.grid)
+    adding = sp.diags_array(1 / counting.shares) @ hours @ sp.diags_array(counting.counted)
+    kwh, most = (
+        adding @ kw + counting.earlier_kwh for kw in (model.bought_kw, np.maximum(model.grid_range[1], 0))
+    )
+    cost = tiered_cost(model, blocks.tiers, kwh, most) - blocks.tiers.cost(counting.earlier_kwh)
+    model.costs.append(counting.shares @ cost)

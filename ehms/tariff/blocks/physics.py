@@ -1,0 +1,65 @@
+from dataclasses import dataclass
+from datetime import tzinfo
+
+import numpy as np
+
+from ehms.core.asset import State
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.calendar import Window, hours_inside
+from ehms.series.clock import Instant
+from ehms.series.grid import Array, Grid
+from ehms.tariff.charge import Charge
+from ehms.tariff.periods import Billing, meter_intervals, totals
+from ehms.tariff.tiers.physics import Tiers
+
+
+class BlocksState(State):
+    period: Instant | None = None
+    kwh: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Counting:
+    """The periods over a grid, and what counts in them."""
+
+    periods: Grid
+    counted: Array
+    """Per step, the share of its energy that counts."""
+    earlier_kwh: Array
+    shares: Array
+    """Without history, thresholds shrink to the share of a period that the grid covers."""
+
+
+class Blocks(Charge):
+    def __init__(
+        self, line: str, tiers: Tiers, per: Billing | float, windows: tuple[Window, ...] | None, zone: tzinfo
+    ) -> None:
+        super().__init__(line)
+        self.tiers, self.per, self.windows, self.zone = tiers, per, windows, zone
+
+    def counting(self, snapshot: Snapshot) -> Counting:
+        grid, state = snapshot.grid, self.recall(snapshot, BlocksState())
+        if isinstance(self.per, Billing):
+            periods = self.per.periods(grid.start, grid.end - 1e-6)
+        else:
+            periods = meter_intervals(grid, self.per, self.zone)
+        counted = (
+            np.ones(len(grid))
+            if self.windows is None
+            else hours_inside(self.windows, grid, self.zone) / grid.hours
+        )
+        shares = np.ones(len(periods))
+        if state.period is None and not snapshot.billed_in_full:
+            shares = periods.hours_within(grid.start, grid.end) / periods.hours
+        return Counting(periods, counted, state.kwh * (periods.starts == state.period), shares)
+
+    def replay(self, ledger: Ledger) -> None:
+        counting = self.counting(ledger.snapshot)
+        used = totals(counting.periods, ledger.grid, np.nan_to_num(ledger.bought_kw) * counting.counted)
+        kwh, shares = counting.earlier_kwh + used, counting.shares
+        ledger.costs[self.line] += float(
+            shares @ (self.tiers.cost(kwh / shares) - self.tiers.cost(counting.earlier_kwh))
+        )
+        ledger.billed[self.line] = (float(used.sum()), "kWh")
+        ledger.leave(self.name, BlocksState(period=counting.periods.starts[-1], kwh=kwh[-1]))

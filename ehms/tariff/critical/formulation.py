@@ -1,0 +1,3 @@
+"""A critical peak is formulated like any other price per kWh."""
+
+import ehms.tariff.energy.formulation  # noqa: F401

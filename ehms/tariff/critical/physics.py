@@ -1,0 +1,71 @@
+from typing import Any, Self
+
+import numpy as np
+from pydantic import AwareDatetime, Field, model_validator
+
+from ehms.core.asset import Notice, State
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.errors import InputError
+from ehms.series.clock import Instant
+from ehms.series.grid import Array
+from ehms.series.sources import Source
+from ehms.tariff.energy.physics import PerKwh
+from ehms.units import Quantity
+
+
+class Announcement(Notice):
+    id: str
+    start: AwareDatetime | None = None
+    end: AwareDatetime | None = None
+    price: float | None = Field(None, ge=0)
+    unit: str | None = None
+    cancel: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.cancel and not (self.start and self.end and self.start < self.end):
+            raise InputError("needs a 'start' and a later 'end'")
+        if (self.price is None) != (self.unit is None):
+            raise InputError("give 'price' and 'unit' together")
+        return self
+
+
+class Announced(State):
+    peaks: dict[str, tuple[Instant, Instant, float]] = Field(default_factory=dict)
+
+
+class CriticalPeaks(PerKwh):
+    def __init__(self, known: Source | None, usual_price: float | None, currency: str) -> None:
+        super().__init__("critical_peak", known)
+        self.usual_price, self.currency = usual_price, currency
+        self.topics["ldc/critical_peak"] = Announcement
+
+    def price(self, snapshot: Snapshot) -> Array:
+        """Where peaks overlap, the highest price holds."""
+        grid, peaks = snapshot.grid, self.recall(snapshot, Announced()).peaks.values()
+        price = super().price(snapshot) if self.inputs else np.zeros(len(grid))
+        for start, end, extra in sorted(peaks, key=lambda peak: peak[2]):
+            price = price + np.maximum(extra - price, 0) * grid.hours_within(start, end) / grid.hours
+        return price
+
+    def replay(self, ledger: Ledger) -> None:
+        super().replay(ledger)
+        peaks = self.recall(ledger.snapshot, Announced()).peaks
+        ledger.leave(
+            self.name, Announced(peaks={key: p for key, p in peaks.items() if p[1] > ledger.grid.end})
+        )
+
+    def notified(self, snapshot: Snapshot, notice: Any) -> Announced:
+        peaks = dict(self.recall(snapshot, Announced()).peaks)
+        peaks.pop(notice.id, None)
+        if not notice.cancel:
+            price = (
+                Quantity(notice.price, notice.unit).to(f"{self.currency}/kWh")
+                if notice.unit
+                else self.usual_price
+            )
+            if price is None:
+                raise InputError("needs a 'price' and 'unit', as the site has no tariff.critical_peak.price")
+            peaks[notice.id] = (notice.start.timestamp(), notice.end.timestamp(), price)
+        return Announced(peaks=peaks)

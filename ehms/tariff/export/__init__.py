@@ -1,0 +1,1 @@
+"""Buying and selling at the meter, and what is paid for selling."""

@@ -1,0 +1,34 @@
+import cvxpy as cp
+import numpy as np
+
+from ehms.core.model import Model, formulate
+from ehms.tariff.export.physics import Export
+
+
+@formulate.register
+def formulate_export(export: Export, model: Model) -> None:
+    model.bought_kw = model.grid_kw
+    if not export.generates:
+        return
+    least, most = model.grid_range
+    most_sold, most_bought, price = np.maximum(-least, 0), np.maximum(most, 0), export.price(model.snapshot)
+    bought, sold = model.variable(0, most_bought), model.variable(0, most_sold)
+    model.bought_kw = bought
+    model.require(bought - sold == model.grid_kw)
+    model.costs.append(-(price * model.grid.hours) @ sold)
+    # Where selling pays more than buying costs, the solver would do both at once.
+    tempting = np.flatnonzero(
+        (price > model.guide.around.price + 1e-12) & (most_sold > 0) & (most_bought > 0)
+    )
+    if len(tempting):
+        buying = model.variable(0, 1, steps=tempting, integer=True)
+        model.require(
+            bought[tempting] <= cp.multiply(most_bought[tempting], buying),
+            sold[tempting] <= cp.multiply(most_sold[tempting], 1 - buying),
+        )
+    if np.isfinite(export.limit_kw):
+        model.require(-model.grid_kw <= export.limit_kw + model.slack(export.over_limit))
+        if margin := model.snapshot.margin * export.limit_kw:
+            model.require(
+                -model.grid_kw <= export.limit_kw - margin + model.slack(model.margin(export.over_limit))
+            )

@@ -1,0 +1,47 @@
+from collections.abc import Mapping
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.core.asset import Asset, Stage
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.grid import Array
+from ehms.series.sources import Source
+from ehms.tariff.charge import Charge
+from ehms.tariff.energy.physics import ENERGY
+
+
+class Export(Charge):
+    stage = Stage.TRADE
+
+    def __init__(self, price: Source | None, at_energy_price: bool, limit_kw: float) -> None:
+        super().__init__("export")
+        self.at_energy_price, self.limit_kw = at_energy_price, limit_kw
+        self.generates = False
+        if price is not None:
+            self.inputs["price"] = price
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.generates = any(asset.generates for asset in assets.values())
+
+    @property
+    def over_limit(self) -> Wish:
+        return Wish(
+            METER, "export above its limit", Rank.CONNECTION, "kW", max(min(self.limit_kw, 1e6), 100.0)
+        )
+
+    def price(self, snapshot: Snapshot) -> Array:
+        if self.at_energy_price or self.inputs:
+            return snapshot.series[ENERGY if self.at_energy_price else self.name]["price"]
+        return np.zeros(len(snapshot.grid))
+
+    def replay(self, ledger: Ledger) -> None:
+        ledger.bought_kw, sold_kw = np.maximum(ledger.grid_kw, 0), np.maximum(-ledger.grid_kw, 0)
+        if self.at_energy_price or self.inputs:
+            ledger.costs[self.line] -= float((self.price(ledger.snapshot) * ledger.grid.hours) @ sold_kw)
+        if self.generates:
+            ledger.export_price = self.price(ledger.snapshot)
+            if np.isfinite(self.limit_kw):
+                ledger.miss(self.over_limit, sold_kw - self.limit_kw)

@@ -1,0 +1,1 @@
+"""Charges that no plan can change."""

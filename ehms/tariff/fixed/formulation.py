@@ -1,0 +1,7 @@
+from ehms.core.model import Model, formulate
+from ehms.tariff.fixed.physics import FixedCharge
+
+
+@formulate.register
+def formulate_fixed(charge: FixedCharge, model: Model) -> None:
+    model.costs.append(charge.cost(model.snapshot))

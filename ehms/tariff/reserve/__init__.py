@@ -1,0 +1,1 @@
+"""Spinning reserve: room to turn down, sold in blocks."""

@@ -1,0 +1,1 @@
+"""A price that changes at thresholds, which demand charges and blocks share."""
