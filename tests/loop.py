@@ -3,7 +3,7 @@
 from ehms.control.controller import Controller
 from ehms.control.driver import Driver
 from ehms.control.intake import Inbox
-from ehms.control.messages import Ack, Reading, Report, Setpoint
+from ehms.control.messages import Ack, Notification, Reading, Report, Setpoint
 from ehms.core.wish import Rank
 from ehms.history.store import History
 from ehms.planning.planner import make_plan
@@ -76,6 +76,11 @@ class Loop:
             self.inbox.deliver(message)
         self.exchange()
 
+    def notify(self, topic, body):
+        """A message that both the plant and the service hear."""
+        self.plant.notify(topic, body)
+        self.deliver(Notification(topic, body))
+
     def exchange(self):
         """The plant reports; the service listens, plans if it wants to, and sends."""
         self.report()
@@ -104,6 +109,16 @@ class Loop:
         """The plant runs on, and the service does nothing."""
         self.slices += self.plant.advance(self.now + seconds)
 
+    def tasks(self):
+        """What the plant has finished: unit, name, and start and end in hours since the start."""
+        done = sorted(
+            (task for task in self.judge().tasks if task.end), key=lambda task: (task.start, task.unit)
+        )
+        return [
+            (t.unit, t.name, round((t.start - self.start) / HOUR, 3), round((t.end - self.start) / HOUR, 3))
+            for t in done
+        ]
+
     def restart(self, down=0.0, site=None):
         """Stop the service, and start a new one on the same database `down` seconds later."""
         self.report()
@@ -118,7 +133,7 @@ class Loop:
 
     def judge(self, *limits):
         """All that the plant did, checked and priced in one piece."""
-        return whole_run(self.plant.site, self.slices, limits)
+        return whole_run(self.plant.site, self.slices, limits, self.plant.notices)
 
     def faults(self, *limits):
         """Each rule that the plant broke and each soft limit that it missed."""

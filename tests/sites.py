@@ -68,3 +68,8 @@ def ehms_json(*arguments, **options):
     done = ehms(*arguments, "--json", **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def tasks(plan):
+    """Unit, name, and the hour of the start."""
+    return [(task.unit, task.name, (parse_time(task.start) - plan.grid.start) / HOUR) for task in plan.tasks]

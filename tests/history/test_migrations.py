@@ -138,3 +138,11 @@ def test_a_developer_can_autogenerate_the_next_revision(migrations, tmp_path, mo
     assert "add_column(sa.Column('plan', sa.Text()" in Path(draft.path).read_text()
     command.upgrade(config, "head")
     command.check(config)
+
+
+def test_the_second_format_keeps_its_notices(location):
+    restore(FORMATS / "0002.sql", location)
+    with History.open(location, "moulin-é") as history:
+        assert history.notices(0, 2e9) == [
+            {"time": 1780272000.0, "topic": "reserve/call", "body": {"id": "c1", "kw": 30.5}}
+        ]

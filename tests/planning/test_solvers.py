@@ -16,7 +16,7 @@ def binaries(cost, rows, lower, upper):
     lower, upper = np.array(lower, float), np.array(upper, float)
     return Problem(
         np.array(cost, float), 10.0, sp.csr_array(np.array(rows, float)), lower, upper,
-        np.zeros(count), np.ones(count), np.ones(count, bool), np.zeros(count),
+        np.zeros(count), np.ones(count), np.ones(count, bool), np.zeros(count), np.zeros(count),
     )  # fmt: skip
 
 
