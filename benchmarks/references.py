@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 ONTARIO, MELT = "ontario_2011-10-12.csv", "melt_shop_day.csv"
+GERMANY, MIDNIGHT = "germany_2020-08-08.csv", "--start=2026-07-01T00:00+08:00"
 
 
 def first_heats(count: int) -> list[str]:
@@ -29,6 +30,11 @@ CASES: list[tuple[str, str, str | None, list[str], float]] = [
     ("5 groups", "melt-shop", MELT, first_heats(20), 69_731),
     ("4 groups", "melt-shop", MELT, first_heats(17), 57_824),
     ("3 groups", "melt-shop", MELT, first_heats(12), 39_307),
+    ("60 min", "tire-plant", None, [MIDNIGHT, "--step=60min"], 22_347.7),
+    ("15 min", "tire-plant", None, [MIDNIGHT], 22_143.5),
+    ("24 h", "flex-loads-1", GERMANY, [], -795.750),
+    ("24 h", "flex-loads-2", GERMANY, [], -671.635),
+    ("48 h", "flex-loads-3", GERMANY, [], -1_275.178),
 ]
 
 

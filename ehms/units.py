@@ -19,6 +19,8 @@ A = [current]
 K = [temperature]
 pcs = [count] = _ = pc = piece = pieces = items
 pu = 1
+degC = K
+degF = 5 / 9 * K
 percent = 0.01
 g = kg / 1000
 t = 1000 * kg = _ = tonne = tonnes
@@ -83,6 +85,8 @@ _MONEY_SIGNS: dict[str, tuple[frozenset[str], float]] = {
     "money": (frozenset(), 1),
     **{cent: (frozenset(), 0.01) for cent in ("ct", "cent", "cents", "¢")},
 }
+# What each scale reads at the freezing point.
+_FREEZING = {"K": 273.15, "degC": 0.0, "degF": 32.0}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 # Solvers take much larger numbers for infinity.
 _LARGEST = 1e15
@@ -115,11 +119,15 @@ def _money(name: str) -> tuple[frozenset[str], float] | None:
     return None
 
 
+def _spelled(unit: str) -> str:
+    return unicodedata.normalize("NFKC", unit.replace("º", "°")).replace("%", "percent").replace("°", "deg")
+
+
 @lru_cache(maxsize=1024)
 def _parse(unit: str) -> tuple[Any, frozenset[str]]:
     """One of the unit as a pint quantity, and the currencies that it may be in."""
     registry = _registry()
-    text = re.sub(r"\bper\b", "/", unicodedata.normalize("NFKC", unit)).replace("%", "percent")
+    text = re.sub(r"\bper\b", "/", _spelled(unit))
     tokens = re.findall(r"[/()]|[^\s/()*·]+", text)
     currencies: frozenset[str] = frozenset()
     result, signs, divide = registry.Quantity(1.0), [1], False
@@ -183,6 +191,12 @@ def factor(unit: str, target: str) -> float:
     return float(f"{(one / other).to_base_units().magnitude:.14g}")
 
 
+def offset(unit: str, target: str) -> float:
+    """What is added after the `factor`. Only scales of temperature have any."""
+    zeros = [_FREEZING.get(_spelled(own).strip()) for own in (unit, target)]
+    return 0.0 if zeros[0] is None or zeros[1] is None else zeros[1] - zeros[0] * factor(unit, target)
+
+
 def check_unit(unit: str) -> str:
     _parse(unit)
     return unit.strip()
@@ -211,7 +225,7 @@ class Quantity:
         if not self.unit and not converts("", unit):
             example = "min" if unit == "s" else re.sub(r"\((\w+)\)", r"\1", unit)
             raise InputError(f"{self} needs a unit, such as '{self} {example}'")
-        return self.value * factor(self.unit, unit)
+        return self.value * factor(self.unit, unit) + offset(self.unit, unit)
 
     def __str__(self) -> str:
         return f"{self.value:.12g} {self.unit}".strip()

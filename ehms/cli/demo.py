@@ -46,6 +46,10 @@ def demo(
         float, typer.Option(min=0.01, max=24 * 366, help="How long to run, on the fast clock.")
     ] = 24,
     speed: Annotated[str, typer.Option(metavar="X|max", help="Simulated seconds per real one.")] = "3600",
+    forecast_error: Annotated[
+        float,
+        typer.Option(min=0, max=0.5, help="How far the sun and the temperature stray from their forecasts."),
+    ] = 0.0,
     no_web: Annotated[bool, typer.Option("--no-web", help="Serve no web page.")] = False,
     history: Annotated[
         str, typer.Option(metavar="FILE", help="Keep the record, in a new database.")
@@ -61,6 +65,7 @@ def demo(
     from ehms.series.clock import HOUR, floor_to, local
     from ehms.simulation.broker import embedded_broker
     from ehms.simulation.demo import run_demo
+    from ehms.simulation.plant import Plant
 
     pace = _speed(speed)
     with ExitStack() as stack:
@@ -78,7 +83,8 @@ def demo(
         if records.load("checkpoint"):
             raise InputError(f"--history {history}: it holds a record already; name a new file")
         span = (begin, begin + math.ceil(hours * HOUR / step - 1e-9) * step)
-        result = run_demo(site, records, worker.plan, span, pace, _Display(site, stack).show)
+        plant = Plant(site, begin, forecast_error=forecast_error)
+        result = run_demo(site, records, worker.plan, span, pace, _Display(site, stack).show, plant)
     report = summarise(site, result)
     if as_json:
         print_json(report)

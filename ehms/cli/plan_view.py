@@ -8,6 +8,8 @@ from ehms.cli.console import figure, print_table
 from ehms.errors import InputError
 from ehms.planning.plan import Plan, Step
 
+_LEVELS = ("level", "soc", "temperature")
+
 
 def _columns(plan: Plan) -> list[tuple[str, str]]:
     """What each machine is told and each store holds. A rate of 0 already says that a machine is off."""
@@ -15,9 +17,16 @@ def _columns(plan: Plan) -> list[tuple[str, str]]:
     for asset, values in step.setpoints.items():
         if "batch" in values or any(name.endswith("_remaining") for name in step.expected[asset]):
             continue  # listed as tasks
-        has_rate = bool(plan.units[asset].get("rate"))
-        columns += [(asset, name) for name in values if name != ("on" if has_rate else "rate")]
-    return columns + [(asset, "level") for asset, values in step.expected.items() if "level" in values]
+        names = [name for name in values if name != "rate" or plan.units[asset].get("rate")]
+        if "parked" in step.expected[asset]:
+            names = ["power"]  # of all cars together
+        columns += [
+            (asset, name) for name in names if name not in ("on", "curtailed", "limit") or names == ["on"]
+        ]
+    columns += [(asset, "output") for asset, values in step.expected.items() if "output" in values]
+    return columns + [
+        (asset, name) for asset, values in step.expected.items() for name in _LEVELS if name in values
+    ]
 
 
 def _cell(step: Step, asset: str, name: str) -> str:
@@ -30,7 +39,7 @@ def _cell(step: Step, asset: str, name: str) -> str:
 def _header(plan: Plan, asset: str, name: str) -> str:
     label = (
         plan.units[asset].get(name, "")
-        if name in ("rate", "level", "on")
+        if name in ("rate", "on", "power", "output", *_LEVELS)
         else f"{name} {plan.units[asset].get(name, '')}"
     )
     return f"{asset.replace('_', chr(10))}\n{label.strip()}"
@@ -42,12 +51,12 @@ def print_plan(plan: Plan) -> None:
     def told(step: Step) -> list[str]:
         limit = ["" if step.limit_kw is None else figure(step.limit_kw)] * limited
         head = [figure(step.price) + "*" * bool(step.filled), figure(step.power_kw), *limit]
-        return head + [_cell(step, *column) for column in columns if column[1] != "level"]
+        return head + [_cell(step, *column) for column in columns if column[1] not in _LEVELS]
 
     rows = []
     for cells, group in groupby(plan.steps, told):  # steps that differ only in levels share a row
         steps = list(group)
-        levels = [_cell(steps[-1], *column) for column in columns if column[1] == "level"]
+        levels = [_cell(steps[-1], *column) for column in columns if column[1] in _LEVELS]
         rows.append([f"{steps[0].start[5:10]} {steps[0].start[11:16]}", *cells, *levels])
     headers = ["from", f"price\n{plan.price_unit}", "power\nkW", *["limit\nkW"] * limited]
     print(f"{plan.site}: {plan.steps[0].start} to {plan.steps[-1].end}, {len(plan.steps)} steps\n")

@@ -15,6 +15,10 @@ def deviation(
     index = plan.grid.index(now)
     if index is None or now - plan.grid.starts[index] < site.control.lateness:
         return None  # the plant may still be on its way to this step's setpoints
+    for (asset, name), value in known.items():
+        signal = site.assets[asset].signals.get(name)
+        if signal and signal.replans and value != when_planned.get((asset, name), value):
+            return f"{asset}/{name} has changed"
     step, share = plan.steps[index], site.control.deviation
     power = known.get((METER, "power"), step.power_kw)
     if abs(power - step.power_kw) > share * max(plan.peak_kw, 1.0):

@@ -11,6 +11,7 @@ from ehms.control.messages import Reading
 from ehms.core.asset import State
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
+from ehms.feeder.physics import FEEDER
 from ehms.series.clock import Instant, floor_to
 from ehms.series.grid import Array, Grid
 from ehms.site.site import INSTANT, Site
@@ -122,7 +123,10 @@ class Estimator:
         if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
             values.pop((METER, "power"), None)
         measured = {key: np.array([value], float) for key, value in values.items()}
-        return self._play(Grid.between(self.time, self.time + INSTANT), measured, just_commanded).states
+        states = self._play(Grid.between(self.time, self.time + INSTANT), measured, just_commanded).states
+        if FEEDER in states and FEEDER not in self.states:  # the first move of a tap is judged against this
+            self.states = {**self.states, FEEDER: states[FEEDER]}
+        return states
 
     def _play(self, grid: Grid, measured: Mapping[Key, Array], commanded: Commands) -> Ledger:
         snapshot = self.site.snapshot(grid, self.states, live=self.known())

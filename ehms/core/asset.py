@@ -21,6 +21,7 @@ class Stage(IntEnum):
 
     MACHINES = 10
     LINKS = 20
+    ZONES = 25
     STORES = 30
     FEEDER = 35
     METER = 40
@@ -39,6 +40,8 @@ class Signal:
     """Whether the plant may be commanded only while this signal is known."""
     span: float = 0.0
     """For a level, the size against which a deviation from the plan is judged."""
+    replans: bool = False
+    """Whether any change in it calls for a fresh plan."""
 
     def to_json(self, value: float) -> float | int | bool:
         if self.kind == "number":
@@ -70,6 +73,9 @@ class Asset(ABC):
     """Whether it takes and yields exact amounts at step boundaries, rather than flows."""
     generates = False
     """Whether it can feed power in."""
+    weather: ClassVar[tuple[str, ...]] = ()
+    """The inputs that are forecasts of the weather, and so may turn out wrong."""
+    offers_reserve = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -82,6 +88,8 @@ class Asset(ABC):
         """Its keys in the site file."""
         self.bus: str | None = None
         self.kvar_per_kw = 0.0
+        self.heats: dict[str, float] = {}
+        """Per zone, the share of its power that ends up there."""
         self.most_made: dict[str, float] = {}
         """Per resource, the most that the asset can yield in an hour."""
         self.most_taken: dict[str, float] = {}
@@ -139,9 +147,9 @@ class Asset(ABC):
         """The setpoints that cut up to `kw` at once, the kW that they cut, and its state if that changes."""
         return dict(values), 0.0, None
 
-    def reading(self, ledger: Ledger, signal: str) -> float:
+    def readings(self, ledger: Ledger) -> dict[str, float]:
         """What a simulated plant reports at the start of a ledger that lasts a moment."""
-        return float(ledger.outputs[self.name][signal][0])
+        return {name: float(values[0]) for name, values in ledger.outputs[self.name].items()}
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         """What a real machine makes of its setpoints when it is off by the share `error`."""

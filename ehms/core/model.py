@@ -41,6 +41,7 @@ class Declared:
     rounding: Array | float
     steps: Array | float
     priority: int
+    owner: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,8 @@ class Model:
         self.snapshot, self.guide = snapshot, guide
         self.grid = snapshot.grid
         self.variables: list[Declared] = []
+        self.owner = ""
+        """The asset that is being formulated."""
         self.constraints: list[Any] = []
         self.slacks: list[Slack] = []
         self.costs: list[Expression] = []
@@ -80,6 +83,8 @@ class Model:
         """An asset that approximates its physics adds one, to compare the solution with its replay."""
         self.followers: list[tuple[Variable, Variable]] = []
         """Binaries that only tell whether another variable is above zero, each with that variable."""
+        self.restricted = False
+        """Whether choices were taken away for speed, so that the solver's bound is not one on all plans."""
         self.curve_errors: dict[str, float] = {}
         self.coarseness_kw = np.zeros(len(self.grid))
         """The power that one step of every tap is worth."""
@@ -107,7 +112,7 @@ class Model:
         """One entry for each step, or for some `steps`, or of a `size`. See `Problem` for the rest."""
         own = steps if steps is not None else np.full(size, np.nan) if size else np.arange(len(self.grid))
         variable = cp.Variable(len(own))
-        self.variables.append(Declared(variable, lower, upper, integer, rounding, own, priority))
+        self.variables.append(Declared(variable, lower, upper, integer, rounding, own, priority, self.owner))
         return variable
 
     def voltage(self, asset: Asset, kw_per_pu: Array) -> Variable:
@@ -182,3 +187,9 @@ def delayed(steps: int, lag: int, weights: Array | None = None) -> Any:
     return sp.diags_array(
         list(spread), offsets=-lag - np.arange(len(spread)), shape=(steps, steps), format="csr"
     )
+
+
+def was_equal(asset: str, name: str, number: int, setpoints: Setpoints) -> Array:
+    """The hint for a binary that stands for one value of a setpoint."""
+    values = setpoints[asset][name]
+    return np.where(np.isnan(values), np.nan, values == number)

@@ -4,16 +4,17 @@ The relaxation of a plant model is usually as cheap as its optimum, so the solve
 plan rather than proving it. On the flour mill a dive takes a twentieth of that time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ehms.core.problem import Problem
 from ehms.planning.deadline import Deadline
-from ehms.planning.solvers import Solver
+from ehms.planning.solvers import Effort, Solver
 from ehms.series.grid import Array
 
 _INTEGRAL = 1e-6
+_NODES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Diver:
         self.leaders = np.full(len(problem.cost), -1)
         self.leaders[problem.followers[0]] = problem.followers[1]
         self.leaders = self.leaders[self.columns]
+        self.problem, self.solver = problem, solver
+        self.decides = (self.rounding == 0) & (self.leaders < 0)
         self.relaxation = solver.relax(problem)
         self.root = self._solve(problem.lower[self.columns], problem.upper[self.columns])
 
@@ -47,7 +50,7 @@ class Diver:
         lower[which] = upper[which] = np.clip(values, lower[which], upper[which])
         return self._solve(lower, upper)
 
-    def _branch(self, node: Node, which: Array, values: Array, up: Array) -> Node | None:
+    def branch(self, node: Node, which: Array, values: Array, up: Array) -> Node | None:
         lower, upper = node.lower.copy(), node.upper.copy()
         lower[which[up]], upper[which[~up]] = np.ceil(values[up]), np.floor(values[~up])
         return self._solve(lower, upper)
@@ -58,13 +61,16 @@ class Diver:
         while node is not None:
             values = node.x[self.columns]
             fractional = np.abs(values - values.round()) > _INTEGRAL
-            if (decisions := np.flatnonzero(fractional & (self.rounding == 0) & (self.leaders < 0))).size:
+            if (decisions := np.flatnonzero(fractional & self.decides)).size:
                 chosen = decisions[np.argsort(-(values[decisions] % 1), kind="stable")[:batch]]
                 node, batch = self._round(node, chosen, np.ones(len(chosen)), tolerance * len(chosen), batch)
             elif (following := np.flatnonzero(fractional & (self.leaders >= 0))).size:
                 # They follow without any flow changing. If the true power then breaks a limit, flows must.
                 above = node.x[self.leaders[following]] > 0
-                node = self.fix(node, following, above) or self.fix(node, following[:1], ~above[:1])
+                followed = self.fix(node, following, above)
+                if followed is None or followed.objective > node.objective + coarse_tolerance:
+                    followed = self.settled(node, coarse_tolerance) or followed
+                node = followed or self.fix(node, following[:1], ~above[:1])
             elif fractional.any():
                 chosen = np.flatnonzero(fractional)[:fine_batch]
                 node, fine_batch = self._round(
@@ -74,14 +80,26 @@ class Diver:
                 return node
         return None
 
+    def settled(self, node: Node, tolerance: float) -> Node | None:
+        """With the decisions held, the solver finds the best values of the binaries that follow them."""
+        held, following = self.columns[self.decides], np.flatnonzero(self.leaders >= 0)
+        problem = self.problem.fixing(held, node.x[held].round())
+        problem = replace(problem, integer=problem.integer & (problem.rounding == 0))
+        x = self.solver.solve(problem, Effort(self.deadline.left / 2, 0, tolerance / 4, _NODES)).x
+        if x is None:
+            return None
+        chosen = np.append(np.flatnonzero(self.decides), following)
+        freed = replace(node, lower=self.problem.lower[self.columns], upper=self.problem.upper[self.columns])
+        return self.fix(freed, chosen, x[self.columns[chosen]].round())
+
     def _round(
         self, node: Node, chosen: Array, way: Array, tolerance: float, batch: int
     ) -> tuple[Node | None, int]:
         values = node.x[self.columns[chosen]]
-        first = self._branch(node, chosen, values, way > 0)
+        first = self.branch(node, chosen, values, way > 0)
         if first is not None and first.objective <= node.objective + tolerance:
             return first, batch * 2
         if len(chosen) > 1:
             return node, max(len(chosen) // 4, 1)
-        other = self._branch(node, chosen, values, way < 0)
+        other = self.branch(node, chosen, values, way < 0)
         return min(filter(None, (first, other)), key=lambda tried: tried.objective, default=None), batch

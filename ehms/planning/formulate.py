@@ -1,6 +1,7 @@
 """From a site and a snapshot to matrices, and from a solution back to setpoints."""
 
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 
@@ -59,7 +60,8 @@ class Formulation:
             for name, variable in named.items():
                 values[self.columns(variable)] = setpoints.get(asset, {}).get(name, np.nan)
         for variable, derive in self.model.hints if setpoints else ():
-            values[self.columns(variable)] = derive(setpoints)
+            with suppress(KeyError):  # the other plan is of a site without this asset
+                values[self.columns(variable)] = derive(setpoints)
         return values, steps
 
     def shortfall(self, rank: Rank) -> Array:
@@ -123,6 +125,7 @@ def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -
     model = Model(snapshot, guide or first_guide(site, snapshot))
     for asset in site.assets.values():
         import_module(f"{type(asset).__module__.rpartition('.')[0]}.formulation")
+        model.owner = asset.name
         formulate(asset, model)
     return _compiled(model)
 

@@ -119,7 +119,8 @@ class Rounds:
         # Margins can make the objective exceed the bill; the bound must be one on the bill.
         bound -= max(objective - sum(ledger.costs.values()), 0)
         model = formulation.model
-        return Candidate(ledger, accepted, misses, objective, bound, bool(model.learners), model.curve_errors)
+        approximate = bool(model.learners) or model.restricted
+        return Candidate(ledger, accepted, misses, objective, bound, approximate, model.curve_errors)
 
     def _settled(self, found: Candidate, best: Candidate | None) -> bool:
         """Whether another round is unlikely to gain: this one ended where it was linearised."""

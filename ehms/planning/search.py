@@ -1,7 +1,7 @@
 """Finds the best plan: the least miss of each rank of soft limits in turn, and then the least cost."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ehms.planning.found import Found, Tolerance
 from ehms.planning.neighbourhood import improved
 from ehms.planning.solvers import Effort, Solver
 from ehms.planning.staged import staged
+from ehms.planning.sweep import swept
 from ehms.series.grid import Array
 
 # Misses are weighed as shares of their limit's size.
@@ -112,10 +113,19 @@ class Search:
     ) -> Array | None:
         values = node.x[diver.columns]
         if np.ptp(problem.priority) and (np.abs(values - values.round()) > 1e-6).any():
-            return staged(
-                problem.fixing(diver.columns[kept], values[kept].round()), room, self.solver, diver.deadline
+            held = problem.fixing(diver.columns[kept], values[kept].round())
+            if not problem.followers.size:
+                return staged(held, room, self.solver, diver.deadline)
+            # Other kinds of asset share the lowest priority, and are too many for one stage.
+            weighty = np.flatnonzero(problem.priority[diver.columns] > 0)
+            x = staged(
+                replace(held, integer=held.integer & (held.priority > 0)), room, self.solver, diver.deadline
             )
-        dived = diver.dive(node, room / 500, room)
+            node = (x is not None and diver.fix(node, weighty, x[diver.columns[weighty]].round())) or node
+        steps = self.steps[diver.columns]
+        # A whole total ties all steps together, and rounding them in any order then runs into a dead end.
+        dived = None if np.isnan(steps).any() else diver.dive(node, room / 500, room)
+        dived = dived or diver.dive(swept(diver, node, steps, room), room / 500, room)
         return dived.x if dived else None
 
     def _complete(self, problem: Problem, deadline: Deadline) -> Array | None:

@@ -69,8 +69,8 @@ class Grid:
         return np.diff(np.clip(self.edges, start, max(start, end))) / HOUR
 
 
-def held(values: Array, before: float) -> Array:
-    """With each NaN replaced by the latest value before it."""
-    known = np.concatenate([[before], values])
-    latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(len(known))))
-    return np.asarray(known[latest][1:])
+def held(values: Array, before: Array | float) -> Array:
+    """With each NaN replaced by the latest value before it, along the last axis."""
+    known = np.concatenate([np.broadcast_to(before, values.shape[:-1])[..., None], values], axis=-1)
+    latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(known.shape[-1])), axis=-1)
+    return np.take_along_axis(known, latest, axis=-1)[..., 1:]

@@ -27,8 +27,8 @@ class Series:
     def intervals(self) -> list[tuple[Instant, Instant, float]]:
         return list(zip(self.starts.tolist(), self.ends.tolist(), self.values.tolist(), strict=True))
 
-    def scaled(self, factor: float) -> "Series":
-        return Series(self.starts, self.ends, self.values * factor)
+    def scaled(self, factor: float, offset: float = 0.0) -> "Series":
+        return Series(self.starts, self.ends, self.values * factor + offset)
 
     def during(self, start: Instant, end: Instant) -> "Series":
         """The intervals that reach into a span, whole."""

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ehms.errors import InputError
-from ehms.series.calendar import Window
-from ehms.series.clock import HOUR, Instant
+from ehms.series.calendar import Window, period_days, wall_clock
+from ehms.series.clock import HOUR, Instant, local
 from ehms.series.files import read_series
+from ehms.series.grid import Array
 from ehms.series.intervals import Series
-from ehms.units import converts, factor, involves_money
+from ehms.units import converts, factor, involves_money, offset
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,47 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Rotation:
+    """Daily profiles that take turns. The first is that of the day that holds `origin`."""
+
+    days: Sequence[Schedule]
+    origin: Instant | None = None
+
+    def series(self, start: Instant, end: Instant) -> Series:
+        zone, intervals = self.days[0].zone, []
+        first = local(start if self.origin is None else self.origin, zone).date()
+        for dates in period_days("day", start, end, zone):
+            opens, closes = (wall_clock(date, 0, zone) for date in dates)
+            intervals += self.days[(dates[0] - first).days % len(self.days)].series(opens, closes).intervals()
+        return Series.of(intervals)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Straight lines between points in time. Two points at one time make a step."""
+
+    times: Array
+    values: Array
+    otherwise: float
+
+    def series(self, start: Instant, end: Instant) -> Series:
+        """In pieces of a minute at most, each with the mean of its part of the line."""
+        first, last = np.clip(self.times[[0, -1]], start, end)
+        minutes = np.arange(np.ceil(first / 60) * 60, last, 60)
+        edges = np.unique(np.clip(np.concatenate([[start, end], self.times, minutes]), start, end))
+        middles = (edges[:-1] + edges[1:]) / 2
+        values = np.interp(middles, self.times, self.values, left=self.otherwise, right=self.otherwise)
+        return Series(edges[:-1], edges[1:], values)
+
+
+@dataclass(frozen=True)
 class Live:
     """A signal whose latest value is held over the horizon; `otherwise` stands in while it is silent."""
 
     otherwise: Schedule
     unit: str
     to_inner_unit: float
+    offset: float = 0.0
 
     def series(self, start: Instant, end: Instant) -> Series:
         return self.otherwise.series(start, end)
@@ -91,9 +127,9 @@ class File:
             if converts(f"({unit})/h", self.inner_unit) and not involves_money(unit):
                 hours = (series.ends - series.starts) / HOUR
                 series, unit = Series(series.starts, series.ends, series.values / hours), f"({unit})/h"
-            return series.scaled(factor(unit, self.inner_unit))
+            return series.scaled(factor(unit, self.inner_unit), offset(unit, self.inner_unit))
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
 
 
-Source = Schedule | Live | File
+Source = Schedule | Rotation | Points | Live | File

@@ -14,6 +14,7 @@ from ehms.core.snapshot import Setpoints, Snapshot, States
 from ehms.planning.options import Options
 from ehms.series.clock import Instant
 from ehms.series.grid import Grid
+from ehms.series.intervals import Series
 from ehms.site.site import Site
 from ehms.tariff.charge import Charge
 from ehms.tariff.energy.physics import ENERGY, EnergyCharge
@@ -59,6 +60,10 @@ def price_blind(site: Site, run: Ledger, planner: Planner) -> Ledger:
     span = run.grid.end - run.grid.start
     grid = Grid.covering(run.grid.start, site.control.step, span, site.zone)
     real = replace(site.snapshot(grid, run.snapshot.states, run.snapshot.limits), closing=run.states)
+    for asset in site.assets.values():
+        for name in asset.weather:
+            came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
+            real.series[asset.name][name] = came.resample(grid)[0]
     level = float(np.abs(real.series[ENERGY]["price"]).mean()) or 0.1
     rising = level * (1 + _IMPATIENCE * (grid.starts - grid.start) / span)
     unseen = (Charge, Reserve)

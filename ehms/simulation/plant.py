@@ -1,5 +1,6 @@
 """A plant that obeys setpoints, on the site's own physics plus noise."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,16 +10,17 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import States
-from ehms.series.clock import Instant, floor_to
+from ehms.series.clock import HOUR, Instant, floor_to
 from ehms.series.grid import Grid
 from ehms.series.sources import Live
 from ehms.site.site import INSTANT, Site
-from ehms.tariff.energy.physics import ENERGY
 
 
 class Plant:
-    def __init__(self, site: Site, now: Instant, noise: float = 0.003, seed: int = 0) -> None:
-        """`noise` is the standard deviation of rates, outside demands and the meter, as a share."""
+    def __init__(
+        self, site: Site, now: Instant, noise: float = 0.003, seed: int = 0, forecast_error: float = 0.0
+    ) -> None:
+        """`noise` is the spread of rates, demands and the meter; `forecast_error` that of the weather."""
         self.site, self.time, self.noise = site, now, noise
         self.states: States = {}
         self._commands: dict[str, tuple[dict[str, float], Instant]] = {}
@@ -28,10 +30,24 @@ class Plant:
         self._errors: dict[str, float] = {}
         # Machines on either side of something that cannot be stored run in step, so their rates get no noise.
         unstorable = {name for name, asset in site.assets.items() if asset.holds_nothing()}
-        self._exact = unstorable | {ENERGY} | {
+        self._exact = unstorable | {
             name for name, asset in site.assets.items() if unstorable & {*asset.most_made, *asset.most_taken}
         }  # fmt: skip
+        self.forecast_error, weather = forecast_error, np.random.default_rng(seed + 1)
+        self._swings = {
+            (asset.name, name): (weather.uniform(12, 24) * HOUR, weather.uniform(0, 1))
+            for asset in site.assets.values()
+            for name in asset.weather
+        }
+        self._signals = site.signals()
         self.draw_noise()
+
+    def _error(self, asset: str, name: str, moment: Instant) -> float:
+        """The weather swings slowly around its forecast. Prices are exact."""
+        if (asset, name) not in self._swings:
+            return self._errors[asset] * (name != "price")
+        period, phase = self._swings[asset, name]
+        return self.forecast_error * math.sqrt(2) * math.sin(2 * math.pi * (moment / period + phase))
 
     def draw_noise(self) -> None:
         errors = self.noise * np.clip(self._random.standard_normal(len(self.site.assets)), -3, 3)
@@ -72,12 +88,12 @@ class Plant:
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
         ledger = self._play(Grid.between(self.time, self.time + INSTANT))
-        readings = {}
-        for (asset, name), signal in self.site.signals().items():
+        readings, own = {}, {name: asset.readings(ledger) for name, asset in self.site.assets.items()}
+        for (asset, name), signal in self._signals.items():
             if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
-                value = ledger.snapshot.series[asset][name][0] / source.to_inner_unit
+                value = (ledger.snapshot.series[asset][name][0] - source.offset) / source.to_inner_unit
             else:
-                value = self.site.assets[asset].reading(ledger, name)
+                value = own[asset][name]
             readings[asset, name] = signal.to_json(round(value, 5))
         return readings
 
@@ -91,7 +107,9 @@ class Plant:
         for (name, key), until in self._stalls.items():
             setpoints[name][key] = np.array([float(grid.start < until)])
         series = {
-            asset: {name: values * (1 + self._errors[asset]) for name, values in named.items()}
+            asset: {
+                name: values * (1 + self._error(asset, name, grid.start)) for name, values in named.items()
+            }
             for asset, named in snapshot.series.items()
         }
         snapshot = replace(snapshot, series=series)

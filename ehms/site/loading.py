@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ehms.assets.kinds import KINDS
+from ehms.assets.kinds import KINDS, Kind
 from ehms.assets.meter.physics import Meter
+from ehms.assets.zone.physics import Zone
 from ehms.core.asset import Asset
+from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
 from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
@@ -16,7 +18,7 @@ from ehms.site.document import Document
 from ehms.site.site import ATTACHMENTS, Site
 from ehms.site.spec import SiteSpec
 from ehms.site.validation import validate
-from ehms.spec.base import SpecError, at
+from ehms.spec.base import KeyPath, SpecError, at
 from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.timed import Varying, bind, written_unit
@@ -78,12 +80,13 @@ def build_site(
     folder: Path | None,
     prices: PriceFile | None = None,
     attachments: dict[str, str] | None = None,
+    spaces: Sequence[Space] = (),
 ) -> Site:
     spec = validate(SiteSpec, document.data, document)
     context = Context(find_zone(spec.timezone), spec.tariff.currency, spec.control.step, folder)
     context.curve_error, context.attachments = spec.control.curve_error, dict(attachments or {})
     try:
-        _add_assets(spec, context, prices)
+        _add_assets(spec, context, prices, list(spaces))
     except SpecError as error:
         raise InputError(document.describe(error.path, str(error))) from None
     if prices is not None:
@@ -114,7 +117,16 @@ def _price_unit(spec: SiteSpec, context: Context) -> str | None:
     return own.stated_unit if isinstance(own, File) else None
 
 
-def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> None:
+def _add(kind: Kind, key: str | int, entry: Any, context: Context, place: KeyPath) -> None:
+    built = kind.build(key, entry, context)
+    for asset in [built] if isinstance(built, Asset) else built:
+        context.add(asset)
+        asset.place = place
+        if isinstance(entry, ElectricalSpec):
+            asset.bus, asset.kvar_per_kw, asset.heats = entry.bus, entry.kvar_per_kw, entry.heats
+
+
+def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None, included: list[Space]) -> None:
     context.add(Meter())
     context.horizon = spec.control.horizon
     context.voltages = (spec.voltage, spec.voltage)
@@ -126,16 +138,23 @@ def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> N
                 context.voltages = spec.feeder.limits.band()
             for asset in spec.feeder.build(context):
                 context.add(asset)
+    for name, windows in spec.shifts.items():
+        with at("shifts", name):
+            context.shifts[name] = context.windows(windows)
+    for index, name in enumerate(spec.efdm):
+        with at("efdm", index):
+            included.append(read_space(context.read(name), name))
+            context.notes += included[-1].notes
     for kind in KINDS:
+        for index, space in enumerate(included):
+            with at("efdm", index):
+                for name, entry in space.entries(kind):
+                    with space.blamed(kind.section, name):
+                        _add(kind, name, entry, context, ("efdm", index))
         entries = getattr(spec, kind.section)
         for key, entry in entries.items() if kind.named else enumerate(entries):
             with at(kind.section, key):
-                built = kind.build(key, entry, context)
-                for asset in [built] if isinstance(built, Asset) else built:
-                    context.add(asset)
-                    asset.place = (kind.section, key)
-                    if isinstance(entry, ElectricalSpec):
-                        asset.bus, asset.kvar_per_kw = entry.bus, entry.kvar_per_kw
+                _add(kind, key, entry, context, (kind.section, key))
     if spec.reserve:
         with at("reserve"):
             context.add(reserve := spec.reserve.build(context))
@@ -147,4 +166,7 @@ def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None) -> N
             context.add(charge)
     for asset in context.assets.values():
         with at(*asset.place):
+            for zone in asset.heats:
+                with at("heats", zone):
+                    context.find(zone, Zone)
             asset.connect(context.assets)

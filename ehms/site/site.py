@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ehms.assets.meter.physics import METER
 from ehms.core.asset import Asset, Signal
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
@@ -17,7 +18,7 @@ from ehms.errors import InputError
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series
-from ehms.series.sources import File, Live, Source
+from ehms.series.sources import File, Live, Rotation, Source
 from ehms.site.document import Document
 from ehms.site.spec import ControlSpec, SiteSpec
 from ehms.site.validation import validate
@@ -108,10 +109,12 @@ class Site:
         filled = {}
         for asset in self.assets.values():
             for name, source in asset.inputs.items():
+                if isinstance(source, Rotation):
+                    source = replace(source, origin=(states or {}).get(METER, {}).get("since"))
                 known = source.series(grid.start, grid.end)
                 news = prices if asset.name == ENERGY else None
                 if isinstance(source, Live) and (value := (live or {}).get((asset.name, name))) is not None:
-                    news = Series.of([(grid.start, grid.end, value * source.to_inner_unit)])
+                    news = Series.of([(grid.start, grid.end, value * source.to_inner_unit + source.offset)])
                 values, guessed = (known.overlaid(news) if news else known).resample(grid)
                 if isinstance(source, Live):
                     guessed = news.resample(grid)[1] if news else np.ones(len(grid), bool)

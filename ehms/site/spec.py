@@ -10,7 +10,17 @@ from ehms.errors import InputError
 from ehms.feeder.spec import FeederSpec
 from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.spec.base import Name, Spec, SpecError
-from ehms.spec.fields import NOT_BOOLEAN, PositiveSeconds, Seconds, Share, measured_in, positive, written_as
+from ehms.spec.fields import (
+    NOT_BOOLEAN,
+    PositiveSeconds,
+    Seconds,
+    Share,
+    Texts,
+    measured_in,
+    one_or_more,
+    positive,
+    written_as,
+)
 from ehms.tariff.reserve.spec import ReserveSpec
 from ehms.tariff.spec import TariffSpec
 
@@ -107,6 +117,10 @@ class _Frame(Spec):
     timezone: Annotated[str, AfterValidator(_known_zone)]
     """The clock that tariffs, windows and deadlines follow, such as 'Europe/Berlin'."""
     control: ControlSpec = ControlSpec()
+    shifts: dict[Name, Texts] = Field(default_factory=dict)
+    """Windows by name, for use wherever a window is asked for."""
+    efdm: Annotated[list[str], one_or_more(str)] = Field(default_factory=list)
+    """EFDM flexibility spaces, as JSON files, whose loads and storages are part of the site."""
     tariff: TariffSpec
     reserve: ReserveSpec | None = None
     feeder: FeederSpec | None = None

@@ -1,5 +1,6 @@
 """What a part of the site file may know of the rest while it is turned into assets."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
@@ -26,6 +27,7 @@ class Context:
     """The range, in pu, in which curves are planned."""
     horizon: float = DAY
     holidays: frozenset[str] = frozenset()
+    shifts: dict[str, tuple[Window, ...]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """What the user should know of how the file was understood."""
     curve_error: float = 0.001
@@ -53,11 +55,14 @@ class Context:
         raise InputError(f"there is no {wanted.kind} '{name}'{suggest(name, names)}")
 
     def windows(self, texts: list[str]) -> tuple[Window, ...]:
-        windows = []
+        """A shift's name stands for its windows."""
+        windows: list[Window] = []
         for index, text in enumerate(texts):
             with at(index):
-                window = parse_window(text, self.zone)
-            windows.append(
-                replace(window, holidays=self.holidays) if isinstance(window, Recurring) else window
-            )
-        return tuple(windows)
+                if text not in self.shifts and "did you" in (hint := suggest(text, self.shifts)):
+                    with suppress(InputError):
+                        hint = "" if parse_window(text, self.zone) else hint
+                    if hint:
+                        raise InputError(f"there is no shift '{text}'{hint}")
+                windows += self.shifts.get(text) or [parse_window(text, self.zone)]
+        return tuple(replace(w, holidays=self.holidays) if isinstance(w, Recurring) else w for w in windows)

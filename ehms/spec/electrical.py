@@ -5,7 +5,8 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from ehms.spec.base import Spec
+from ehms.spec.base import Name, Spec
+from ehms.spec.fields import Share
 
 PowerFactor = Annotated[float, Field(gt=0, le=1)]
 BusName = Annotated[
@@ -23,6 +24,8 @@ class ElectricalSpec(Spec):
     """Where on the feeder it is connected. Default: the feeder's `bus`."""
     power_factor: PowerFactor | None = None
     """Lagging. Default: 1."""
+    heats: dict[Name, Share] = Field(default_factory=dict)
+    """Per zone, the share of its power that ends up there as heat."""
 
     @property
     def kvar_per_kw(self) -> float:

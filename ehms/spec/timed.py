@@ -5,17 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from ehms.errors import InputError
 from ehms.series.calendar import DAY_MINUTES, Recurring, Window, parse_clock
-from ehms.series.sources import File, Live, Schedule, Source
+from ehms.series.clock import parse_time
+from ehms.series.sources import File, Live, Points, Rotation, Schedule, Source
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import EITHER, LONG, SHORT, Signed, Texts, Unit
-from ehms.units import Quantity, factor
+from ehms.spec.fields import EITHER, LONG, SHORT, Signed, Text, Texts, Unit
+from ehms.units import Quantity, factor, offset
 
-_FORMS = ("daily", "weekly", "periods", "file", "live")
+_FORMS = ("daily", "days", "weekly", "periods", "points", "file", "live")
 
 
 def _day_shape(written: Any) -> str:
@@ -37,14 +39,18 @@ class PeriodSpec(Spec):
 
 
 class Varying(Spec):
-    """Give one of daily, weekly, periods, file and live."""
+    """Give one of daily, days, weekly, periods, points, file and live."""
 
     daily: DayProfile | None = None
     """Values that divide the day evenly, or a value from each time of day on."""
+    days: Annotated[list[DayProfile], Field(min_length=1)] | None = None
+    """Daily profiles that take turns, from the day on which the site is first planned."""
     weekly: dict[str, DayProfile] | None = None
     """A daily profile or a constant for each group of weekdays, such as 'mon-fri'."""
     periods: list[PeriodSpec] | None = None
     """A calendar. Where periods overlap, the first one listed holds."""
+    points: Annotated[list[tuple[Text, Signed]], Field(min_length=2)] | None = None
+    """Pairs of a date and time, and a value, joined by straight lines."""
     file: str | None = None
     """A CSV file, relative to the site file."""
     column: str | None = None
@@ -61,9 +67,9 @@ class Varying(Spec):
         forms = [form for form in _FORMS if getattr(self, form) is not None]
         if len(forms) != 1:
             raise InputError(f"give exactly one of {', '.join(_FORMS)}")
-        if forms[0] in ("periods", "live") and self.otherwise is None:
+        if forms[0] in ("periods", "points", "live") and self.otherwise is None:
             raise InputError(f"'{forms[0]}' needs 'otherwise', the value at all other times")
-        if forms[0] in ("daily", "file") and self.otherwise is not None:
+        if forms[0] in ("daily", "days", "file") and self.otherwise is not None:
             raise SpecError(f"has no meaning with '{forms[0]}'", "otherwise")
         if self.column is not None and self.file is None:
             raise SpecError("has no meaning without 'file'", "column")
@@ -77,7 +83,7 @@ def written_unit(timed: Quantity | Varying) -> str | None:
     """The unit that the site file uses for a quantity."""
     if isinstance(timed, Quantity):
         return timed.unit or None
-    days = [timed.daily, *(timed.weekly or {}).values()]
+    days = [timed.daily, *(timed.days or ()), *(timed.weekly or {}).values()]
     values = [timed.otherwise, *(value for day in days if day for _, _, value in _from_each_time(day))]
     return timed.unit or next((value.unit for value in values if value and value.unit), None)
 
@@ -148,6 +154,23 @@ class _Binder:
         otherwise = self.value(spec.otherwise, "otherwise") if spec.otherwise else 0.0
         return Schedule(otherwise, self.context.zone, periods)
 
+    def rotation(self, profiles: list[DayProfile]) -> Rotation:
+        days = []
+        for index, profile in enumerate(profiles):
+            with at("days", index):
+                days.append(Schedule(0.0, self.context.zone, self.day(profile, Recurring())))
+        return Rotation(days)
+
+    def points(self, points: list[tuple[str, Quantity]], otherwise: float) -> Points:
+        times: list[float] = []
+        for index, (time, _) in enumerate(points):
+            with at("points", index):
+                times.append(parse_time(time, self.context.zone))
+                if index and times[-1] < times[-2]:
+                    raise InputError("list the points in the order of their times")
+        values = [self.value(value, "points", index) for index, (_, value) in enumerate(points)]
+        return Points(np.array(times), np.array(values), otherwise)
+
     def file(self, name: str) -> File:
         spec, folder = self.spec, self.context.folder
         source = File(
@@ -178,7 +201,11 @@ def bind(timed: Quantity | Varying, unit: str, context: Context, signed: bool = 
     with at("unit"):
         factor(timed.unit or unit, unit)
     schedule = binder.schedule()
+    if timed.days:
+        return binder.rotation(timed.days)
+    if timed.points:
+        return binder.points(timed.points, schedule.otherwise)
     if timed.live:
         signal_unit = written_unit(timed) or unit
-        return Live(schedule, signal_unit, factor(signal_unit, unit))
+        return Live(schedule, signal_unit, factor(signal_unit, unit), offset(signal_unit, unit))
     return schedule

@@ -2,8 +2,10 @@ from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
+from ehms.assets.dependency.timed import Timed
 from ehms.assets.switching.formulation import Switch
 from ehms.core.model import Model, formulate, sums
 
@@ -59,3 +61,33 @@ def formulate_interlocked(dependency: Interlocked, model: Model) -> None:
     model.require(follower.start <= delayed @ leader.start + owed)
     if owed.any():
         model.require(follower.start >= owed - model.slack(dependency.unanswered))
+
+
+@formulate.register
+def formulate_timed(dependency: Timed, model: Model) -> None:
+    snapshot, steps = model.snapshot, len(model.grid)
+    triggers, targets = (
+        cp.hstack(
+            [
+                *([np.ones(len(past))] if past else []),
+                {"starts": switch.start, "ends": switch.stop, "runs": switch.on}[event],
+                switch.on[-1:] * float(event == "ends" and machine.ends_with_the_plan),
+            ]
+        )
+        for machine, switch, event, past in zip(
+            dependency.machines,
+            _switches(dependency, model),
+            dependency.events,
+            dependency.past(snapshot),
+            strict=True,
+        )
+    )
+    pairs = dependency.pairs(snapshot)
+    broken, rows = model.variable(0, 1, size=len(pairs.step)), np.flatnonzero(pairs.judged)
+    if dependency.required:
+        model.require(broken[rows] >= (triggers - sp.csr_array(pairs.within * 1.0) @ targets)[rows])
+    elif pairs.within.any():
+        own, other = np.nonzero(pairs.within)
+        model.require(broken[own] >= triggers[own] + targets[other] - 1)
+    by_step = sp.csr_array((np.ones(broken.size), (pairs.step, np.arange(broken.size))), (steps, broken.size))
+    model.require(by_step @ broken <= model.slack(dependency.broken))

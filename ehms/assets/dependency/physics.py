@@ -25,6 +25,8 @@ class Dependency(Asset):
     def __init__(self, machines: list[Machine]) -> None:
         super().__init__(f"{type(self).__name__.lower()}({', '.join(machine.name for machine in machines)})")
         self.machines = machines
+        for machine in machines:
+            machine.is_linked = True
 
     def count_running(self, ledger: Ledger) -> Array:
         return sum((machine.running(ledger) for machine in self.machines), ledger.zeros())

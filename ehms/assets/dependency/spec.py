@@ -1,21 +1,33 @@
+import math
+import re
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
+from ehms.assets.dependency.timed import Timed
 from ehms.assets.switching.physics import Machine
 from ehms.errors import InputError
+from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import PositiveSeconds
+from ehms.spec.fields import PositiveSeconds, Range, SignedRange
 
+
+def _event(written: str) -> str:
+    if not re.fullmatch(r"\S+ (starts|ends|runs)", text := " ".join(written.split())):
+        raise InputError(f"write '{written}' as a name and 'starts', 'ends' or 'runs'")
+    return text
+
+
+Event = Annotated[str, AfterValidator(_event)]
 Pair = Annotated[list[Name], Field(min_length=2, max_length=2)]
 Group = Annotated[list[Name], Field(min_length=2)]
-_SORTS = ("sequential", "interlocked", "parallel", "exclusive")
+_SORTS = ("sequential", "interlocked", "parallel", "exclusive", "when")
 
 
 class DependencySpec(Spec):
-    """Give one of sequential, interlocked, parallel and exclusive."""
+    """Give one of sequential, interlocked, parallel, exclusive and when."""
 
     sequential: Pair | None = None
     """Each run of the second follows a finished run of the first."""
@@ -28,6 +40,16 @@ class DependencySpec(Spec):
     """All run together."""
     exclusive: Group | None = None
     """At most one runs at a time."""
+    when: Event | None = None
+    """What triggers the rule, such as 'press starts'; or 'ends', or 'runs'."""
+    then: Event | None = None
+    """What must happen each time, written like `when`."""
+    never: Event | None = None
+    """Instead of `then`: what must not happen."""
+    after: SignedRange | None = None
+    """How long after the trigger, such as '1 .. 3 h'. Default: at the same time."""
+    before: SignedRange | None = None
+    """Instead of `after`."""
 
     @model_validator(mode="after")
     def _one_sort(self) -> Self:
@@ -37,10 +59,40 @@ class DependencySpec(Spec):
             raise SpecError("has a meaning only with 'sequential'", "equal_counts")
         if self.gap is not None and self.interlocked is None:
             raise SpecError("has a meaning only with 'interlocked'", "gap")
+        for key in ("then", "never", "after", "before"):
+            if getattr(self, key) is not None and self.when is None:
+                raise SpecError("has a meaning only with 'when'", key)
+        if self.when and (self.then is None) == (self.never is None):
+            raise InputError("'when' needs either 'then' or 'never'")
+        if self.after and self.before:
+            raise SpecError("give either this or 'after'", "before")
         return self
 
 
+def _timed(spec: DependencySpec, context: Context) -> Timed:
+    key, side = "then" if spec.then else "never", "before" if spec.before else "after"
+    span, machines, events = spec.before or spec.after or Range(0, 0, "h"), [], []
+    for own in ("when", key):
+        name, event = getattr(spec, own).split()
+        with at(own):
+            machines.append(context.find(name, Machine))  # type: ignore[type-abstract]
+        events.append(event)
+    with at(side):
+        first, last = span.to("s")
+        soonest, latest = (-last, -first) if spec.before else (first, last)
+        if spec.then and math.ceil(soonest / context.step - 1e-9) > latest / context.step + 1e-9:
+            raise InputError(f"holds no whole number of steps, which are {context.step / 60:g} min long")
+    if machines[0] is machines[1] and events[0] == events[1] and soonest <= 0 <= latest:
+        raise SpecError("is the trigger itself", key)
+    name = (
+        f"when {spec.when}, {key} {spec.then or spec.never} {span.low:g} .. {span.high:g} {span.unit} {side}"
+    )
+    return Timed(name, machines, events, (soonest, latest), key == "then", Steps(context.step, context.zone))
+
+
 def build(position: int, spec: DependencySpec, context: Context) -> Dependency:
+    if spec.when:
+        return _timed(spec, context)
     sort = next(sort for sort in _SORTS if getattr(spec, sort) is not None)
     machines: list[Machine] = []
     for index, name in enumerate(getattr(spec, sort)):

@@ -27,6 +27,8 @@ class MeterState(State):
     recently_explained_kw: float = 0.0
     explained_squared: float = 0.0
     explained_by_unexplained: float = 0.0
+    since: float | None = None
+    """When the site was first played."""
 
     @property
     def gain(self) -> float:
@@ -77,7 +79,7 @@ class Meter(Asset):
             forecast = explained * (1 + state.gain) + self.unexplained_kw(ledger.snapshot)
             ledger.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
         ledger.outputs[self.name]["power"] = ledger.grid_kw
-        ledger.leave(self.name, state)
+        ledger.leave(self.name, state.model_copy(update={"since": state.since or ledger.grid.start}))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
@@ -100,6 +102,7 @@ def _learned(state: MeterState, explained: Array, unexplained: Array, hours: Arr
         recent_kw=mean(state.recent_kw, unexplained, _RECENT),
         lasting_kw=mean(state.lasting_kw, unexplained),
         hours_seen=hours_seen,
+        since=state.since,
         explained_kw=mean(state.explained_kw, explained),
         recently_explained_kw=mean(state.recently_explained_kw, explained, _RECENT),
         explained_squared=mean(state.explained_squared, explained**2),

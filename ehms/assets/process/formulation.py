@@ -7,9 +7,14 @@ from ehms.core.model import Expression, Model, formulate
 
 @formulate.register
 def formulate_process(process: Process, model: Model) -> None:
-    on = switch(process, model).on
-    rate = model.setpoints[process.name]["rate"] = model.variable(0, process.rate.high)
-    model.require(rate >= process.rate.low * on, rate <= process.rate.high * on)
+    on: Expression
+    if process.runs_freely:
+        on, rate = 0.0, model.variable(0, process.rate.high * process.switching.allowed(model.grid))
+        model.derived[process.name, "on"] = lambda: (rate.value > 0) * 1.0
+    else:
+        on, rate = switch(process, model).on, model.variable(0, process.rate.high)
+        model.require(rate >= process.rate.low * on, rate <= process.rate.high * on)
+    model.setpoints[process.name]["rate"] = rate
 
     def linear(coefficients: Linear) -> Expression:
         fixed, slope = coefficients

@@ -46,6 +46,15 @@ class Process(Machine):
         self.curves = power if isinstance(power, PowerCurves) else None
         if self.curves:
             self.curves.add_signals(self)
+        self.generates = not isinstance(power, PowerCurves) and power[1] < 0
+
+    @property
+    def runs_freely(self) -> bool:
+        """Whether being on means no more than a rate above zero."""
+        if isinstance(self.power, PowerCurves) or self.switching.has_rules or self.is_linked:
+            return False
+        fixed = (part[0] for part in (self.power, *self.takes.values(), *self.makes.values()))
+        return not (self.rate.low or self.standby_kw or any(fixed))
 
     def replay(self, ledger: Ledger) -> None:
         on, rate = self.running(ledger), ledger.setpoints[self.name]["rate"]
@@ -77,13 +86,13 @@ class Process(Machine):
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         power = self.power
         most = power.most_kw if isinstance(power, PowerCurves) else power[0] + power[1] * self.rate.high
-        return 0.0, max(most, self.standby_kw)
+        return min(most, 0.0), max(most, self.standby_kw)
 
     @cached_property
     def kw_per_rate_shed(self) -> float:
         """The power that each unit of rate above the lowest is sure to give back."""
         if not isinstance(self.power, PowerCurves):
-            return self.power[1]
+            return max(self.power[1], 0.0)
         if self.rate.low == self.rate.high:
             return 0.0
         shares = np.linspace(self.power.lowest_share, 1, 65)
@@ -106,3 +115,9 @@ class Process(Machine):
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         rate = min(max(setpoints["rate"] * (1 + error), self.rate.low), self.rate.high)
         return {**setpoints, "rate": rate * setpoints["on"]}
+
+
+class Converter(Process):
+    """A process whose rate is the power that it yields."""
+
+    kind = "converter"

@@ -1,14 +1,29 @@
+from typing import Annotated
+
 from pydantic import Field
 
+from ehms.assets.crew.spec import people_needed
+from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.curves.spec import CurvedSpec, CurveSpec, Power
 from ehms.assets.process.physics import Process
+from ehms.assets.stepped.physics import OperatingState, SteppedProcess
 from ehms.assets.store.physics import Store
 from ehms.assets.switching.spec import SwitchingSpec
 from ehms.errors import InputError
-from ehms.spec.base import Name, SpecError, at
+from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Between, Kilowatts, Range
+from ehms.spec.fields import Amount, Between, Count, Kilowatts, Range, Terms
 from ehms.units import Quantity, converts, factor, involves_money
+
+
+class StateSpec(Spec):
+    """One way to run. What it does not say, it takes from its process."""
+
+    rate: Amount | None = None
+    takes: dict[Name, Amount] | None = None
+    makes: dict[Name, Amount] | None = None
+    power: Terms | None = None
+    crew: dict[Name, Count] | None = None
 
 
 class ProcessSpec(SwitchingSpec, CurvedSpec):
@@ -20,10 +35,14 @@ class ProcessSpec(SwitchingSpec, CurvedSpec):
     """Per store, what it takes: per unit of its rate ('1.25', '10 kl/t') or while on ('2 kl/h')."""
     makes: dict[Name, Amount] = Field(default_factory=dict)
     """Per store, what it yields, written like `takes`."""
-    power: Power
+    power: Power | None = None
     """Its power while on: fixed ('22 kW'), by rate ('48 kWh/t'), their sum, or a curve."""
     standby_power: Kilowatts = 0.0
     """Its power while off."""
+    crew: dict[Name, Count] = Field(default_factory=dict)
+    """Per crew, the people that it needs while on."""
+    states: Annotated[dict[Name, StateSpec], Field(min_length=1)] | None = None
+    """Instead of a range of rates: the operating states that it can be in."""
 
 
 def _linear(term: Quantity, rate_unit: str, unit: str) -> tuple[float, float] | None:
@@ -50,8 +69,33 @@ def _flows(shares: dict[str, Quantity], rate_unit: str, context: Context) -> dic
     return flows
 
 
-def build(name: str, spec: ProcessSpec, context: Context) -> Process:
+def _state(name: str, own: StateSpec, spec: ProcessSpec, context: Context) -> OperatingState:
+    changes = {key: getattr(own, key) for key in own.model_fields_set if getattr(own, key) is not None}
+    if own.rate:
+        changes["rate"] = Range(own.rate.value, own.rate.value, own.rate.unit)
+    process = _continuous(name, spec.model_copy(update=changes), context)
+    if isinstance(process.power, PowerCurves) or process.rate.low < process.rate.high:
+        raise InputError("a state has one rate and one power, and no range or curve")
+    fixed_kw, kw_per_rate = process.power
+    return OperatingState(
+        name, fixed_kw + kw_per_rate * process.rate.high, process.most_taken, process.most_made
+    )
+
+
+def build(name: str, spec: ProcessSpec, context: Context) -> Process | SteppedProcess:
+    if spec.states is None:
+        return _continuous(name, spec, context)
+    switching, states = spec.switching(name, context), []
+    for key, own in spec.states.items():
+        with at("states", key):
+            states.append(_state(key, own, spec, context))
+    return SteppedProcess(name, switching, states, spec.standby_power)
+
+
+def _continuous(name: str, spec: ProcessSpec, context: Context) -> Process:
     rate = spec.rate
+    if spec.power is None:
+        raise InputError("the key 'power' is missing")
     if rate.high == 0:
         raise SpecError("must reach above zero", "rate")
     if "rate" in spec.model_fields_set and not rate.unit:
@@ -64,6 +108,7 @@ def build(name: str, spec: ProcessSpec, context: Context) -> Process:
         takes = _flows(spec.takes, rate.unit, context)
     with at("makes"):
         makes = _flows(spec.makes, rate.unit, context)
+    takes.update({crew: (people, 0.0) for crew, people in people_needed(spec.crew, context).items()})
     fixed_kw = kw_per_rate = 0.0
     for term in () if isinstance(spec.power, CurveSpec) else spec.power:
         if (power := _linear(term, rate.unit, "kW")) is None:

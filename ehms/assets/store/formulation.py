@@ -2,7 +2,8 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.curves.formulation import curved_power
-from ehms.assets.store.physics import Store, StorePower
+from ehms.assets.store.physics import NO_POWER, Store
+from ehms.core.decay import decay
 from ehms.core.model import Expression, Model, Variable, formulate
 from ehms.core.wish import Rank
 
@@ -32,7 +33,7 @@ def formulate_store(store: Store, model: Model) -> None:
             model.costs.append((wait * hours) @ flow + wait @ added)
     if store.holding_cost:
         model.costs.append(store.holding_cost * hours @ held)
-    if store.power == StorePower(0, 0, 0) and not store.curves:
+    if store.power == NO_POWER and not store.curves:
         return
     power = store.power
     kw = power.fixed + power.per_held * held + power.per_inflow * (flow + cp.multiply(1 / hours, added))
@@ -52,7 +53,9 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     state, demand = store.state(snapshot), store.demand(snapshot)
     ceiling = store.ceiling(state, model.arriving[store.name])
     level = model.variable(0, ceiling)
-    if store.inputs:
+    if store.vents:
+        net_flow = net_flow - model.variable()
+    if store.has_demand:
         unserved = model.slack(store.unserved, demand)
         net_flow = net_flow - demand + unserved
         if ceiling > 0:
@@ -61,7 +64,8 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
             reachable = np.minimum(ceiling, state.level + most_in)
             model.require(unserved <= cp.multiply(demand, empty), level <= cp.multiply(reachable, 1 - empty))
     after_lots = model.before(level, state.level) + lots
-    model.require(level == after_lots + cp.multiply(hours, net_flow))
+    kept, counted_hours = decay(store.leak, hours)
+    model.require(level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))
     if (model.added[store.name] or model.removed[store.name]) and not net_flow.is_constant():
         model.require(after_lots >= 0, *([after_lots <= ceiling] if np.isfinite(ceiling) else []))
 
@@ -72,6 +76,8 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
         model.require(level <= highest + model.slack(store.above_maximum))
     if (closing := store.closing_level(snapshot)) is not None:
         model.require(level[-1] >= closing - model.slack_once(store.closing_short))
+    if store.final_max is not None:
+        model.require(level[-1] <= store.final_max + model.slack_once(store.closing_over))
 
     # The next plan corrects the error of one step, so the margin need cover no more.
     outflow = store.flowing_out + demand.max()

@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 
@@ -8,6 +8,7 @@ from pydantic import Field
 from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.store.production import Due, Quota
 from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.decay import decay, decayed
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
@@ -43,6 +44,9 @@ class StorePower:
     per_inflow: float
 
 
+NO_POWER = StorePower(0, 0, 0)
+
+
 class Store(Asset):
     kind = "store"
     stage = Stage.STORES
@@ -53,24 +57,28 @@ class Store(Asset):
         unit: str,
         zone: tzinfo,
         *,
-        capacity: float | None,
-        band: tuple[float | None, float | None],
-        initial: float,
-        final: float | None,
-        unlimited: bool,
-        measured: bool,
-        demand: Source | None,
-        production: list[Due | Quota],
-        power: StorePower,
-        curves: PowerCurves | None,
-        price: float,
-        holding_cost: float,
+        capacity: float | None = None,
+        band: tuple[float | None, float | None] = (None, None),
+        initial: float = 0.0,
+        final: float | None = None,
+        final_max: float | None = None,
+        unlimited: bool = False,
+        measured: bool = False,
+        demand: Source | None = None,
+        production: Sequence[Due | Quota] = (),
+        power: StorePower = NO_POWER,
+        curves: PowerCurves | None = None,
+        price: float = 0.0,
+        holding_cost: float = 0.0,
+        leak: float = 0.0,
+        vents: bool = False,
     ) -> None:
         super().__init__(name)
         self.unit, self.zone, self.capacity, self.band = unit, zone, capacity, band
         self.initial, self.final, self.unlimited = initial, final, unlimited
         self.production, self.power, self.curves = production, power, curves
         self.price, self.holding_cost = price, holding_cost
+        self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
         self.most_in = self.most_out = 0.0
         self.flowing_in = self.flowing_out = 0.0
         """The part of that which is a flow, and so may be off its plan."""
@@ -95,8 +103,8 @@ class Store(Asset):
             self.signals["level"] = replace(self.signals["level"], span=self.scale)
         if self.production and not self.most_in:
             raise SpecError(f"nothing makes '{self.name}'; list it under 'makes' of a process", "produce")
-        if self.final is None and self.most_in and (self.most_out or self.inputs) and self.initial:
-            self.final = min(self.initial, self.highest)
+        if self.final is None and self.most_in and (self.most_out or self.has_demand) and self.initial:
+            self.final = min(self.initial, self.highest, np.inf if self.final_max is None else self.final_max)
 
     def holds_nothing(self) -> bool:
         return self.capacity == 0
@@ -123,6 +131,10 @@ class Store(Asset):
     @property
     def closing_short(self) -> Wish:
         return self.wish("level at the plan's end too low", Rank.OUTLOOK)
+
+    @property
+    def closing_over(self) -> Wish:
+        return self.wish("level at the plan's end too high", Rank.OUTLOOK)
 
     @property
     def unserved(self) -> Wish:
@@ -155,7 +167,7 @@ class Store(Asset):
         return ((grid.starts >= due.opens) & (grid.starts < due.deadline)) * 1.0
 
     def demand(self, snapshot: Snapshot) -> Array:
-        return snapshot.series[self.name]["demand"] if self.inputs else np.zeros(len(snapshot.grid))
+        return snapshot.series[self.name]["demand"] if self.has_demand else np.zeros(len(snapshot.grid))
 
     def closing_level(self, snapshot: Snapshot) -> float | None:
         if snapshot.open_ended or self.unlimited:
@@ -206,23 +218,24 @@ class Store(Asset):
         if self.curves:
             always, share = np.ones(len(held), bool), held / (self.capacity or 1)
             self.curves.replay(ledger, self.name, share, always, kw * (1 + 1j * self.kvar_per_kw))
-        elif self.power != StorePower(0, 0, 0):
+        elif self.power != NO_POWER:
             ledger.draw(self.name, kw)
 
     def _replay_level(self, ledger: Ledger, state: StoreState, lots: Array) -> Array:
         hours, demand = ledger.grid.hours, self.demand(ledger.snapshot)
         tolerance, ceiling = RELATIVE_TOLERANCE * self.scale, self.ceiling(state, ledger.arriving[self.name])
         net_inflow = ledger.made[self.name] - ledger.taken[self.name] - demand
-        unchecked = state.level + np.cumsum(net_inflow * hours + lots)
-        lacking = np.maximum.accumulate(np.maximum(-unchecked, 0))
-        level: Array = unchecked + lacking
-        lack = np.diff(lacking, prepend=0)  # the outside goes without first; machines cannot
+        kept, hours = decay(self.leak, hours)
+        gains = net_inflow * hours + lots * kept
+        level = decayed(state.level, kept, gains, 0.0, ceiling if self.vents else np.inf)
+        # The outside goes without first; machines cannot.
+        lack = np.maximum(-np.append(state.level, level[:-1]) * kept - gains, 0)
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
         after_lots = np.concatenate([[state.level], level[:-1]]) + lots
         ledger.forbid(self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True)
         ledger.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
         ledger.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
-        if self.inputs:
+        if self.has_demand:
             ledger.miss(self.unserved, np.minimum(lack / hours, demand))
         if self.band[0]:
             ledger.miss(self.below_minimum, self.band[0] - level)
@@ -231,6 +244,8 @@ class Store(Asset):
         if (closing := self.closing_level(ledger.snapshot)) is not None:
             end = ledger.grid.end
             ledger.miss_once(self.closing_short, closing - float(level[-1]), (end, end))
+        if self.final_max is not None and not ledger.snapshot.open_ended:
+            ledger.miss_once(self.closing_over, float(level[-1]) - self.final_max, (ledger.grid.end,) * 2)
         return level
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
@@ -241,9 +256,9 @@ class Store(Asset):
     ) -> dict[str, Array]:
         return self.curves.actual(measured, commanded) if self.curves else {}
 
-    def reading(self, ledger: Ledger, signal: str) -> float:
+    def readings(self, ledger: Ledger) -> dict[str, float]:
         state = self.state(ledger.snapshot)  # from before the lots that change hands at this moment
-        return {"level": state.level, "made": state.total}.get(signal, super().reading(ledger, signal))
+        return {**super().readings(ledger), "level": state.level, "made": state.total}
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> StoreState:
         state = self.state(snapshot)

@@ -7,16 +7,17 @@ from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.curves.spec import CurvedSpec, CurveSpec, Power
 from ehms.assets.store.physics import Store, StorePower
 from ehms.assets.store.production import Due, Quota
+from ehms.core.decay import leak_rate
 from ehms.errors import InputError
 from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import Amount, Range, Signed, Text, Texts, Unit, one_or_more
+from ehms.spec.fields import Amount, Loss, Range, Signed, Text, Texts, Unit, one_or_more
 from ehms.spec.timed import Timed, bind
 from ehms.units import Quantity, converts, involves_money
 
-_LEVELS = ("capacity", "min", "max", "initial", "final")
+_LEVELS = ("capacity", "min", "max", "initial", "final", "final_max")
 
 
 class ProduceSpec(Spec):
@@ -92,6 +93,10 @@ class StoreSpec(CurvedSpec):
     """Its level while none has been measured. Default: `min`, or empty."""
     final: Amount | None = None
     """The least level at the end of each plan. Default: `initial`, if it is both filled and drawn from."""
+    final_max: Amount | None = None
+    """The highest level at the end of each plan."""
+    loss: Loss | None = None
+    """The share of its content that it loses, such as '1 %/h'."""
     storable: bool = True
     """False: what flows in must flow out at once."""
     unlimited: bool = False
@@ -113,8 +118,10 @@ class StoreSpec(CurvedSpec):
     def _keys_fit_the_sort_of_store(self) -> Self:
         if self.unlimited and not self.storable:
             raise SpecError("has no meaning with 'unlimited: true'", "storable")
+        if self.heats:
+            raise SpecError("is not possible for a store; add its heat to the zone's 'gains'", "heats")
         sort = "unlimited: true" if self.unlimited else None if self.storable else "storable: false"
-        for key in (*_LEVELS, "measured", "holding_cost"):
+        for key in (*_LEVELS, "measured", "holding_cost", "loss"):
             if sort and getattr(self, key) is not None:
                 raise SpecError(f"has no meaning with '{sort}'", key)
         return self
@@ -138,7 +145,11 @@ def _levels(spec: StoreSpec, unit: str) -> dict[str, float]:
         if (amount := getattr(spec, key)) is not None:
             with at(key):
                 levels[key] = amount.to(unit)
-    orders = [(key, "capacity") for key in _LEVELS[1:]] + [("min", "max"), ("final", "max")]
+    orders = [(key, "capacity") for key in _LEVELS[1:]] + [
+        ("min", "max"),
+        ("final", "max"),
+        ("final", "final_max"),
+    ]
     for low, high in orders:
         if low in levels and high in levels and levels[low] > levels[high]:
             raise SpecError(f"{getattr(spec, low)} is more than '{high}' ({getattr(spec, high)})", low)
@@ -191,6 +202,8 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         band=(levels.get("min"), levels.get("max")),
         initial=levels.get("initial", levels.get("min", 0.0)),
         final=levels.get("final"),
+        final_max=levels.get("final_max"),
+        leak=leak_rate(spec.loss or 0),
         unlimited=spec.unlimited,
         measured=bool(levels.get("capacity")) if spec.measured is None else spec.measured,
         demand=demand,

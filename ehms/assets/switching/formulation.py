@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from ehms.assets.switching.physics import Machine
+from ehms.assets.switching.physics import Machine, Switching, SwitchState
 from ehms.core.model import Model, Variable, sums
 
 _ROUNDING = 1e-6
@@ -13,11 +13,19 @@ _ROUNDING = 1e-6
 class Switch:
     on: Variable
     start: Variable
+    stop: Variable
 
 
 def switch(machine: Machine, model: Model) -> Switch:
     """The on/off variables of a machine, under its run and rest rules."""
-    rules, state = machine.switching, machine.switch_state(model.snapshot)
+    variables = model.shared[machine.name] = switched(
+        machine.switching, machine.switch_state(model.snapshot), model
+    )
+    model.setpoints[machine.name]["on"] = variables.on
+    return variables
+
+
+def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
     grid, lateness = model.grid, model.snapshot.lateness
     steps = np.arange(len(grid))
 
@@ -48,6 +56,6 @@ def switch(machine: Machine, model: Model) -> Switch:
     if rules.start_cost:
         model.costs.append(rules.start_cost * cp.sum(start))
 
-    model.setpoints[machine.name]["on"] = on
-    model.shared[machine.name] = variables = Switch(on, start)
-    return variables
+    if rules.scheduled:
+        model.require(rules.allowed(grid) - on <= model.slack(rules.off_schedule))
+    return Switch(on, start, stop)

@@ -29,6 +29,16 @@ class Switching:
     start_cost: float
     windows: tuple[Window, ...] | None
     zone: tzinfo
+    scheduled: bool = False
+    """Whether it must run in its windows."""
+
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.min_run or self.max_run or self.min_rest or self.start_cost or self.scheduled)
+
+    @property
+    def off_schedule(self) -> Wish:
+        return Wish(self.asset, "stands still within its schedule", Rank.COMMITMENTS, "", 1.0)
 
     def allowed(self, grid: Grid) -> Array:
         return np.ones(len(grid), bool) if self.windows is None else inside(self.windows, grid, self.zone)
@@ -48,6 +58,8 @@ class Switching:
         grid = ledger.grid
         ledger.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
         ledger.miss(self.commitment(state), (self.committed(state, ledger.snapshot) & (on != state.on)) * 1.0)
+        if self.scheduled:
+            ledger.miss(self.off_schedule, (self.allowed(grid) & ~on) * 1.0)
         for running, least, rule in ((True, self.min_run, "run"), (False, self.min_rest, "rest")):
             too_short, too_long = ledger.zeros() > 0, ledger.zeros() > 0
             for first, after in runs(on == running):
@@ -70,6 +82,10 @@ class Machine(Asset):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
+    is_linked = False
+    """Whether a dependency refers to it."""
+    ends_with_the_plan = False
+    """Whether a run that reaches the plan's end counts as ending there."""
 
     def __init__(self, name: str, switching: Switching) -> None:
         super().__init__(name)
@@ -88,6 +104,10 @@ class Machine(Asset):
 
     def running(self, ledger: Ledger) -> Array:
         return ledger.setpoints[self.name]["on"] > 0.5
+
+    def stopping(self, ledger: Ledger) -> Array:
+        on = self.running(ledger)
+        return np.asarray(~on & np.append(self.switch_state(ledger.snapshot).on, on[:-1]))
 
     def starting(self, ledger: Ledger) -> Array:
         on = self.running(ledger)

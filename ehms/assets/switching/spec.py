@@ -19,6 +19,8 @@ class SwitchingSpec(Spec):
     """What each start costs, such as '5 EUR'."""
     window: Texts | None = None
     """When it may run, such as 'mon-fri 06:00 .. 22:00'. Default: always."""
+    schedule: Texts | None = None
+    """Instead of `window`: it runs at these times, and at no others."""
 
     def switching(self, name: str, context: Context) -> Switching:
         shortest = max(math.ceil(self.min_run / context.step - 1e-9), 1) * context.step
@@ -28,6 +30,10 @@ class SwitchingSpec(Spec):
             )
         with at("start_cost"):
             start_cost = self.start_cost.to(context.currency) if self.start_cost else 0.0
-        with at("window"):
-            windows = None if self.window is None else context.windows(self.window)
-        return Switching(name, self.min_run, self.max_run, self.min_rest, start_cost, windows, context.zone)
+        if self.schedule and self.window:
+            raise SpecError("give either this or 'window'", "schedule")
+        with at("schedule" if self.schedule else "window"):
+            texts = self.schedule or self.window
+            windows = None if texts is None else context.windows(texts)
+        times = self.min_run, self.max_run, self.min_rest
+        return Switching(name, *times, start_cost, windows, context.zone, bool(self.schedule))

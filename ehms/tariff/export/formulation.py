@@ -1,7 +1,11 @@
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 
-from ehms.core.model import Model, formulate
+from ehms.assets.meter.physics import METER, Meter
+from ehms.core.model import Expression, Model, Variable, formulate
+from ehms.series.grid import Array
 from ehms.tariff.export.physics import Export
 
 
@@ -22,13 +26,34 @@ def formulate_export(export: Export, model: Model) -> None:
     )
     if len(tempting):
         buying = model.variable(0, 1, steps=tempting, integer=True)
+        net = model.variable(-np.inf, steps=tempting)
+        model.followers.append((buying, net))
+        model.require(net == model.grid_kw[tempting])
         model.require(
             bought[tempting] <= cp.multiply(most_bought[tempting], buying),
             sold[tempting] <= cp.multiply(most_sold[tempting], 1 - buying),
         )
+        if not model.guide.has_feeder:
+            model.require(sold[tempting] <= _most_surplus(export, model, tempting, buying))
     if np.isfinite(export.limit_kw):
         model.require(-model.grid_kw <= export.limit_kw + model.slack(export.over_limit))
         if margin := model.snapshot.margin * export.limit_kw:
             model.require(
                 -model.grid_kw <= export.limit_kw - margin + model.slack(model.margin(export.over_limit))
             )
+
+
+def _most_surplus(export: Export, model: Model, steps: Array, buying: Variable) -> Expression:
+    """A relaxation that buys for part of a step must fit each asset's share of that into its rating."""
+    snapshot, zeros, shares = model.snapshot, np.zeros(len(model.grid)), []
+    for name, kw in model.power.items():
+        least, most = ((zeros + end)[steps] for end in export.assets[name].power_range(snapshot))
+        share = cp.multiply(least, 1 - buying)
+        if (most > least).any() and not export.assets[name].works_in_lots:
+            lowest, share = share, model.variable(-np.inf, steps=steps)
+            model.require(share >= lowest, share >= (kw + zeros)[steps] - cp.multiply(most, buying))
+        shares.append(share)
+    meter = cast(Meter, export.assets[METER])
+    return -(1 + meter.gain(snapshot)) * sum(shares) - cp.multiply(
+        meter.unexplained_kw(snapshot)[steps], 1 - buying
+    )

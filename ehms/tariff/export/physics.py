@@ -24,6 +24,7 @@ class Export(Charge):
             self.inputs["price"] = price
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.assets = dict(assets)
         self.generates = any(asset.generates for asset in assets.values())
 
     @property

@@ -79,6 +79,8 @@ class Reserve(Asset):
                 )
                 raise SpecError(cause + suggest(name, able), "from", index)
         self.providers = list(dict.fromkeys(self._named or able))
+        for name in self.providers:
+            assets[name].offers_reserve = True
         if not self.providers:
             raise InputError("no asset has room to turn down")
 

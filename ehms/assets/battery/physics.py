@@ -1,0 +1,155 @@
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ehms.assets.battery.cells import Cells
+from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.decay import decay
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.clock import HOUR, Instant
+from ehms.series.grid import Array
+
+# For how long a battery must be able to deliver what it offers as reserve.
+RESERVE_HOURS = 1.0
+
+
+class Charged(State):
+    level: float
+    """In kWh."""
+
+
+class Battery(Asset):
+    kind = "battery"
+    stage = Stage.MACHINES
+    flow = "power"
+    """The name of its setpoint."""
+
+    def __init__(self, name: str, cells: Cells, initial: float, final: float, leak: float) -> None:
+        super().__init__(name)
+        self.cells, self.initial, self.final, self.leak = cells, initial, final, leak
+        self.generates = cells.discharge_kw > 0
+        self.setpoints[self.flow] = Signal("positive to charge, negative to discharge", "kW")
+        self.signals = {
+            "soc": Signal("its state of charge", "%", required=True, span=100.0),
+            self.flow: Signal("positive while charging; without it, the setpoint is assumed", "kW"),
+        }
+        self.below_minimum = Wish(name, "level below its minimum", Rank.BANDS, "kWh", cells.capacity)
+        self.above_maximum = Wish(name, "level above its maximum", Rank.BANDS, "kWh", cells.capacity)
+        self.closing_short = Wish(
+            name, "level at the plan's end too low", Rank.OUTLOOK, "kWh", cells.capacity
+        )
+
+    def level(self, snapshot: Snapshot) -> float:
+        return self.recall(snapshot, Charged(level=self.initial)).level
+
+    def ceiling(self, snapshot: Snapshot) -> float:
+        return max(self.cells.capacity, self.level(snapshot))
+
+    def closing_level(self, snapshot: Snapshot) -> float | None:
+        if snapshot.open_ended:
+            return None
+        return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
+
+    def replay(self, ledger: Ledger) -> None:
+        snapshot, cells, told = ledger.snapshot, self.cells, ledger.setpoints[self.name][self.flow]
+        ledger.forbid(
+            self.name, "is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE)
+        )
+        kw, levels = self._within_reach(snapshot, told)
+        if not snapshot.open_ended:  # a real one stops by itself; a plan must not count on that
+            refused = np.cumsum(np.abs(told - kw) * ledger.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
+            ledger.forbid(self.name, "is charged when full or discharged when empty", refused)
+        ledger.miss(self.below_minimum, cells.lowest - levels)
+        ledger.miss(self.above_maximum, levels - cells.highest)
+        if (closing := self.closing_level(snapshot)) is not None:
+            ledger.miss_once(
+                self.closing_short, closing - float(levels[-1]), (ledger.grid.end, ledger.grid.end)
+            )
+        if cells.wear_cost:
+            ledger.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0) @ ledger.grid.hours)
+        ledger.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
+        self._exchange(ledger, kw, levels)
+        ledger.leave(self.name, Charged(level=float(levels[-1])))
+
+    def _exchange(self, ledger: Ledger, kw: Array, levels: Array) -> None:
+        ledger.draw(self.name, kw)
+        spare = np.minimum(levels, np.append(self.level(ledger.snapshot), levels[:-1])) - self.cells.lowest
+        deliverable = np.maximum(spare * self.cells.discharge_efficiency / RESERVE_HOURS, 0)
+        ledger.room[self.name] = np.maximum(kw + np.minimum(self.cells.discharge_kw, deliverable), 0)
+
+    def _within_reach(self, snapshot: Snapshot, told: Array) -> tuple[Array, Array]:
+        """The power that it really takes, and its level at the end of each step."""
+        kept, hours = decay(self.leak, snapshot.grid.hours)
+        level, ceiling, stored = self.level(snapshot), self.ceiling(snapshot), self.cells.stored(told)
+        levels, kw = np.empty(len(told)), told.astype(float)
+        for step in range(len(told)):
+            wanted = level * kept[step] + stored[step] * hours[step]
+            levels[step] = min(max(wanted, 0.0), ceiling)
+            if levels[step] != wanted:
+                kw[step] = self.cells.drawn((levels[step] - level * kept[step]) / hours[step])
+            level = levels[step]
+        return kw, levels
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        return -self.cells.discharge_kw, self.cells.charge_kw
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        return {self.flow: np.nan_to_num(measured[self.flow], nan=commanded.get(self.flow, 0.0))}
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> Charged | None:
+        return Charged(level=max(news["soc"], 0) / 100 * self.cells.capacity) if "soc" in news else None
+
+    def readings(self, ledger: Ledger) -> dict[str, float]:
+        return {**super().readings(ledger), "soc": 100 * self.level(ledger.snapshot) / self.cells.capacity}
+
+    def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
+        kw = setpoints[self.flow] * (1 + error)
+        return {self.flow: min(max(kw, -self.cells.discharge_kw), self.cells.charge_kw)}
+
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        return True
+
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, None]:
+        spare = (self.level(snapshot) - self.cells.lowest) * self.cells.discharge_efficiency
+        hours = max((until - snapshot.grid.start) / HOUR, 1e-3)
+        less = min(kw, max(values["power"] + min(self.cells.discharge_kw, max(spare / hours, 0)), 0))
+        return {"power": round(values["power"] - less, 9)}, less, None
+
+
+class Tank(Battery):
+    kind = "tank"
+    flow = "flow"
+
+    def __init__(
+        self,
+        name: str,
+        cells: Cells,
+        initial: float,
+        final: float,
+        leak: float,
+        carrier: tuple[str, float],
+        pumps: tuple[float, float],
+    ) -> None:
+        super().__init__(name, cells, initial, final, leak)
+        (self.carrier, self.per_kwh), self.pumps, self.generates = carrier, pumps, False
+        self.most_taken[self.carrier] = cells.charge_kw * self.per_kwh
+        self.most_made[self.carrier] = cells.discharge_kw * self.per_kwh
+
+    def _exchange(self, ledger: Ledger, kw: Array, levels: Array) -> None:
+        filling, drawing = np.maximum(kw, 0), np.maximum(-kw, 0)
+        ledger.taken[self.carrier] += self.per_kwh * filling
+        ledger.made[self.carrier] += self.per_kwh * drawing
+        ledger.draw(self.name, self.pumps[0] * filling + self.pumps[1] * drawing)
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        return 0.0, max(self.pumps[0] * self.cells.charge_kw, self.pumps[1] * self.cells.discharge_kw)
+
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        return False

@@ -1,0 +1,17 @@
+import cvxpy as cp
+
+from ehms.assets.carrier.physics import Fuel
+from ehms.assets.store.formulation import formulate_store
+from ehms.core.model import Model, formulate
+
+
+@formulate.register
+def formulate_fuel(fuel: Fuel, model: Model) -> None:
+    formulate_store(fuel, model)
+    taken, made, removed, added = (
+        model.total(terms[fuel.name]) for terms in (model.taken, model.made, model.removed, model.added)
+    )
+    kw = taken - made + fuel.demand(model.snapshot) + cp.multiply(1 / model.grid.hours, removed - added)
+    model.costs.append((model.snapshot.series[fuel.name]["price"] * model.grid.hours) @ kw)
+    if fuel.limit_kw is not None:
+        model.require(kw <= fuel.limit_kw + model.slack(fuel.over_limit))

@@ -1,0 +1,1 @@
+"""Fleets of like cars that charge, and may feed back, while they are parked."""

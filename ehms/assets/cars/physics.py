@@ -1,0 +1,215 @@
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import AwareDatetime, Field
+
+from ehms.assets.battery.cells import Cells
+from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
+from ehms.core.asset import Asset, Notice, Signal, Stage
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.errors import InputError, suggest
+from ehms.series.clock import Instant, local
+from ehms.series.grid import Array, held
+from ehms.spec.base import SpecError
+
+# Hours. A direction that lasts less is the blur of a moment, not a switch.
+_BLINK = 1e-5
+
+
+class Arrival(Notice):
+    car: str
+    departure: AwareDatetime | None = None
+    soc: float | None = Field(None, ge=0, le=100)
+    leaves_with: float | None = Field(None, ge=0, le=100)
+    left: bool = False
+
+
+class Fleet(Asset):
+    kind = "fleet of cars"
+    stage = Stage.MACHINES
+
+    def __init__(
+        self, name: str, cars: list[str], cells: Cells, habits: Habits, switches: int | None
+    ) -> None:
+        super().__init__(name)
+        self.cars, self.cells, self.habits, self.switches = cars, cells, habits, switches
+        self.generates = cells.discharge_kw > 0
+        self.keys = [f"{car}_power" for car in cars]
+        self.setpoints = dict.fromkeys(self.keys, Signal("positive to charge, negative to feed back", "kW"))
+        plugged = Signal("whether it is plugged in; without it, as expected", kind="boolean", replans=True)
+        soc = Signal("its state of charge; without it, added up from the setpoints", "%")
+        for car in cars:
+            self.signals.update({f"{car}_plugged": plugged, f"{car}_soc": soc})
+        self.topics[f"cars/{name}"] = Arrival
+        self.below_minimum = Wish(
+            name, "a car's charge is below its minimum", Rank.BANDS, "kWh", cells.capacity
+        )
+
+    def short(self, departure: Instant) -> Wish:
+        rule = f"short of the charge due {local(departure, self.habits.zone):%Y-%m-%d %H:%M}"
+        return Wish(self.name, rule, Rank.PRODUCTION, "kWh", self.cells.capacity)
+
+    def visits(self, snapshot: Snapshot) -> Visits:
+        return self.habits.visits(self.cars, self.recall(snapshot, FleetState()), snapshot.grid)
+
+    def replay(self, ledger: Ledger) -> None:
+        grid, visits, cells = ledger.grid, self.visits(ledger.snapshot), self.cells
+        told = np.array([ledger.setpoints[self.name][key] for key in self.keys])
+        present = visits.present(len(grid))
+        kw, levels = self._within_reach(visits, told[visits.car] * present, grid.hours)
+        by_car, soc = np.zeros((2, *told.shape))
+        np.add.at(by_car, visits.car, kw)
+        np.add.at(soc, visits.car, levels * present * 100 / cells.capacity)
+        directions, switches = _turns(
+            visits, kw * (grid.hours > _BLINK), 10 * RELATIVE_TOLERANCE * cells.charge_kw
+        )
+
+        def forbid(rule: str, broken: Array, cars: Array) -> None:
+            for row in np.flatnonzero(broken.any(axis=1))[:1]:
+                ledger.forbid(self.name, f"car {self.cars[cars[row]]} {rule}", broken[row])
+
+        every = np.arange(len(self.cars))
+        forbid("is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE), every)
+        if self.switches is not None:
+            forbid(
+                "switches too often",
+                switches > np.maximum(self.switches, visits.switches[:, None]),
+                visits.car,
+            )
+        if not ledger.snapshot.open_ended:  # a real charger stops by itself; a plan must not count on that
+            refused = (
+                np.cumsum(np.abs(told - by_car) * grid.hours, axis=1) > RELATIVE_TOLERANCE * cells.capacity
+            )
+            forbid("is away, full or empty when it is to take or give power", refused, every)
+        ledger.miss(self.below_minimum, (self._lacking(cells.lowest - levels) * present).sum(axis=0))
+        lacking = self._lacking(visits.due - levels[:, -1])
+        for departure in np.unique(visits.departure[visits.departure <= grid.end]).tolist():
+            short = float(lacking[visits.departure == departure].sum())
+            ledger.miss_once(self.short(departure), short, (departure, departure))
+        if cells.wear_cost:
+            ledger.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
+        ledger.draw(self.name, by_car.sum(axis=0))
+        ledger.outputs[self.name].update(zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True))
+        self.show(ledger, "parked", present.sum(axis=0) * 1.0, "cars")
+        parked = self._parked(visits, visits.departure > grid.end, levels[:, -1], directions, switches[:, -1])
+        ledger.leave(
+            self.name,
+            FleetState(
+                parked=self._as_seen(parked, ledger),
+                announced=self._announced(ledger.snapshot),
+                met_until=grid.end,
+            ),
+        )
+
+    def _lacking(self, kwh: Array) -> Array:
+        """Each car may be off by the solver's tolerance; the sum over a fleet must not count that."""
+        return np.where(kwh > RELATIVE_TOLERANCE * self.cells.capacity, kwh, 0)
+
+    def _within_reach(self, visits: Visits, told: Array, hours: Array) -> tuple[Array, Array]:
+        """The power that each visit really takes, and its level at the end of each step."""
+        gains, levels = self.cells.stored(told) * hours, np.empty(told.shape)
+        level, ceiling = visits.level, np.maximum(self.cells.highest, visits.level)
+        for step in range(len(hours)):
+            level = levels[:, step] = np.clip(level + gains[:, step], 0, ceiling)
+        reached = np.diff(levels, prepend=visits.level[:, None])
+        return np.where(np.abs(reached - gains) < 1e-12, told, self.cells.drawn(reached / hours)), levels
+
+    def _parked(
+        self, visits: Visits, chosen: Array, levels: Array, directions: Array, switches: Array
+    ) -> dict[str, Parked]:
+        columns = (
+            visits.car,
+            levels,
+            visits.due,
+            visits.departure,
+            directions.astype(int),
+            switches.astype(int),
+        )
+        rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
+        return {self.cars[car]: Parked(*rest) for car, *rest in rows}
+
+    def _as_seen(self, parked: dict[str, Parked], ledger: Ledger) -> dict[str, Parked]:
+        """A car whose charger says that it is not there is not counted on, whatever was expected."""
+        seen = ledger.setpoints[self.name].get("plugged")
+        absent = set() if seen is None else {self.cars[car] for car in np.flatnonzero(seen == 0)}
+        return {car: own for car, own in parked.items() if car not in absent}
+
+    def _announced(self, snapshot: Snapshot) -> dict[str, Parked]:
+        announced = self.recall(snapshot, FleetState()).announced
+        return {car: own for car, own in announced.items() if own.departure > snapshot.grid.end}
+
+    def _arrived(self, car: str, now: Instant) -> Parked:
+        return Parked(self.habits.brought[self.cars.index(car)], self.habits.due, self.habits.departure(now))
+
+    def _at(self, snapshot: Snapshot) -> tuple[dict[str, Parked], Instant]:
+        """Who is parked at the snapshot's start, those who are due at this very moment included."""
+        visits, now = self.visits(snapshot), snapshot.grid.start
+        there = (visits.arrival <= now) & (visits.departure > now)
+        parked = self._parked(visits, there, visits.level, visits.direction, visits.switches)
+        return parked, float(np.nextafter(now, np.inf))
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> FleetState:
+        (parked, met_until), announced = self._at(snapshot), self._announced(snapshot)
+        for car in self.cars:
+            plugged, soc = news.get(f"{car}_plugged"), news.get(f"{car}_soc")
+            if plugged is not None and plugged < 0.5:
+                parked.pop(car, None)
+            elif plugged is not None and car not in parked:
+                parked[car] = announced.get(car) or self._arrived(car, snapshot.grid.start)
+            if soc is not None and car in parked:
+                parked[car] = parked[car]._replace(level=max(soc, 0) / 100 * self.cells.capacity)
+        return FleetState(parked=parked, announced=announced, met_until=met_until)
+
+    def notified(self, snapshot: Snapshot, notice: Any) -> FleetState:
+        (parked, met_until), now, per_cent = (
+            self._at(snapshot),
+            snapshot.grid.start,
+            self.cells.capacity / 100,
+        )
+        if notice.car not in self.cars:
+            raise SpecError(f"there is no car '{notice.car}'{suggest(notice.car, self.cars[:20])}", "car")
+        if notice.departure and notice.departure.timestamp() <= now:
+            raise InputError("needs a 'departure' that is still to come")
+        car = parked.pop(notice.car, None) or self._arrived(notice.car, now)
+        announced = {name: own for name, own in self._announced(snapshot).items() if name != notice.car}
+        if not notice.left:
+            due = car.due if notice.leaves_with is None else notice.leaves_with * per_cent
+            parked[notice.car] = announced[notice.car] = car._replace(
+                level=car.level if notice.soc is None else notice.soc * per_cent,
+                due=min(due, self.cells.highest),
+                departure=notice.departure.timestamp() if notice.departure else car.departure,
+            )
+        return FleetState(parked=parked, announced=announced, met_until=met_until)
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        told = {**self.safe_setpoints(snapshot), **commanded}
+        powers = np.array([told[key] for key in self.keys], float)[:, None].repeat(len(snapshot.grid), axis=1)
+        plugged = np.array([measured[f"{car}_plugged"][-1] for car in self.cars])
+        return {**dict(zip(self.keys, powers, strict=True)), "plugged": plugged.round()}
+
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        """A charger that nobody commands fills its car."""
+        return dict.fromkeys(self.keys, self.cells.charge_kw)
+
+    def readings(self, ledger: Ledger) -> dict[str, float]:
+        parked, values = self._at(ledger.snapshot)[0], {}
+        for car in self.cars:
+            values[f"{car}_plugged"] = float(car in parked)
+            values[f"{car}_soc"] = 100 * parked[car].level / self.cells.capacity if car in parked else 0.0
+        return values
+
+    def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
+        parked = self.visits(snapshot).present(len(snapshot.grid)).sum(axis=0)
+        return -parked * self.cells.discharge_kw, parked * self.cells.charge_kw
+
+
+def _turns(visits: Visits, kw: Array, tolerance: float) -> tuple[Array, Array]:
+    """Each visit's last direction, and how often it has switched by the end of each step."""
+    directions = held(np.where(np.abs(kw) > tolerance, np.sign(kw), np.nan), visits.direction)
+    before = np.hstack([visits.direction[:, None], directions[:, :-1]])
+    return directions[:, -1], visits.switches[:, None] + np.cumsum(directions * before < 0, axis=1)

@@ -1,0 +1,1 @@
+"""People who work in shifts, and whom processes need while they run."""

@@ -1,0 +1,8 @@
+from ehms.assets.crew.physics import Crew
+from ehms.core.model import Model, formulate
+
+
+@formulate.register
+def formulate_crew(crew: Crew, model: Model) -> None:
+    working = model.total(model.taken[crew.name])
+    model.require(working <= crew.people(model.snapshot) + model.slack(crew.too_few))

@@ -1,0 +1,101 @@
+"""A rule that ties an event of one machine to an event of another, some time before or after it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.assets.dependency.physics import Dependency
+from ehms.assets.switching.physics import Machine
+from ehms.core.asset import State
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.clock import Instant
+from ehms.series.grid import Array
+from ehms.series.steps import ROUNDING, Steps
+
+_REMEMBERED = 1000
+
+
+class Recent(State):
+    triggers: tuple[Instant, ...] = ()
+    """Those that can still be answered, or offended."""
+    targets: tuple[Instant, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Over the moments of an event: those from the past, and then each edge of the grid."""
+
+    trigger_times: Array
+    target_times: Array
+    within: Array
+    """For each trigger, the targets in its window."""
+    judged: Array
+    """The triggers whose answer cannot be left for later."""
+    step: Array
+
+
+class Timed(Dependency):
+    def __init__(
+        self,
+        name: str,
+        machines: list[Machine],
+        events: list[str],
+        window: tuple[float, float],
+        required: bool,
+        steps: Steps,
+    ) -> None:
+        super().__init__(machines)
+        self.name, self.events, self.window, self.required, self.steps = name, events, window, required, steps
+
+    @property
+    def broken(self) -> Wish:
+        """Soft, since a run from before the plan may leave no way to keep it."""
+        return Wish(self.name, "the rule is not kept", Rank.COMMITMENTS, "", 1.0)
+
+    def past(self, snapshot: Snapshot) -> tuple[tuple[Instant, ...], tuple[Instant, ...]]:
+        state = self.recall(snapshot, Recent())
+        return state.triggers, state.targets
+
+    def pairs(self, snapshot: Snapshot) -> Pairs:
+        grid, past, (soonest, latest) = snapshot.grid, self.past(snapshot), self.window
+        lag = np.append(self.steps.since_boundary(grid), 0)
+        # A switch that follows its boundary by moments counts from the boundary, and a run always does.
+        triggers, targets = (
+            np.append(earlier, grid.edges - lag * ((lag <= snapshot.lateness + ROUNDING) | (event == "runs")))
+            for earlier, event in zip(past, self.events, strict=True)
+        )
+        delay = targets[None, :] - triggers[:, None]
+        within = (delay >= soonest - ROUNDING) & (delay <= latest + ROUNDING)
+        within[: len(past[0]), : len(past[1])] = False
+        position = np.arange(len(triggers)) - len(past[0])
+        closed = triggers + latest + snapshot.lateness + ROUNDING < grid.end
+        judged = closed | ((position >= 0) & (not snapshot.open_ended))
+        return Pairs(triggers, targets, within, judged, np.clip(position, 0, len(grid) - 1))
+
+    def _happened(self, ledger: Ledger, side: int) -> Array:
+        machine, event = self.machines[side], self.events[side]
+        steps = {"starts": machine.starting, "ends": machine.stopping, "runs": machine.running}[event](ledger)
+        cut_off = event == "ends" and machine.ends_with_the_plan and not ledger.snapshot.open_ended
+        earlier = np.ones(len(self.past(ledger.snapshot)[side]), bool)
+        return np.concatenate([earlier, steps, [cut_off and machine.running(ledger)[-1]]])
+
+    def replay(self, ledger: Ledger) -> None:
+        pairs, grid = self.pairs(ledger.snapshot), ledger.grid
+        triggers, targets = self._happened(ledger, 0), self._happened(ledger, 1)
+        met = pairs.within[:, targets].any(axis=1)
+        broken = triggers & (~met & pairs.judged if self.required else met)
+        ledger.miss(self.broken, np.bincount(pairs.step, broken, len(grid)))
+        oldest = grid.end - ledger.snapshot.lateness - ROUNDING - self.steps.seconds * ("runs" in self.events)
+        open_triggers = (
+            triggers & ~broken & ~(met & self.required) & (pairs.trigger_times + self.window[1] >= oldest)
+        )
+        recent_targets = targets & (pairs.target_times - self.window[0] >= oldest)
+        ledger.leave(
+            self.name,
+            Recent(
+                triggers=tuple(np.unique(pairs.trigger_times[open_triggers])[-_REMEMBERED:].tolist()),
+                targets=tuple(np.unique(pairs.target_times[recent_targets])[-_REMEMBERED:].tolist()),
+            ),
+        )

@@ -1,0 +1,1 @@
+"""Loads that are described by how far they can depart from normal operation."""

@@ -1,0 +1,251 @@
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.assets.flexible.uses import Tallies, Uses
+from ehms.assets.market.physics import Market
+from ehms.assets.switching.physics import Machine, Switching, SwitchState
+from ehms.core.asset import Signal, Stage
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger, runs
+from ehms.core.snapshot import Snapshot
+from ehms.core.task import Task
+from ehms.core.wish import Rank, Wish
+from ehms.series.calendar import Window
+from ehms.series.clock import Instant
+from ehms.series.grid import Array
+from ehms.series.steps import ROUNDING
+
+
+@dataclass(frozen=True)
+class PowerState:
+    low: float
+    high: float
+    holding: Switching
+
+
+@dataclass(frozen=True)
+class KeyFigures:
+    states: list[PowerState]
+    in_order: bool
+    uses: Uses
+    modulations: int | None
+    largest_change: tuple[float, float, float]
+    """In kW from one step to the next: at the start of a use, within it, and at its end."""
+    start_windows: tuple[Window, ...] | None
+    end_windows: tuple[Window, ...] | None
+    notice: float
+    variable_cost: float
+    fixed_cost: float
+    feeds: dict[str, float]
+    markets: list[Market]
+
+
+class FlexibleState(SwitchState):
+    power: float = 0.0
+    state: int = 0
+    state_since: Instant | None = None
+    market: int = 0
+    modulations: int = 0
+    """In the present use."""
+    uses: int = 0
+    recent_starts: tuple[Instant, ...] = ()
+
+
+class FlexibleLoad(Machine):
+    kind = "flexible load"
+    stage = Stage.MACHINES
+    ends_with_the_plan = True
+
+    def __init__(self, name: str, switching: Switching, figures: KeyFigures) -> None:
+        super().__init__(name, switching)
+        self.figures = figures
+        # Each is indexed by the state's number, with 0 for off.
+        self.lows = np.array([0.0, *(state.low for state in figures.states)])
+        self.highs = np.array([0.0, *(state.high for state in figures.states)])
+        self.span, self.generates = (
+            float(self.highs.max() - self.lows.min()) or 1.0,
+            bool(self.lows.min() < 0),
+        )
+        for store, per_kwh in figures.feeds.items():
+            self.most_made[store], self.most_taken[store] = (
+                per_kwh * self.highs.max(),
+                -per_kwh * self.lows.min(),
+            )
+        self.setpoints = {
+            "on": Signal("whether it is in use", kind="boolean"),
+            "power": Signal("the departure from normal operation; positive for more", "kW"),
+        }
+        if len(figures.states) > 1:
+            self.setpoints["state"] = Signal("the number of its power state; 0 for none", kind="integer")
+        if figures.markets:
+            listed = ", ".join(f"{n} {market.name}" for n, market in enumerate(figures.markets, 1))
+            self.setpoints["market"] = Signal(f"where the use is traded: {listed}", kind="integer")
+        self.signals = {**self.setpoints, "on": Signal("whether it is in use", kind="boolean", required=True)}
+        # A use from before the plan may leave no way to keep these.
+        self.too_steep = Wish(name, "changes faster than its gradient", Rank.COMMITMENTS, "kW", self.span)
+        self.broken_off = Wish(name, "a use ends otherwise than it should", Rank.COMMITMENTS, "", 1.0)
+        self.off_trade = Wish(name, "departs from what was traded", Rank.COMMITMENTS, "kW", self.span)
+        self.too_few = Wish(name, "is used less often than it must be", Rank.PRODUCTION, "uses", 1.0)
+
+    def state(self, snapshot: Snapshot) -> FlexibleState:
+        state, figures = self.recall(snapshot, FlexibleState()), self.figures
+        number = min(max(state.state, 1), len(figures.states)) * state.on
+        return state.model_copy(
+            update={
+                "state": number,
+                "power": float(np.clip(state.power, self.lows[number], self.highs[number])),
+                "market": min(max(state.market, 1), len(figures.markets)) * state.on,
+                "modulations": min(state.modulations, figures.modulations or 0),
+            }
+        )
+
+    def held_state(self, snapshot: Snapshot, number: int) -> SwitchState:
+        state = self.state(snapshot)
+        return (
+            SwitchState(on=True, since=state.state_since or state.since)
+            if state.state == number
+            else SwitchState()
+        )
+
+    def tallies(self, snapshot: Snapshot) -> Tallies:
+        state = self.state(snapshot)
+        return self.figures.uses.tallies(snapshot.grid, state.recent_starts, state.uses)
+
+    def _edges_in(self, windows: tuple[Window, ...] | None, snapshot: Snapshot) -> Array:
+        grid = snapshot.grid
+        found = np.full(len(grid) + 1, windows is None)
+        for window in windows or ():
+            for opens, closes in window.spans(grid.start - 1, grid.end + 1, self.switching.zone):
+                found |= (grid.edges >= opens - ROUNDING) & (grid.edges <= closes + ROUNDING)
+        return found
+
+    def may_end(self, snapshot: Snapshot) -> Array:
+        """For each edge of the grid."""
+        return self._edges_in(self.figures.end_windows, snapshot)
+
+    def may_start(self, snapshot: Snapshot) -> Array:
+        grid, figures = snapshot.grid, self.figures
+        allowed = self._edges_in(figures.start_windows, snapshot)[:-1]
+        if snapshot.open_ended:
+            return allowed
+        holds = [state.holding.min_run for state in figures.states]
+        shortest = max(self.switching.min_run, sum(holds) if figures.in_order else min(holds))
+        announced = snapshot.previous.get(self.name, {}).get("on", 0) > 0.5
+        in_time = (grid.starts >= grid.start + figures.notice - ROUNDING) | announced
+        return np.asarray(allowed & in_time & (grid.starts + shortest <= grid.end + ROUNDING))
+
+    def must_close(self, snapshot: Snapshot) -> bool:
+        """Whether the last use must be complete at the plan's end. One that has begun may not fit."""
+        return not snapshot.open_ended and not self.state(snapshot).on
+
+    def replay(self, ledger: Ledger) -> None:
+        snapshot, figures, told = ledger.snapshot, self.figures, ledger.setpoints[self.name]
+        state, on, kw = self.state(snapshot), self.running(ledger), told["power"]
+        number = self._states(ledger, on, kw)
+        starts, stops, change = (
+            self.starting(ledger),
+            self.stopping(ledger),
+            np.abs(np.diff(kw, prepend=state.power)),
+        )
+        ledger.forbid(self.name, "starts at a time when it cannot", starts & ~self.may_start(snapshot))
+        at_start, within, at_end = figures.largest_change
+        ledger.miss(self.too_steep, change - np.select([starts, stops], [at_start, at_end], within))
+        unfinished = figures.in_order & (np.append(state.state, number) < len(figures.states))
+        wrong_end = unfinished | ~self.may_end(snapshot)
+        ledger.miss(self.broken_off, stops * wrong_end[:-1] * 1.0)
+        if self.must_close(snapshot) and on[-1] and (wrong_end[-1] or abs(kw[-1]) > at_end + ROUNDING):
+            ledger.break_rule(self.name, "cannot end its last use within the plan", len(on) - 1)
+        modulations = self._modulations(ledger, on & ~starts & (change > 10 * RELATIVE_TOLERANCE * self.span))
+        self._count_uses(ledger, starts)
+        self._settle(ledger, on, kw)
+        for store, per_kwh in figures.feeds.items():
+            ledger.made[store] += per_kwh * kw
+        ledger.outputs[self.name].update({name: told[name] for name in self.setpoints})
+        ledger.draw(self.name, kw)
+        grid, entered = ledger.grid, np.diff(number, prepend=state.state) != 0
+        for first, after in runs(on):
+            began = float(grid.starts[first]) if starts[first] else state.since or grid.start
+            ledger.tasks.append(Task(self.name, self.name, "use", began, float(grid.edges[after])))
+        recent = [*state.recent_starts, *grid.starts[starts].tolist()]
+        ledger.leave(
+            self.name,
+            FlexibleState(
+                **self.switching.replay(ledger, on, state).model_dump(),
+                power=kw[-1],
+                state=number[-1],
+                state_since=grid.starts[entered][-1] if entered.any() else state.state_since,
+                market=round(told.get("market", ledger.zeros())[-1]),
+                modulations=modulations,
+                uses=state.uses + starts.sum(),
+                recent_starts=tuple(start for start in recent if start > grid.end - figures.uses.memory),
+            ),
+        )
+
+    def _states(self, ledger: Ledger, on: Array, kw: Array) -> Array:
+        told, states = ledger.setpoints[self.name].get("state", on), self.figures.states
+        number, tolerance = np.clip(told, on, on * len(states)).astype(int), RELATIVE_TOLERANCE * self.span
+        ledger.forbid(self.name, "is in a state that it does not have", number != told)
+        outside = (kw < self.lows[number] - tolerance) | (kw > self.highs[number] + tolerance)
+        ledger.forbid(self.name, "is outside its range of power", outside)
+        for own, state in enumerate(states if len(states) > 1 else (), 1):
+            state.holding.replay(ledger, number == own, self.held_state(ledger.snapshot, own))
+        moved = np.diff(number, prepend=self.state(ledger.snapshot).state)
+        ledger.forbid(
+            self.name, "leaves the order of its states", self.figures.in_order & on & ~np.isin(moved, (0, 1))
+        )
+        return np.asarray(number)
+
+    def _modulations(self, ledger: Ledger, modulates: Array) -> int:
+        so_far = self.state(ledger.snapshot).modulations + np.cumsum(modulates)
+        in_this_use = so_far - np.maximum.accumulate(so_far * self.starting(ledger))
+        if self.figures.modulations is not None:
+            ledger.forbid(
+                self.name, "changes its power too often in one use", in_this_use > self.figures.modulations
+            )
+        return int(in_this_use[-1])
+
+    def _count_uses(self, ledger: Ledger, starts: Array) -> None:
+        uses, tallies, grid = self.figures.uses, self.tallies(ledger.snapshot), ledger.grid
+        so_far = np.append(0, np.cumsum(starts))
+        for first, after, before, closes in zip(
+            tallies.first, tallies.after, tallies.before, tallies.closes, strict=True
+        ):
+            count = before + so_far[after] - so_far[first]
+            if uses.most is not None and count > max(uses.most, before):
+                ledger.break_rule(self.name, "is used too often", after - 1)
+            if uses.least and closes <= grid.end and not (uses.per is None and ledger.snapshot.open_ended):
+                ledger.miss_once(self.too_few, float(uses.least - count), (closes, closes))
+
+    def _settle(self, ledger: Ledger, on: Array, kw: Array) -> None:
+        snapshot, figures, hours = ledger.snapshot, self.figures, ledger.grid.hours
+        state, first_use = self.state(snapshot), self.starting(ledger).any()
+        if figures.variable_cost or figures.fixed_cost:
+            fixed = figures.fixed_cost * (first_use and not state.uses)
+            ledger.costs["flexibility"] += figures.variable_cost * float(np.abs(kw) @ hours) + float(fixed)
+        if not figures.markets:
+            return
+        chosen, departure = ledger.setpoints[self.name]["market"], ledger.zeros()
+        changed = on & ~self.starting(ledger) & (np.diff(chosen, prepend=state.market) != 0)
+        unknown = (chosen < on) | (chosen > on * len(figures.markets))
+        ledger.forbid(self.name, "is not on one market for the whole use", changed | unknown)
+        for number, market in enumerate(figures.markets, 1):
+            traded = kw * (chosen == number)
+            ledger.costs[market.name] += float((market.premium(snapshot) * hours) @ traded)
+            change = np.diff(traded, prepend=state.power * (state.market == number))
+            departure += np.abs(change) * market.within_block(snapshot)
+        ledger.miss(self.off_trade, departure)
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        """The command is trusted over the measured power, whose noise would count as modulation."""
+        on, state = self.last_known(snapshot, measured["on"]), self.state(snapshot)
+        actual = {"on": on}
+        for name in self.setpoints.keys() - {"on"}:
+            own = np.nan_to_num(measured[name], nan=getattr(state, name))
+            actual[name] = on * (commanded[name] if commanded.get("on") else own)
+        return actual
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        return float(self.lows.min()), float(self.highs.max())

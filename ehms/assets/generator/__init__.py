@@ -1,0 +1,1 @@
+"""PV and other generation that follows a forecast."""

@@ -1,0 +1,20 @@
+import numpy as np
+
+from ehms.assets.generator.physics import Generator
+from ehms.core.model import Model, formulate
+
+# Per kWh. Where it costs nothing either way, the sun is not thrown away.
+_RELUCTANCE = 1e-6
+
+
+@formulate.register
+def formulate_generator(generator: Generator, model: Model) -> None:
+    available = generator.available(model.snapshot)
+    if not generator.setpoints:
+        model.power[generator.name] = -available
+        return
+    spilt = model.variable(0, available)
+    model.power[generator.name] = spilt - available
+    model.costs.append(((generator.curtailment_cost or _RELUCTANCE) * model.grid.hours) @ spilt)
+    model.derived[generator.name, "curtailed"] = lambda: (spilt.value > 1e-7) * 1.0
+    model.derived[generator.name, "limit"] = lambda: np.maximum(available - spilt.value, 0)

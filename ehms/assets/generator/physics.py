@@ -1,0 +1,88 @@
+from collections.abc import Mapping
+
+import numpy as np
+
+from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.clock import HOUR
+from ehms.series.grid import Array
+from ehms.series.sources import Source
+
+# Hours over which output is compared with its forecast, and in which the difference is expected to fade.
+_MEMORY, _FADING = 0.25, 3.0
+_MOST_RATIO = 2.0
+
+
+class Yield(State):
+    """Recent means, while it was not curtailed."""
+
+    output_kw: float = 0.0
+    forecast_kw: float = 0.0
+
+
+class Generator(Asset):
+    kind = "generator"
+    stage = Stage.MACHINES
+    generates = True
+    weather = ("available",)
+
+    def __init__(self, name: str, available: Source, curtailable: bool, curtailment_cost: float) -> None:
+        super().__init__(name)
+        self.inputs["available"], self.curtailment_cost = available, curtailment_cost
+        self.signals["output"] = Signal("the power that it gives, which corrects its forecast", "kW")
+        if curtailable:
+            self.setpoints = {
+                "curtailed": Signal("whether to keep to the limit", kind="boolean"),
+                "limit": Signal("the most to give while curtailed", "kW"),
+            }
+
+    def forecast(self, snapshot: Snapshot) -> Array:
+        return np.maximum(snapshot.series[self.name]["available"], 0)
+
+    def available(self, snapshot: Snapshot) -> Array:
+        state, grid = self.recall(snapshot, Yield()), snapshot.grid
+        ratio = min(state.output_kw / state.forecast_kw, _MOST_RATIO) if state.forecast_kw > 1e-6 else 1.0
+        fade: Array = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
+        return self.forecast(snapshot) * (1 + (ratio - 1) * fade)
+
+    def replay(self, ledger: Ledger) -> None:
+        told, available = ledger.setpoints.get(self.name, {}), self.available(ledger.snapshot)
+        curtailed, limit = told.get("curtailed", ledger.zeros()) > 0.5, told.get("limit", ledger.zeros())
+        ledger.forbid(self.name, "has a negative limit", limit < 0)
+        output = np.where(curtailed, np.minimum(available, limit), available)
+        state = self.recall(ledger.snapshot, Yield())
+        if "output" in told:
+            state = _learned(
+                state, told["output"], self.forecast(ledger.snapshot), curtailed, ledger.grid.hours
+            )
+            output = np.where(np.isnan(told["output"]), output, told["output"])
+        if self.curtailment_cost:
+            ledger.costs["curtailment"] += self.curtailment_cost * float(
+                (available - output) @ ledger.grid.hours
+            )
+        ledger.power[self.name], ledger.outputs[self.name]["output"] = -output, output
+        ledger.leave(self.name, state)
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        told = {name: np.full(len(snapshot.grid), float(commanded.get(name, 0))) for name in self.setpoints}
+        return {**told, "output": np.maximum(measured["output"], 0)}
+
+    def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
+        available = self.available(snapshot)
+        return -available, -available * (not self.setpoints)
+
+
+def _learned(state: Yield, output: Array, forecast: Array, curtailed: Array, hours: Array) -> Yield:
+    telling = hours * (~np.isnan(output) & ~curtailed & (forecast > 0))
+    if not telling.any():  # what was seen yesterday says little of today's sky
+        faded = (state.output_kw - state.forecast_kw) * np.exp(-hours.sum() / _FADING)
+        return Yield(output_kw=state.forecast_kw + float(faded), forecast_kw=state.forecast_kw)
+    weight = min(float(telling.sum()) / _MEMORY, 1)
+    seen, foreseen = (float(np.average(np.nan_to_num(kw), weights=telling)) for kw in (output, forecast))
+    return Yield(
+        output_kw=state.output_kw + weight * (seen - state.output_kw),
+        forecast_kw=state.forecast_kw + weight * (foreseen - state.forecast_kw),
+    )

@@ -1,0 +1,26 @@
+from ehms.assets.generator.physics import Generator
+from ehms.spec.base import at
+from ehms.spec.context import Context
+from ehms.spec.electrical import ElectricalSpec
+from ehms.spec.fields import Amount
+from ehms.spec.timed import Timed, bind
+
+
+class GeneratorSpec(ElectricalSpec):
+    """PV, wind or any other generation that cannot be ordered up."""
+
+    available: Timed
+    """The power that it is expected to be able to give."""
+    curtailable: bool = False
+    """Whether it takes a limit on its output."""
+    curtailment_cost: Amount | None = None
+    """For energy that is thrown away, such as a lost feed-in premium of '20 EUR/MWh'."""
+
+
+def build(name: str, spec: GeneratorSpec, context: Context) -> Generator:
+    with at("curtailment_cost"):
+        cost = spec.curtailment_cost.to(f"{context.currency}/kWh") if spec.curtailment_cost else 0.0
+    metered = getattr(spec.available, "file", None) is not None  # an inverter reads below zero at night
+    with at("available"):
+        available = bind(spec.available, "kW", context, signed=metered)
+    return Generator(name, available, spec.curtailable, cost)

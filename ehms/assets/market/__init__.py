@@ -1,0 +1,1 @@
+"""Markets on which flexible loads are traded."""

@@ -1,0 +1,7 @@
+from ehms.assets.market.physics import Market
+from ehms.core.model import Model, formulate
+
+
+@formulate.register
+def formulate_market(market: Market, model: Model) -> None:
+    """Each load formulates its own trades."""

@@ -1,0 +1,1 @@
+"""Processes that run in one of a few operating states."""

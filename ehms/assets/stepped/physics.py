@@ -1,0 +1,76 @@
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.assets.switching.physics import Machine, Switching
+from ehms.core.asset import Signal, Stage
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.series.grid import Array
+
+
+@dataclass(frozen=True)
+class OperatingState:
+    name: str
+    kw: float
+    takes: dict[str, float]
+    """Per store, in an hour; per crew, the people."""
+    makes: dict[str, float]
+
+
+class SteppedProcess(Machine):
+    stage = Stage.MACHINES
+
+    def __init__(
+        self, name: str, switching: Switching, states: list[OperatingState], standby_kw: float
+    ) -> None:
+        super().__init__(name, switching)
+        self.states = states
+        # Each is indexed by the state's number, with 0 for off.
+        self.kw = np.array([standby_kw, *(state.kw for state in states)])
+        self.takes, self.makes = _by_state([s.takes for s in states]), _by_state([s.makes for s in states])
+        self.most_taken = {store: float(flows.max()) for store, flows in self.takes.items()}
+        self.most_made = {store: float(flows.max()) for store, flows in self.makes.items()}
+        numbers = ", ".join(f"{number} {state.name}" for number, state in enumerate(states, 1))
+        self.setpoints = {
+            "on": Signal("run or stop", kind="boolean"),
+            "state": Signal(f"0 off, {numbers}", kind="integer"),
+        }
+        self.signals = {
+            "on": Signal("whether it runs", kind="boolean", required=True),
+            "state": Signal("its state; without it, the commanded one is assumed", kind="integer"),
+            "power": Signal("its own power, recorded only", "kW"),
+        }
+
+    def replay(self, ledger: Ledger) -> None:
+        on, told = self.running(ledger), ledger.setpoints[self.name]["state"]
+        unknown = (told < 0) | (told > len(self.states)) | (on != (told > 0))
+        ledger.forbid(self.name, "is in a state that it does not have", unknown)
+        state = np.clip(told, 0, len(self.states)).astype(int)
+        seen = ledger.setpoints[self.name].get("seen", True)
+        for flows, totals in ((self.takes, ledger.taken), (self.makes, ledger.made)):
+            for store, by_state in flows.items():
+                totals[store] += by_state[state] * seen
+        ledger.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
+        ledger.draw(self.name, self.kw[state])
+        ledger.leave(self.name, self.switching.replay(ledger, on, self.switch_state(ledger.snapshot)))
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        on = self.last_known(snapshot, measured["on"])
+        state = np.nan_to_num(measured["state"], nan=commanded.get("state") or 1).round()
+        return {
+            "on": on,
+            "state": on * np.clip(state, 1, len(self.states)),
+            "seen": ~np.isnan(measured["on"]),
+        }
+
+    def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        return float(self.kw.min()), float(self.kw.max())
+
+
+def _by_state(flows: list[dict[str, float]]) -> dict[str, Array]:
+    names = dict.fromkeys(name for own in flows for name in own)
+    return {name: np.array([0.0, *(own.get(name, 0.0) for own in flows)]) for name in names}

@@ -1,0 +1,1 @@
+"""Halls and rooms that are kept within a band of temperature."""

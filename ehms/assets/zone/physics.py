@@ -1,0 +1,119 @@
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.decay import decay, decayed
+from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.core.wish import Rank, Wish
+from ehms.series.clock import HOUR
+from ehms.series.grid import Array
+
+# Hours in which heat that the site file does not explain is learnt at the fastest, and is expected to fade.
+_MEMORY, _FADING = 5 / 60, 4.0
+
+
+@dataclass(frozen=True)
+class Coil:
+    carrier: str
+    per_kwh: float
+    most_kw: float
+    sign: int
+
+
+class ZoneState(State):
+    temperature: float
+    unexplained_kw: float = 0.0
+    hours_unseen: float | None = None
+    """Since its temperature was last measured; None if it never was."""
+
+
+class Zone(Asset):
+    kind = "zone"
+    stage = Stage.ZONES
+    weather = ("outdoor",)
+
+    def __init__(
+        self,
+        name: str,
+        band: tuple[float, float],
+        initial: float,
+        capacity: float,
+        conductance: float,
+        coils: dict[str, Coil],
+    ) -> None:
+        """`capacity` is in kWh/K, and `conductance` in kW/K."""
+        super().__init__(name)
+        self.band, self.initial, self.capacity, self.conductance = band, initial, capacity, conductance
+        self.coils, self.sources = coils, dict[str, float]()
+        width = band[1] - band[0]
+        self.signals["temperature"] = Signal("its temperature", "°C", required=True, span=2 * width)
+        for key, coil in coils.items():
+            self.setpoints[key] = Signal(f"the {key} power", "kW")
+            self.signals[key] = Signal(f"the {key} power; without it, the setpoint is assumed", "kW")
+            self.most_taken[coil.carrier] = self.most_taken.get(coil.carrier, 0) + coil.most_kw * coil.per_kwh
+        self.too_cold = Wish(name, "colder than its band", Rank.BANDS, "K", width)
+        self.too_warm = Wish(name, "warmer than its band", Rank.BANDS, "K", width)
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.sources = {name: a.heats[self.name] for name, a in assets.items() if self.name in a.heats}
+
+    def state(self, snapshot: Snapshot) -> ZoneState:
+        return self.recall(snapshot, ZoneState(temperature=self.initial))
+
+    def response(self, snapshot: Snapshot) -> tuple[Array, Array, Array]:
+        """Per step: the share of its temperature that is kept, the K per kW, and the kW from no asset."""
+        grid, series = snapshot.grid, snapshot.series[self.name]
+        kept, hours = decay(self.conductance / self.capacity, grid.hours)
+        unexplained = self.state(snapshot).unexplained_kw * np.exp(
+            -(grid.starts - grid.start) / HOUR / _FADING
+        )
+        given = self.conductance * series["outdoor"] + series.get("gains", 0) + unexplained
+        return kept, hours / self.capacity, given
+
+    def replay(self, ledger: Ledger) -> None:
+        state, (kept, kelvin_per_kw, kw) = self.state(ledger.snapshot), self.response(ledger.snapshot)
+        kw = kw + sum(share * ledger.power.get(name, 0) for name, share in self.sources.items())
+        moving = ledger.zeros()
+        for key, coil in self.coils.items():
+            told, tolerance = ledger.setpoints[self.name][key], RELATIVE_TOLERANCE * coil.most_kw
+            ledger.forbid(
+                self.name, f"has its {key} out of range", (told < 0) | (told > coil.most_kw + tolerance)
+            )
+            ledger.taken[coil.carrier] += coil.per_kwh * told
+            ledger.outputs[self.name][key], kw = told, kw + coil.sign * told
+            moving += told > tolerance
+        ledger.forbid(self.name, "is heated and cooled at once", moving > 1)
+        temperature = ledger.outputs[self.name]["temperature"] = decayed(
+            state.temperature, kept, kelvin_per_kw * kw
+        )
+        ledger.miss(self.too_cold, self.band[0] - temperature)
+        ledger.miss(self.too_warm, temperature - self.band[1])
+        unseen = None if state.hours_unseen is None else state.hours_unseen + float(ledger.grid.hours.sum())
+        ledger.leave(
+            self.name, state.model_copy(update={"temperature": temperature[-1], "hours_unseen": unseen})
+        )
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        return {
+            key: np.maximum(np.nan_to_num(measured[key], nan=commanded.get(key, 0)), 0) for key in self.coils
+        }
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> ZoneState | None:
+        """What the physics did not foresee is put down to heat, such as that of a wrong forecast."""
+        if "temperature" not in news:
+            return None
+        state, rate = self.state(snapshot), self.conductance / self.capacity
+        unexplained = state.unexplained_kw
+        if hours := state.hours_unseen:
+            kw = (news["temperature"] - state.temperature) * self.conductance / -np.expm1(-rate * hours)
+            # A heavy building is slow to show a change, and a quick reading of it would be mostly noise.
+            unexplained += kw * min(hours / max(_MEMORY, 1 / rate / 4), 1)
+        return ZoneState(temperature=news["temperature"], unexplained_kw=float(unexplained), hours_unseen=0.0)
+
+    def readings(self, ledger: Ledger) -> dict[str, float]:
+        return {**super().readings(ledger), "temperature": self.state(ledger.snapshot).temperature}

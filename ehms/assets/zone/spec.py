@@ -1,0 +1,59 @@
+from typing import Annotated
+
+from pydantic import AfterValidator
+
+from ehms.assets.carrier.spec import per_kwh
+from ehms.assets.zone.physics import Coil, Zone
+from ehms.errors import InputError
+from ehms.spec.base import Name, Spec, SpecError, at
+from ehms.spec.context import Context
+from ehms.spec.fields import Kilowatts, Signed, SignedRange, measured_in, positive, written_as
+from ehms.spec.timed import Timed, bind
+
+
+class CoilSpec(Spec):
+    carrier: Name
+    """What it draws on."""
+    power: Kilowatts
+    """The most heat that it moves."""
+
+
+class ZoneSpec(Spec):
+    """A hall or room with one temperature."""
+
+    band: SignedRange
+    """The temperatures to stay within, such as '19 .. 21 °C'."""
+    initial: Signed | None = None
+    """Its temperature while none has been measured. Default: the middle of the band."""
+    heat_capacity: Annotated[float, measured_in("kWh/K"), AfterValidator(positive), written_as("40 kWh/K")]
+    conductance: Annotated[float, measured_in("kW/K"), AfterValidator(positive), written_as("15 kW/K")]
+    """The heat that passes its walls for each degree of difference."""
+    outdoor: Timed
+    """The temperature outside."""
+    gains: Timed | None = None
+    """Heat from people and the sun. Machines add theirs with `heats`."""
+    cooling: CoilSpec | None = None
+    heating: CoilSpec | None = None
+
+
+def build(name: str, spec: ZoneSpec, context: Context) -> Zone:
+    with at("band"):
+        low, high = spec.band.to("°C")
+    if low == high:
+        raise SpecError("must be a range, such as '19 .. 21 °C'", "band")
+    with at("initial"):
+        initial = spec.initial.to("°C") if spec.initial else (low + high) / 2
+    coils = {}
+    for key, sign in (("cooling", -1), ("heating", 1)):
+        if coil := getattr(spec, key):
+            with at(key, "carrier"):
+                coils[key] = Coil(coil.carrier, per_kwh(coil.carrier, context), coil.power, sign)
+    if not coils:
+        raise InputError("needs 'cooling', 'heating' or both")
+    zone = Zone(name, (low, high), initial, spec.heat_capacity, spec.conductance, coils)
+    with at("outdoor"):
+        zone.inputs["outdoor"] = bind(spec.outdoor, "°C", context, signed=True)
+    if spec.gains is not None:
+        with at("gains"):
+            zone.inputs["gains"] = bind(spec.gains, "kW", context, signed=True)
+    return zone

@@ -1,0 +1,30 @@
+"""What a level does over a step while it leaks in proportion to itself."""
+
+import math
+
+import numpy as np
+
+from ehms.series.grid import Array
+
+
+def leak_rate(share_per_hour: float) -> float:
+    """The continuous rate at which this share is lost in an hour."""
+    return -math.log1p(-share_per_hour)
+
+
+def decay(rate: float, hours: Array) -> tuple[Array, Array]:
+    """Per step, the share of a level that is kept, and the hours for which a steady flow counts.
+
+    It is exact, so that a step gives the same whole as in slices.
+    """
+    if not rate:
+        return np.ones(len(hours)), hours
+    return np.exp(-rate * hours), -np.expm1(-rate * hours) / rate
+
+
+def decayed(first: float, kept: Array, gains: Array, least: float = -np.inf, most: float = np.inf) -> Array:
+    """The level at the end of each step, which stops at `least` and `most`."""
+    levels = np.empty(len(kept))
+    for step, (share, gain) in enumerate(zip(kept.tolist(), gains.tolist(), strict=True)):
+        first = levels[step] = min(max(first * share + gain, least), most)
+    return levels
