@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+CONTRADICTION = "the site's hard rules contradict each other"
+
 
 class InputError(ValueError):
     """Something a user gave is wrong. The message names the place and the cause. Exit status 2."""

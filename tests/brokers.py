@@ -31,13 +31,17 @@ def wait_until(predicate, timeout=15.0):
     return result
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
 class Mosquitto:
     """It keeps its port across a stop and a start, and forgets all else. `config` is extra lines."""
 
     def __init__(self, config=""):
-        with socket.socket() as probe:
-            probe.bind((HOST, 0))
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         self.config = config
         self.process = None
 

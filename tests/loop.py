@@ -1,8 +1,10 @@
 """The real controller against the simulated plant, on a scripted clock, with no broker and no child."""
 
+from pathlib import Path
+
 from ehms.control.controller import Controller
 from ehms.control.driver import Driver
-from ehms.control.intake import Inbox
+from ehms.control.inbox import Inbox
 from ehms.control.messages import Ack, Notification, Reading, Report, Setpoint
 from ehms.core.wish import Rank
 from ehms.history.store import History
@@ -55,6 +57,9 @@ class Loop:
     silent    signals, as (asset, signal), that the plant does not report
     offsets   per signal, what is added to its readings
     refusing  per asset, the reason with which it refuses every setpoint
+    clock_error  seconds by which the clock that the service and the gateway share is off
+    gateway_error  by which that of the gateway alone is
+    deaf      assets that neither follow nor answer their setpoints
     planner   what the service plans with
     """
 
@@ -62,7 +67,11 @@ class Loop:
         self.site, self.start, self.database = site, start, str(database)
         self.plant, self.wire, self.planner = Plant(site, start, noise), Wire(self._receive), make_plan
         self.silent, self.offsets, self.refusing = set(), {}, {}
-        self.sent, self.slices = [], []
+        self.sent, self.slices, self.clock_error, self.gateway_error = [], [], 0.0, 0.0
+        self.deaf = set()
+        self.spool = (
+            None if self.database == ":memory:" or "://" in self.database else Path(f"{database}.spool")
+        )
         self.history = History.open(self.database, site.name)
         self._boot()
 
@@ -92,15 +101,19 @@ class Loop:
     def report(self):
         for key, value in self.plant.readings().items():
             if key not in self.silent and self.wire.connected:
-                self.inbox.deliver(Reading(*key, value + self.offsets.get(key, 0.0), self.now))
+                self.inbox.deliver(
+                    Reading(
+                        *key,
+                        value + self.offsets.get(key, 0.0),
+                        self.now + self.clock_error + self.gateway_error,
+                    )
+                )
 
     def run(self, seconds, tick=None):
         """Exchange now and at every tick, but not at the end, so that runs can be chained."""
         control, zone, end = self.site.control, self.site.zone, self.now + seconds
         tick = tick or min(control.step, control.every, control.stale_after / 2)
         while self.now < end:
-            if self.now == floor_to(self.now, control.every, zone):
-                self.controller.request("schedule")
             self.exchange()
             self.wait(min(floor_to(self.now, tick, zone) + tick, end) - self.now)
         return self
@@ -129,6 +142,12 @@ class Loop:
         if self.database != ":memory:":
             self.history.close()
             self.history = History.open(self.database, self.site.name)
+        self._boot()
+
+    def kill(self):
+        """The service ends without a word, and a new one starts."""
+        self.history.close()
+        self.history = History.open(self.database, self.site.name)
         self._boot()
 
     def judge(self, *limits):
@@ -164,14 +183,22 @@ class Loop:
     def _boot(self):
         self.inbox = Inbox()
         self.controller = Controller(
-            self.site, self.history, self.inbox, {"wire": self.wire}, lambda: self.now
+            self.site,
+            self.history,
+            self.inbox,
+            {"wire": self.wire},
+            lambda: self.now + self.clock_error,
+            lambda: self.now,
+            self.spool,
         )
 
     def _receive(self, message):
         self.sent.append(message)
         if isinstance(message, Setpoint):
             asset = message.asset
+            if asset in self.deaf:
+                return
             refusal = self.refusing.get(asset) or self.plant.command(
-                asset, message.values, message.valid_until
+                asset, message.values, message.valid_until - self.clock_error
             )
             self.inbox.deliver(Ack(asset, message.id, not refusal, refusal or ""))

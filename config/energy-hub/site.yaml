@@ -10,6 +10,8 @@ control: {every: 30 min, step: 30 min, horizon: 24 h, gap: 0.5 %, improve_for: 0
 
 shifts: {early: "06:00 .. 14:00", late: "14:00 .. 22:00"}
 
+guard: {shed: [battery, mill]}
+
 tariff:
   currency: EUR
   energy:

@@ -16,6 +16,8 @@ control:
 drivers:
   mqtt: {host: localhost, port: 1883}
 
+guard: {shed: [grinder, bran_remover]} # turned down, then stopped, if a limit or the peak is in danger
+
 tariff:
   currency: CAD
   energy: # made-up prices, one for each hour; for real ones write {file: prices.csv, unit: CAD/MWh}

@@ -1,6 +1,5 @@
 """Printing for people. Names come from users, so nothing is read as markup."""
 
-import logging
 import sys
 from collections.abc import Iterable, Sequence
 
@@ -53,9 +52,3 @@ def print_table(
 def figure(value: float) -> str:
     """About four significant digits, never in exponent form."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0.0:.4g}"
-
-
-def log_to_stderr() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    for package in ("ehms", "ehms_drivers"):
-        logging.getLogger(package).setLevel(logging.INFO)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ehms.cli.options import AsJson, Database, Overrides, history_flag, open_site, print_json
+from ehms.cli.options import AsJson, Database, Overrides, history_flag, moment_of, open_site, print_json
 from ehms.errors import InputError
 
 if TYPE_CHECKING:
@@ -105,15 +105,9 @@ def _from_history(
     from ehms.fitting.recorded import fit_recorded
     from ehms.fitting.traces import Recording
     from ehms.history.store import History
-    from ehms.series.clock import parse_time
 
     site = open_site(site_name, overrides, history_flag(history))
-    ends = []
-    for option, written, default in zip(("--from", "--to"), span, (-math.inf, math.inf), strict=True):
-        try:
-            ends.append(parse_time(written, site.zone) if written else default)
-        except InputError as error:
-            raise InputError(f"{option}: {error}") from None
+    ends = moment_of("--from", span[0], site.zone, -math.inf), moment_of("--to", span[1], site.zone, math.inf)
     if ends[0] >= ends[1]:
         raise InputError("--to must be later than --from")
     with History.read(site.database) as records:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -82,15 +83,21 @@ def history_flag(location: str | None) -> dict[str, tuple[str, Any]]:
     return {"history.database": ("--history", location)}
 
 
-def starting_time(site: "Site", start: str | None, from_prices: bool, otherwise: "Instant") -> "Instant":
-    """When a plan or a run begins. A price file that says nothing about that time is refused."""
-    from ehms.series.clock import iso, parse_time
-    from ehms.series.sources import File
+def moment_of(option: str, written: str | None, zone: tzinfo, otherwise: "Instant") -> "Instant":
+    from ehms.series.clock import parse_time
 
     try:
-        moment = parse_time(start, site.zone) if start else otherwise
+        return parse_time(written, zone) if written else otherwise
     except InputError as error:
-        raise InputError(f"--start: {error}") from None
+        raise InputError(f"{option}: {error}") from None
+
+
+def starting_time(site: "Site", start: str | None, from_prices: bool, otherwise: "Instant") -> "Instant":
+    """When a plan or a run begins. A price file that says nothing about that time is refused."""
+    from ehms.series.clock import iso
+    from ehms.series.sources import File
+
+    moment = moment_of("--start", start, site.zone, otherwise)
     if isinstance(site.price, File):
         prices = site.price.series(moment, moment)
         if from_prices and not start:

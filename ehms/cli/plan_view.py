@@ -92,6 +92,8 @@ def print_summary(plan: Plan) -> None:
     print(f"Checked  verified against the physics; {quality} ({plan.solver}, {plan.seconds:.1f} s)")
     for shortfall in plan.shortfalls:
         print(f"MISSED   {shortfall}")
+    for explanation in plan.explanations:
+        print(f"Why      {explanation.name}: {explanation.text}")
 
 
 def write_csv(plan: Plan, path: Path) -> None:

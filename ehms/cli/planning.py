@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +19,7 @@ from ehms.cli.options import (
     print_json,
     starting_time,
 )
-from ehms.errors import InputError, NoResultError
+from ehms.errors import CONTRADICTION, InputError, NoResultError
 
 
 def plan(
@@ -36,6 +37,7 @@ def plan(
     ] = None,
     solver: Annotated[str | None, typer.Option(metavar="auto|highs|scip")] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Also solve with the true curves. Slow.")] = False,
+    explain: Annotated[bool, typer.Option(help="Find the rules behind any shortfall.")] = True,
     overrides: Overrides = None,
     as_json: AsJson = False,
     csv: Annotated[
@@ -45,6 +47,7 @@ def plan(
     """Make one plan, from the site file's initial state. Nothing is sent or recorded."""
     from ehms.cli.plan_view import print_plan, write_csv
     from ehms.planning.options import Options
+    from ehms.planning.plan import Explanation, Plan
     from ehms.planning.worker import Worker
     from ehms.series.clock import floor_to
     from ehms.series.grid import Grid
@@ -68,12 +71,22 @@ def plan(
         for warning in warnings(site, begin):
             print(f"warning: {warning}", file=sys.stderr)
         snapshot = site.snapshot(Grid.covering(begin, control.step, control.horizon, site.zone))
+
+        def explained(missing: Plan | None) -> list[Explanation]:
+            with suppress(NoResultError):  # the shortfalls stand without it
+                return worker.explain(site, snapshot, missing, min(control.time_limit, 15))
+            return []
+
         try:
             result = worker.plan(site, snapshot, Options.of(control))
         except NoResultError as error:
+            causes = explained(None) if str(error) == CONTRADICTION else []
+            message = "\n".join([str(error), *(cause.text for cause in causes)])
             if as_json:
-                print_json({"site": site.name, "verified": False, "cost": None, "error": str(error)})
-            raise
+                print_json({"site": site.name, "verified": False, "cost": None, "error": message})
+            raise NoResultError(message) from None
+        if result.shortfalls and explain:
+            result = result.model_copy(update={"explanations": explained(result)})
     if csv:
         write_csv(result, csv)
     if as_json:

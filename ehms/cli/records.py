@@ -23,7 +23,7 @@ _SILENT_AFTER = 45.0
 def read_history(site_name: str | None, location: str | None, overrides: list[str] | None) -> "History":
     from ehms.history.store import History
     from ehms.site.loading import SITE_FILE
-    from ehms.site.spec import HistorySpec
+    from ehms.site.operation import HistorySpec
 
     if not location and (site_name or Path(SITE_FILE).is_file()):
         location = open_site(site_name or SITE_FILE, overrides).database
@@ -65,6 +65,12 @@ def status(
         )
         for driver in report.get("drivers", {}).values() if report["state"] == "running" else ():
             print(f"Link     {driver['peer']}, {'connected' if driver['connected'] else 'NOT connected'}")
+        if report["state"] == "running":
+            print(f"Control  {report.get('ladder', '').replace('_', ' ')}")
+            for asset, cause in report.get("held", {}).items():
+                print(f"Held     {asset}: {cause}")
+        for own in report.get("overrides", ()):
+            print("Override {id}: {0} {action} until {until}, by {by}".format(own["asset"] or "site", **own))
         if cycle and plan:
             print(f"Plan     {cycle.id}, made at {iso(cycle.time, zone)} ({', '.join(cycle.reasons)})")
             print_summary(plan)

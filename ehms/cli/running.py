@@ -1,6 +1,9 @@
 """`ehms run` and `ehms simulate`."""
 
-from typing import Annotated
+import logging
+from contextlib import ExitStack
+from functools import partial
+from typing import Annotated, Literal
 
 import typer
 
@@ -25,20 +28,35 @@ def run(
     history: Database = None,
     prices: Prices = None,
     column: Column = None,
+    no_web: Annotated[bool, typer.Option("--no-web", help="Serve no console, /healthz or /metrics.")] = False,
+    log_format: Annotated[
+        Literal["text", "json"], typer.Option(help="Of the log on standard error.")
+    ] = "text",
     overrides: Overrides = None,
 ) -> None:
-    """Run the service: measure, plan, verify, record and send setpoints, until SIGTERM or Ctrl-C."""
-    from ehms.cli.console import log_to_stderr
+    """Run the service: measure, plan, verify, record and send, until SIGTERM. SIGHUP reloads the site."""
+    from ehms.cli.logs import log_to_stderr
     from ehms.control.service import Service
+    from ehms.control.window import Window
     from ehms.history.database import HistoryError
 
     flags = {"control.mode": ("--mode", mode), **broker_flags(broker), **history_flag(history)}
-    site = open_site(site_name, overrides, flags, prices, column)
-    log_to_stderr()
-    try:
-        Service(site).run()
-    except HistoryError as error:
-        raise NoResultError(f"stopped, because nothing can be recorded: {error}") from None
+    load = partial(open_site, site_name, overrides, flags, prices, column)
+    site, window = load(), Window()
+    log_to_stderr(site.name, log_format == "json")
+    service, web = Service(site, load, window), site.spec.web
+    with ExitStack() as stack:
+        if not no_web:
+            from ehms.web.server import serving
+
+            if address := stack.enter_context(
+                serving(window, web, web.token.reveal(site.folder) if web.token else None)
+            ):
+                logging.getLogger(__name__).info("the console is at %s", address)
+        try:
+            service.run()
+        except HistoryError as error:
+            raise NoResultError(f"cannot start without its history: {error}") from None
 
 
 def simulate(
@@ -51,9 +69,9 @@ def simulate(
     overrides: Overrides = None,
 ) -> None:
     """Run a stand-in plant that reports and obeys over MQTT. Never point it at a real plant's topics."""
-    from ehms.cli.console import log_to_stderr
+    from ehms.cli.logs import log_to_stderr
     from ehms.simulation.stand_in import run_stand_in
 
     site = open_site(site_name, overrides, broker_flags(broker))
-    log_to_stderr()
+    log_to_stderr(site.name)
     run_stand_in(site, noise, seed)

@@ -38,7 +38,10 @@ def site_schema() -> dict[str, Any]:
     def for_editors(node: Any) -> Any:
         """Without defaults, which pydantic gives in inner units rather than as they are written."""
         if isinstance(node, dict):
-            return {key: for_editors(value) for key, value in node.items() if key != "default"}
+            forms = {"oneOf": "anyOf"}  # the forms of a key may overlap, as "energy" and a price do
+            return {
+                forms.get(key, key): for_editors(value) for key, value in node.items() if key != "default"
+            }
         return [for_editors(item) for item in node] if isinstance(node, list) else node
 
     return {

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from datetime import tzinfo
 from typing import Any
 
+from ehms.history.recorder import Recorder
 from ehms.history.store import Alarm, History
 from ehms.series.clock import Instant, iso
 
@@ -15,9 +16,9 @@ _LINGER = 900.0
 
 
 class Alarms:
-    def __init__(self, history: History) -> None:
-        self.history = history
-        self.open = {alarm.key: alarm for alarm in history.open_alarms()}
+    def __init__(self, record: Recorder) -> None:
+        self.record = record
+        self.open = {alarm.key: alarm for alarm in record.history.open_alarms()}
         self._events: dict[str, tuple[Instant, str]] = {}
 
     def note(self, now: Instant, key: str, message: str) -> None:
@@ -26,15 +27,15 @@ class Alarms:
 
     def update(self, now: Instant, conditions: Mapping[str, str]) -> None:
         """Make the open alarms those that hold now."""
-        self._events = {key: event for key, event in self._events.items() if now - event[0] < _LINGER}
+        self._events = {key: event for key, event in self._events.items() if abs(now - event[0]) < _LINGER}
         holding = {**{key: message for key, (_, message) in self._events.items()}, **conditions}
         for key in self.open.keys() - holding.keys():
-            log.info("cleared: %s", self.open.pop(key).message)
-            self.history.clear_alarm(now, key)
+            log.info("cleared: %s", self.open.pop(key).message, extra={"fields": {"cleared": key}})
+            self.record.write(History.clear_alarm, now, key)
         for key, message in holding.items():
             if key not in self.open:
-                log.warning("alarm: %s", message)
-                self.history.raise_alarm(now, key, message)
+                log.warning("alarm: %s", message, extra={"fields": {"alarm": key}})
+                self.record.write(History.raise_alarm, now, key, message)
             self.open[key] = Alarm(key, message, self.open[key].raised if key in self.open else now)
 
     def to_json(self, zone: tzinfo) -> list[dict[str, Any]]:

@@ -2,57 +2,46 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any, TypeAlias
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
 
+from ehms.control import conditions
 from ehms.control.alarms import Alarms
+from ehms.control.authority import Authority
+from ehms.control.commander import Adopted, Commander
+from ehms.control.cycle import Cycle, Planner
 from ehms.control.deviation import deviation
 from ehms.control.dispatch import Dispatcher
 from ehms.control.driver import Driver
-from ehms.control.estimator import Estimator, Key
-from ehms.control.intake import Inbox, Intake
+from ehms.control.estimator import Estimator
+from ehms.control.inbox import Inbox
+from ehms.control.intake import Intake
 from ehms.control.messages import Outbound, Report
-from ehms.control.readiness import obstacle
-from ehms.control.reserve import ReserveDesk
+from ehms.control.overrides import Overrides
+from ehms.control.summaries import Summaries
 from ehms.core.snapshot import Snapshot
-from ehms.core.wish import Rank
 from ehms.errors import NoResultError
+from ehms.history.database import HistoryError
+from ehms.history.recorder import Recorder
 from ehms.history.store import History
+from ehms.history.upkeep import prune
 from ehms.planning.options import Options
-from ehms.planning.plan import Plan
-from ehms.series.clock import Instant, iso
+from ehms.planning.plan import Explanation, Plan
+from ehms.series.clock import Instant, floor_to, iso
 from ehms.series.grid import Grid
 from ehms.site.site import Site
-from ehms.tariff.reserve.physics import RESERVE, Reserve
 
 log = logging.getLogger(__name__)
-
-Planner: TypeAlias = Callable[[Site, Snapshot, Options], Plan]
 
 # After a start, the plant has this long to report before its silence is an alarm.
 _SETTLING = 10.0
 _HEARTBEAT = 10.0
+_CLOCK_JUMP = 30.0
+_PRUNE_EVERY = 300.0
+_MOST_REASONS = 10
 _OVERTAKEN = "overtaken by the next step"
-
-
-@dataclass(frozen=True, eq=False)
-class Cycle:
-    """The frozen inputs of one plan."""
-
-    time: Instant
-    reasons: list[str]
-    site: Site
-    snapshot: Snapshot
-    options: Options
-    known: Mapping[Key, float]
-    blind: bool
-    """Some state had to be assumed, so the plan must not be sent."""
-
-    def solve(self, planner: Planner) -> Plan | NoResultError:
-        try:
-            return planner(self.site, self.snapshot, self.options)
-        except NoResultError as error:
-            return error
 
 
 class Controller:
@@ -63,112 +52,154 @@ class Controller:
         inbox: Inbox,
         drivers: Mapping[str, Driver],
         now: Callable[[], Instant],
+        elapsed: Callable[[], float] | None = None,
+        spool: Path | None = None,
     ) -> None:
-        self.site, self.history, self.inbox, self.drivers, self.now = site, history, inbox, drivers, now
-        self.started = now()
+        """`elapsed` is a clock that never jumps. `spool` is where writes wait while the database fails."""
+        self.site, self.inbox, self.drivers, self.now, self.elapsed = (
+            site,
+            inbox,
+            drivers,
+            now,
+            elapsed or now,
+        )
+        self.started = self._woken = self._pruned = now()
+        self._ticked = (self.started, self.elapsed())
+        self.record = record = Recorder(history, now, spool)
         self.revision = history.add_site(site.to_record())
-        saved = history.load("checkpoint")
-        self.estimator = Estimator(site, self.started, saved[1] if saved else None)
-        self.alarms = Alarms(history)
-        self.dispatcher = Dispatcher(site.control, history, self._send)
-        self.intake = Intake(site, history, self.estimator, self.dispatcher, self.alarms)
-
-        reserve = site.assets.get(RESERVE)
-        self.desk = ReserveDesk(reserve, self.estimator) if isinstance(reserve, Reserve) else None
-
-        self.plan: Plan | None = None
-        self._cleared: tuple[int, int | None] | None = None
-        self._held_back: tuple[int, int | None] | None = None
-        self.number = 0
-        self.cycles = 0
-        self._fit_to_send = False
-        self._failure: str | None = None
+        saved = (history.load("checkpoint") or (0, {}))[1]
+        self.estimator = Estimator(site, self.started, saved)
+        self.summaries = Summaries(record, saved.get("summaries", {}))
+        self.overrides = Overrides(site, record, saved.get("overrides", {}))
+        self.alarms = Alarms(record)
+        self.dispatcher = Dispatcher(site.control, record, self._send)
+        self.intake = Intake(record, self.estimator, self.dispatcher, self.overrides, self.alarms)
+        self.authority = Authority(self.estimator, self.dispatcher, self.overrides)
+        self.commander = Commander(self.authority, self.request)
+        self.cycles = self.failed_cycles = 0
+        self.last: Cycle | None = None
+        self.explanations: list[Explanation] = []
+        self.faults: dict[str, str] = {}
+        """Conditions that only the caller can see, by the key of their alarm."""
+        self.status: dict[str, Any] = {}
         self._reasons = ["start"]
+        self._slot = floor_to(self.started, site.control.every, site.zone)
         self._running: Cycle | None = None
-        self._last: Cycle | None = None
-        self._blind = False
+        self._connected: set[str] = set()
         self._reported: dict[str, tuple[Instant, Any]] = {}
         if (last := history.last_planned_cycle()) and last.site_revision == self.revision:
-            self.plan, self.number = Plan.model_validate(last.plan), last.id
-            self._fit_to_send = self._still_followed(self.plan)
-        if not self._fit_to_send:
+            holds = Snapshot.from_json(last.snapshot).overrides
+            self.commander.adopted = Adopted(last.id, Plan.model_validate(last.plan), holds)
+            self.commander.fit_to_send = self._still_followed(self.commander.adopted, history)
+        if not self.commander.fit_to_send:
             self.estimator.await_fresh_readings()
+
+    @property
+    def plan(self) -> Plan | None:
+        """The latest plan, whether or not it is in force."""
+        return self.commander.adopted.plan if self.commander.adopted else None
+
+    @property
+    def number(self) -> int:
+        return self.commander.adopted.number if self.commander.adopted else 0
 
     def request(self, reason: str) -> None:
         """Ask for a fresh plan. Requests that pile up are served by one cycle."""
-        if reason not in self._reasons:
+        if reason not in self._reasons and len(self._reasons) < _MOST_REASONS:
             self._reasons.append(reason)
 
     def tick(self) -> None:
         """Take in what has arrived, record it, and send what is due."""
-        now = self.now()
-        with self.history.transaction():
-            for reason in self.intake.take(now, self.inbox.drain()):
+        now, control = self.now(), self.site.control
+        self._mind_the_clock(now)
+        if (slot := floor_to(now, control.every, self.site.zone)) != self._slot:
+            self._slot = slot
+            self.request("schedule")
+        with self.record.transaction():
+            for reason in self.intake.take(now, self.inbox):
                 self.request(reason)
-            self.estimator.advance(now, self.dispatcher.in_force(now))
-            self._tend_reserve(now)
-            self.history.save("checkpoint", now, self.estimator.checkpoint())
-        was_blind, self._blind = self._blind, bool(self.estimator.missing())
-        if self._blind:
-            self._fit_to_send = False
-        elif was_blind:
-            self.request("signals are back")
+            if played := self.estimator.advance(now, self.dispatcher.in_force(now)):
+                self.commander.guard.measure(played)
+                self.summaries.add(played.grid, self.estimator.measured)
+            self.commander.tend_reserve(now)
+            parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
+            self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
+        for reason in self.authority.update(now):
+            self._woken = now if reason == "signals are back" else self._woken
+            self.request(reason)
+        connected = {name for name, driver in self.drivers.items() if driver.connected}
+        if connected - self._connected:
+            self.dispatcher.repeat()
+        self._connected = connected
         self._watch_for_deviation(now)
         self._act(now)
+        if (
+            not self.record.fault
+            and abs(now - self._pruned) >= _PRUNE_EVERY
+            and "clock" not in self.alarms.open
+        ):
+            self._pruned = now
+            with suppress(HistoryError):  # the next write raises the alarm
+                prune(self.record.history, now, self.site.spec.history.keep)
+
+    def snapshot(self) -> Snapshot:
+        """What a plan made now would start from."""
+        now, control = self.estimator.time, self.site.control
+        grid = Grid.covering(now, control.step, control.horizon, self.site.zone)
+        states = self.estimator.present(self.dispatcher.in_force(now, within=control.lateness))
+        return replace(
+            self.site.snapshot(
+                grid, states, self.intake.utility.current(now), self.intake.prices, self.estimator.known()
+            ),
+            previous=self.plan.setpoints_on(grid) if self.plan else {},
+            overrides=self.authority.holds(grid.end),
+            margin=control.margin,
+        )
 
     def begin(self) -> Cycle | None:
         """Freeze the inputs of the next cycle, if one is wanted and none is running. Call it after a tick."""
-        now, control = self.estimator.time, self.site.control
-        if self._running or not self._reasons or (self._blind and self._settling(now)):
+        now = self.estimator.time
+        if self._running or not self._reasons or (self.authority.missing and self._settling(now)):
             return None
-        grid, known = (
-            Grid.covering(now, control.step, control.horizon, self.site.zone),
-            self.estimator.known(),
-        )
-        states = self.estimator.present(self.dispatcher.in_force(now, within=control.lateness))
-        limits = [limit for limit in self.intake.utility.limits.values() if limit.end > now]
-        snapshot = replace(
-            self.site.snapshot(grid, states, limits, self.intake.prices, known),
-            previous=self.plan.setpoints_on(grid) if self.plan else {},
-            margin=control.margin,
-        )
+        options = Options.of(self.site.control, routine=self._reasons == ["schedule"])
+        blind = self.authority.blind or not self.commander.commands
         self._running = Cycle(
-            now,
-            self._reasons,
-            self.site,
-            snapshot,
-            Options.of(control, routine=self._reasons == ["schedule"]),
-            known,
-            self._blind,
+            now, self._reasons, self.site, self.snapshot(), options, self.estimator.known(), blind
         )
         self._reasons = []
         return self._running
 
     def finish(self, cycle: Cycle, outcome: Plan | NoResultError) -> None:
         """Record a cycle's outcome, and only then act on it."""
-        now, plan = self.now(), outcome if isinstance(outcome, Plan) else None
-        self._running, self._last, self._failure = None, cycle, None if plan else str(outcome)
-        self.cycles += 1
+        now, commander, plan = self.now(), self.commander, outcome if isinstance(outcome, Plan) else None
+        self._mind_the_clock(now)
+        commander.failure = None if plan else str(outcome)
+        is_current, self._running, self.last = cycle is self._running, None, cycle
+        self.cycles, self.failed_cycles = self.cycles + 1, self.failed_cycles + (plan is None)
         document = plan.to_json() if plan else None
-        number = self.history.add_cycle(
+        number = self.record.add_cycle(
             cycle.time, cycle.reasons, self.revision, cycle.snapshot.to_json(), asdict(cycle.options),
-            document, self._failure,
+            document, commander.failure,
         )  # fmt: skip
         if plan is None or document is None:
             log.error("cycle %d gave no plan: %s", number, outcome)
-        elif self.desk and not self.desk.knows_the_call(cycle.snapshot.states):
+        elif commander.desk and not commander.desk.knows_the_call(cycle.snapshot.states):
             self.request("reserve/call")
-        elif self._commands and plan.grid.index(now) != 0:
+        elif not is_current or (commander.commands and plan.grid.index(now) != 0):
             # Its later steps hold only after its first, which the plant can no longer carry out.
             self.request(_OVERTAKEN)
             if _OVERTAKEN in cycle.reasons:
-                self._failure = "planning takes longer than a step; lower control.time_limit"
+                commander.failure = "planning takes longer than a step; lower control.time_limit"
         else:
-            self.plan, self.number, self._fit_to_send = plan, number, not (cycle.blind or self._blind)
-            self._send(Report("plan", {"id": number, "mode": self.site.control.mode, **document}))
+            commander.adopted = Adopted(number, plan, cycle.snapshot.overrides)
+            commander.fit_to_send = not (cycle.blind or self.authority.blind)
+            missed = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
+            self.explanations = [own for own in self.explanations if (own.name, own.rank) in missed]
+            self._send(Report("plan", {"id": number, "mode": self._mode, **document}))
             log.info(
                 "plan %d (%s): %.2f %s, peak %.0f kW, in %.1f s",
                 number, ", ".join(cycle.reasons), plan.cost, plan.currency, plan.peak_kw, plan.seconds,
+                extra={"fields": {"plan": number, "cost": plan.cost, "seconds": plan.seconds}},
             )  # fmt: skip
         self._act(now)
 
@@ -180,101 +211,95 @@ class Controller:
 
     def stop(self) -> None:
         self._report("status", self.now(), {**self._status(self.now()), "state": "stopped"})
+        self.record.flush(at_once=True)
 
-    def _still_followed(self, plan: Plan) -> bool:
+    def _still_followed(self, adopted: Adopted, history: History) -> bool:
         """Whether this plan was in force when the service ended, and its setpoints have not expired since."""
-        then, status = self.history.load("status") or (self.started, {})
-        if not status.get("plan_in_force") or status["plan"] != self.number:
+        then, status = history.load("status") or (self.started, {})
+        if not status.get("plan_in_force") or status["plan"] != adopted.number or then > self.started:
             return False
-        index = plan.grid.index(then)
-        return index is not None and bool(self.started < plan.grid.ends[index] + self.site.control.lateness)
+        grid = adopted.plan.grid
+        index = grid.index(then)
+        return index is not None and bool(self.started < grid.ends[index] + self.site.control.lateness)
+
+    def _mind_the_clock(self, now: Instant) -> None:
+        """After a jump the plan's steps do not mean the present. The plant keeps its setpoints meanwhile."""
+        (then, elapsed), self._ticked = self._ticked, (now, self.elapsed())
+        if abs(jump := now - then - (self._ticked[1] - elapsed)) > _CLOCK_JUMP:
+            self.alarms.note(
+                now, "clock", f"the system clock jumped by {jump / 60:+.0f} min; check its time source"
+            )
+            self.estimator.shift(jump)
+            self.dispatcher.shift(jump)
+            self.commander.fit_to_send, self._running = False, None
+            self.request("the clock jumped")
 
     @property
-    def _commands(self) -> bool:
-        return self.site.control.mode == "control"
+    def _mode(self) -> str:
+        return "control" if self.commander.commands else "shadow"
 
     def _settling(self, now: Instant) -> bool:
-        return 0 <= now - self.started < _SETTLING
-
-    def _in_force(self, now: Instant) -> Plan | None:
-        covers_now = self.plan is not None and self.plan.grid.index(now) is not None
-        return self.plan if self._commands and covers_now and self._fit_to_send else None
+        return 0 <= now - self._woken < _SETTLING
 
     def _watch_for_deviation(self, now: Instant) -> None:
-        plan, last = self._in_force(now), self._last
-        if plan is None or last is None or self._running or self._reasons:
+        plan, last, control = self.commander.in_force(now), self.last, self.site.control
+        if plan is None or last is None or self._running or self._reasons or self.commander.guard.cuts:
             return
         # A fault that stays must not hog the solver.
-        rested = now - last.time >= max(self.site.control.every / 5, self.site.control.lateness)
-        if rested and (found := deviation(self.site, plan, now, self.estimator.known(), last.known)):
+        rested = now - last.time >= max(control.every / 5, control.lateness)
+        spared = self.authority.troubles.keys() | self.overrides.out_of_service()
+        known = {key: value for key, value in self.estimator.known().items() if key[0] not in spared}
+        if rested and (found := deviation(self.site, plan, now, known, last.known)):
             self.request(found)
 
-    def _tend_reserve(self, now: Instant) -> None:
-        if self.desk:
-            self.desk.settle(self._in_force(now))
-            if self.desk.serve(self.number, self._in_force(now)):
-                self.request("reserve/call")
-
-    def _ready_for_step(self, now: Instant, plan: Plan) -> bool:
-        step = (self.number, index := plan.grid.index(now))
-        if index and step != self._cleared and (found := obstacle(self.estimator, plan, index)):
-            if step != self._held_back:
-                self.request(found)
-            self._held_back = step
-            return False
-        self._cleared = step
-        return True
-
     def _act(self, now: Instant) -> None:
-        plan, utility = self._in_force(now), self.intake.utility
-        if plan and self._ready_for_step(now, plan):
-            self.dispatcher.dispatch(
-                now, self.number, plan, self.desk.amendments(self.number) if self.desk else {}
-            )
-        if self.desk and self._commands:
-            self._report("reserve/offers", now, self.desk.offers(now, plan))
-            if self.desk.response and self._send(Report("reserve/response", self.desk.response)):
-                self.desk.response = None
-        if not self._reasons and not self._running:  # the utility hears from the plan that knows its limit
-            if self._commands:
+        commander, utility = self.commander, self.intake.utility
+        commander.act(now, utility.current(now))
+        plan, desk, is_planning = (
+            commander.in_force(now),
+            commander.desk,
+            bool(self._reasons or self._running),
+        )
+        if desk and commander.commands:
+            self._report("reserve/offers", now, desk.offers(now, plan))
+            if desk.response and self._send(Report("reserve/response", desk.response)):
+                desk.response = None
+        if not is_planning:  # the utility hears from the plan that knows its limit
+            if self.site.control.mode == "control":
                 utility.inform(now, self.number, plan, self._send)
             utility.forget_past(now)
-        if not self._settling(now) or self._last:
-            self.alarms.update(now, self._conditions(now))
+        for answer in self.intake.answers():
+            self._send(answer)
+        if not (self._settling(now) and (self.authority.missing or not self.last)):
+            self.alarms.update(now, self._conditions(now, is_planning))
         self._report("alarms", now, {"alarms": self.alarms.to_json(self.site.zone)})
-        self._report("status", now, self._status(now))
+        self.status = self._status(now)
+        self._report("status", now, self.status)
 
-    def _conditions(self, now: Instant) -> dict[str, str]:
+    def _conditions(self, now: Instant, is_planning: bool) -> dict[str, str]:
         found = {f"file:{name}": fault for name, fault in self.intake.file_faults.items()}
-        for name, driver in self.drivers.items():
-            if not driver.connected:
-                found[f"driver:{name}"] = f"no connection to {driver.peer}"
-        for key in self.estimator.missing():
-            found[f"signal:{'/'.join(key)}"] = (
-                f"no reading of {'/'.join(key)}; no setpoints are sent without it"
-            )
-        for asset, reason in self.dispatcher.refusals.items():
-            found[f"refused:{asset}"] = f"{asset} refuses its setpoint: {reason}"
-        if self._failure:
-            fallback = (
-                f"plan {self.number} goes on" if self._in_force(now) else "the plant is under local control"
-            )
-            found["planning"] = f"no fresh plan: {self._failure}; {fallback}"
-        if self.plan and (index := self.plan.grid.index(now)) is not None:
-            for name in self.plan.steps[index].filled:
-                found[f"filled:{name}"] = f"{name} is not known for the present; a stand-in is used"
-            for shortfall in reversed(self.plan.shortfalls):
-                if shortfall.rank != Rank.OUTLOOK:
-                    found[f"shortfall:{shortfall.name}:{shortfall.rank}"] = str(shortfall)
-        return found
+        if self.record.fault:
+            found["history"] = f"{self.record.fault}; control goes on, and the record will catch up"
+        return {
+            **found,
+            **self.faults,
+            **conditions.link_conditions(self.drivers),
+            **conditions.plant_conditions(now, self.commander, is_planning),
+            **conditions.plan_conditions(now, self.commander, self.explanations),
+        }
 
     def _status(self, now: Instant) -> dict[str, Any]:
+        troubles = {} if self.authority.blind else self.authority.troubles
         return {
             "state": "running",
             "site": self.site.name,
-            "mode": self.site.control.mode,
+            "mode": self._mode,
+            "ladder": str(self.commander.rung(now)),
             "plan": self.number or None,
-            "plan_in_force": self._in_force(now) is not None,
+            "plan_in_force": self.commander.in_force(now) is not None,
+            "held": {name: trouble.cause for name, trouble in troubles.items()},
+            "shed": list(self.commander.guard.cuts),
+            "overrides": self.overrides.to_json(),
             "drivers": {name: {"peer": d.peer, "connected": d.connected} for name, d in self.drivers.items()},
             "alarms": len(self.alarms.open),
         }
@@ -287,7 +312,7 @@ class Controller:
         if body != before or not 0 <= now - then < _HEARTBEAT:
             self._reported[subject] = (now, body)
             if subject == "status":
-                self.history.save("status", now, body)
+                self.record.save("status", now, body)
 
     def _send(self, message: Outbound) -> bool:
         return sum(driver.send(message) for driver in self.drivers.values()) > 0

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ehms.assets.meter.physics import METER
-from ehms.control.estimator import Key
+from ehms.control.messages import Key
 from ehms.planning.plan import Plan
 from ehms.series.clock import Instant
 from ehms.site.site import Site

@@ -1,13 +1,15 @@
 """The contract of a driver, and how drivers are found."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import tzinfo
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any, ClassVar
 
-from ehms.control.messages import Inbound, Outbound
+from ehms.control.messages import Inbound, Key, Outbound
+from ehms.core.asset import Signal
 from ehms.errors import InputError, suggest
 from ehms.series.clock import Instant
 from ehms.site.site import Site
@@ -25,12 +27,18 @@ class DriverContext:
     deliver: Callable[[Inbound], None]
     topics: tuple[str, ...] = ()
     """Those on which the site's assets take notifications."""
+    folder: Path = Path()
+    """Where the files that its settings name lie."""
+    signals: Mapping[Key, Signal] = field(default_factory=dict)
+    setpoints: Mapping[Key, Signal] = field(default_factory=dict)
 
 
 class Driver(ABC):
     """A link to the plant or the utility. `settings_type` declares its part of the site file."""
 
     settings_type: ClassVar[type[Spec]]
+    hears_rivals: ClassVar[bool] = False
+    """Whether it carries the report "presence" between copies of the service."""
 
     def __init__(self, settings: Any, context: DriverContext) -> None:
         self.settings = settings
@@ -48,7 +56,7 @@ class Driver(ABC):
 
     @abstractmethod
     def start(self) -> None:
-        """Begin to connect in the background, and keep reconnecting. Must not block."""
+        """Connect in the background, and keep reconnecting. It is called every second, and must not block."""
 
     @abstractmethod
     def send(self, message: Outbound) -> bool:
@@ -83,5 +91,16 @@ def driver_settings(site: Site) -> dict[str, Spec]:
 def make_drivers(
     site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None]
 ) -> dict[str, Driver]:
-    context = DriverContext(site.name, site.zone, now, deliver, tuple(site.topics))
-    return {name: driver_type(name)(settings, context) for name, settings in driver_settings(site).items()}
+    setpoints = {(asset.name, name): own for asset in site.commanded for name, own in asset.setpoints.items()}
+    topics, drivers = (*site.topics, "override"), {}
+    context = DriverContext(
+        site.name, site.zone, now, deliver, topics, site.folder, site.signals(), setpoints
+    )
+    for name, settings in driver_settings(site).items():
+        try:
+            drivers[name] = driver_type(name)(settings, context)
+        except InputError as error:
+            raise InputError(
+                site.document.describe(("drivers", name, *getattr(error, "path", ())), str(error))
+            ) from None
+    return drivers

@@ -7,7 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.control.messages import Reading
+from ehms.assets.switching.physics import Machine
+from ehms.control.messages import Key, Reading
+from ehms.control.summaries import QUARTER
 from ehms.core.asset import State
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
@@ -16,22 +18,28 @@ from ehms.series.clock import Instant, floor_to
 from ehms.series.grid import Array, Grid
 from ehms.site.site import INSTANT, Site
 
-Key: TypeAlias = tuple[str, str]
 Commands: TypeAlias = Mapping[str, Mapping[str, float]]
 
 # Batches hand over on step boundaries, so a long gap is played with these.
 _MOST_BOUNDARIES = 2000
+# Of a flood of samples, a tick plays this many moments.
+_MOST_CHANGES = 100
 
 
 class Estimator:
     def __init__(self, site: Site, now: Instant, checkpoint: dict[str, Any] | None = None) -> None:
         self.site, self.signals = site, site.signals()
+        self.rules = site.signal_rules()
+        self._lifetimes = {key: rule.stale_after or 0.0 for key, rule in self.rules.items()}
+        self.measured: dict[Key, Array] = {}
+        """Each signal over the grid that was last played."""
         self.time: Instant = now
         self.states: States = {}
         self._held: dict[Key, tuple[Instant, float]] = {}
         """Each signal's latest sample that has been played."""
         self._new: dict[Key, list[tuple[Instant, float]]] = defaultdict(list)
-        self._awaited: set[Key] = set()
+        self.awaited: set[Key] = set()
+        """The signals that have not been heard since the plant came into view."""
         self._commanded: Commands = checkpoint.get("commanded", {}) if checkpoint else {}
         self._resuming = True
         if checkpoint:
@@ -49,7 +57,26 @@ class Estimator:
 
     def await_fresh_readings(self) -> None:
         """The plant may have changed unseen, so each required signal is missing until it is heard again."""
-        self._awaited = set(self.signals)
+        self.awaited = set(self.signals)
+
+    def shift(self, seconds: float) -> None:
+        """The clock has jumped. No time has passed for the plant, and runs and rests keep their length."""
+        self.time += seconds
+        self._held = {key: (time + seconds, value) for key, (time, value) in self._held.items()}
+        self.states = {
+            name: {
+                key: value + seconds if key.endswith("since") and value else value
+                for key, value in state.items()
+            }
+            if isinstance(self.site.assets[name], Machine)
+            else state
+            for name, state in self.states.items()
+        }
+
+    def latest(self, key: Key) -> tuple[Instant, float] | None:
+        """The time and value of a signal that is not stale."""
+        sample = self._held.get(key)
+        return sample if sample and sample[0] > self.time - self._lifetimes[key] else None
 
     def take(self, reading: Reading, now: Instant) -> None:
         """Note a good sample of a known signal. One that is older than the latest changes nothing."""
@@ -62,15 +89,17 @@ class Estimator:
         elif time < latest[0]:
             return
         self._new[key].append((time, reading.value))
-        self._awaited.discard(key)
+        if time > now - self._lifetimes[key]:
+            self.awaited.discard(key)
 
     def known(self) -> dict[Key, float]:
         """The value of every signal that is not stale."""
-        oldest = self.time - self.site.control.stale_after
-        return {key: value for key, (time, value) in self._held.items() if time > oldest}
+        return {
+            key: value for key, (time, value) in self._held.items() if time > self.time - self._lifetimes[key]
+        }
 
     def missing(self) -> list[Key]:
-        known = self.known().keys() - self._awaited
+        known = self.known().keys() - self.awaited
         return [key for key, signal in self.signals.items() if signal.required and key not in known]
 
     def advance(self, now: Instant, commanded: Commands) -> Ledger | None:
@@ -84,23 +113,33 @@ class Estimator:
         ledger = None
         if now > self.time:
             series = {key: np.array(own).T for key, own in samples.items()}
-            stale_after, step = self.site.control.stale_after, self.site.control.step
+            step, lifetimes = self.site.control.step, self._lifetimes
+            changes = np.concatenate(
+                [[], *(np.append(own[0], own[0] + lifetimes[key]) for key, own in series.items())]
+            )
+            changes = np.unique(changes[(changes > self.time) & (changes < now)])
             cuts: list[Any] = [
                 [self.time, now],
                 np.arange(floor_to(self.time, step, self.site.zone), now, step)[-_MOST_BOUNDARIES:],
-                *(np.append(times, times + stale_after) for times, _ in series.values()),
+                np.arange(self.time // QUARTER * QUARTER, now, QUARTER)[-_MOST_BOUNDARIES:],
+                changes[:: len(changes) // _MOST_CHANGES + 1],
             ]
             grid = Grid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
-            measured = {key: _held_on(grid, own, stale_after) for key, own in series.items()}
-            ledger = self._play(grid, measured, self._commanded)
+            self.measured = {key: _held_on(grid, own, lifetimes[key]) for key, own in series.items()}
+            ledger = self._play(grid, self.measured, self._commanded)
             self.states = ledger.states
         self.time = now
 
         news: dict[str, dict[str, float]] = defaultdict(dict)
         for (asset, signal), new in self._new.items():
             self._held[asset, signal] = new[-1]
-            if new[-1][0] > now - self.site.control.stale_after:
+            if new[-1][0] > now - self._lifetimes[asset, signal]:
                 news[asset][signal] = new[-1][1]
+        for key, rule in self.rules.items():
+            if rule.fresh_with and self.latest(key) and key not in self.awaited:
+                asset, _, signal = rule.fresh_with.partition("/")
+                alive = self._held.get((asset, signal), (0, 0))[0]
+                self._held[key] = (max(alive, self._held[key][0]), self._held[key][1])
         self._new.clear()
         snapshot = self.snapshot()
         for asset, own in news.items():

@@ -1,113 +1,141 @@
 """Takes in what the drivers deliver: checks it, records it, and passes it to whom it concerns."""
 
-import threading
-from collections import deque
+from typing import Any
 
 import numpy as np
 
 from ehms.control.alarms import Alarms
 from ehms.control.dispatch import Dispatcher
 from ehms.control.estimator import Estimator
-from ehms.control.messages import Ack, Inbound, LimitWithdrawn, Notification, Prices, Reading, Unreadable
+from ehms.control.inbox import Inbox
+from ehms.control.messages import (
+    Ack,
+    Inbound,
+    LimitWithdrawn,
+    Notification,
+    Prices,
+    Reading,
+    Report,
+    Unreadable,
+)
+from ehms.control.overrides import Overrides
+from ehms.control.screening import Screen
 from ehms.control.utility import Utility
 from ehms.core.limit import Limit
 from ehms.errors import InputError, suggest
+from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.series.clock import DAY, Instant
-from ehms.site.site import Site
 from ehms.units import factor
 
+OVERRIDE = "override"
 # Past prices stand in for missing ones, up to a week back.
 _PRICES_KEPT = 8 * DAY
 
 
-class Inbox:
-    """The one thing that drivers' threads and the control loop share."""
-
-    def __init__(self) -> None:
-        self._messages: deque[Inbound] = deque()
-        self.urgent = threading.Event()
-
-    def deliver(self, message: Inbound) -> None:
-        self._messages.append(message)
-        if not isinstance(message, Reading | Ack | Unreadable):
-            self.urgent.set()
-
-    def __len__(self) -> int:
-        return len(self._messages)
-
-    def drain(self) -> list[Inbound]:
-        return [self._messages.popleft() for _ in range(len(self._messages))]
-
-
 class Intake:
     def __init__(
-        self, site: Site, history: History, estimator: Estimator, dispatcher: Dispatcher, alarms: Alarms
+        self,
+        record: Recorder,
+        estimator: Estimator,
+        dispatcher: Dispatcher,
+        overrides: Overrides,
+        alarms: Alarms,
     ) -> None:
-        self.site, self.history, self.estimator = site, history, estimator
-        self.dispatcher, self.alarms = dispatcher, alarms
-        self.utility = Utility(history, estimator.time)
-        self.prices = history.prices(estimator.time - _PRICES_KEPT)
+        self.site, self.record, self.estimator = estimator.site, record, estimator
+        self.dispatcher, self.overrides, self.alarms = dispatcher, overrides, alarms
+        self.screen = Screen(self.site, estimator.time, alarms, estimator.known())
+        self.utility = Utility(record, estimator.time)
+        self.prices = record.history.prices(estimator.time - _PRICES_KEPT)
         self.file_faults: dict[str, str] = {}
+        self._answers: list[Report] = []
+        self._dropped = 0
 
-    def take(self, now: Instant, messages: list[Inbound]) -> list[str]:
+    def take(self, now: Instant, inbox: Inbox) -> list[str]:
         """Returns the reasons for a fresh plan."""
-        readings = [m for m in messages if isinstance(m, Reading) and self._take_reading(now, m)]
-        self.history.add_telemetry([(r.asset, r.signal, r.time, r.value, r.good) for r in readings])
-        reasons = []
-        for message in messages:
-            match message:
-                case Ack():
-                    self.history.add_ack(
-                        now, message.asset, message.setpoint_id, message.accepted, message.reason
-                    )
-                    self.dispatcher.acknowledge(message)
-                case Limit() if self.utility.receive(now, message):
-                    reasons.append("new limit")
-                case LimitWithdrawn() if self.utility.withdraw(now, message.id):
-                    reasons.append("limit withdrawn")
-                case Prices() if self._take_prices(now, message):
-                    reasons.append("new prices")
-                case Notification() if self._take_notification(now, message):
-                    reasons.append(message.topic)
-                case Unreadable():
-                    self.alarms.note(
-                        now, "unreadable", f"a message on {message.source} was ignored: {message.cause}"
-                    )
+        messages, reasons = inbox.drain(), ["override"] * self.overrides.tend(now)
+        if inbox.dropped > self._dropped:
+            self._dropped = inbox.dropped
+            self.alarms.note(now, "flood", f"messages come too fast; {inbox.dropped:,} were dropped so far")
+        self._take_readings(now, [message for message in messages if isinstance(message, Reading)])
+        for message in (message for message in messages if not isinstance(message, Reading)):
+            try:
+                reasons += filter(None, [self._take(now, message)])
+            except InputError as error:
+                what = f"a message on {message.topic}" if isinstance(message, Notification) else "a message"
+                cause = "; ".join(str(error).splitlines()[:3])
+                self.alarms.note(
+                    now,
+                    "unreadable",
+                    f"{'prices were' if isinstance(message, Prices) else f'{what} was'} ignored: {cause}",
+                )
         return reasons + self._reread_files()
 
-    def _take_reading(self, now: Instant, reading: Reading) -> bool:
-        signals = self.estimator.signals
-        if (reading.asset, reading.signal) not in signals:
-            name = f"{reading.asset}/{reading.signal}"
-            hint = suggest(name, ["/".join(key) for key in signals]).split("; choose")[0]
-            self.alarms.note(now, "unknown-signal", f"the site has no signal '{name}'{hint}")
-            return False
-        if reading.good:
-            self.estimator.take(reading, now)
-        return True
+    def answers(self) -> list[Report]:
+        answers, self._answers = self._answers, []
+        return answers
+
+    def _take(self, now: Instant, message: Inbound) -> str | None:
+        match message:
+            case Ack():
+                self.record.write(
+                    History.add_ack, now, message.asset, message.setpoint_id, message.accepted, message.reason
+                )
+                self.dispatcher.acknowledge(message)
+            case Limit() if self.utility.receive(now, message):
+                return "new limit"
+            case LimitWithdrawn() if self.utility.withdraw(now, message.id):
+                return "limit withdrawn"
+            case Prices() if self._take_prices(now, message):
+                return "new prices"
+            case Notification(topic="override"):
+                self._take_override(now, message.body)
+                return OVERRIDE
+            case Notification() if self._take_notification(now, message):
+                return message.topic
+            case Unreadable():
+                self.alarms.note(
+                    now, "unreadable", f"a message on {message.source} was ignored: {message.cause}"
+                )
+        return None
+
+    def _take_readings(self, now: Instant, readings: list[Reading]) -> None:
+        signals, rows, unknown = self.estimator.signals, [], None
+        for reading in readings:
+            if (reading.asset, reading.signal) not in signals:
+                unknown = f"{reading.asset}/{reading.signal}"[:200]
+                continue
+            own = self.screen.screened(now, reading)
+            if own.good:
+                self.estimator.take(own, now)
+            rows.append((own.asset, own.signal, own.time, own.value, own.good))
+        self.record.add_telemetry(rows)
+        if unknown:
+            hint = suggest(unknown, ["/".join(key) for key in signals]).split("; choose")[0]
+            self.alarms.note(now, "unknown-signal", f"the site has no signal '{unknown}'{hint}")
+
+    def _take_override(self, now: Instant, body: Any) -> None:
+        answer = {"id": body.get("id") if isinstance(body, dict) else None, "accepted": False}
+        try:
+            answer = {"id": self.overrides.receive(now, "mqtt", body).id, "accepted": True}
+        except InputError as error:
+            answer["reason"] = str(error)
+            raise
+        finally:
+            self._answers.append(Report("override/response", answer))
 
     def _take_notification(self, now: Instant, message: Notification) -> bool:
         before = self.estimator.states
-        try:
-            self.estimator.states = self.site.notified(now, before, message.topic, message.body)
-        except InputError as error:
-            cause = "; ".join(str(error).splitlines()[:3])
-            self.alarms.note(now, "unreadable", f"a message on {message.topic} was ignored: {cause}")
-            return False
-        self.history.add_notice(now, message.topic, message.body)
+        self.estimator.states = self.site.notified(now, before, message.topic, message.body)
+        self.record.write(History.add_notice, now, message.topic, message.body)
         return self.estimator.states != before
 
     def _take_prices(self, now: Instant, prices: Prices) -> bool:
-        try:
-            series = prices.series.scaled(factor(prices.unit, f"{self.site.currency}/kWh"))
-        except InputError as error:
-            self.alarms.note(now, "unreadable", f"prices were ignored: {error}")
-            return False
+        series = prices.series.scaled(factor(prices.unit, f"{self.site.currency}/kWh"))
         merged = self.prices.overlaid(series)
         if np.array_equal(self.prices.at(merged.starts), merged.values):
             return False
-        self.history.add_prices(now, series)
+        self.record.write(History.add_prices, now, series)
         self.prices = merged.during(now - _PRICES_KEPT, np.inf)
         return True
 

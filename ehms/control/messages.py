@@ -7,6 +7,11 @@ from ehms.core.limit import Limit
 from ehms.series.clock import Instant
 from ehms.series.intervals import Series
 
+Key: TypeAlias = tuple[str, str]
+"""An asset and one of its signals."""
+STANDING = ("plan", "alarms", "status", "reserve/offers")
+"""The reports of which the latest holds until the next."""
+
 
 @dataclass(frozen=True, slots=True)
 class Reading:
@@ -17,6 +22,8 @@ class Reading:
     value: float
     time: Instant
     good: bool = True
+    retained: bool = False
+    """A broker kept it, for who knows how long."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,15 @@ class Unreadable:
     cause: str
 
 
-Inbound: TypeAlias = Reading | Ack | Limit | LimitWithdrawn | Prices | Notification | Unreadable
+@dataclass(frozen=True)
+class Presence:
+    """A copy of the service says that it is there."""
+
+    instance: str
+    established: bool
+
+
+Inbound: TypeAlias = Presence | Reading | Ack | Limit | LimitWithdrawn | Prices | Notification | Unreadable
 
 
 @dataclass(frozen=True)
@@ -72,7 +87,15 @@ class Report:
     """A JSON document for people or the utility."""
 
     subject: Literal[
-        "plan", "alarms", "status", "ldc/response", "ldc/forecast", "reserve/offers", "reserve/response"
+        "plan",
+        "alarms",
+        "status",
+        "ldc/response",
+        "ldc/forecast",
+        "reserve/offers",
+        "reserve/response",
+        "override/response",
+        "presence",
     ]
     body: dict[str, Any]
 

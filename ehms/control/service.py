@@ -3,95 +3,141 @@
 import logging
 import signal
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from datetime import UTC
 
-from apscheduler.schedulers.background import BackgroundScheduler
-
-from ehms.control.controller import Controller, Cycle
-from ehms.control.driver import make_drivers
-from ehms.control.intake import Inbox
-from ehms.errors import NoResultError
+from ehms.control.controller import Controller
+from ehms.control.cycle import Cycle
+from ehms.control.driver import Driver, make_drivers
+from ehms.control.explainer import Explainer
+from ehms.control.inbox import Inbox
+from ehms.control.presence import Gated, Sentry
+from ehms.control.systemd import notify
+from ehms.control.window import Window
+from ehms.errors import InputError, NoResultError
+from ehms.history.database import HistoryError
 from ehms.history.store import History
 from ehms.planning.plan import Plan
 from ehms.planning.worker import Worker
-from ehms.series.clock import floor_to, local
 from ehms.site.site import Site
 
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
+# Beyond its time limit, for a solver that must be killed and started again.
+_SLACK = 180.0
 
 
 class Service:
-    """The controller lives on the main thread. The scheduler, the drivers and the solver only wake it."""
+    """The controller lives on the main thread. The drivers, the solver and the web only wake it."""
 
-    def __init__(self, site: Site) -> None:
-        self.site = site
+    def __init__(self, site: Site, reload: Callable[[], Site], window: Window) -> None:
+        self.site, self.reload, self.window = site, reload, window
         self.inbox = Inbox()
-        self._stopping = False
-        self._scheduled = False
+        self.sentry = Sentry(self.inbox)
+        self.drivers = make_drivers(site, time.time, self.inbox.deliver)
+        self._stopping = self._reloading = False
+        self._last_cycle = time.monotonic()
 
     def run(self) -> None:
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, self._stop)
-        drivers = make_drivers(self.site, time.time, self.inbox.deliver)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, self._on_signal)
         with ExitStack() as stack:
-            history = stack.enter_context(History.open(self.site.database, self.site.name))
+            self.history = stack.enter_context(History.open(self.site.database, self.site.name))
+            self.history.claim()
             pool = stack.enter_context(ThreadPoolExecutor(1))
-            worker = Worker()
+            worker, explainer = Worker(), stack.enter_context(Explainer())
             stack.callback(worker.close)
-            controller = Controller(self.site, history, self.inbox, drivers, time.time)
-            for driver in drivers.values():
-                driver.start()
-                stack.callback(driver.stop)
+            self.controller = self._controller(self.site, self.drivers)
+            stack.callback(self._stop_drivers)
             # Also after an error: the drivers leave in good order, so no last will would correct the status.
-            stack.callback(controller.stop)
-            stack.callback(self._schedule().shutdown)
-            peers = ", ".join(driver.peer for driver in drivers.values())
+            stack.callback(lambda: self.controller.stop())
+            stack.callback(notify, "STOPPING=1")
+            peers = ", ".join(driver.peer for driver in self.drivers.values())
             log.info("%s runs in %s mode, with %s", self.site.name, self.site.control.mode, peers)
-            self._loop(controller, pool, worker)
+            notify("READY=1")
+            self._loop(pool, worker, explainer)
         log.info("stopped; each setpoint expires at the end of its step")
 
-    def _loop(self, controller: Controller, pool: ThreadPoolExecutor, worker: Worker) -> None:
+    def _controller(self, site: Site, drivers: dict[str, Driver]) -> Controller:
+        gated = {name: Gated(driver, self.sentry) for name, driver in drivers.items()}
+        controller = Controller(site, self.history, self.inbox, gated, time.time, time.monotonic, site.spool)
+        self._gated = gated
+        return controller
+
+    def _loop(self, pool: ThreadPoolExecutor, worker: Worker, explainer: Explainer) -> None:
         running: tuple[Cycle, Future[Plan | NoResultError]] | None = None
+        self.window.wake = self.inbox.urgent.set
         while True:
             self.inbox.urgent.clear()
-            if self._scheduled:
-                self._scheduled = False
-                controller.request("schedule")
-            controller.tick()
+            for gated in self._gated.values():
+                gated.start()  # also one whose thread has died
+                gated.catch_up()
+            try:
+                self.sentry.watch(self.drivers)
+            except NoResultError:
+                self.sentry.established = False  # its last status must not replace the other's
+                raise
+            self.controller.tick()
             if self._stopping:
                 return
+            if self._reloading:
+                self._reload()
+                continue
             if running and running[1].done():
-                controller.finish(running[0], running[1].result())
-                running = None
-            if cycle := controller.begin():
+                if running[0].site is self.site:
+                    self.controller.finish(running[0], running[1].result())
+                running, self._last_cycle = None, time.monotonic()
+            if not running and (cycle := self.controller.begin()):
                 running = cycle, pool.submit(cycle.solve, worker.plan)
                 running[1].add_done_callback(lambda _: self.inbox.urgent.set())
+            explainer.tend(self.controller)
+            control = self.site.control
+            if cycling := time.monotonic() - self._last_cycle < control.every + control.time_limit + _SLACK:
+                notify(
+                    "WATCHDOG=1",
+                    f"STATUS={self.controller.status['ladder']}, {len(self.controller.alarms.open)} alarms",
+                )
+            self.window.serve(self.controller, cycling)
             # Ticks fall on whole seconds, and so on every step boundary.
             self.inbox.urgent.wait(_TICK - time.time() % _TICK)
 
-    def _schedule(self) -> BackgroundScheduler:
-        every = self.site.control.every
-        first = local(floor_to(time.time(), every, self.site.zone) + every, UTC)
-        scheduler = BackgroundScheduler(timezone=UTC)
-        # However late it fires, a cycle still runs, and only once.
-        scheduler.add_job(
-            self._on_boundary,
-            "interval",
-            seconds=every,
-            start_date=first,
-            coalesce=True,
-            misfire_grace_time=None,
-        )
-        scheduler.start()
-        return scheduler
+    def _reload(self) -> None:
+        self._reloading, old = False, self.controller
+        notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            site = self.reload()
+            for key in ("name", "database"):
+                if getattr(site, key) != getattr(self.site, key):
+                    raise InputError(f"a change of the site's {key} needs a restart")
+            if site.spec.web != self.site.spec.web:
+                raise InputError("a change under 'web' needs a restart")
+            same = (site.spec.drivers, site.signals(), list(site.topics)) == (
+                self.site.spec.drivers, self.site.signals(), list(self.site.topics),
+            )  # fmt: skip
+            drivers = self.drivers if same else make_drivers(site, time.time, self.inbox.deliver)
+            old.record.flush(at_once=True)
+            if old.record.fault:
+                raise HistoryError(old.record.fault)
+            self.controller = self._controller(site, drivers)
+        except Exception as error:  # whatever is wrong with the new file, the plant needs the old one
+            old.faults["site-file"] = f"the site file was not reloaded, and the old one goes on: {error}"
+        else:
+            # The plant has been in view throughout.
+            self.controller.estimator.awaited &= old.estimator.awaited
+            self.controller.dispatcher.take_over(old.dispatcher, site)
+            if not same:
+                self._stop_drivers()
+            self.site, self.drivers = site, drivers
+            log.info("reloaded the site file; it runs in %s mode", site.control.mode)
+        notify("READY=1")
 
-    def _on_boundary(self) -> None:
-        self._scheduled = True
-        self.inbox.urgent.set()
+    def _stop_drivers(self) -> None:
+        for driver in self.drivers.values():
+            driver.stop()
 
-    def _stop(self, *_: object) -> None:
-        self._stopping = True  # no lock may be taken in a signal handler; the next tick sees this
+    def _on_signal(self, number: int, _: object) -> None:
+        # No lock may be taken in a signal handler; the next tick sees these.
+        self._reloading |= number == signal.SIGHUP
+        self._stopping |= number != signal.SIGHUP

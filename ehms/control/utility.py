@@ -8,17 +8,25 @@ import numpy as np
 from ehms.control.messages import Outbound, Report
 from ehms.core.ledger import RELATIVE_TOLERANCE
 from ehms.core.limit import Limit
+from ehms.errors import InputError
+from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.planning.plan import Plan
 from ehms.series.clock import Instant
 
+_MOST_LIMITS = 1000
+
 
 class Utility:
-    def __init__(self, history: History, now: Instant) -> None:
-        self.history = history
-        self.limits = {limit.id: limit for limit in history.limits(now)}
+    def __init__(self, record: Recorder, now: Instant) -> None:
+        self.record = record
+        self.limits = {limit.id: limit for limit in record.history.limits(now)}
         self._answers: dict[str, dict[str, Any]] = {}
         self._forecast_of: int | None = None
+
+    def current(self, now: Instant) -> list[Limit]:
+        """Those in force or still to come."""
+        return [limit for limit in self.limits.values() if limit.end > now]
 
     def receive(self, now: Instant, limit: Limit) -> bool:
         """Whether the limit calls for a fresh plan. A repeat is only answered again."""
@@ -26,12 +34,14 @@ class Utility:
         old = self.limits.get(limit.id)
         if old == limit:
             return False
-        self.history.add_limit(now, limit)
+        if old is None and len(self.limits) >= _MOST_LIMITS:
+            raise InputError(f"{_MOST_LIMITS} limits are known already")
+        self.record.write(History.add_limit, now, limit)
         self.limits[limit.id] = limit
         return old is not None or limit.end > now
 
     def withdraw(self, now: Instant, limit_id: str) -> bool:
-        self.history.withdraw_limit(now, limit_id)
+        self.record.write(History.withdraw_limit, now, limit_id)
         self._answers.pop(limit_id, None)
         return self.limits.pop(limit_id, None) is not None
 

@@ -1,5 +1,6 @@
 """The contract of an asset's physics. docs/asset-kinds.md shows how to add a kind."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,6 +41,9 @@ class Signal:
     """Whether the plant may be commanded only while this signal is known."""
     span: float = 0.0
     """For a level, the size against which a deviation from the plan is judged."""
+    highest: float = math.inf
+    """The most that it can truly be, in size."""
+    counts_up: bool = False
     replans: bool = False
     """Whether any change in it calls for a fresh plan."""
 
@@ -76,6 +80,10 @@ class Asset(ABC):
     weather: ClassVar[tuple[str, ...]] = ()
     """The inputs that are forecasts of the weather, and so may turn out wrong."""
     offers_reserve = False
+    can_rest: ClassVar[bool] = True
+    """Whether it can be held `at_rest`, if it has setpoints."""
+    can_be_stopped: ClassVar[bool] = False
+    """Whether coming to rest takes its load off at once."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -109,6 +117,10 @@ class Asset(ABC):
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """What the asset does when nobody commands it."""
         return dict.fromkeys(self.setpoints, 0.0)
+
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        """The setpoints that are pinned while an override or a fault keeps it from working."""
+        return self.safe_setpoints(snapshot)
 
     def show(self, ledger: Ledger, name: str, values: Array, unit: str) -> None:
         """Put a value into the plan that need not be one of the asset's signals."""

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.core.limit import Limit
+from ehms.core.override import Override
 from ehms.series.grid import Array, Grid
 
 Setpoints: TypeAlias = dict[str, dict[str, Array]]
@@ -34,6 +35,18 @@ class Snapshot:
     """The grid is a slice of a longer run, so rules for the horizon's end do not apply."""
     billed_in_full: bool = False
     """The grid is part of a bill, so charges are not prorated for want of history."""
+    overrides: tuple[Override, ...] = ()
+
+    def _overridden(self, asset: str, *actions: str) -> Array:
+        ends = (own.until for own in self.overrides if own.asset == asset and own.action in actions)
+        return self.grid.starts < max(ends, default=-np.inf)
+
+    def resting(self, asset: str) -> Array:
+        """The steps in which an override keeps an asset from working. They begin with the first."""
+        return self._overridden(asset, "off", "out_of_service")
+
+    def forced_on(self, asset: str) -> Array:
+        return self._overridden(asset, "on") & ~self.resting(asset)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -45,6 +58,7 @@ class Snapshot:
             "previous": _to_lists(self.previous),
             "margin": self.margin,
             "lateness": self.lateness,
+            "overrides": [asdict(override) for override in self.overrides],
             "closing": self.closing,
             "open_ended": self.open_ended,
         }
@@ -57,6 +71,7 @@ class Snapshot:
             series=_to_arrays(document["series"]),
             filled={key: np.array(steps) for key, steps in document["filled"].items()},
             limits=tuple(Limit(**limit) for limit in document["limits"]),
+            overrides=tuple(Override(**override) for override in document.get("overrides", ())),
             previous=_to_arrays(document["previous"]),
         )
         return cls(**fields)

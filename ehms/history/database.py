@@ -1,23 +1,40 @@
 """Opening the database, migrating it, and its transactions."""
 
+import fcntl
 import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from time import sleep
+from typing import IO
 
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, Engine, StaticPool, create_engine, event, inspect, make_url, select
+from sqlalchemy import (
+    URL,
+    Connection,
+    Engine,
+    StaticPool,
+    create_engine,
+    event,
+    func,
+    inspect,
+    make_url,
+    select,
+)
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError, StatementError
 
-from ehms.errors import InputError
+from ehms.errors import InputError, NoResultError
 from ehms.history import tables
 from ehms.resources import MIGRATIONS
 
-BUSY_TIMEOUT_SECONDS = 5.0
+BUSY_TIMEOUT_SECONDS = 2.0
+# So that a server which has gone holds up the control loop for seconds at most.
+_IMPATIENCE = {"connect_timeout": 3, "tcp_user_timeout": 5000, "keepalives_idle": 2, "keepalives_interval": 1}
+_ADVISORY_LOCK = int.from_bytes(b"ehms")
 
 # SQLAlchemy does not wrap the errors of statements that we give to the driver directly.
 _FAILURES = (SQLAlchemyError, sqlite3.Error)
@@ -38,9 +55,43 @@ class Database:
         self._current: Connection | None = None
         self._spoiled = False
         self._closed = False
+        self._claim: IO[str] | Connection | None = None
+
+    def claim(self) -> None:
+        """Both sorts of lock end with the process, however that ends."""
+        taken = NoResultError(
+            f"{self._place}: another copy of the service runs for this site; this one stops"
+        )
+        if self.dialect == "postgresql":
+            try:
+                if isinstance(self._claim, Connection):
+                    self._claim.invalidate()  # a server that has been away has forgotten it
+                self._claim = link = self._engine.connect().execution_options(isolation_level="AUTOCOMMIT")
+                for _ in range(10):  # the server takes a moment to see that a holder has gone
+                    if link.scalar(select(func.pg_try_advisory_lock(_ADVISORY_LOCK))):
+                        return
+                    sleep(0.1)
+                raise taken
+            except _FAILURES as error:
+                raise HistoryError(f"{self._place}: {_cause(error, self._engine.url)}") from None
+        elif self._claim is None and self._path:
+            self._claim = Path(f"{self._path}.lock").open("a")  # noqa: SIM115 (held until `close`)
+            try:
+                fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise taken from None
+
+    @property
+    def _path(self) -> str:
+        with self._engine.connect() as connection:
+            return str(_pragma(connection, "database_list")[0][2])
 
     def close(self) -> None:
         self._closed = True
+        if isinstance(self._claim, Connection):
+            self._claim.invalidate()
+        if self._claim:
+            self._claim.close()
         self._engine.dispose()
 
     @contextmanager
@@ -138,9 +189,16 @@ def _opening(location: str, *, read_only: bool) -> Iterator[tuple[Engine, str]]:
             engine = _sqlite_engine(url, place, read_only)
         else:
             reader = {"postgresql_readonly": True, "isolation_level": "REPEATABLE READ"}
-            engine = create_engine(url, pool_pre_ping=True, execution_options=reader if read_only else {})
+            engine = create_engine(
+                url.set(drivername="postgresql+psycopg"),
+                pool_pre_ping=True,
+                execution_options=reader if read_only else {},
+                connect_args={**_IMPATIENCE, "options": f"-c lock_timeout={BUSY_TIMEOUT_SECONDS:.0f}s"},
+            )
     except (ImportError, ArgumentError) as error:
-        raise InputError(f"{place}: its driver cannot be loaded: {_cause(error, url)}") from None
+        raise InputError(
+            f"{place}: its driver cannot be loaded: {_cause(error, url)}; install ehms[postgresql]"
+        ) from None
     try:
         yield engine, place
     except BaseException as error:

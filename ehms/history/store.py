@@ -46,7 +46,7 @@ class History:
     """
 
     def __init__(self, database: Database) -> None:
-        self._database = database
+        self.database = database
         self.site_name = database.site_name
 
     @classmethod
@@ -60,7 +60,11 @@ class History:
         return cls(open_for_reading(location))
 
     def close(self) -> None:
-        self._database.close()
+        self.database.close()
+
+    def claim(self) -> None:
+        """Become the one service that writes here, until this is closed. Raises if another is."""
+        self.database.claim()
 
     def __enter__(self) -> Self:
         return self
@@ -71,14 +75,14 @@ class History:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """Store all the calls inside, or none. A failed call fails them all, even if it is caught."""
-        with self._database.transaction(writes=True):
+        with self.database.transaction(writes=True):
             yield
 
     def add_site(self, document: Document) -> int:
         """The revision of this site file. The order of keys counts, since it can change a plan."""
         sites = tables.sites
         digest = hashlib.sha256(tables.to_json(document).encode()).hexdigest()
-        with self._database.transaction(writes=True) as connection:
+        with self.database.transaction(writes=True) as connection:
             connection.execute(self._insert_if_new(sites), {"digest": digest, "document": document})
             return int(connection.execute(select(sites.c.id).where(sites.c.digest == digest)).scalar_one())
 
@@ -99,7 +103,7 @@ class History:
             set_={"value": insert.excluded.value, "good": insert.excluded.good},
             where=insert.excluded.good | ~tables.telemetry.c.good,
         )
-        with self._database.transaction(writes=True) as connection:
+        with self.database.transaction(writes=True) as connection:
             ids = self._signal_ids(connection, {(row[0], row[1]) for row in rows})
             samples = [
                 {
@@ -122,8 +126,36 @@ class History:
             .where(samples.time >= start, samples.time < end)
             .order_by(samples.time)
         )
-        with self._database.transaction(writes=False) as connection:
+        with self.database.transaction(writes=False) as connection:
             return [(time, value) for time, value in connection.execute(query)]
+
+    def add_summaries(self, rows: Sequence[Sequence[Any]]) -> None:
+        """Asset, signal, the quarter-hour's start, the seconds known, the mean, the low and the high."""
+        with self.database.transaction(writes=True) as connection:
+            ids, keys = (
+                self._signal_ids(connection, {(row[0], row[1]) for row in rows}),
+                tables.summaries.c.keys(),
+            )
+            values = [
+                dict(zip(keys, (ids[asset, signal], *rest), strict=True)) for asset, signal, *rest in rows
+            ]
+            connection.execute(self._insert_if_new(tables.summaries), values)
+
+    def summaries(
+        self, asset: str, signal: str, start: Instant, end: Instant
+    ) -> list[tuple[Instant, float, float]]:
+        """Each quarter-hour's start, the seconds of it that were known, and the mean over these."""
+        own, signals = tables.summaries.c, tables.signals.c
+        query = select(own.time, own.seconds, own.mean).join(tables.signals)
+        query = query.where(signals.asset == asset, signals.name == signal, own.time >= start, own.time < end)
+        return [(row["time"], row["seconds"], row["mean"]) for row in self._rows(query.order_by(own.time))]
+
+    def add_override(self, time: Instant, source: str, body: Document) -> None:
+        self._write(tables.overrides.insert(), time=time, source=source, body=body)
+
+    def overrides(self, after_entry: int) -> list[Document]:
+        entry = tables.overrides.c.entry
+        return self._rows(select(tables.overrides).where(entry > after_entry).order_by(entry))
 
     def add_cycle(
         self,
@@ -134,9 +166,10 @@ class History:
         options: Document,
         plan: Document | None,
         error: str | None,
+        number: int | None = None,
     ) -> int:
         """The number of the cycle and of its plan. Once committed, it is never given again."""
-        insert = tables.cycles.insert().values(
+        insert = self._insert(tables.cycles).values(
             time=time,
             reasons=reasons,
             site_revision=site_revision,
@@ -145,8 +178,13 @@ class History:
             plan=plan,
             error=error,
         )
-        with self._database.transaction(writes=True) as connection:
-            return int(connection.execute(insert.returning(tables.cycles.c.id)).scalar_one())
+        with self.database.transaction(writes=True) as connection:
+            if number is None:
+                return int(connection.execute(insert.returning(tables.cycles.c.id)).scalar_one())
+            connection.execute(insert.values(id=number).on_conflict_do_nothing())
+            if self.database.dialect == "postgresql":
+                connection.execute(select(func.setval(func.pg_get_serial_sequence("cycles", "id"), number)))
+            return number
 
     def cycle(self, id: int) -> Cycle | None:
         # People type this number, and the drivers raise on one too large for the column.
@@ -239,7 +277,7 @@ class History:
         if not known:
             return
         arrive = tables.price_arrivals.insert().values(time=time).returning(tables.price_arrivals.c.id)
-        with self._database.transaction(writes=True) as connection:
+        with self.database.transaction(writes=True) as connection:
             arrival = connection.execute(arrive).scalar_one()
             rows = [
                 {"arrival_id": arrival, "starts": start, "ends": end, "per_kwh": price}
@@ -306,15 +344,15 @@ class History:
 
     def _insert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
         """Both databases have ON CONFLICT, but SQLAlchemy offers it only by dialect."""
-        return sqlite.insert(table) if self._database.dialect == "sqlite" else postgresql.insert(table)
+        return sqlite.insert(table) if self.database.dialect == "sqlite" else postgresql.insert(table)
 
     def _insert_if_new(self, table: Table) -> Executable:
         return self._insert(table).on_conflict_do_nothing()
 
     def _write(self, statement: Executable, /, **row: Any) -> None:
-        with self._database.transaction(writes=True) as connection:
+        with self.database.transaction(writes=True) as connection:
             connection.execute(statement, row)
 
     def _rows(self, query: Executable) -> list[dict[str, Any]]:
-        with self._database.transaction(writes=False) as connection:
+        with self.database.transaction(writes=False) as connection:
             return [dict(row) for row in connection.execute(query).mappings()]

@@ -106,6 +106,27 @@ telemetry = Table(
     sqlite_with_rowid=False,  # the key is the table, so a sample is stored once
 )
 
+summaries = Table(
+    "summaries",
+    metadata,
+    Column("signal_id", Integer, ForeignKey("signals.id"), primary_key=True),
+    Column("time", Double, primary_key=True),
+    Column("seconds", Double, nullable=False),
+    Column("mean", Double, nullable=False),
+    Column("low", Double, nullable=False),
+    Column("high", Double, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+overrides = Table(
+    "overrides",
+    metadata,
+    Column("entry", Integer, primary_key=True),
+    Column("time", Double, nullable=False),
+    Column("source", AnyText, nullable=False),
+    Column("body", Document, nullable=False),
+)
+
 cycles = Table(
     "cycles",
     metadata,

@@ -16,6 +16,7 @@ from ehms.core.problem import PolynomialRows, Problem
 from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.core.wish import Rank, Wish
 from ehms.feeder.physics import FEEDER
+from ehms.planning.holds import formulate_holds
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
 
@@ -127,6 +128,7 @@ def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -
         import_module(f"{type(asset).__module__.rpartition('.')[0]}.formulation")
         model.owner = asset.name
         formulate(asset, model)
+        formulate_holds(asset, model)
     return _compiled(model)
 
 

@@ -46,6 +46,18 @@ class Shortfall(_Record):
         return f"{self.name}: {self.rule}{amount} ({start if start == end else f'{start} to {end}'})"
 
 
+class Explanation(_Record):
+    """Why the shortfalls of one asset and rank come about."""
+
+    name: str
+    rank: str
+    rules: list[str]
+    """Those that conflict, in the words of the site file."""
+    changes: list[str]
+    """Each would help; the smallest comes first."""
+    text: str
+
+
 class PlannedTask(_Record):
     """A batch, or an order on one stage. It has no `end` if that lies beyond the plan."""
 
@@ -92,6 +104,7 @@ class Plan(_Record):
     peak_kw: float
     breakdown: dict[str, float]
     shortfalls: list[Shortfall]
+    explanations: list[Explanation] = []
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}
     """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""

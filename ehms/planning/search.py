@@ -7,7 +7,7 @@ import numpy as np
 
 from ehms.core.problem import Problem
 from ehms.core.wish import Rank
-from ehms.errors import NoResultError
+from ehms.errors import CONTRADICTION, NoResultError
 from ehms.planning.deadline import Deadline
 from ehms.planning.dive import Diver, Node
 from ehms.planning.found import Found, Tolerance
@@ -194,5 +194,5 @@ def _holding(problem: Problem, rank: Rank, weights: Array, found: Found) -> Prob
 
 def _no_plan(bound: float) -> str:
     if bound == np.inf:
-        return "the site's hard rules contradict each other"
+        return CONTRADICTION
     return "the time limit passed before a plan was found"

@@ -11,12 +11,13 @@ import time
 import traceback
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
-from typing import Self
+from pathlib import Path
+from typing import Self, cast
 
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.planning.options import Options
-from ehms.planning.plan import Plan
+from ehms.planning.plan import Explanation, Plan
 from ehms.site.site import Site
 
 _START_SECONDS = 120.0
@@ -42,18 +43,26 @@ class Worker:
         self._connection, self._ready = Connection(ours.detach()), False
 
     def plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
+        return cast(Plan, self._ask(options.time_limit, "plan", site, snapshot, options))
+
+    def explain(
+        self, site: Site, snapshot: Snapshot, plan: Plan | None, seconds: float = 15.0
+    ) -> list[Explanation]:
+        return cast(list[Explanation], self._ask(seconds, "explain", site, snapshot, plan, seconds))
+
+    def _ask(self, seconds: float, *request: object) -> object:
         if self.process.poll() is not None and not self._closed:
             self._connection.close()
             self._spawn()
         if not self._ready:
             with self._watched(_START_SECONDS):
                 self._ready = self._connection.recv()
-        with self._watched(options.time_limit + self._grace):
-            self._connection.send((site, snapshot, options))
+        with self._watched(seconds + self._grace):
+            self._connection.send(request)
             answer = self._connection.recv()
-        if isinstance(answer, Plan):
-            return answer
-        raise NoResultError(answer)
+        if isinstance(answer, str):
+            raise NoResultError(answer)
+        return answer
 
     @contextlib.contextmanager
     def _watched(self, seconds: float) -> Iterator[None]:
@@ -104,15 +113,18 @@ def _end_with_parent() -> None:
 def serve(descriptor: int) -> None:
     """The child: answers each request with a plan, or with the reason why there is none."""
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    with contextlib.suppress(OSError):  # when memory runs out, the kernel is to take the solver
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    from ehms.planning.explain import explain
     from ehms.planning.planner import make_plan
 
     with Connection(descriptor) as connection, contextlib.suppress(EOFError, ConnectionError):
         connection.send(True)
         while True:
-            request = connection.recv()
-            answer: Plan | str
+            task, *arguments = connection.recv()
+            answer: object
             try:
-                answer = make_plan(*request)
+                answer = make_plan(*arguments) if task == "plan" else explain(*arguments)
             except NoResultError as error:
                 answer = str(error)
             except Exception as error:

@@ -7,9 +7,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ehms.control.controller import Controller, Planner
+from ehms.control.controller import Controller
+from ehms.control.cycle import Planner
 from ehms.control.driver import Driver, make_drivers
-from ehms.control.intake import Inbox
+from ehms.control.inbox import Inbox
 from ehms.control.messages import Outbound, Setpoint
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
@@ -147,8 +148,6 @@ def run_demo(
         lockstep, began = Lockstep(controller, gateway, link, planner), time.monotonic()
         while (now := plant.time) < end:
             news = None
-            if (now - start) % control.every == 0:
-                controller.request("schedule")
             if (
                 not limit
                 and now >= start + (end - start) / 4

@@ -5,6 +5,7 @@ import json
 import socket
 import threading
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import paho.mqtt.client as mqtt
@@ -19,7 +20,14 @@ def _send_at_once(_client: Any, _data: Any, link: Any) -> None:
 
 
 class Gateway:
-    def __init__(self, plant: Plant, host: str, port: int, prefix: str) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        host: str,
+        port: int,
+        prefix: str,
+        secure: Callable[[mqtt.Client], None] | None = None,
+    ) -> None:
         self.plant, self.prefix = plant, prefix
         self.subscribed = threading.Event()
         self.received = 0
@@ -28,6 +36,8 @@ class Gateway:
         self._answered: dict[str, Any] = {}
         self._sent: dict[tuple[str, str], tuple[Instant, Any]] = {}
         self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2)
+        if secure:
+            secure(client)
         client.on_socket_open = _send_at_once
         client.on_connect = self._on_connect
         client.on_subscribe = lambda *_: self.subscribed.set()

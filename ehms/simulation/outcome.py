@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.assets.route.physics import Route
-from ehms.control.controller import Planner
+from ehms.control.cycle import Planner
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.core.snapshot import Setpoints, Snapshot, States

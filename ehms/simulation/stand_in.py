@@ -22,7 +22,13 @@ def gateway_for(plant: Plant) -> Gateway:
     settings: Any = driver_settings(site).get("mqtt")
     if settings is None:
         raise InputError(site.document.describe(("drivers",), "the simulated plant needs an 'mqtt' driver"))
-    return Gateway(plant, settings.host, settings.port, settings.prefix or f"ehms/{site.name}")
+    return Gateway(
+        plant,
+        settings.host,
+        settings.address_port,
+        settings.prefix or f"ehms/{site.name}",
+        settings.securing(site.folder),
+    )
 
 
 def run_stand_in(site: Site, noise: float, seed: int) -> None:

@@ -26,6 +26,7 @@ from ehms.tariff.energy.physics import ENERGY
 from ehms.text import read_text
 
 SITE_FILE = "site.yaml"
+_LARGEST_FILE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ def load_site(
     An override is "key.path=value", or that with the option to blame for it.
     """
     path = find_site(name)
+    if path.stat().st_size > _LARGEST_FILE:
+        raise InputError(f"{path}: is larger than 1 MB; put long series into files of their own")
     document = Document.parse(read_text(path), str(path))
     for override in overrides:
         document.override(*([override] if isinstance(override, str) else override))
@@ -100,7 +103,26 @@ def build_site(
         source.refresh()
         context.assets[ENERGY].inputs["price"] = source
     assets = dict(sorted(context.assets.items(), key=lambda item: item[1].stage))
-    return Site(spec, document, folder or Path(), context.zone, assets, context.attachments, context.notes)
+    site = Site(spec, document, folder or Path(), context.zone, assets, context.attachments, context.notes)
+    try:
+        if folder is not None:
+            site.signal_rules()
+            _check_guard(site)
+    except SpecError as error:
+        raise InputError(document.describe(error.path, str(error))) from None
+    return site
+
+
+def _check_guard(site: Site) -> None:
+    able = [name for name, own in site.assets.items() if own.can_be_stopped or own.can_turn_down(site.assets)]
+    for index, name in enumerate(site.spec.guard.shed):
+        if name not in able:
+            cause = (
+                f"'{name}' can be neither turned down nor stopped"
+                if name in site.assets
+                else f"no asset '{name}'"
+            )
+            raise SpecError(cause + suggest(name, able), "guard", "shed", index)
 
 
 def _price_unit(spec: SiteSpec, context: Context) -> str | None:

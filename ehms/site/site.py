@@ -1,25 +1,31 @@
 """A site that has been checked: its settings and the physics of its assets."""
 
+import fnmatch
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from ehms.assets.holds import check_holds
 from ehms.assets.meter.physics import METER
 from ehms.core.asset import Asset, Signal
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.core.snapshot import Setpoints, Snapshot, States
 from ehms.core.wish import Rank
-from ehms.errors import InputError
+from ehms.errors import InputError, suggest
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Rotation, Source
 from ehms.site.document import Document
+from ehms.site.operation import SignalRule
 from ehms.site.spec import ControlSpec, SiteSpec
 from ehms.site.validation import validate
 from ehms.spec.base import SpecError
@@ -44,9 +50,13 @@ class Site:
 
     def to_record(self) -> dict[str, Any]:
         """The site file with the files that belong to it, from which `recorded_site` builds it again."""
-        return (
+        record = (
             {**self.document.data, ATTACHMENTS: self.attachments} if self.attachments else self.document.data
         )
+        if "://" in (location := self.spec.history.database):  # a password may stand in it, in two ways
+            bare = re.sub(r":[^/].*@", "@", location.partition("?")[0])
+            record = {**record, "history": {**record["history"], "database": bare}}
+        return record
 
     @property
     def name(self) -> str:
@@ -67,8 +77,25 @@ class Site:
 
     @property
     def database(self) -> str:
+        """It may hold a password, so it is never to be shown."""
+        location, password = self.spec.history.database, self.spec.history.password
+        if "://" not in location:
+            return str(self.state_folder / Path(location).expanduser())
+        if password:
+            return location.replace("@", f":{quote(password.reveal(self.folder), safe='')}@", 1)
+        return location
+
+    @property
+    def state_folder(self) -> Path:
+        """Where the service writes: systemd's state directory, or else beside the site file."""
+        return Path(os.environ.get("STATE_DIRECTORY") or self.folder)
+
+    @property
+    def spool(self) -> Path:
         location = self.spec.history.database
-        return location if "://" in location else str(self.folder / Path(location).expanduser())
+        return (
+            self.state_folder / f"{self.name}.spool" if "://" in location else Path(f"{self.database}.spool")
+        )
 
     @property
     def price(self) -> Source:
@@ -95,6 +122,28 @@ class Site:
                 if isinstance(source, Live) and asset.name != ENERGY:  # prices come with their intervals
                     signals[asset.name, name] = Signal("its present value", source.unit)
         return signals
+
+    def signal_rules(self) -> dict[tuple[str, str], SignalRule]:
+        """For each signal, the keys of all rules that match it; the later one wins."""
+        rules, names = {}, {"/".join(key): key for key in self.signals()}
+        for pattern, rule in self.spec.signals.items():
+            if not fnmatch.filter(names, pattern):
+                raise SpecError(f"there is no such signal{suggest(pattern, names)}", "signals", pattern)
+            if rule.fresh_with and rule.fresh_with not in names:
+                raise SpecError(
+                    f"there is no such signal{suggest(rule.fresh_with, names)}",
+                    "signals",
+                    pattern,
+                    "fresh_with",
+                )
+        for name, key in names.items():
+            keys: dict[str, Any] = {"stale_after": self.control.stale_after}
+            for pattern, rule in self.spec.signals.items():
+                keys |= rule.model_dump(exclude_none=True) if fnmatch.fnmatchcase(name, pattern) else {}
+            if keys.get("fresh_with") == name:
+                del keys["fresh_with"]
+            rules[key] = SignalRule.model_construct(**keys)
+        return rules
 
     def snapshot(
         self,
@@ -148,6 +197,8 @@ class Site:
         ledger = Ledger(snapshot, setpoints)
         for asset in self.assets.values():
             asset.replay(ledger)
+        for asset in self.commanded if snapshot.overrides else ():
+            check_holds(asset, ledger)
         return ledger
 
     def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:

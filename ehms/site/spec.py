@@ -9,6 +9,7 @@ from ehms.assets.kinds import KINDS
 from ehms.errors import InputError
 from ehms.feeder.spec import FeederSpec
 from ehms.series.clock import DAY, HOUR, find_zone
+from ehms.site.operation import GuardSpec, HistorySpec, SignalRule, WebSpec
 from ehms.spec.base import Name, Spec, SpecError
 from ehms.spec.fields import (
     NOT_BOOLEAN,
@@ -62,6 +63,8 @@ class ControlSpec(Spec):
     """How often the setpoints in force are sent again. Default: 1 min."""
     stale_after: PositiveSeconds = 600.0
     """A signal that has been silent this long is unknown. Default: 10 min."""
+    safe_for: Seconds = 900.0
+    """When no plan is left, how long safe setpoints are sent before the PLC takes over. Default: 15 min."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -87,13 +90,6 @@ class ControlSpec(Spec):
     def lateness(self) -> float:
         """Seconds by which the plant may lag behind a step boundary without it counting."""
         return min(60.0, self.step / 10)
-
-
-class HistorySpec(Spec):
-    """Where everything is recorded."""
-
-    database: str = Field("ehms.db", min_length=1)
-    """A SQLite file, relative to the site file, or a database URL."""
 
 
 def _known_zone(name: str) -> str:
@@ -129,6 +125,10 @@ class _Frame(Spec):
     drivers: dict[str, dict[str, Any] | None] = Field(default_factory=lambda: {"mqtt": None}, min_length=1)  # type: ignore[arg-type]
     """Each link to the plant or the utility, with its settings. Default: MQTT on this machine."""
     history: HistorySpec = HistorySpec()
+    signals: dict[str, SignalRule] = Field(default_factory=dict)
+    """Rules by signal, such as 'mill/on'; '*' stands for any letters."""
+    guard: GuardSpec = GuardSpec()
+    web: WebSpec = WebSpec()
 
 
 if TYPE_CHECKING:

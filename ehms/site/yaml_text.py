@@ -57,6 +57,9 @@ for _tag, _construct in {
 
 
 def load_yaml(text: str, source: str) -> Any:
+    # The parser's time grows with the square of the depth.
+    if deep := re.search(r"(?:[\[{][^\[\]{}]*+){100}|(?:- +){100}", text):
+        raise InputError(f"{source}:{text.count(chr(10), 0, deep.start()) + 1}: too deeply nested")
     yaml = YAML()
     yaml.Constructor = _AsTyped
     try:

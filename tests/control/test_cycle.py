@@ -1,6 +1,7 @@
 """When the service plans, what it sends, and what it does when something is amiss."""
 
 import logging
+from itertools import groupby
 
 import pytest
 
@@ -41,7 +42,7 @@ def test_the_plant_works_in_the_cheap_hours():
     loop = Loop(loop_site(MILL, prices=[5, 1, 4, 2, 6, 7])).run(6 * HOUR)
     assert loop.did("mill") == [0, 2, 0, 2, 0, 0]
     assert loop.judge().costs["energy"] == pytest.approx(60)
-    assert reasons(loop) == [["start", "schedule"]] + [["schedule"]] * 5
+    assert reasons(loop) == [["start"]] + [["schedule"]] * 5
     assert loop.faults() == [] and loop.alarms() == {}
 
 
@@ -89,12 +90,20 @@ def test_p14_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
     loop = mill().run(HOUR)
     loop.planner = failing
     loop.run(5 * HOUR)
-    assert loop.alarms() == {"planning": "no fresh plan: the time limit passed; plan 1 goes on"}
+    assert loop.alarms() == {
+        "planning": "no fresh plan: the time limit passed",
+        "ladder:last_good_plan": "the last good plan goes on",
+    }
     assert loop.did("mill") == [2, 2, 0, 0, 0, 0]
     assert [cycle.error for cycle in loop.cycles()] == [None] + ["the time limit passed"] * 5
-    loop.run(HOUR)
-    assert loop.alarms()["planning"].endswith("the plant is under local control")
-    assert len(loop.setpoints()) == 6
+    loop.run(HOUR, tick=10 * MINUTE)
+    rungs = [rung for rung, _ in groupby(status["ladder"] for status in loop.reports("status"))]
+    assert rungs == ["handed_back", "fresh_plan", "last_good_plan", "safe_state", "handed_back"]
+    assert list(loop.alarms()) == ["planning", "ladder:handed_back"]
+    assert (loop.setpoints()[-1].values, loop.setpoints()[-1].valid_until) == (
+        {"on": False, "rate": 0},
+        hour(6.25) + 60,
+    )
     loop.planner = make_plan
     assert loop.run(HOUR).alarms() == {}
 
@@ -102,7 +111,9 @@ def test_p14_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
 def test_p14_no_time_to_plan_sends_nothing_rather_than_zeros():
     loop = mill("control.time_limit=1e-9 s").run(HOUR)
     assert loop.setpoints() == []
-    assert "time limit" in loop.alarms()["planning"] and "local control" in loop.alarms()["planning"]
+    assert (
+        "time limit" in loop.alarms()["planning"] and "local control" in loop.alarms()["ladder:handed_back"]
+    )
 
 
 def test_shadow_mode_plans_and_records_but_tells_neither_plant_nor_utility():
@@ -111,7 +122,7 @@ def test_shadow_mode_plans_and_records_but_tells_neither_plant_nor_utility():
     loop.run(2 * HOUR, tick=20 * MINUTE)
     assert {getattr(message, "subject", "setpoint") for message in loop.sent} == {"plan", "alarms", "status"}
     assert loop.cycles()[0].plan["steps"][0]["power_kw"] == 10
-    assert reasons(loop)[1:] == [["schedule"]] * 2
+    assert reasons(loop)[1:] == [["schedule"]]
     assert not loop.reports("status")[-1]["plan_in_force"]
 
 
@@ -156,7 +167,11 @@ def test_a_changed_price_file_replans_and_a_broken_one_does_not(tmp_path):
         (("grid", "power"), 5, [["the meter reads 25 kW, not 20 kW"]]),
         (("flour", "level"), 0.5, []),
         (("flour", "level"), 5, [["flour/level is 5.5, not 2"]]),
-        (("mill", "on"), -1, [["mill/on is 0, not 1"]]),
+        (
+            ("mill", "on"),
+            -1,
+            [["mill/on is 0, not 1"]],
+        ),
     ],
 )
 def test_only_a_large_deviation_replans(signal, offset, expected):
@@ -216,16 +231,16 @@ def test_nothing_is_sent_until_every_required_signal_is_known():
     loop.run(5, tick=1)
     assert loop.cycles() == [] and loop.alarms() == {}
     loop.run(10, tick=1)
-    assert list(loop.alarms()) == ["signal:mill/on"] and loop.setpoints() == []
+    assert list(loop.alarms()) == ["signal:mill/on", "ladder:handed_back"] and loop.setpoints() == []
     loop.silent.clear()
     loop.exchange()
     assert reasons(loop)[-1] == ["signals are back"] and loop.alarms() == {}
     assert [setpoint.plan for setpoint in loop.setpoints()] == [2]
 
 
-def test_a_signal_that_goes_stale_or_bad_stops_the_setpoints():
+def test_a_plant_whose_signals_all_go_stale_or_bad_is_handed_back():
     loop = mill("control.stale_after=10 min").run(5 * MINUTE)
-    loop.silent.add(("grid", "power"))
+    loop.silent |= {("grid", "power"), ("mill", "on")}
     for _ in range(3):
         loop.inbox.deliver(Reading("grid", "power", 20, loop.now, good=False))
         loop.run(5 * MINUTE)
@@ -241,8 +256,11 @@ def test_a_refusal_is_an_alarm_that_is_raised_once_and_clears(caplog):
     loop.refusing["mill"] = "in local mode"
     with caplog.at_level(logging.WARNING):
         loop.run(2 * HOUR, tick=20 * MINUTE)
-    assert loop.alarms() == {"refused:mill": "mill refuses its setpoint: in local mode"}
-    assert len(caplog.records) == 1 and len(loop.reports("alarms")) == 2
+    assert loop.alarms()["refused:mill"] == "mill refuses its setpoint: in local mode"
+    assert [record.fields["alarm"] for record in caplog.records] == [
+        "refused:mill",
+        "shortfall:flour:production",
+    ]
     loop.refusing.clear()
     assert loop.run(4 * HOUR).alarms() == {} and loop.history.open_alarms() == []
     assert loop.faults() == []
@@ -273,7 +291,7 @@ def test_a_lost_link_is_an_alarm_and_the_setpoint_follows_when_it_is_back():
     loop = mill().run(HOUR)
     loop.wire.stop()
     loop.run(10)
-    assert [alarm.key for alarm in loop.history.open_alarms()] == ["driver:wire"]
+    assert [alarm.key for alarm in loop.history.open_alarms()] == ["driver:wire", "ladder:handed_back"]
     loop.wire.start()
     loop.exchange()
     assert [setpoint.id for setpoint in loop.setpoints()] == ["1-0-mill", "2-0-mill"]

@@ -113,6 +113,6 @@ def test_r12_an_answer_that_could_not_be_sent_is_sent_later(loop):
 def test_r12_a_promise_is_taken_back_when_the_plant_cannot_be_commanded():
     loop = Loop(loop_site(MILL, "control.stale_after=10 min", prices=RISING))
     loop.deliver(limit("a", 1, 2, 10))
-    loop.silent.add(("grid", "power"))
+    loop.silent |= {("grid", "power"), ("mill", "on")}
     loop.run(15 * MINUTE)
     assert answers(loop) == [("a", True, 0), ("a", None, None)]

@@ -56,7 +56,7 @@ def test_a_null_value_is_neither_good_nor_zero(body):
 
 
 def test_a_retained_sample_is_good_only_with_its_own_time():
-    assert decode(POWER, 5, retain=True) == Reading("grid", "power", 5, NOW, good=False)
+    assert decode(POWER, 5, retain=True) == Reading("grid", "power", 5, NOW, good=False, retained=True)
     stamped = {"value": 5, "time": "1970-01-01T01:01+01:00"}
     assert decode(POWER, stamped, retain=True) == Reading("grid", "power", 5, 60)
 

@@ -78,7 +78,7 @@ def test_each_inbound_message_is_delivered_once(port):
             plant.publish("ehms/mill/prices", {"unit": "EUR/MWh", "intervals": [{"value": 40} | span]})
             wait_until(lambda: len(inbox) >= 6)
     assert inbox[:-1] == [
-        Reading("grid", "power", 1, NOW, good=False),
+        Reading("grid", "power", 1, NOW, good=False, retained=True),
         Reading("grid", "power", 2, NOW),
         Ack("dryer", "s", True),
         Limit("1", 0, 3600, 300),

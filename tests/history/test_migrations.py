@@ -10,6 +10,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
+from sqlalchemy import create_engine
 
 from ehms.core.limit import Limit
 from ehms.errors import InputError
@@ -49,9 +50,9 @@ def add_revision(migrations, *statements):
     (migrations / "versions" / "next.py").write_text("\n".join(lines))
 
 
-def test_the_migrations_build_the_tables(location):
+def test_the_migrations_build_the_tables(either_location):
     with (
-        closing(database.open_for_writing(location, "mill")) as opened,
+        closing(database.open_for_writing(either_location, "mill")) as opened,
         opened.transaction(writes=False) as link,
     ):
         context = MigrationContext.configure(link, opts={"version_table": tables.VERSION_TABLE})
@@ -146,3 +147,24 @@ def test_the_second_format_keeps_its_notices(location):
         assert history.notices(0, 2e9) == [
             {"time": 1780272000.0, "topic": "reserve/call", "body": {"id": "c1", "kw": 30.5}}
         ]
+
+
+def test_the_third_format_keeps_its_summaries_and_overrides(location):
+    restore(FORMATS / "0003.sql", location)
+    with History.open(location, "moulin-é") as history:
+        assert history.summaries("grid", "power", 0, 2e9) == [(1780272000.0, 900.0, 410.5)]
+        assert [(row["source"], row["body"]["by"]) for row in history.overrides(0)] == [
+            ("mqtt", "shift lead")
+        ]
+
+
+def test_the_first_format_migrates_on_postgresql(postgres_url):
+    engine = create_engine(postgres_url)
+    with engine.begin() as connection:
+        command.upgrade(database.alembic_config(connection), "0001")
+        connection.execute(
+            tables.limits.insert().values(time=T, limit_id="a", starts=T, ends=T + 1, limit_kw=5)
+        )
+    engine.dispose()
+    with History.open(postgres_url, "mill") as history:
+        assert (history.limits(0), history.overrides(0)) == ([Limit("a", T, T + 1, 5)], [])

@@ -12,6 +12,11 @@ NOW = 1782907200.1234567
 DOCUMENT = {"z": [0.1 + 0.2, -0.0, 1.0, 1, 2**70, math.inf], "é": {"on": True, "none": None}, "a": "\0"}
 
 
+@pytest.fixture
+def location(either_location):
+    return either_location
+
+
 def test_a_cycle_reads_back_exactly_after_reopening(history, location):
     revision = history.add_site(DOCUMENT)
     number = history.add_cycle(NOW, ["step"], revision, DOCUMENT, {"gap": 0.001}, DOCUMENT, None)

@@ -12,11 +12,13 @@ from typing import Any
 from pydantic_core import to_json
 
 from ehms.control.messages import (
+    STANDING,
     Ack,
     Inbound,
     LimitWithdrawn,
     Notification,
     Outbound,
+    Presence,
     Prices,
     Reading,
     Report,
@@ -28,7 +30,6 @@ from ehms.series.clock import Instant, iso
 from ehms.series.intervals import Series
 from ehms_drivers.mqtt.payload import Fields, parse
 
-_RETAINED = ("plan", "alarms", "status", "reserve/offers")
 _OPC_GOOD = 192
 
 
@@ -37,6 +38,7 @@ class Message:
     topic: str
     payload: bytes
     retain: bool = False
+    expires_in: float | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Codec:
         # '#' rather than '+', so that a topic of the wrong depth is reported instead of unheard.
         return [
             f"{self.prefix}/{topic}"
-            for topic in ("telemetry/#", "ack/#", "ldc/limit", "prices", *self.topics)
+            for topic in ("telemetry/#", "ack/#", "ldc/limit", "prices", "presence", *self.topics)
         ]
 
     @property
@@ -73,6 +75,17 @@ class Codec:
                     return _limit(Fields(parse(message.payload)))
                 case ["prices"]:
                     return _prices(Fields(parse(message.payload)), self.zone)
+                case ["presence"]:
+                    fields = Fields(parse(message.payload))
+                    return (
+                        None
+                        if message.retain
+                        else Presence(fields.text("instance"), fields.boolean("established"))
+                    )
+                case ["override"] if message.retain:
+                    raise InputError(
+                        "a retained override would come back with every restart; send it without"
+                    )
                 case _ if path in self.topics:
                     return Notification(path, parse(message.payload))
                 case _:
@@ -84,7 +97,7 @@ class Codec:
         """JSON has no NaN or infinity: in a report they become null, in a setpoint they are a ValueError."""
         if isinstance(message, Report):
             payload = to_json(message.body, inf_nan_mode="null", fallback=_from_numpy)
-            return Message(f"{self.prefix}/{message.subject}", payload, message.subject in _RETAINED)
+            return Message(f"{self.prefix}/{message.subject}", payload, message.subject in STANDING)
         body = {
             "id": message.id,
             "plan": message.plan,
@@ -93,7 +106,11 @@ class Codec:
             "values": message.values,
         }
         written = json.dumps(body, allow_nan=False, ensure_ascii=False, default=_from_numpy)
-        return Message(f"{self.prefix}/setpoint/{message.asset}", written.encode())
+        return Message(
+            f"{self.prefix}/setpoint/{message.asset}",
+            written.encode(),
+            expires_in=message.valid_until - self.now(),
+        )
 
     def _reading(self, asset: str, signal: str, document: Any, retained: bool) -> Reading:
         sample = Fields(document if isinstance(document, dict) else {"value": document})
@@ -105,7 +122,7 @@ class Codec:
         if sample.given("time"):
             return Reading(asset, signal, value, sample.time("time"), good)
         # The broker may have kept a retained sample for a second or for a year.
-        return Reading(asset, signal, value, self.now(), good and not retained)
+        return Reading(asset, signal, value, self.now(), good and not retained, good and retained)
 
 
 def _is_good(quality: Any) -> bool:

@@ -8,12 +8,16 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo, MQTTv311, error_string
+from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo, MQTTv5, error_string
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Message
 
 log = logging.getLogger(__name__)
@@ -34,21 +38,21 @@ class Connection:
 
     def __init__(
         self,
-        host: str,
-        port: int,
+        broker: BrokerSettings,
+        folder: Path,
         subscriptions: list[str],
         will: Message,
         receive: Callable[[Message], None],
     ) -> None:
-        self._host = host
-        self._port = port
+        self._broker, self._host, self._port = broker, broker.host, broker.address_port
+        self._secure = broker.securing(folder)
         self._subscriptions = subscriptions
         self._will = will
         self._receive = receive
         # The same in every session, so that the broker ends a half-dead one at once, and its will
         # cannot overwrite a newer status.
         self._client_id = f"ehms{secrets.token_hex(8)}"
-        self._thread = threading.Thread(target=self._keep_up, name="ehms-mqtt", daemon=True)
+        self._thread = threading.Thread()
         self._stopping = threading.Event()
         self._retry_after = _FIRST_RETRY
         self._refusal = ""
@@ -62,7 +66,9 @@ class Connection:
         return self._subscribed is not None
 
     def start(self) -> None:
-        self._thread.start()
+        if not self._thread.is_alive() and not self._stopping.is_set():
+            self._thread = threading.Thread(target=self._keep_up, name="ehms-mqtt", daemon=True)
+            self._thread.start()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -76,7 +82,12 @@ class Connection:
                 self._retained[message.topic] = message
             if self._subscribed is None or self._stopping.is_set():
                 return False
-            sent = self._subscribed.publish(message.topic, message.payload, _QOS, message.retain)
+            properties = None
+            if message.expires_in is not None and self._broker.protocol == MQTTv5:
+                # The broker then drops it from the queue of a gateway that is away.
+                properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+                properties.MessageExpiryInterval = max(int(message.expires_in), 1)
+            sent = self._subscribed.publish(message.topic, message.payload, _QOS, message.retain, properties)
             if sent.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 return False
             self._last_sent = sent
@@ -130,10 +141,10 @@ class Connection:
         client = Client(
             CallbackAPIVersion.VERSION2,
             self._client_id,
-            clean_session=True,
-            protocol=MQTTv311,
+            protocol=self._broker.protocol,
             reconnect_on_failure=False,
         )
+        self._secure(client)
         client.will_set(self._will.topic, self._will.payload, _QOS, self._will.retain)
         client.max_inflight_messages_set(0)
         client.max_queued_messages_set(_MAX_UNACKNOWLEDGED)

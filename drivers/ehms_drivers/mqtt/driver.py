@@ -2,37 +2,24 @@
 
 import logging
 import re
-from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
 from ehms.control.driver import Driver, DriverContext
 from ehms.control.messages import Outbound
 from ehms.errors import InputError
-from ehms.spec.base import Spec
+from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Codec, Message
 from ehms_drivers.mqtt.connection import Connection
 
 log = logging.getLogger(__name__)
 
 
-class MqttSettings(Spec):
+class MqttSettings(BrokerSettings):
     """The link to an MQTT broker."""
 
-    host: str = "localhost"
-    """The broker's host name or IP address."""
-    port: Annotated[int, Field(ge=1, le=65535)] = 1883
-    """The broker's TCP port."""
     prefix: str | None = None
     """What every topic begins with; by default `ehms/<site name>`."""
-
-    @field_validator("host")
-    @classmethod
-    def _check_host(cls, host: str) -> str:
-        # One colon means a port; an IPv6 address has several.
-        if not re.fullmatch(r"[\w.:%-]+", host) or host.count(":") == 1:
-            raise InputError(f"'{host}' is not a host name or address; leave out the scheme and the port")
-        return host
 
     @field_validator("prefix")
     @classmethod
@@ -47,10 +34,11 @@ class MqttSettings(Spec):
 
 
 class MqttDriver(Driver):
-    """Speaks the MQTT contract, over MQTT 3.1.1."""
+    """Speaks the MQTT contract."""
 
     settings_type = MqttSettings
     settings: MqttSettings
+    hears_rivals = True
 
     def __init__(self, settings: MqttSettings, context: DriverContext) -> None:
         super().__init__(settings, context)
@@ -58,7 +46,7 @@ class MqttDriver(Driver):
             settings.prefix or f"ehms/{context.site_name}", context.zone, context.now, context.topics
         )
         self._connection = Connection(
-            settings.host, settings.port, self._codec.subscriptions, self._codec.will, self._receive
+            settings, context.folder, self._codec.subscriptions, self._codec.will, self._receive
         )
 
     @property
@@ -67,8 +55,7 @@ class MqttDriver(Driver):
 
     @property
     def peer(self) -> str:
-        host = self.settings.host
-        return f"mqtt://{f'[{host}]' if ':' in host else host}:{self.settings.port}"
+        return self.settings.peer
 
     def start(self) -> None:
         self._connection.start()

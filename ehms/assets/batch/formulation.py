@@ -57,7 +57,10 @@ def formulate_unit(unit: BatchUnit, model: Model) -> None:
 @formulate.register
 def formulate_pool(pool: BatchPool, model: Model) -> None:
     # Counting cannot tell which paused batch has which size.
-    for units in [[unit] for unit in pool.units] if pool.units[0].pausable else [pool.units]:
+    apart = [unit for unit in pool.units if unit.pausable or model.snapshot.resting(unit.name).any()]
+    for units in filter(
+        None, [*([unit] for unit in apart), [unit for unit in pool.units if unit not in apart]]
+    ):
         _Group(units, model)
 
 
@@ -97,7 +100,7 @@ class _Group:
         model, phases = self.model, _phases(self.unit, recipe, 0.0, list(recipe.makes))
         index, allowed = np.arange(self.steps), self.unit.allowed(model.grid) & self.whole
         # All its outputs must arrive within the plan, the last of them in the step after its work.
-        possible = allowed & (index + len(phases) < self.steps)
+        possible = allowed & (index + len(phases) < self.steps) & ~model.snapshot.resting(self.unit.name)
         if not self.unit.pausable:
             possible &= sums(index, np.minimum(index + len(phases), self.steps), self.steps) @ allowed == len(
                 phases

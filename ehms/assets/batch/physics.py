@@ -206,6 +206,9 @@ class BatchUnit(Asset):
         recipe = self.recipes.index(self.recipe_of(state.batch)) + 1
         return {"batch": state.number, "recipe": recipe, "size": state.batch.size, "on": 1}
 
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        return {"batch": self.state(snapshot).number}
+
     def found(self, signal: str, value: float, time: Instant) -> BatchState | None:
         return BatchState(number=round(value)) if signal == "batch" else None
 

@@ -33,7 +33,7 @@ class Battery(Asset):
         self.generates = cells.discharge_kw > 0
         self.setpoints[self.flow] = Signal("positive to charge, negative to discharge", "kW")
         self.signals = {
-            "soc": Signal("its state of charge", "%", required=True, span=100.0),
+            "soc": Signal("its state of charge", "%", required=True, span=100.0, highest=100.0),
             self.flow: Signal("positive while charging; without it, the setpoint is assumed", "kW"),
         }
         self.below_minimum = Wish(name, "level below its minimum", Rank.BANDS, "kWh", cells.capacity)

@@ -64,8 +64,9 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
         _dues(fleet, model, visits, groups, first)
         model.decoders.append(lambda: {fleet.name: dict.fromkeys(fleet.keys, np.zeros(steps))})
         return
-    charge = model.variable(0, cells.charge_kw, steps=groups.step)
-    discharge = model.variable(0, cells.discharge_kw, steps=groups.step)
+    working = ~model.snapshot.resting(fleet.name)[groups.step]
+    charge = model.variable(0, cells.charge_kw * working, steps=groups.step)
+    discharge = model.variable(0, cells.discharge_kw * working, steps=groups.step)
     level = model.variable(0, np.maximum(cells.highest, first)[groups.group], steps=groups.step)
     gain = cp.multiply(hours, cells.charge_efficiency * charge - discharge / cells.discharge_efficiency)
     model.require(level == groups.previous @ level + groups.begins * first[groups.group] + gain)

@@ -30,6 +30,7 @@ class Arrival(Notice):
 class Fleet(Asset):
     kind = "fleet of cars"
     stage = Stage.MACHINES
+    can_be_stopped = True
 
     def __init__(
         self, name: str, cars: list[str], cells: Cells, habits: Habits, switches: int | None
@@ -40,7 +41,7 @@ class Fleet(Asset):
         self.keys = [f"{car}_power" for car in cars]
         self.setpoints = dict.fromkeys(self.keys, Signal("positive to charge, negative to feed back", "kW"))
         plugged = Signal("whether it is plugged in; without it, as expected", kind="boolean", replans=True)
-        soc = Signal("its state of charge; without it, added up from the setpoints", "%")
+        soc = Signal("its state of charge; without it, added up from the setpoints", "%", highest=100.0)
         for car in cars:
             self.signals.update({f"{car}_plugged": plugged, f"{car}_soc": soc})
         self.topics[f"cars/{name}"] = Arrival
@@ -195,6 +196,9 @@ class Fleet(Asset):
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """A charger that nobody commands fills its car."""
         return dict.fromkeys(self.keys, self.cells.charge_kw)
+
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.keys, 0.0)
 
     def readings(self, ledger: Ledger) -> dict[str, float]:
         parked, values = self._at(ledger.snapshot)[0], {}

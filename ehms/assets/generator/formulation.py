@@ -13,7 +13,7 @@ def formulate_generator(generator: Generator, model: Model) -> None:
     if not generator.setpoints:
         model.power[generator.name] = -available
         return
-    spilt = model.variable(0, available)
+    spilt = model.variable(0, available * ~model.snapshot.resting(generator.name))
     model.power[generator.name] = spilt - available
     model.costs.append(((generator.curtailment_cost or _RELUCTANCE) * model.grid.hours) @ spilt)
     model.derived[generator.name, "curtailed"] = lambda: (spilt.value > 1e-7) * 1.0

@@ -70,6 +70,9 @@ class Generator(Asset):
         told = {name: np.full(len(snapshot.grid), float(commanded.get(name, 0))) for name in self.setpoints}
         return {**told, "output": np.maximum(measured["output"], 0)}
 
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        return {"curtailed": 0.0}
+
     def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         available = self.available(snapshot)
         return -available, -available * (not self.setpoints)

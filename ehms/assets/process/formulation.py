@@ -8,7 +8,7 @@ from ehms.core.model import Expression, Model, formulate
 @formulate.register
 def formulate_process(process: Process, model: Model) -> None:
     on: Expression
-    if process.runs_freely:
+    if process.runs_freely and not model.snapshot.forced_on(process.name).any():
         on, rate = 0.0, model.variable(0, process.rate.high * process.switching.allowed(model.grid))
         model.derived[process.name, "on"] = lambda: (rate.value > 0) * 1.0
     else:

@@ -36,11 +36,13 @@ class Process(Machine):
         self.most_made = {store: fixed + slope * rate.high for store, (fixed, slope) in makes.items()}
         self.setpoints = {
             "on": Signal("run or stop", kind="boolean"),
-            "rate": Signal("rate to run at; 0 while off", rate.unit),
+            "rate": Signal("rate to run at; 0 while off", rate.unit, highest=rate.high),
         }
         self.signals = {
             "on": Signal("whether it runs", kind="boolean", required=True),
-            "rate": Signal("its rate; without it, the commanded rate is assumed", rate.unit),
+            "rate": Signal(
+                "its rate; without it, the commanded rate is assumed", rate.unit, highest=rate.high
+            ),
             "power": Signal("its own power, recorded only", "kW"),
         }
         self.curves = power if isinstance(power, PowerCurves) else None

@@ -91,6 +91,7 @@ class _Schedule:
         first = max(
             first, min(map(self.outset.free_from, pool)), int(not self.route.steps.whole(model.grid)[0])
         )
+        first = max(first, int(model.snapshot.resting(self.route.name).sum()))
         if first > last:
             return None
         # An unbroken stage ties whole groups down; after it, the hungriest stage decides most.

@@ -80,6 +80,9 @@ class Route(Asset):
         numbers = {name: unit.number for name, unit in self.state(snapshot).units.items()}
         return {**dict.fromkeys(self.setpoints, 0.0), **numbers}
 
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        return {name: unit.number for name, unit in self.state(snapshot).units.items()}
+
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:

@@ -50,6 +50,7 @@ NO_POWER = StorePower(0, 0, 0)
 class Store(Asset):
     kind = "store"
     stage = Stage.STORES
+    can_rest = False
 
     def __init__(
         self,
@@ -85,11 +86,15 @@ class Store(Asset):
         if demand is not None:
             self.inputs["demand"] = demand
         if not unlimited and capacity != 0:
-            self.signals["level"] = Signal("what it holds", unit, required=measured)
+            self.signals["level"] = Signal(
+                "what it holds", unit, required=measured, highest=capacity or np.inf
+            )
         if curves:
             curves.add_signals(self)
         if production:
-            self.signals["made"] = Signal("a totaliser of its inflow; without it, rates are added up", unit)
+            self.signals["made"] = Signal(
+                "a totaliser of its inflow; without it, rates are added up", unit, counts_up=True
+            )
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.most_in = sum(asset.most_made.get(self.name, 0) for asset in assets.values())
@@ -178,7 +183,13 @@ class Store(Asset):
         """What is due during or after the grid, each with what was made towards it before."""
         grid, made = snapshot.grid, self.state(snapshot).made
         dues = [due for entry in self.production for due in entry.during(grid.start, grid.end)]
-        return [(due, made.get(due.key, due.assumed_made(grid.start))) for due in dues]
+        targets = [own for own in snapshot.overrides if (own.asset, own.action) == (self.name, "target")]
+
+        def amended(due: Due) -> Due:
+            amounts = [own.value or 0.0 for own in targets if due.deadline <= own.until]
+            return replace(due, amount=amounts[-1]) if amounts else due
+
+        return [(amended(due), made.get(due.key, due.assumed_made(grid.start))) for due in dues]
 
     def replay(self, ledger: Ledger) -> None:
         grid, state = ledger.grid, self.state(ledger.snapshot)

@@ -82,6 +82,7 @@ class Machine(Asset):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
+    can_be_stopped = True
     is_linked = False
     """Whether a dependency refers to it."""
     ends_with_the_plan = False
@@ -93,6 +94,9 @@ class Machine(Asset):
 
     def switch_state(self, snapshot: Snapshot) -> SwitchState:
         return self.recall(snapshot, SwitchState())
+
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)
 
     def found(self, signal: str, value: float, time: Instant) -> SwitchState | None:
         """A machine that is found running has not just started, but may still owe all of its minimum run."""

@@ -49,7 +49,9 @@ class Zone(Asset):
         self.band, self.initial, self.capacity, self.conductance = band, initial, capacity, conductance
         self.coils, self.sources = coils, dict[str, float]()
         width = band[1] - band[0]
-        self.signals["temperature"] = Signal("its temperature", "°C", required=True, span=2 * width)
+        self.signals["temperature"] = Signal(
+            "its temperature", "°C", required=True, span=2 * width, highest=max(*map(abs, band), 30)
+        )
         for key, coil in coils.items():
             self.setpoints[key] = Signal(f"the {key} power", "kW")
             self.signals[key] = Signal(f"the {key} power; without it, the setpoint is assumed", "kW")

@@ -116,7 +116,7 @@ class DemandCharge(Charge):
             earlier_kwh[0] = state.interval_kwh / state.interval_hours * elapsed
         return Intervals(meter, hours, earlier_kwh)
 
-    def _counted(self, meter: Grid) -> Array:
+    def counted(self, meter: Grid) -> Array:
         return (
             np.ones(len(meter), bool)
             if self.windows is None
@@ -129,7 +129,7 @@ class DemandCharge(Charge):
         return [(start, kw) for start, kw in (*state.earlier, *last) if self.carries_over(start, opens)]
 
     def billed(self, snapshot: Snapshot, meter: Grid) -> list[Billed]:
-        grid, state, counted = snapshot.grid, self.state(snapshot), self._counted(meter)
+        grid, state, counted = snapshot.grid, self.state(snapshot), self.counted(meter)
         span, periods = grid.end - grid.start, self.billing.periods(grid.start, float(meter.starts[-1]))
         billed = []
         for opens, closes in zip(periods.starts.tolist(), periods.ends.tolist(), strict=True):
@@ -172,7 +172,7 @@ class DemandCharge(Charge):
             kwh[0] += state.interval_kwh
             hours[0] += state.interval_hours
         # Only energy that was measured sets the peak, so a gap in the readings can never raise it.
-        finished = kwh / meter.hours * (meter.ends <= end) * self._counted(meter)
+        finished = kwh / meter.hours * (meter.ends <= end) * self.counted(meter)
         periods = self.billing.periods(snapshot.grid.start, end)
         for opens, closes in zip(periods.starts.tolist(), periods.ends.tolist(), strict=True):
             own = finished[(meter.starts >= opens) & (meter.starts < closes)]

@@ -47,6 +47,7 @@ class ReserveState(State):
 class Reserve(Asset):
     kind = "reserve offer"
     stage = Stage.TARIFF
+    can_rest = False
 
     def __init__(
         self,

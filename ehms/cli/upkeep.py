@@ -1,0 +1,122 @@
+"""`ehms override`, `ehms export` and `ehms backup`."""
+
+import getpass
+import math
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ehms.cli.options import (
+    AsJson,
+    Database,
+    Overrides,
+    SiteName,
+    history_flag,
+    moment_of,
+    open_site,
+    print_json,
+)
+from ehms.cli.records import OptionalSite, read_history
+from ehms.errors import InputError, suggest
+
+
+def override(
+    site_name: SiteName,
+    action: Annotated[str, typer.Argument(metavar="out-of-service|off|on|target|shadow|cancel")],
+    subject: Annotated[str | None, typer.Argument(metavar="[ASSET|ID]")] = None,
+    value: Annotated[
+        str | None, typer.Argument(help="The amount of a target, or a rate to be on at.")
+    ] = None,
+    duration: Annotated[str | None, typer.Option("--for", metavar="2h", help="How long it holds.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="Instead of --for.")] = None,
+    by: Annotated[str | None, typer.Option(metavar="NAME", help="Who asks. Default: your login.")] = None,
+    reason: Annotated[str, typer.Option(help="For the record.")] = "",
+    history: Database = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Overrule the optimiser for a while. 'ehms status' lists the overrides in force."""
+    from ehms.control.overrides import COMMAND_LINE, to_record
+    from ehms.core.override import Override
+    from ehms.history.store import History
+    from ehms.series.clock import iso
+    from ehms.site.overrides import read_override
+
+    site, now = open_site(site_name, overrides, history_flag(history)), time.time()
+    body = (
+        {"id": subject, "cancel": True}
+        if action == "cancel"
+        else {"action": action.replace("-", "_"), "asset": subject}
+    )
+    body |= {"value": value, "for": duration, "by": by or getpass.getuser(), "reason": reason}
+    body["until"] = iso(moment_of("--until", until, site.zone, now)) if until else None
+    request = read_override(site, now, {key: own for key, own in body.items() if own is not None})
+    History.read(site.database).close()  # a new database would be one that no service reads
+    with History.open(site.database, site.name) as records:
+        if not isinstance(request, Override) and all(
+            r["body"]["id"] != request.id for r in records.overrides(0)
+        ):
+            raise InputError(f"there is no override '{request.id}'; 'ehms status' lists them")
+        records.add_override(now, COMMAND_LINE, to_record(request))
+    if as_json:
+        print_json(
+            to_record(request)
+            | ({"until": iso(request.until, site.zone)} if isinstance(request, Override) else {})
+        )
+    elif isinstance(request, Override):
+        print(f"Override {request.id} holds until {iso(request.until, site.zone)}.")
+    else:
+        print(f"Override {request.id} is cancelled.")
+
+
+def export(
+    site_name: OptionalSite = None,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to fill.")] = Path(
+        "export"
+    ),
+    table: Annotated[
+        list[str] | None, typer.Option(help="One table, such as telemetry; repeatable. Default: all.")
+    ] = None,
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME")] = None,
+    end: Annotated[str | None, typer.Option("--to", metavar="TIME")] = None,
+    history: Database = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write the history as CSV files that are safe to open in a spreadsheet."""
+    from ehms.history import upkeep
+    from ehms.series.clock import find_zone, local
+
+    for name in set(table or ()) - set(upkeep.EXPORTS):
+        raise InputError(f"--table: there is no table '{name}'{suggest(name, upkeep.EXPORTS)}")
+    paths = {name: output / f"{name}.csv" for name in table or upkeep.EXPORTS}
+    for path in (path for path in paths.values() if path.exists()):
+        raise InputError(f"{path} exists already; nothing was written")
+    with read_history(site_name, history, overrides) as records, records.transaction():
+        cycle = records.last_cycle()
+        zone = find_zone(records.site(cycle.site_revision)["timezone"] if cycle else "UTC")
+        span = moment_of("--from", start, zone, -math.inf), moment_of("--to", end, zone, math.inf)
+        try:
+            output.mkdir(parents=True, exist_ok=True)
+            for name, path in paths.items():
+                rows = upkeep.export(
+                    records, name, span, path, lambda moment: local(moment, zone).isoformat()
+                )
+                print(f"{path}: {rows:,} rows")
+        except OSError as error:
+            raise InputError(f"--output {output}: {error.strerror}") from None
+
+
+def backup(
+    target: Annotated[str, typer.Argument(metavar="FILE|URL", help="A new file, or an empty database.")],
+    site_name: OptionalSite = None,
+    history: Database = None,
+    overrides: Overrides = None,
+) -> None:
+    """Copy the history while the service runs. The copy is a history itself."""
+    from ehms.history.upkeep import back_up
+
+    with read_history(site_name, history, overrides) as records:
+        back_up(records, target)
+        print(f"Copied the history of {records.site_name}.")

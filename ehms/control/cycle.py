@@ -1,0 +1,33 @@
+"""The frozen inputs of one plan."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from ehms.control.messages import Key
+from ehms.core.snapshot import Snapshot
+from ehms.errors import NoResultError
+from ehms.planning.options import Options
+from ehms.planning.plan import Plan
+from ehms.series.clock import Instant
+from ehms.site.site import Site
+
+Planner: TypeAlias = Callable[[Site, Snapshot, Options], Plan]
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    time: Instant
+    reasons: list[str]
+    site: Site
+    snapshot: Snapshot
+    options: Options
+    known: Mapping[Key, float]
+    blind: bool
+    """Some state had to be assumed, so the plan must not be sent."""
+
+    def solve(self, planner: Planner) -> Plan | NoResultError:
+        try:
+            return planner(self.site, self.snapshot, self.options)
+        except NoResultError as error:
+            return error

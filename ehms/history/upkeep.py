@@ -1,0 +1,143 @@
+"""Retention, backup and export: the work on a history that the cycle does not need."""
+
+import csv
+import json
+import re
+import sqlite3
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Table, func, select
+
+from ehms.assets.meter.physics import METER
+from ehms.errors import InputError
+from ehms.history import tables
+from ehms.history.store import History
+from ehms.series.clock import HOUR, Instant
+from ehms.site.operation import KeepSpec
+
+# So that one call is short, also when much has piled up.
+_AT_ONCE = 6 * HOUR
+_ROWS = 20_000
+_TIMES = ("time", "starts", "ends", "raised", "cleared", "valid_from", "valid_until")
+EXPORTS = (
+    "telemetry",
+    "summaries",
+    "setpoints",
+    "acks",
+    "cycles",
+    "limits",
+    "prices",
+    "notices",
+    "overrides",
+    "alarms",
+)
+
+
+def prune(history: History, now: Instant, keep: KeepSpec) -> None:
+    """Delete a part of what is past its time. The meter's samples and the last plan stay."""
+    cycles, signals = tables.cycles.c, tables.signals.c
+    with history.database.transaction(writes=True) as connection:
+
+        def trim(table: Table, column: str, kept: float, *conditions: Any) -> None:
+            time = table.c[column]
+            oldest = connection.scalar(select(func.min(time)).where(*conditions))
+            if oldest is not None and oldest < now - kept:
+                connection.execute(
+                    table.delete().where(time < min(now - kept, oldest + _AT_ONCE), *conditions)
+                )
+
+        for signal in connection.scalars(select(signals.id).where(signals.asset != METER)).all():
+            trim(tables.telemetry, "time", keep.samples, tables.telemetry.c.signal_id == signal)
+            trim(tables.summaries, "time", keep.summaries, tables.summaries.c.signal_id == signal)
+        last_plan = connection.scalar(
+            select(cycles.id).where(cycles.plan.is_not(None)).order_by(cycles.id.desc()).limit(1)
+        )
+        last = connection.scalar(select(func.max(cycles.id)))
+        trim(tables.cycles, "time", keep.plans, cycles.id.not_in([last_plan or 0, last or 0]))
+        trim(tables.setpoints, "time", keep.plans)
+        trim(tables.acks, "time", keep.plans)
+        trim(tables.alarms, "cleared", keep.summaries)
+
+
+def back_up(history: History, target: str) -> None:
+    """Copy one consistent view to a new file or an empty database, while the service runs."""
+    if "://" not in target and Path(target).exists():
+        raise InputError(f"{target} exists already; name a new file")
+    if "://" in target:
+        return _copy(history, target)
+    draft = Path(f"{target}.partial")
+    try:
+        draft.unlink(missing_ok=True)
+        with history.database.transaction(writes=False) as connection:
+            if isinstance(source := connection.connection.driver_connection, sqlite3.Connection):
+                with closing(sqlite3.connect(draft)) as copy:
+                    source.backup(copy)
+            else:
+                _copy(history, str(draft))
+        draft.rename(target)
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(f"{target}: cannot be written: {error}") from None
+    return None
+
+
+def _copy(history: History, target: str) -> None:
+    with (
+        History.open(target, history.site_name) as copy,
+        history.database.transaction(writes=False) as source,
+        copy.database.transaction(writes=True) as sink,
+    ):
+        for table in (table for table in tables.metadata.sorted_tables if table is not tables.owner):
+            if sink.execute(select(table).limit(1)).first():
+                raise InputError("the target holds a record already; name an empty database")
+            for rows in (
+                source.execute(select(table).execution_options(yield_per=_ROWS)).mappings().partitions()
+            ):
+                sink.execute(table.insert(), [dict(row) for row in rows])
+            if sink.dialect.name == "postgresql" and (key := table.autoincrement_column) is not None:
+                sequence = func.pg_get_serial_sequence(table.name, key.name)
+                sink.execute(select(func.setval(sequence, func.max(key))).select_from(table))
+
+
+def export(
+    history: History, name: str, span: tuple[Instant, Instant], path: Path, stamp: Callable[[Instant], str]
+) -> int:
+    """Write one table as CSV, and count its rows."""
+    table, count = tables.metadata.tables[name], 0
+    columns = [
+        c
+        for c in table.c
+        if c.name not in ("signal_id", "entry", "arrival_id", "snapshot", "plan" * (name == "cycles"))
+    ]
+    query = select(*columns)
+    if "signal_id" in table.c:
+        query = select(tables.signals.c.asset, tables.signals.c.name.label("signal"), *columns).join(table)
+    time = next(table.c[own] for own in _TIMES if own in table.c)
+    query = query.where(time >= span[0], time < span[1]).order_by(time).execution_options(yield_per=_ROWS)
+    # The mark tells a spreadsheet that the file is UTF-8.
+    with (
+        history.database.transaction(writes=False) as link,
+        path.open("w", newline="", encoding="utf-8-sig") as file,
+    ):
+        result, writer = link.execute(query), csv.writer(file)
+        writer.writerow(keys := list(result.keys()))
+        for row in result:
+            writer.writerow(
+                stamp(value) if key in _TIMES and value is not None else inert(value)
+                for key, value in zip(keys, row, strict=True)
+            )
+            count += 1
+    return count
+
+
+def inert(value: Any) -> Any:
+    """A cell that no spreadsheet takes for a formula."""
+    if isinstance(value, dict | list):
+        value = json.dumps(value, ensure_ascii=False)
+    if not isinstance(value, str):
+        return value
+    value = value.encode(errors="replace").decode().replace("\0", "")
+    # A spreadsheet that expects semicolons would split a cell at them.
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", value)

@@ -1,0 +1,73 @@
+"""The parts of the site file that concern the service, and not the plan."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from ehms.series.clock import DAY, HOUR
+from ehms.spec.base import Name, Spec, SpecError
+from ehms.spec.fields import PositiveSeconds, Seconds, measured_in, one_or_more, written_as
+from ehms.spec.secret import Secret
+
+Kept = Annotated[float, measured_in("s"), written_as("30 d"), Field(ge=HOUR)]
+
+
+class KeepSpec(Spec):
+    """How long things are kept. The meter's samples, prices, limits and overrides are kept for ever."""
+
+    samples: Kept = 14 * DAY
+    """Telemetry as it came. Default: 14 d."""
+    summaries: Kept = 730 * DAY
+    """Its quarter-hourly means, and alarms that have cleared. Default: 730 d."""
+    plans: Kept = 30 * DAY
+    """Cycles, setpoints and their answers. Default: 30 d."""
+
+
+class HistorySpec(Spec):
+    """Where everything is recorded."""
+
+    database: str = Field("ehms.db", min_length=1)
+    """A SQLite file, relative to the site file, or a database URL."""
+    password: Secret | None = None
+    """Of the user in the URL."""
+    keep: KeepSpec = KeepSpec()
+
+
+class SignalRule(Spec):
+    """When a signal is believed."""
+
+    stale_after: PositiveSeconds | None = None
+    """Default: `control.stale_after`."""
+    fresh_with: str | None = None
+    """For a signal that is sent only when it changes: the signal of the same gateway that shows it alive."""
+    min: float | None = None
+    """A sample below this, in the signal's unit, is set aside."""
+    max: float | None = None
+
+
+class GuardSpec(Spec):
+    """Sheds load between plans, before a meter interval passes a limit or the month's peak."""
+
+    shed: Annotated[list[Name], one_or_more(str)] = Field(default_factory=list)
+    """What may be shed, first to last."""
+    hold: Seconds = 300.0
+    """The least time before anything is restored. Default: 5 min."""
+
+
+class WebSpec(Spec):
+    """The console, its API, /healthz and /metrics."""
+
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 8642
+    token: Secret | None = None
+    """Needed for every write, and for everything unless the host is the loopback."""
+
+    @model_validator(mode="after")
+    def _guarded_beyond_the_loopback(self) -> Self:
+        if not self.is_loopback and self.token is None:
+            raise SpecError("needs a 'token', as others can reach it", "host")
+        return self
+
+    @property
+    def is_loopback(self) -> bool:
+        return self.host in ("127.0.0.1", "::1", "localhost")

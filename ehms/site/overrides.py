@@ -1,0 +1,95 @@
+"""Checks an operator's request against the site."""
+
+import secrets
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pydantic import AwareDatetime, Field
+
+from ehms.assets.process.physics import Process
+from ehms.assets.store.physics import Store
+from ehms.assets.switching.physics import Machine
+from ehms.core.asset import Notice
+from ehms.core.override import Action, Override
+from ehms.errors import InputError, suggest
+from ehms.series.clock import DAY, Instant, iso
+from ehms.series.grid import Grid
+from ehms.site.document import Document
+from ehms.site.site import Site
+from ehms.site.validation import validate
+from ehms.spec.fields import Amount, PositiveSeconds
+
+_LONGEST = 31 * DAY
+
+
+class OverrideRequest(Notice):
+    by: str = Field(min_length=1, max_length=200)
+    id: str | None = Field(None, min_length=1, max_length=200)
+    cancel: bool = False
+    action: Action | None = None
+    asset: str | None = None
+    until: AwareDatetime | None = None
+    duration: PositiveSeconds | None = Field(None, alias="for")
+    value: Amount | None = None
+    reason: str = Field("", max_length=500)
+
+
+@dataclass(frozen=True)
+class Cancellation:
+    id: str
+    by: str
+
+
+def read_override(site: Site, now: Instant, body: Any) -> Override | Cancellation:
+    request = validate(OverrideRequest, body, Document("", body if isinstance(body, dict) else {}))
+    if request.cancel:
+        if request.id is None:
+            raise InputError("a cancellation needs the 'id' of the override")
+        return Cancellation(request.id, request.by)
+    if request.action is None or (request.until is None) == (request.duration is None):
+        raise InputError("needs an 'action', and either 'until' or 'for'")
+    until = request.until.timestamp() if request.until else now + (request.duration or 0)
+    if not now < until <= now + _LONGEST:
+        raise InputError("must end in the future, and within 31 days; for longer, change the site file")
+    identity = request.id or secrets.token_hex(3)
+    override = Override(identity, request.action, request.asset, until, request.by, reason=request.reason)
+    return replace(override, value=_value(site, now, override, request))
+
+
+def fitting(site: Site, action: Action) -> list[str]:
+    """The assets that an action can be applied to."""
+    if action == "target":
+        return [name for name, store in site.assets.items() if isinstance(store, Store) and store.production]
+    if action == "on":
+        return [name for name, asset in site.assets.items() if isinstance(asset, Machine)]
+    return [asset.name for asset in site.commanded if asset.can_rest and action != "shadow"]
+
+
+def _value(site: Site, now: Instant, override: Override, request: OverrideRequest) -> float | None:
+    action, asset = override.action, site.assets.get(override.asset or "")
+    if action == "shadow" and request.asset:
+        raise InputError("'shadow' is for the whole site, and takes no asset")
+    if action != "shadow" and request.asset not in (names := fitting(site, action)):
+        cause = f"'{action}' does not apply to the {asset.kind}" if asset else "there is no asset"
+        raise InputError(f"{cause} '{request.asset or ''}'{suggest(request.asset, names)}")
+    if action == "target" and isinstance(asset, Store):
+        if request.value is None:
+            raise InputError(f"'target' needs a value, such as '20 {asset.unit}'")
+        dues = [due for entry in asset.production for due in entry.during(now, now + _LONGEST)]
+        if not any(due.deadline <= override.until for due in dues):
+            hint = (
+                f"; the next deadline is {iso(min(due.deadline for due in dues), site.zone)}" if dues else ""
+            )
+            raise InputError(f"nothing of {asset.name} is due before the override ends{hint}")
+        return request.value.to(asset.unit)
+    if action == "on" and isinstance(asset, Machine):
+        grid = Grid.covering(now, site.control.step, site.control.step, site.zone)
+        if not asset.switching.allowed(grid).all():
+            raise InputError(f"{asset.name} is outside its window now")
+    if request.value is None:
+        return None
+    if action != "on" or not isinstance(asset, Process):
+        raise InputError("only 'target', and 'on' for a process with a rate, take a value")
+    if not asset.rate.low <= (rate := request.value.to(asset.rate.unit)) <= asset.rate.high:
+        raise InputError(f"{asset.name} runs at {asset.rate.low:g} .. {asset.rate.high:g} {asset.rate.unit}")
+    return rate

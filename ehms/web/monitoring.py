@@ -1,0 +1,79 @@
+"""/healthz and /metrics."""
+
+from collections.abc import Iterator
+
+from fastapi import APIRouter, Response
+from fastapi.responses import JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ehms.assets.meter.physics import METER
+from ehms.control.commander import Rung
+from ehms.control.window import Window
+
+_COUNTS = {
+    "cycles": "Planning cycles",
+    "failed_cycles": "Cycles that gave no plan",
+    "messages": "Messages taken in",
+    "dropped_messages": "Messages dropped because too many came at once",
+    "setpoints": "Setpoints sent, repeats included",
+    "lost_writes": "Records given up while the history was away",
+}
+
+
+class _Metrics(Collector):
+    def __init__(self, window: Window) -> None:
+        self.window = window
+
+    def collect(self) -> Iterator[Metric]:
+        if (view := self.window.view) is None:
+            return
+        for name, meaning in _COUNTS.items():
+            yield CounterMetricFamily(f"ehms_{name}", meaning, view.counts[name])
+        gauges = {
+            "healthy": ("Whether the loop turns and cycles complete", view.healthy),
+            "alarms": ("Open alarms", len(view.alarms)),
+            "waiting_writes": ("Records that wait for the history", view.counts["waiting_writes"]),
+            "grid_power_kw": ("The meter's reading", view.known.get((METER, "power"))),
+            "plan_seconds": ("How long the latest plan took", view.plan.seconds if view.plan else None),
+            "plan_cost": (
+                "The latest plan's cost, in the site's currency",
+                view.plan.cost if view.plan else None,
+            ),
+            "plan_shortfalls": ("Its missed limits", len(view.plan.shortfalls) if view.plan else None),
+        }
+        for name, (meaning, value) in gauges.items():
+            if value is not None:
+                yield GaugeMetricFamily(f"ehms_{name}", meaning, float(value))
+        ladder = GaugeMetricFamily("ehms_ladder", "1 for the rung that control is on", labels=["rung"])
+        for rung in Rung:
+            ladder.add_metric([rung], float(rung == view.status["ladder"]))
+        links = GaugeMetricFamily("ehms_driver_connected", "Whether a driver has its link", labels=["driver"])
+        for name, driver in view.status["drivers"].items():
+            links.add_metric([name], float(driver["connected"]))
+        yield from (ladder, links)
+
+
+def monitoring(window: Window) -> APIRouter:
+    router, registry = APIRouter(tags=["monitoring"]), CollectorRegistry()
+    registry.register(_Metrics(window))
+    ProcessCollector(registry=registry)
+
+    @router.get("/healthz")
+    def health() -> Response:
+        """200 while the loop turns and cycles complete; else 503."""
+        view = window.view
+        healthy = bool(view and view.healthy)
+        body = {
+            "healthy": healthy,
+            **({"ladder": view.status["ladder"], "alarms": len(view.alarms)} if view else {}),
+        }
+        return JSONResponse(body, 200 if healthy else 503)
+
+    @router.get("/metrics")
+    def metrics() -> Response:
+        """In Prometheus's text format."""
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    return router
