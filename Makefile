@@ -2,6 +2,7 @@
 PYTHON ?= $(shell python3.11 -c '' 2>/dev/null && echo python3.11 || echo python3)
 BIN := .venv/bin
 STAMP := .venv/.installed
+EDGE_NODE := tests/drivers/edge_node
 PIP := -m pip --disable-pip-version-check
 
 .PHONY: demo test lint schema lock install check-python
@@ -9,8 +10,13 @@ PIP := -m pip --disable-pip-version-check
 demo: $(STAMP)
 	$(BIN)/ehms demo
 
-test: $(STAMP)
+test: $(STAMP) $(EDGE_NODE)/node_modules
 	$(BIN)/pytest -n 2
+
+# Without npm, the one test that needs this is skipped.
+$(EDGE_NODE)/node_modules: $(EDGE_NODE)/package.json
+	@if command -v npm >/dev/null; then cd $(EDGE_NODE) && \
+	npm install --silent --ignore-scripts --no-package-lock --no-audit --no-fund; fi
 
 lint: $(STAMP)
 	$(BIN)/ruff check

@@ -21,7 +21,12 @@ from ehms.site.loading import load_site
 from tests.brokers import HOST, Listener, Mosquitto, wait_until
 
 # A plan that can never be proven keeps the solver busy throughout.
-BUSY = ["--set=control.every=5 s", "--set=control.gap=0 %", "--set=control.time_limit=10 s"]
+BUSY = [
+    "--set=control.every=5 s",
+    "--set=control.gap=0 %",
+    "--set=control.horizon=72 h",
+    "--set=control.time_limit=10 s",
+]
 
 
 def main(rate: int = 2000, seconds: int = 60) -> int:

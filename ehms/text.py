@@ -25,7 +25,9 @@ def read_text(path: Path) -> str:
     """The text of a file, with `\\n` for every line end and without a byte-order mark."""
     data = _read_bytes(path)
     if data.startswith(_WORKBOOKS):
-        raise InputError(f"{path}: is a workbook or an archive, not text; save it as text, such as CSV")
+        raise InputError(
+            f"{path}: is a workbook or an archive, not text; save it as CSV, or a series as xlsx"
+        )
     encoding = _evident_encoding(data)
     try:
         text = data.decode(encoding) if encoding else _utf8_or_windows(data)

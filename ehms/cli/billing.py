@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ehms.cli.options import AsJson, Overrides, Prices, open_site, print_json
+from ehms.cli.options import (
+    AsJson,
+    DateOrder,
+    Overrides,
+    Prices,
+    Sheet,
+    Stamps,
+    Where,
+    file_hints,
+    open_site,
+    print_json,
+)
 from ehms.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,6 +32,10 @@ def bill(
     ],
     load: Annotated[Path, typer.Argument(metavar="LOAD", help="The meter's readings, as power or energy.")],
     column: Annotated[str | None, typer.Option(help="The column of LOAD, where it has several.")] = None,
+    where: Where = None,
+    stamps: Stamps = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
     unit: Annotated[
         str | None, typer.Option(help="The unit of LOAD, where it states none: kW, kWh, MW.")
     ] = None,
@@ -40,15 +55,16 @@ def bill(
     from ehms.series.files.load import follows_a_zone, read_load
     from ehms.site.bill import bill as work_out
 
+    hints = file_hints(column, where, None, stamps, date_order, sheet)
     if tariff.lower().endswith(".json"):
-        if not timezone and follows_a_zone(load, column, start):
+        if not timezone and follows_a_zone(load, hints, start):
             raise InputError(
                 f"{load} has times with an offset; give --timezone, the clock that the rate follows"
             )
         site = _site_of_rate(Path(tariff), timezone or "UTC", overrides)
     else:
         site = open_site(tariff, overrides, {"timezone": ("--timezone", timezone)}, prices)
-    series: Series = read_load(load, site.zone, column, unit, start, step)
+    series: Series = read_load(load, site.zone, hints, unit, start, step)
     months = work_out(site, series)
     totals: dict[str, float] = defaultdict(float)
     for month in months:

@@ -10,10 +10,16 @@ import typer
 from ehms.cli.options import (
     AsJson,
     Column,
+    DateOrder,
+    FileZone,
     Overrides,
     Prices,
+    Sheet,
     SiteName,
+    Stamps,
     Start,
+    Where,
+    file_hints,
     open_site,
     print_json,
     starting_time,
@@ -41,6 +47,11 @@ def demo(
     site_name: SiteName = "pump-station",
     prices: Prices = None,
     column: Column = None,
+    where: Where = None,
+    timezone: FileZone = None,
+    stamps: Stamps = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
     start: Start = None,
     hours: Annotated[
         float, typer.Option(min=0.01, max=24 * 366, help="How long to run, on the fast clock.")
@@ -75,7 +86,13 @@ def demo(
             "control.mode": ("demo", "control"),
             "drivers": ("demo", {"mqtt": {"host": "127.0.0.1", "port": port}}),
         }
-        site = open_site(site_name, [_HURRY, *(overrides or [])], flags, prices, column)
+        site = open_site(
+            site_name,
+            [_HURRY, *(overrides or [])],
+            flags,
+            prices,
+            file_hints(column, where, timezone, stamps, date_order, sheet),
+        )
         step = site.control.step
         midnight = wall_clock(local(time.time(), site.zone).date(), 0, site.zone)
         begin = floor_to(starting_time(site, start, prices is not None, midnight), step, site.zone)

@@ -3,18 +3,30 @@
 import json
 import re
 import sys
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from ehms.cli.options import AsJson, Column, Overrides, print_json
+from ehms.cli.options import (
+    AsJson,
+    Column,
+    DateOrder,
+    Overrides,
+    Sheet,
+    Stamps,
+    Where,
+    file_hints,
+    print_json,
+)
 from ehms.errors import InputError, NoResultError
 
 if TYPE_CHECKING:
     from ehms.efdm.space import Space
     from ehms.series.intervals import Series
+    from ehms.series.sources import File
     from ehms.site.site import Site
 
 
@@ -27,6 +39,10 @@ def efdm(
         Path | None, typer.Option("--output", "--out", "-o", metavar="FILE", help="Where the package goes.")
     ] = None,
     column: Column = None,
+    where: Where = None,
+    stamps: Stamps = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
     unit: Annotated[str, typer.Option(help="Of prices that state none.")] = "EUR/MWh",
     timezone: Annotated[str, typer.Option(help="The clock of times without an offset.")] = "Europe/Berlin",
     start: Annotated[
@@ -55,19 +71,21 @@ def efdm(
     if output.exists() and any(path.exists() and output.samefile(path) for path in (document, *prices)):
         raise InputError(f"--output {output}: the plan is made from this file; name another")
     space, zone = read_space(read_text(document), str(document), ordered_in_time=True), find_zone(timezone)
-    markets = {path: File(path, zone, "EUR/kWh", unit, column).series(0, 0) for path in prices}
-    begin = parse_time(start, zone) if start else max(float(own.starts[0]) for own in markets.values())
-    if (known := min(float(own.ends[-1]) for own in markets.values()) - begin) <= 0:
+    hints = file_hints(column, where, None, stamps, date_order, sheet)
+    markets = {path: File(path, zone, "EUR/kWh", unit, hints) for path in prices}
+    known_prices = [file.series(0, 0) for file in markets.values()]
+    begin = parse_time(start, zone) if start else max(float(own.starts[0]) for own in known_prices)
+    if (known := min(float(own.ends[-1]) for own in known_prices) - begin) <= 0:
         raise InputError(f"--prices: not every file has prices from {iso(begin, zone)} on")
     flags = {
         "timezone": ("--timezone", timezone),
-        "control.step": ("--step", step or f"{min(map(_resolution, markets.values()))} s"),
+        "control.step": ("--step", step or f"{min(map(_resolution, known_prices))} s"),
         "control.horizon": ("--horizon", horizon or f"{known} s"),
         "tariff.connection_limit": ("--grid-limit", grid_limit),
         "tariff.export.limit": ("--grid-limit", grid_limit),
     }
     with Worker() as worker:
-        site = _site(space, markets, {"unit": unit, "column": column}, flags, overrides or [])
+        site = _site(space, markets, flags, overrides or [])
         snapshot = site.snapshot(Grid.covering(begin, site.control.step, site.control.horizon, zone))
         if snapshot.filled:
             raise InputError(
@@ -115,29 +133,25 @@ def _resolution(prices: "Series") -> float:
 
 def _site(
     space: "Space",
-    markets: "dict[Path, Series]",
-    reading: dict[str, str | None],
+    markets: "dict[Path, File]",
     flags: dict[str, tuple[str, Any]],
     overrides: list[str],
 ) -> "Site":
     """The document alone, with what it adds and sheds traded at one price."""
-    from ehms.series.files import read_series
     from ehms.site.document import Document
     from ehms.site.loading import build_site
 
     sources, names = [], [re.sub(r"\W+", "_", path.stem) for path in markets]
-    for path in markets:
-        stated = read_series(path, UTC, reading["column"]).unit
-        sources.append(
-            {"file": str(path), **{k: v for k, v in reading.items() if v and not (k == "unit" and stated)}}
-        )
+    for path, file in markets.items():
+        keys = {"file": str(path), "unit": file.stated_unit or file.unit, **asdict(file.hints)}
+        sources.append({key: value for key, value in keys.items() if value})
     if len(set(names)) < len(names):
         raise InputError("--prices: two files have the same name, which is to name their market")
     data: dict[str, Any] = {"name": "efdm", "control": {"gap": 0}}
     data["tariff"] = {"currency": "EUR", "energy": sources[0], "export": {"price": "energy"}}
     data["markets"] = {
-        name: {"price": source, "block": f"{_resolution(series)} s"}
-        for name, source, series in zip(names, sources, markets.values(), strict=True)
+        name: {"price": source, "block": f"{_resolution(file.series(0, 0))} s"}
+        for name, source, file in zip(names, sources, markets.values(), strict=True)
     }
     for load in space.loads.values():
         load.keys["markets"] = names

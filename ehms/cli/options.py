@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from datetime import tzinfo
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -13,8 +13,10 @@ from ehms.errors import InputError
 
 if TYPE_CHECKING:
     from ehms.series.clock import Instant
+    from ehms.series.files import Hints
     from ehms.site.site import Site
 
+_FILE = "Reading the series file"
 SiteName = Annotated[
     str, typer.Argument(metavar="SITE", help="A site file, its folder, or an example's name.")
 ]
@@ -25,7 +27,23 @@ Overrides = Annotated[
 Prices = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Energy prices to use instead of the site's.")
 ]
-Column = Annotated[str | None, typer.Option(help="The column of --prices, where it has several.")]
+Column = Annotated[str | None, typer.Option(help="Of the file, where it has several.", rich_help_panel=_FILE)]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN=VALUE", help="Read only these rows; repeatable.", rich_help_panel=_FILE),
+]
+FileZone = Annotated[
+    str | None, typer.Option("--timezone", help="Of its times without an offset.", rich_help_panel=_FILE)
+]
+Stamps = Annotated[
+    Literal["start", "end"] | None,
+    typer.Option(help="What its times mark of an interval.", rich_help_panel=_FILE),
+]
+DateOrder = Annotated[
+    Literal["dmy", "mdy", "ymd"] | None,
+    typer.Option(help="For dates such as 01/02/2026.", rich_help_panel=_FILE),
+]
+Sheet = Annotated[str | None, typer.Option(help="Of a workbook with several.", rich_help_panel=_FILE)]
 Start = Annotated[
     str | None,
     typer.Option(
@@ -43,25 +61,43 @@ Database = Annotated[
 ]
 
 
+def file_hints(
+    column: str | None,
+    where: list[str] | None,
+    timezone: str | None,
+    stamps: Any,
+    date_order: Any,
+    sheet: str | None,
+) -> "Hints":
+    from ehms.series.clock import find_zone
+    from ehms.series.files import Hints
+
+    for written in (written for written in where or () if "=" not in written):
+        raise InputError(f"--where {written}: write it as COLUMN=VALUE")
+    pairs = {key.strip(): value.strip() for key, _, value in (own.partition("=") for own in where or ())}
+    return Hints(column, pairs, find_zone(timezone) if timezone else None, stamps, date_order, sheet)
+
+
 def open_site(
     name: str,
     overrides: list[str] | None,
     flags: Mapping[str, tuple[str, Any]] | None = None,
     prices: Path | None = None,
-    column: str | None = None,
+    hints: "Hints | None" = None,
 ) -> "Site":
     """`flags` maps a key of the site file to the option that sets it and its value, if it was given."""
     from ehms.control.driver import driver_settings
+    from ehms.series.files import Hints
     from ehms.site.loading import PriceFile, load_site
 
-    if column and not prices:
-        raise InputError("--column needs --prices")
+    if (hints := hints or Hints()) != Hints() and not prices:
+        raise InputError("--column and the other options for reading a file need --prices")
     given = [
         (f"{key}={json.dumps(v, ensure_ascii=False)}", option)
         for key, (option, v) in (flags or {}).items()
         if v is not None
     ]
-    site = load_site(name, [*(overrides or []), *given], PriceFile(prices, column) if prices else None)
+    site = load_site(name, [*(overrides or []), *given], PriceFile(prices, hints) if prices else None)
     driver_settings(site)
     return site
 

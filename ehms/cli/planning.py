@@ -11,10 +11,16 @@ import typer
 from ehms.cli.options import (
     AsJson,
     Column,
+    DateOrder,
+    FileZone,
     Overrides,
     Prices,
+    Sheet,
     SiteName,
+    Stamps,
     Start,
+    Where,
+    file_hints,
     open_site,
     print_json,
     starting_time,
@@ -26,6 +32,11 @@ def plan(
     site_name: SiteName,
     prices: Prices = None,
     column: Column = None,
+    where: Where = None,
+    timezone: FileZone = None,
+    stamps: Stamps = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
     start: Start = None,
     horizon: Annotated[str | None, typer.Option(metavar="24h", help="How far to look ahead.")] = None,
     step: Annotated[str | None, typer.Option(metavar="15min", help="The length of a step.")] = None,
@@ -62,7 +73,13 @@ def plan(
         "control.solver": ("--solver", solver),
     }
     with Worker() as worker:
-        site = open_site(site_name, overrides, flags, prices, column)
+        site = open_site(
+            site_name,
+            overrides,
+            flags,
+            prices,
+            file_hints(column, where, timezone, stamps, date_order, sheet),
+        )
         control = site.control
         begin = starting_time(site, start, prices is not None, floor_to(time.time(), control.step, site.zone))
         inputs = [Path(site.document.source), *(file.path for file in site.files().values())]

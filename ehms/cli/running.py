@@ -11,10 +11,16 @@ from ehms.cli.options import (
     Broker,
     Column,
     Database,
+    DateOrder,
+    FileZone,
     Overrides,
     Prices,
+    Sheet,
     SiteName,
+    Stamps,
+    Where,
     broker_flags,
+    file_hints,
     history_flag,
     open_site,
 )
@@ -28,6 +34,11 @@ def run(
     history: Database = None,
     prices: Prices = None,
     column: Column = None,
+    where: Where = None,
+    timezone: FileZone = None,
+    stamps: Stamps = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
     no_web: Annotated[bool, typer.Option("--no-web", help="Serve no console, /healthz or /metrics.")] = False,
     log_format: Annotated[
         Literal["text", "json"], typer.Option(help="Of the log on standard error.")
@@ -41,7 +52,14 @@ def run(
     from ehms.history.database import HistoryError
 
     flags = {"control.mode": ("--mode", mode), **broker_flags(broker), **history_flag(history)}
-    load = partial(open_site, site_name, overrides, flags, prices, column)
+    load = partial(
+        open_site,
+        site_name,
+        overrides,
+        flags,
+        prices,
+        file_hints(column, where, timezone, stamps, date_order, sheet),
+    )
     site, window = load(), Window()
     log_to_stderr(site.name, log_format == "json")
     service, web = Service(site, load, window), site.spec.web

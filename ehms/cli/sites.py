@@ -1,16 +1,18 @@
 """`ehms init`, `ehms check` and `ehms schema`."""
 
 import json
+import re
 import shlex
 import shutil
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ehms.cli.options import AsJson, Overrides, SiteName, open_site, print_json
+from ehms.cli.options import AsJson, Broker, Overrides, SiteName, broker_flags, open_site, print_json
 from ehms.errors import InputError, suggest
 
 _FIRST_EXAMPLE = "flour-mill"
@@ -25,9 +27,10 @@ def site_schema() -> dict[str, Any]:
     from ehms.site.spec import SiteSpec
     from ehms.spec.base import Spec
 
-    drivers: dict[str, Any] = {
-        name: (driver_type(name).settings_type | None, None) for name in driver_names()
-    }
+    drivers: dict[str, Any] = {}
+    for name in driver_names():
+        with suppress(InputError):  # its extra is not installed
+            drivers[name] = (driver_type(name).settings_type | None, None)
     whole = create_model(
         "Site",
         __base__=SiteSpec,
@@ -87,13 +90,31 @@ def init(
         print(f"  ehms {command} {shlex.quote(str(folder))}")
 
 
-def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = False) -> None:
+def check(
+    site_name: SiteName,
+    live: Annotated[
+        bool, typer.Option("--live", help="Connect, and show each signal's value. Sends nothing.")
+    ] = False,
+    wait: Annotated[
+        float, typer.Option(min=0.5, metavar="SECONDS", help="How long --live listens at most.")
+    ] = 15,
+    broker: Broker = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
     """Check a site file, and list the signals and setpoints that the plant must exchange."""
     from ehms.cli.console import print_table
+    from ehms.control.driver import make_drivers
     from ehms.site.warnings import warnings
 
-    site = open_site(site_name, overrides)
+    site = open_site(site_name, overrides, broker_flags(broker))
     doubts = warnings(site, time.time())
+    try:
+        make_drivers(site, time.time, lambda _: None, listens_only=True)
+    except InputError as error:
+        if live or not re.search(r"\.(password|client_secret|tls)\b", str(error)):
+            raise
+        doubts.append(str(error))  # it may be there only for the service
     signals = [
         {
             "asset": asset,
@@ -110,8 +131,13 @@ def check(site_name: SiteName, overrides: Overrides = None, as_json: AsJson = Fa
         for asset in site.commanded
         for name, s in asset.setpoints.items()
     ]
+    report = {"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": doubts}
+    if live:
+        from ehms.cli.live import check_live
+
+        check_live(site, wait, report, as_json)
     if as_json:
-        print_json({"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": doubts})
+        print_json(report)
         return
 
     def unit(entry: dict[str, Any]) -> str:

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from ehms.assets.meter.physics import METER
 from ehms.control import conditions
 from ehms.control.alarms import Alarms
 from ehms.control.authority import Authority
@@ -20,7 +21,7 @@ from ehms.control.inbox import Inbox
 from ehms.control.intake import Intake
 from ehms.control.messages import Outbound, Report
 from ehms.control.overrides import Overrides
-from ehms.control.summaries import Summaries
+from ehms.control.summaries import QUARTER, Summaries
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.history.database import HistoryError
@@ -120,7 +121,7 @@ class Controller:
                 self.request(reason)
             if played := self.estimator.advance(now, self.dispatcher.in_force(now)):
                 self.commander.guard.measure(played)
-                self.summaries.add(played.grid, self.estimator.measured)
+                self._tell_usage(self.summaries.add(played.grid, self.estimator.measured))
             self.commander.tend_reserve(now)
             parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
             self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
@@ -212,6 +213,12 @@ class Controller:
     def stop(self) -> None:
         self._report("status", self.now(), {**self._status(self.now()), "state": "stopped"})
         self.record.flush(at_once=True)
+
+    def _tell_usage(self, summaries: list[Any]) -> None:
+        for asset, signal, start, _, mean, *_ in summaries if self.site.control.mode == "control" else ():
+            if (asset, signal) == (METER, "power"):
+                span = {"start": iso(start, self.site.zone), "end": iso(start + QUARTER, self.site.zone)}
+                self._send(Report("ldc/usage", {**span, "power_kw": round(mean, 3)}))
 
     def _still_followed(self, adopted: Adopted, history: History) -> bool:
         """Whether this plan was in force when the service ended, and its setpoints have not expired since."""

@@ -31,6 +31,13 @@ class DriverContext:
     """Where the files that its settings name lie."""
     signals: Mapping[Key, Signal] = field(default_factory=dict)
     setpoints: Mapping[Key, Signal] = field(default_factory=dict)
+    currency: str = "money"
+    stale_after: float = 600.0
+    """The shortest time after which a silent signal is unknown."""
+    commands: bool = True
+    """False in shadow mode."""
+    listens_only: bool = False
+    """For a check of the links: nothing at all may be sent."""
 
 
 class Driver(ABC):
@@ -71,7 +78,10 @@ def driver_names() -> list[str]:
 
 
 def driver_type(name: str) -> type[Driver]:
-    loaded: type[Driver] = entry_points(group="ehms.drivers")[name].load()
+    try:
+        loaded: type[Driver] = entry_points(group="ehms.drivers")[name].load()
+    except ImportError as error:
+        raise InputError(f"the driver '{name}' lacks a package ({error}); install ehms[{name}]") from None
     return loaded
 
 
@@ -89,12 +99,23 @@ def driver_settings(site: Site) -> dict[str, Spec]:
 
 
 def make_drivers(
-    site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None]
+    site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None], listens_only: bool = False
 ) -> dict[str, Driver]:
     setpoints = {(asset.name, name): own for asset in site.commanded for name, own in asset.setpoints.items()}
     topics, drivers = (*site.topics, "override"), {}
     context = DriverContext(
-        site.name, site.zone, now, deliver, topics, site.folder, site.signals(), setpoints
+        site.name,
+        site.zone,
+        now,
+        deliver,
+        topics,
+        site.folder,
+        site.signals(),
+        setpoints,
+        site.currency,
+        min(rule.stale_after or 0 for rule in site.signal_rules().values()),
+        site.control.mode == "control",
+        listens_only,
     )
     for name, settings in driver_settings(site).items():
         try:

@@ -92,6 +92,11 @@ class Estimator:
         if time > now - self._lifetimes[key]:
             self.awaited.discard(key)
 
+    def lose(self, key: Key, now: Instant) -> None:
+        """Make a signal stale from now on."""
+        if latest := self._new.pop(key)[-1] if key in self._new else self._held.get(key):
+            self._held[key] = (min(latest[0], min(now, self.time) - self._lifetimes[key]), latest[1])
+
     def known(self) -> dict[Key, float]:
         """The value of every signal that is not stale."""
         return {

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 
-from ehms.control.messages import Ack, Inbound, Presence, Reading, Unreadable
+from ehms.control.messages import Ack, Inbound, Lost, Presence, Reading, Unreadable
 
 # Per tick of a second. Each sort has its own room, so that a flood of samples cannot cost a limit.
 MOST_SAMPLES, MOST_OTHERS = 50_000, 1000
@@ -21,7 +21,7 @@ class Inbox:
         if isinstance(message, Presence):
             self.rivals.append(message)
             return
-        routine = isinstance(message, Reading | Ack | Unreadable)
+        routine = isinstance(message, Reading | Lost | Ack | Unreadable)
         queue, room = (self._samples, MOST_SAMPLES) if routine else (self._others, MOST_OTHERS)
         self.received += 1
         if len(queue) >= room:

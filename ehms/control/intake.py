@@ -11,7 +11,9 @@ from ehms.control.inbox import Inbox
 from ehms.control.messages import (
     Ack,
     Inbound,
+    LimitsInForce,
     LimitWithdrawn,
+    Lost,
     Notification,
     Prices,
     Reading,
@@ -57,8 +59,8 @@ class Intake:
         if inbox.dropped > self._dropped:
             self._dropped = inbox.dropped
             self.alarms.note(now, "flood", f"messages come too fast; {inbox.dropped:,} were dropped so far")
-        self._take_readings(now, [message for message in messages if isinstance(message, Reading)])
-        for message in (message for message in messages if not isinstance(message, Reading)):
+        self._take_readings(now, [message for message in messages if isinstance(message, Reading | Lost)])
+        for message in (message for message in messages if not isinstance(message, Reading | Lost)):
             try:
                 reasons += filter(None, [self._take(now, message)])
             except InputError as error:
@@ -86,6 +88,13 @@ class Intake:
                 return "new limit"
             case LimitWithdrawn() if self.utility.withdraw(now, message.id):
                 return "limit withdrawn"
+            case LimitsInForce():
+                gone = [
+                    key
+                    for key in self.utility.limits
+                    if key.startswith(message.prefix) and key not in message.ids
+                ]
+                return "limit withdrawn" if [self.utility.withdraw(now, key) for key in gone] else None
             case Prices() if self._take_prices(now, message):
                 return "new prices"
             case Notification(topic="override"):
@@ -99,11 +108,14 @@ class Intake:
                 )
         return None
 
-    def _take_readings(self, now: Instant, readings: list[Reading]) -> None:
+    def _take_readings(self, now: Instant, readings: list[Reading | Lost]) -> None:
         signals, rows, unknown = self.estimator.signals, [], None
         for reading in readings:
             if (reading.asset, reading.signal) not in signals:
                 unknown = f"{reading.asset}/{reading.signal}"[:200]
+                continue
+            if isinstance(reading, Lost):
+                self.estimator.lose((reading.asset, reading.signal), now)
                 continue
             own = self.screen.screened(now, reading)
             if own.good:
@@ -144,7 +156,7 @@ class Intake:
         for name, file in self.site.files().items():
             try:
                 if file.refresh():
-                    reasons.append(f"{file.path.name} changed")
+                    reasons.append(f"{file.shown} changed")
                     self.file_faults.pop(name, None)
             except InputError as error:
                 self.file_faults[name] = f"{error}; its earlier values stay in use"

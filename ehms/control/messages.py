@@ -69,7 +69,34 @@ class Presence:
     established: bool
 
 
-Inbound: TypeAlias = Presence | Reading | Ack | Limit | LimitWithdrawn | Prices | Notification | Unreadable
+@dataclass(frozen=True)
+class Lost:
+    """A signal is known to be stale, as when its gateway has died."""
+
+    asset: str
+    signal: str
+
+
+@dataclass(frozen=True)
+class LimitsInForce:
+    """Withdraws each limit whose id has this prefix and is not listed, also one from before a restart."""
+
+    prefix: str
+    ids: frozenset[str]
+
+
+Inbound: TypeAlias = (
+    Lost
+    | LimitsInForce
+    | Presence
+    | Reading
+    | Ack
+    | Limit
+    | LimitWithdrawn
+    | Prices
+    | Notification
+    | Unreadable
+)
 
 
 @dataclass(frozen=True)
@@ -92,6 +119,7 @@ class Report:
         "status",
         "ldc/response",
         "ldc/forecast",
+        "ldc/usage",
         "reserve/offers",
         "reserve/response",
         "override/response",

@@ -113,9 +113,7 @@ class Service:
                     raise InputError(f"a change of the site's {key} needs a restart")
             if site.spec.web != self.site.spec.web:
                 raise InputError("a change under 'web' needs a restart")
-            same = (site.spec.drivers, site.signals(), list(site.topics)) == (
-                self.site.spec.drivers, self.site.signals(), list(self.site.topics),
-            )  # fmt: skip
+            same = _wiring(site) == _wiring(self.site)
             drivers = self.drivers if same else make_drivers(site, time.time, self.inbox.deliver)
             old.record.flush(at_once=True)
             if old.record.fault:
@@ -141,3 +139,16 @@ class Service:
         # No lock may be taken in a signal handler; the next tick sees these.
         self._reloading |= number == signal.SIGHUP
         self._stopping |= number != signal.SIGHUP
+
+
+def _wiring(site: Site) -> object:
+    """All that drivers are built from."""
+    setpoints = [asset.setpoints for asset in site.commanded]
+    return (
+        site.spec.drivers,
+        site.signals(),
+        site.signal_rules(),
+        setpoints,
+        list(site.topics),
+        site.control.mode,
+    )

@@ -9,8 +9,9 @@ import numpy as np
 
 from ehms.errors import InputError
 from ehms.fitting.samples import VOLTAGE, Measured, Samples, Side
+from ehms.series.files import open_table
 from ehms.series.files.numbers import is_missing, read_numbers
-from ehms.series.files.table import Column, Table, names, read_table
+from ehms.series.files.table import Column, Table, names
 from ehms.series.grid import Array
 from ehms.units import check_unit, converts, factor
 
@@ -54,7 +55,7 @@ class Choices:
 
 
 def read_measurements(path: Path, choices: Choices) -> Samples:
-    table = read_table(path)
+    table = open_table(path)
     controls = _named(table, choices.controls)
     sides: dict[Side, Sequence[str]] = {"takes": choices.takes, "makes": choices.makes}
     flows = {(side, name): c for side, given in sides.items() for name, c in _named(table, given).items()}

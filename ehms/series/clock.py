@@ -58,3 +58,17 @@ def floor_to(moment: Instant, seconds: float, zone: tzinfo) -> Instant:
     offset = local(moment, zone).utcoffset()
     shift = offset.total_seconds() if offset else 0.0
     return (moment + shift) // seconds * seconds - shift
+
+
+def parse_duration(text: str) -> float:
+    """The seconds of an ISO 8601 duration such as PT15M. A month counts 30 days, and a year 365."""
+    part = r"(?:(\d+(?:\.\d+)?){})?"
+    match = re.fullmatch(
+        "(-?)P" + "".join(map(part.format, "YMWD")) + f"(?:T{''.join(map(part.format, 'HMS'))})?", text
+    )
+    if not match or not any(match.groups()[1:]):
+        raise InputError(f"'{text}' is not a duration such as PT15M")
+    sizes = (365 * DAY, 30 * DAY, 7 * DAY, DAY, HOUR, MINUTE, 1)
+    return (-1 if match[1] else 1) * sum(
+        float(n or 0) * size for n, size in zip(match.groups()[1:], sizes, strict=True)
+    )

@@ -1,7 +1,7 @@
 """Where a quantity that varies in time comes from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import tzinfo
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 from ehms.errors import InputError
 from ehms.series.calendar import Window, period_days, wall_clock
 from ehms.series.clock import HOUR, Instant, local
-from ehms.series.files import read_series
+from ehms.series.files import Hints, read_series
 from ehms.series.grid import Array
 from ehms.series.intervals import Series
 from ehms.units import converts, factor, involves_money, offset
@@ -87,7 +87,7 @@ class File:
     inner_unit: str
     unit: str | None
     """The unit of a file that states none."""
-    column: str | None = None
+    hints: Hints = field(default_factory=Hints)
     signed: bool = True
     stated_unit: str | None = None
     _series: Series | None = None
@@ -98,6 +98,13 @@ class File:
         if self._series is None:
             self._series = self._read()
         return self._series
+
+    @property
+    def shown(self) -> str:
+        return self.path.name
+
+    def load(self) -> None:
+        self.refresh()
 
     def refresh(self) -> bool:
         """Read the file if it has changed, and say whether it had. After an error the old values stay."""
@@ -113,7 +120,7 @@ class File:
         return True
 
     def _read(self) -> Series:
-        file = read_series(self.path, self.zone, self.column)
+        file = read_series(self.path, self.zone, self.hints)
         series, unit = file.series, file.unit or self.unit
         if unit is None:
             raise InputError(

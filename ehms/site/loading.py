@@ -1,7 +1,7 @@
 """From a path or an example's name to a site."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
 from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
+from ehms.series.files import Hints
 from ehms.series.sources import File
 from ehms.site.document import Document
 from ehms.site.site import ATTACHMENTS, Site
@@ -32,7 +33,7 @@ _LARGEST_FILE = 1_000_000
 @dataclass(frozen=True)
 class PriceFile:
     path: Path
-    column: str | None = None
+    hints: Hints = field(default_factory=Hints)
 
 
 def examples() -> dict[str, Path]:
@@ -98,7 +99,7 @@ def build_site(
             context.zone,
             f"{context.currency}/kWh",
             _price_unit(spec, context),
-            prices.column,
+            prices.hints,
         )
         source.refresh()
         context.assets[ENERGY].inputs["price"] = source
@@ -182,7 +183,11 @@ def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None, incl
             context.add(reserve := spec.reserve.build(context))
         reserve.place = ("reserve",)
     # A price file that is replaced need not exist.
-    replaced = prices is not None and isinstance(spec.tariff.energy, Varying) and spec.tariff.energy.file
+    replaced = (
+        prices is not None
+        and isinstance(spec.tariff.energy, Varying)
+        and (spec.tariff.energy.file or spec.tariff.energy.url)
+    )
     with at("tariff"):
         for charge in spec.tariff.build(replace(context, folder=None) if replaced else context):
             context.add(charge)

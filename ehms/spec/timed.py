@@ -1,7 +1,9 @@
 """A quantity that may vary in time: a constant, a profile, a calendar, a file or a live signal."""
 
 import os
+import zlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,14 +12,17 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from ehms.errors import InputError
 from ehms.series.calendar import DAY_MINUTES, Recurring, Window, parse_clock
-from ehms.series.clock import parse_time
+from ehms.series.clock import find_zone, parse_time
+from ehms.series.files.hints import DateOrder, Hints, Stamps
+from ehms.series.polled import Polled
 from ehms.series.sources import File, Live, Points, Rotation, Schedule, Source
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.context import Context
-from ehms.spec.fields import EITHER, LONG, SHORT, Signed, Text, Texts, Unit
+from ehms.spec.fields import EITHER, LONG, SHORT, Seconds, Signed, Text, Texts, Unit
+from ehms.spec.secret import Secret
 from ehms.units import Quantity, factor, offset
 
-_FORMS = ("daily", "days", "weekly", "periods", "points", "file", "live")
+_FORMS = ("daily", "days", "weekly", "periods", "points", "file", "url", "live")
 
 
 def _day_shape(written: Any) -> str:
@@ -39,7 +44,7 @@ class PeriodSpec(Spec):
 
 
 class Varying(Spec):
-    """Give one of daily, days, weekly, periods, points, file and live."""
+    """Give one of daily, days, weekly, periods, points, file, url and live."""
 
     daily: DayProfile | None = None
     """Values that divide the day evenly, or a value from each time of day on."""
@@ -52,9 +57,22 @@ class Varying(Spec):
     points: Annotated[list[tuple[Text, Signed]], Field(min_length=2)] | None = None
     """Pairs of a date and time, and a value, joined by straight lines."""
     file: str | None = None
-    """A CSV file, relative to the site file."""
+    """A series file, relative to the site file."""
+    url: Annotated[str, Field(pattern="^https?://")] | None = None
+    """The same, fetched from here. It may hold {today}, {tomorrow:%Y%m%d} and the like, and {token}."""
+    every: Annotated[Seconds, Field(ge=10)] | None = None
+    """How often the URL is fetched. Default: 15 min."""
+    token: Secret | None = None
     column: str | None = None
     """Which column of the file, where it has several."""
+    where: dict[str, str | int] | None = None
+    """Per column, the value of the rows to read, where the file holds several series."""
+    timezone: str | None = None
+    """Of its times without an offset. Default: the publisher's, or else the site's."""
+    stamps: Stamps | None = None
+    """Whether its times are the starts or the ends of intervals."""
+    date_order: DateOrder | None = None
+    sheet: str | None = None
     live: Literal[True] | None = None
     """Take the value from a signal."""
     otherwise: Signed | None = None
@@ -69,10 +87,12 @@ class Varying(Spec):
             raise InputError(f"give exactly one of {', '.join(_FORMS)}")
         if forms[0] in ("periods", "points", "live") and self.otherwise is None:
             raise InputError(f"'{forms[0]}' needs 'otherwise', the value at all other times")
-        if forms[0] in ("daily", "days", "file") and self.otherwise is not None:
+        if forms[0] in ("daily", "days", "file", "url") and self.otherwise is not None:
             raise SpecError(f"has no meaning with '{forms[0]}'", "otherwise")
-        if self.column is not None and self.file is None:
-            raise SpecError("has no meaning without 'file'", "column")
+        for key in ("column", "where", "timezone", "stamps", "date_order", "sheet", "every", "token"):
+            form = "url" if key in ("every", "token") else "file"
+            if getattr(self, key) is not None and forms[0] not in (form, "url"):
+                raise SpecError(f"has no meaning without '{form}'", key)
         return self
 
 
@@ -171,19 +191,24 @@ class _Binder:
         values = [self.value(value, "points", index) for index, (_, value) in enumerate(points)]
         return Points(np.array(times), np.array(values), otherwise)
 
-    def file(self, name: str) -> File:
-        spec, folder = self.spec, self.context.folder
-        source = File(
-            (folder or Path()) / os.path.expanduser(name),  # noqa: PTH111 (Path raises for an unknown user)
-            self.context.zone,
-            self.unit,
-            spec.unit,
-            spec.column,
-            self.signed,
-        )
-        if folder is not None:
-            with at("file"):
-                source.refresh()
+    def file(self) -> File:
+        spec, folder = self.spec, self.context.folder or Path()
+        with at("timezone"):
+            zone = find_zone(spec.timezone) if spec.timezone else None
+        where = {key: str(value) for key, value in (spec.where or {}).items()}
+        hints = Hints(spec.column, where, zone, spec.stamps, spec.date_order, spec.sheet)
+        reading = (self.context.zone, self.unit, spec.unit, hints, self.signed)
+        source = File(folder / os.path.expanduser(spec.file or ""), *reading)  # noqa: PTH111 (Path may raise)
+        if spec.url:
+            copy = (
+                Path(os.environ.get("STATE_DIRECTORY") or folder)
+                / f"{zlib.crc32(spec.url.encode()):08x}.fetched"
+            )
+            token = partial(spec.token.reveal, folder) if spec.token else None
+            source = Polled(copy, *reading, url=spec.url, every=spec.every or 900.0, token=token)
+        if self.context.folder is not None:
+            with at("url" if spec.url else "file"):
+                source.load()
         if source.stated_unit and spec.unit:
             with at("unit"):
                 if factor(source.stated_unit, spec.unit) != 1:
@@ -196,8 +221,8 @@ def bind(timed: Quantity | Varying, unit: str, context: Context, signed: bool = 
     if isinstance(timed, Quantity):
         return Schedule(_Binder(Varying(daily=0), unit, context, signed).value(timed), context.zone)
     binder = _Binder(timed, unit, context, signed)
-    if timed.file is not None:
-        return binder.file(timed.file)
+    if timed.file is not None or timed.url:
+        return binder.file()
     with at("unit"):
         factor(timed.unit or unit, unit)
     schedule = binder.schedule()

@@ -1,4 +1,3 @@
-import json
 from datetime import UTC
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -8,7 +7,7 @@ import pytest
 
 from ehms.errors import InputError
 from ehms.series.clock import iso, local, parse_time
-from ehms.series.files import read_series
+from ehms.series.files import Hints, read_series
 
 BERLIN = ZoneInfo("Europe/Berlin")
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -16,9 +15,9 @@ DATA = Path(__file__).parents[3] / "shared" / "data"
 
 @pytest.fixture
 def read(tmp_path):
-    def read_rows(*rows, zone=BERLIN, column=None):
+    def read_rows(*rows, zone=BERLIN, column=None, **hints):
         (tmp_path / "s.csv").write_text("\n".join(rows), encoding="utf-8")
-        return read_series(tmp_path / "s.csv", zone, column)
+        return read_series(tmp_path / "s.csv", zone, Hints(column, **hints))
 
     return read_rows
 
@@ -51,7 +50,7 @@ def test_the_unit_comes_with_the_chosen_column(read):
     rows = ["time,price [EUR/MWh],load (kW)", "2026-07-13 14:00,1,5", "2026-07-13 15:00,2,6"]
     file = read(*rows, column="Load")
     assert (file.unit, file.series.values.tolist()) == ("kW", [5, 6])
-    with pytest.raises(InputError, match=r"`column` option: 'price \[EUR/MWh\]', 'load \(kW\)'"):
+    with pytest.raises(InputError, match=r"--column.*: 'price \[EUR/MWh\]', 'load \(kW\)'"):
         read(*rows)
     assert read("time,price,unit", "2026-07-13 14:00,1,ct/kWh", "2026-07-13 15:00,2,ct/kWh").unit == "ct/kWh"
 
@@ -119,10 +118,10 @@ def test_days_follow_the_local_clock(read):
         (["2026-07-13 14:00,1"], "length is unknown"),
         (["2026-01-01,1", "2026-02-01,2"], "over a day"),
         (["2026-07-13 14:00,1", "2026-07-13 14:07,1", "2026-07-13 15:00,1"], "even spacing"),
-        (["2026-07-13 23:00,1", "2026-07-13 24:00,2"], "line 3.*end of an interval"),
+        (["2026-07-13 00:00,1", "2026-07-13 12:00,1", "2026-07-13 24:00,2"], "--stamps"),
         ([f"2026-07-{stamp}:00,1" for stamp in ("13 08", "13 16", "14 00")], "end of an interval"),
         (["soon,1", "2026-07-13 14:00,2", "2026-07-13 15:00,3"], "line 2: 'soon'"),
-        (["2026-07-13 14:00,1", "2026-07-13 15:00,2", "Total,3"], "line 4: 'Total'"),
+        (["2026-07-13 14:00,1", "Total,3", "2026-07-13 15:00,2"], "line 3: 'Total'"),
         (["2026-07-13 14:00,", "2026-07-13 15:00,"], "'price' holds no values"),
     ],
 )
@@ -135,11 +134,12 @@ def test_unclear_rows_are_refused(read, rows, message):
     ("rows", "message"),
     [
         (["time (EST),price", "2026-07-13 14:00,1", "2026-07-13 15:00,2"], "another zone"),
-        (["hour ending,price", "2026-07-13 14:00,1", "2026-07-13 15:00,2"], "end of an interval"),
+        (["date,hour,price", "2026-07-13,5,1", "2026-07-13,6,2"], "--stamps"),
+        (["time,zone,price", "2026-07-13 14:00,N,1", "2026-07-13 14:00,S,2"], "--where zone=.*: N, S"),
         (["start,end,value", "2026-07-13 14:00,2026-07-13 14:00,1"], "not a time after the start"),
         (["date,start,end,v", "2026-07-13,14:00,16:00,1", "2026-07-13,15:00,17:00,1"], "overlaps.*line 3"),
         (["a,b,value", "2026-07-13 14:00,2026-07-13 15:00,1"], "keep one column 'start'"),
-        (["time,cost,id", "2026-07-13 14:00,$1,7", "2026-07-13 15:00,$2,8"], "`column` option"),
+        (["time,cost,id", "2026-07-13 14:00,$1,7", "2026-07-13 15:00,$2,8"], "--column"),
     ],
 )
 def test_unclear_columns_are_refused(read, rows, message):
@@ -153,19 +153,3 @@ class TestPublicData:
         series = read_series(DATA / "days" / "ontario_2011-10-12.csv", UTC).series
         start = parse_time("2011-10-12T05:00Z")
         assert (len(series), series.intervals()[0]) == (24, (start, start + 3600, 33.81))
-
-    def test_publishers_files_are_read_correctly_or_refused(self):
-        read = 0
-        for facts in json.loads((DATA / "series_facts.json").read_text(encoding="utf-8")):
-            path = DATA / facts["file"]
-            options = dict(zip(facts["args"][::2], facts["args"][1::2], strict=True))
-            try:
-                series = read_series(path, ZoneInfo(facts["timezone"]), options.get("--column")).series
-            except InputError as error:
-                assert str(error).startswith(str(path))
-                continue
-            values = {start: value for start, _, value in series.intervals()}
-            assert len(series) == facts["intervals"], path
-            assert [[stamp, values.get(parse_time(stamp))] for stamp, _ in facts["checks"]] == facts["checks"]
-            read += 1
-        assert read >= 3

@@ -3,16 +3,16 @@ import math
 import pytest
 
 from ehms.errors import InputError
+from ehms.series.files import open_table
 from ehms.series.files.headers import stated_unit
 from ehms.series.files.numbers import read_numbers
-from ehms.series.files.table import read_table
 
 
 @pytest.fixture
 def table(tmp_path):
     def read(text):
         (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-        return read_table(tmp_path / "t.csv")
+        return open_table(tmp_path / "t.csv")
 
     return read
 

@@ -6,6 +6,7 @@ from pytest import approx
 
 from ehms.errors import InputError
 from ehms.series.clock import DAY, HOUR, iso, parse_time
+from ehms.series.files import Hints
 from ehms.series.files.load import read_load
 from ehms.series.intervals import Series
 from ehms.site.bill import bill
@@ -161,7 +162,7 @@ def test_urdb_bills_match_reopt(index):
     reference = json.loads(shared("tariffs/expected_bills.json").read_text())[index]
     site = tiny_site("", f"tariff={{currency: USD, urdb: {shared('tariffs/' + reference['tariff'])}}}")
     load = read_load(
-        shared("tariffs/reopt_load_2017_hourly_kW.csv"), site.zone, None, None, "2017-01-01", None
+        shared("tariffs/reopt_load_2017_hourly_kW.csv"), site.zone, Hints(), None, "2017-01-01", None
     )
     lines = [line for month in bill(site, load) for line in month.lines]
     for part in ("energy", "demand_tou", "demand_flat", "fixed"):

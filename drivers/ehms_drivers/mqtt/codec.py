@@ -39,6 +39,8 @@ class Message:
     payload: bytes
     retain: bool = False
     expires_in: float | None = None
+    qos: int = 1
+    this_session_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -118,14 +120,14 @@ class Codec:
             value = math.nan
         else:
             value = float(sample["value"]) if isinstance(sample["value"], bool) else sample.number("value")
-        good = not math.isnan(value) and ("quality" not in sample or _is_good(sample["quality"]))
+        good = not math.isnan(value) and ("quality" not in sample or is_good(sample["quality"]))
         if sample.given("time"):
             return Reading(asset, signal, value, sample.time("time"), good)
         # The broker may have kept a retained sample for a second or for a year.
         return Reading(asset, signal, value, self.now(), good and not retained, good and retained)
 
 
-def _is_good(quality: Any) -> bool:
+def is_good(quality: Any) -> bool:
     if isinstance(quality, str):
         return quality.lower() == "good"
     return quality is True or quality == _OPC_GOOD

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,16 @@ _FLUSH = 2.0
 _POLL = 0.05
 
 
+@dataclass(frozen=True)
+class Session:
+    """What a protocol does at the edges of each session."""
+
+    will: Callable[[], Message]
+    ready: Callable[[], None] = lambda: None
+    lost: Callable[[], None] = lambda: None
+    listens_only: bool = False
+
+
 class Connection:
     """Each session gets a new paho client: an old one would send its unacknowledged messages again, late."""
 
@@ -41,13 +52,13 @@ class Connection:
         broker: BrokerSettings,
         folder: Path,
         subscriptions: list[str],
-        will: Message,
+        session: Session,
         receive: Callable[[Message], None],
     ) -> None:
         self._broker, self._host, self._port = broker, broker.host, broker.address_port
         self._secure = broker.securing(folder)
         self._subscriptions = subscriptions
-        self._will = will
+        self._session = session
         self._receive = receive
         # The same in every session, so that the broker ends a half-dead one at once, and its will
         # cannot overwrite a newer status.
@@ -78,7 +89,9 @@ class Connection:
     def publish(self, message: Message) -> bool:
         """Send now or never; but the latest retained message of each topic opens every later session."""
         with self._lock:
-            if message.retain:
+            if self._session.listens_only:
+                return False
+            if message.retain and not message.this_session_only:
                 self._retained[message.topic] = message
             if self._subscribed is None or self._stopping.is_set():
                 return False
@@ -87,7 +100,9 @@ class Connection:
                 # The broker then drops it from the queue of a gateway that is away.
                 properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
                 properties.MessageExpiryInterval = max(int(message.expires_in), 1)
-            sent = self._subscribed.publish(message.topic, message.payload, _QOS, message.retain, properties)
+            sent = self._subscribed.publish(
+                message.topic, message.payload, message.qos, message.retain, properties
+            )
             if sent.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 return False
             self._last_sent = sent
@@ -124,6 +139,7 @@ class Connection:
                 self._subscribed = self._last_sent = None
             if (link := client.socket()) is not None:
                 link.close()
+            self._session.lost()
 
     def _leave(self, client: Client) -> None:
         """Disconnect once all is acknowledged. Failing that the link is cut, and the will speaks."""
@@ -145,7 +161,9 @@ class Connection:
             reconnect_on_failure=False,
         )
         self._secure(client)
-        client.will_set(self._will.topic, self._will.payload, _QOS, self._will.retain)
+        if not self._session.listens_only:
+            will = self._session.will()
+            client.will_set(will.topic, will.payload, _QOS, will.retain)
         client.max_inflight_messages_set(0)
         client.max_queued_messages_set(_MAX_UNACKNOWLEDGED)
         client.on_socket_open = _tune_socket
@@ -172,6 +190,7 @@ class Connection:
         self._retry_after = _FIRST_RETRY
         with self._lock:
             self._subscribed = client
+            self._session.ready()
             for message in list(self._retained.values()):
                 self.publish(message)
         log.info("connected to the MQTT broker %s:%d", self._host, self._port)

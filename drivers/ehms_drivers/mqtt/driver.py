@@ -6,16 +6,17 @@ import re
 from pydantic import field_validator
 
 from ehms.control.driver import Driver, DriverContext
-from ehms.control.messages import Outbound
+from ehms.control.messages import Outbound, Setpoint, Unreadable
 from ehms.errors import InputError
 from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Codec, Message
-from ehms_drivers.mqtt.connection import Connection
+from ehms_drivers.mqtt.connection import Connection, Session
+from ehms_drivers.mqtt.mapping import MappingSpec, TopicMap
 
 log = logging.getLogger(__name__)
 
 
-class MqttSettings(BrokerSettings):
+class MqttSettings(BrokerSettings, MappingSpec):
     """The link to an MQTT broker."""
 
     prefix: str | None = None
@@ -45,9 +46,10 @@ class MqttDriver(Driver):
         self._codec = Codec(
             settings.prefix or f"ehms/{context.site_name}", context.zone, context.now, context.topics
         )
-        self._connection = Connection(
-            settings, context.folder, self._codec.subscriptions, self._codec.will, self._receive
-        )
+        self._map = TopicMap(settings, context)
+        topics = list(dict.fromkeys([*self._codec.subscriptions, *self._map.subscriptions]))
+        session = Session(lambda: self._codec.will, listens_only=context.listens_only)
+        self._connection = Connection(settings, context.folder, topics, session, self._receive)
 
     @property
     def connected(self) -> bool:
@@ -62,7 +64,8 @@ class MqttDriver(Driver):
 
     def send(self, message: Outbound) -> bool:
         try:
-            return self._connection.publish(self._codec.encode(message))
+            mapped = self._map.write(message) if isinstance(message, Setpoint) else None
+            return all(map(self._connection.publish, mapped or [self._codec.encode(message)]))
         except ValueError as error:
             log.error("not sent: %.200r: %s", message, error)
             return False
@@ -71,5 +74,10 @@ class MqttDriver(Driver):
         self._connection.stop()
 
     def _receive(self, message: Message) -> None:
-        if (inbound := self._codec.decode(message)) is not None:
+        try:
+            mapped = self._map.read(message)
+        except InputError as error:
+            self.context.deliver(Unreadable(message.topic, str(error)))
+            return
+        for inbound in filter(None, [self._codec.decode(message)] if mapped is None else mapped):
             self.context.deliver(inbound)

@@ -3,7 +3,7 @@
 import re
 
 from ehms.errors import InputError
-from ehms.units import check_unit
+from ehms.units import check_unit, factor
 
 _POWER = r"[kmg]?w(?:hr?)?"
 _MONEY = r"eur|usd|cad|aud|nzd|gbp|chf|sek|nok|dkk|pln|czk|cny|jpy|inr|ct|cents?"
@@ -49,6 +49,18 @@ def in_usual_case(unit: str) -> str:
 
     def mended(word: re.Match[str]) -> str:
         uniform = word[0].islower() or word[0].isupper()
-        return _USUAL_CASE.get(word[0].lower(), word[0]) if uniform else word[0]
+        return _USUAL_CASE.get(word[0].lower(), word[0]) if uniform or word[0] == "Eur" else word[0]
 
-    return re.sub("[A-Za-z]+", mended, unit.strip())
+    unit = (
+        re.sub(r"(?i)(?<=w)hr\b", lambda hours: hours[0][0], unit.strip())
+        .replace("€", "EUR")
+        .replace("£", "GBP")
+    )
+    return re.sub("[A-Za-z]+", mended, re.sub(r"^p(?=/)", "GBp", re.sub(r" */ *", "/", unit)))
+
+
+def same_unit(one: str, other: str) -> bool:
+    try:
+        return one == other or factor(one, other) == 1
+    except InputError:
+        return False

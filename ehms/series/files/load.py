@@ -7,34 +7,36 @@ import numpy as np
 
 from ehms.errors import InputError
 from ehms.series.clock import HOUR, parse_time
-from ehms.series.files.headers import stated_unit
+from ehms.series.files.formats import open_table
+from ehms.series.files.headers import same_unit, stated_unit
+from ehms.series.files.hints import Hints
 from ehms.series.files.numbers import read_numbers
 from ehms.series.files.reader import SeriesFile, read_series
-from ehms.series.files.table import read_table
+from ehms.series.files.table import Column
 from ehms.series.intervals import Series
 from ehms.units import Quantity, converts, factor
 
 _HOURS_IN_A_YEAR = (8760, 8784)
 
 
-def follows_a_zone(path: Path, column: str | None, start: str | None) -> bool:
+def follows_a_zone(path: Path, hints: Hints, start: str | None) -> bool:
     """Whether the load's times are absolute, rather than readings of some wall clock."""
-    if len(read_table(path).columns) == 1:
+    if len(open_table(path, hints.sheet).columns) == 1:
         return start is not None and parse_time(start, UTC) == parse_time(start, timezone(timedelta(hours=1)))
-    first, second = (read_series(path, zone, column).series for zone in (UTC, timezone(timedelta(hours=1))))
+    first, second = (read_series(path, zone, hints).series for zone in (UTC, timezone(timedelta(hours=1))))
     return bool(first.starts[0] == second.starts[0])
 
 
 def read_load(
-    path: Path, zone: tzinfo, column: str | None, unit: str | None, start: str | None, step: str | None
+    path: Path, zone: tzinfo, hints: Hints, unit: str | None, start: str | None, step: str | None
 ) -> Series:
-    if len(read_table(path).columns) == 1:
-        file = _without_times(path, zone, start, step)
+    if len(columns := open_table(path, hints.sheet).columns) == 1:
+        file = _without_times(columns[0], zone, start, step)
     elif start or step:
         raise InputError(f"{path} has its own times; --start and --step are for a bare column of readings")
     else:
-        file = read_series(path, zone, column)
-    if file.unit and unit and not (converts(file.unit, unit) and factor(file.unit, unit) == 1):
+        file = read_series(path, zone, hints)
+    if file.unit and unit and not same_unit(file.unit, unit):
         raise InputError(f"{path} says that it is in {file.unit}, not in {unit}")
     if not (unit := file.unit or unit or stated_unit(path.stem)):
         raise InputError(f"{path} states no unit; give --unit kW for power, or --unit kWh for energy")
@@ -48,9 +50,8 @@ def read_load(
         raise InputError(f"{path}: {error}") from None
 
 
-def _without_times(path: Path, zone: tzinfo, start: str | None, step: str | None) -> SeriesFile:
-    column = read_table(path).columns[0]
-    values = np.array(read_numbers(column))
+def _without_times(column: Column, zone: tzinfo, start: str | None, step: str | None) -> SeriesFile:
+    path, values = column.path, np.array(read_numbers(column))
     if start is None or (step is None and len(values) not in _HOURS_IN_A_YEAR):
         raise InputError(
             f"{path} has no times; give --start and --step, such as --start 2026-01-01 --step 15min"

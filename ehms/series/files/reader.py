@@ -1,111 +1,144 @@
 """A table of times and values as a series of intervals."""
 
 import math
-from dataclasses import dataclass
-from datetime import datetime, time, tzinfo
+import re
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 from itertools import pairwise
 from pathlib import Path
 
-from ehms.errors import InputError
-from ehms.series.clock import Instant
-from ehms.series.files.headers import in_usual_case
-from ehms.series.files.layout import Layout, find_layout, names_starts
+from ehms.errors import InputError, suggest
+from ehms.series.clock import find_zone
+from ehms.series.files.formats import open_table
+from ehms.series.files.headers import in_usual_case, stated_unit
+from ehms.series.files.hints import Hints, Stamps, option
+from ehms.series.files.layout import Layout, find_layout
 from ehms.series.files.numbers import read_numbers
-from ehms.series.files.spacing import implied_ends
-from ehms.series.files.stamps import read_stamps
-from ehms.series.files.table import Column, Table, read_table
-from ehms.series.files.zones import end_instant, start_instants, zone_of
+from ehms.series.files.publishers import Convention, convention_of
+from ehms.series.files.stamps import is_clock, is_stamp
+from ehms.series.files.table import Column, Table
+from ehms.series.files.timing import Timing, time_rows
 from ehms.series.intervals import Series
+
+_UNIT_NAMES = ("unit", "units", "uom", "einheit")
 
 
 @dataclass(frozen=True)
 class SeriesFile:
     series: Series
     unit: str | None
+    column: str = ""
+    zone: tzinfo | None = None
+    """That of its times without an offset; None if it has none."""
+    stamps: Stamps = "start"
+    publisher: str = ""
+    """Whose conventions were used."""
 
 
-def read_series(path: Path, zone: tzinfo, column: str | None = None) -> SeriesFile:
-    """The series in a CSV file, in the file's own unit. Times without an offset are read in `zone`."""
-    table = read_table(path)
-    layout = find_layout(table, column)
+def read_series(path: Path, zone: tzinfo | None, hints: Hints | None = None) -> SeriesFile:
+    """The series in a file, in the file's own unit. `zone` serves where nothing else gives one."""
+    hints = hints or Hints()
+    table = selected(open_table(path, hints.sheet), hints)
+    convention = convention_of(table)
+    hints = replace(
+        hints, stamps=hints.stamps or convention.stamps, date_order=hints.date_order or convention.date_order
+    )
+    layout = find_layout(table, hints.column)
     values = read_numbers(layout.values)
     if all(map(math.isnan, values)):
         raise InputError(f"{path}: the column '{layout.values.name}' holds no values")
-    stamps = read_stamps(layout.starts)
-    zone = zone_of(layout.starts, stamps, zone)
-    starts = start_instants(layout.starts, stamps, zone)
-    for row, start in enumerate(starts):
-        if math.isnan(start) and not math.isnan(values[row]):
-            cause = f"does not exist in {zone}, because the clocks go forward; add the offset to the times"
-            raise layout.starts.error(row, cause)
-    rows = _distinct_rows(layout, starts, values)
-    if layout.ends is None:
-        _refuse_end_stamps(layout.starts, stamps)
-        ends = implied_ends(layout.starts, rows, stamps[-1].tzinfo or zone)
-    else:
-        ends = _stated_ends(layout.ends, starts, zone)
-    intervals = [
-        (start, ends[start], values[row]) for start, row in rows.items() if not math.isnan(values[row])
-    ]
-    return SeriesFile(Series.of(intervals), layout.values.unit or _unit_in_rows(table, values))
+    stated = table.facts.get("timezone", "")
+    published = stated if re.fullmatch(r"[A-Za-z]+/[\w/+-]+|UTC|GMT", stated) else convention.zone
+    timing = time_rows(layout, hints, (find_zone(published) if published else None, zone))
+    rows = _distinct_rows(table, layout, timing, values)
+    if any(timing.starts[row] == timing.ends[row] for row in rows):
+        raise timing.column.error(
+            rows[0], "is the only time, so its length is unknown; give start, end and value"
+        )
+    series = Series.of([(timing.starts[row], timing.ends[row], values[row]) for row in rows])
+    unit = _unit(table, layout.values, rows, convention)
+    return SeriesFile(series, unit, layout.values.name, timing.zone, timing.stamps, convention.publisher)
 
 
-def _distinct_rows(layout: Layout, starts: list[Instant], values: list[float]) -> dict[Instant, int]:
-    """The row of each start. A row may be repeated, but not contradicted."""
-    rows: dict[Instant, int] = {}
-    for row, start in enumerate(starts):
-        if math.isnan(start):
-            continue
-        first = rows.setdefault(start, row)
+def selected(table: Table, hints: Hints) -> Table:
+    """The rows that `where` asks for."""
+    for key, wanted in hints.where.items():
+        cells = table.column(key).cells
+        rows = [row for row, cell in enumerate(cells) if cell == wanted]
+        if not (
+            rows := rows or [row for row, cell in enumerate(cells) if cell.casefold() == wanted.casefold()]
+        ):
+            hint = suggest(wanted, sorted(set(cells)))
+            raise InputError(f"{table.path}: no row has '{wanted}' in the column '{key}'{hint[:300]}")
+        table = table.only(rows)
+    return table
+
+
+def _distinct_rows(table: Table, layout: Layout, timing: Timing, values: list[float]) -> list[int]:
+    """Those with a value, in time order. A row may be repeated, but not contradicted."""
+    rows: dict[tuple[float, float], int] = {}
+    for row, span in enumerate(zip(timing.starts, timing.ends, strict=True)):
+        if math.isnan(span[0]) and not math.isnan(values[row]):
+            cause = f"does not exist in {timing.zone}, because the clocks go forward"
+            raise timing.column.error(
+                row, f"{cause}; add the offset to the times, or give {option('timezone')}"
+            )
+        first = row if math.isnan(span[0]) else rows.setdefault(span, row)
         if values[row] != values[first] and not (math.isnan(values[row]) and math.isnan(values[first])):
-            cells = layout.values.cells
-            raise layout.starts.error(
-                row,
-                f"has the value '{cells[row]}', but '{cells[first]}' on line {layout.values.lines[first]};"
-                " keep one row for each time",
+            cells, fix = (
+                layout.values.cells,
+                _choice(table, layout, first, row) or "keep one row for each time",
             )
-    return rows
-
-
-def _refuse_end_stamps(column: Column, stamps: list[datetime]) -> None:
-    """Whole days that begin one step after midnight and close at midnight are stamped at their ends."""
-    if names_starts(column) or len(stamps) < 3:
-        return
-    clocks = [stamp.replace(tzinfo=None) for stamp in stamps]
-    for first, second, third, last in ((*clocks[:3], clocks[-1]), (*sorted(clocks)[:3], max(clocks))):
-        step = second - first
-        if step == third - second and last.time() == (first - step).time() == time() != first.time():
-            raise column.error(
-                clocks.index(first),
-                "looks like the end of an interval, since the times run from just after midnight to midnight;"
-                " give each interval's start, in a column 'start'",
-            )
-
-
-def _stated_ends(column: Column, starts: list[Instant], zone: tzinfo) -> dict[Instant, Instant]:
-    stamps = read_stamps(column, ends=True)
-    zone, known = zone_of(column, stamps, zone), set(starts)
-    rows: dict[tuple[Instant, Instant], int] = {}
-    for row, start in enumerate(starts):
-        if not math.isnan(start):
-            end = end_instant(stamps[row], start, zone, known)
-            if math.isnan(end):
-                raise column.error(row, "is not a time after the start of its interval; correct it")
-            rows.setdefault((start, end), row)
+            cause = f"has the value '{cells[row]}', but '{cells[first]}' on line {layout.values.lines[first]}"
+            raise timing.column.error(row, f"{cause}; {fix}")
     for before, after in pairwise(sorted(rows)):
         if before[1] > after[0]:
-            cause = f"overlaps the interval on line {column.lines[rows[after]]}; correct one of them"
-            raise column.error(rows[before], cause)
-    return dict(rows.keys())
+            fix = _choice(table, layout, rows[before], rows[after]) or "correct one of them"
+            cause = f"overlaps the interval on line {timing.column.lines[rows[after]]}"
+            raise (layout.ends or timing.column).error(rows[before], f"{cause}; {fix}")
+    return [row for _, row in sorted(rows.items()) if not math.isnan(values[row])]
 
 
-def _unit_in_rows(table: Table, values: list[float]) -> str | None:
-    """The unit in a column named "unit", which must be the same for every value."""
+def _choice(table: Table, layout: Layout, one: int, other: int) -> str | None:
+    """How to pick one of the several series that a long table holds."""
+    differing = [
+        column
+        for column in table.columns
+        if column.name != layout.values.name
+        and column.cells[one] != column.cells[other]
+        and not (is_stamp(column.cells[one]) or is_clock(column.cells[one]))
+    ]
+    if not differing:
+        return None
+    column = min(differing, key=lambda own: (not re.search(r"[^\W\d]", own.cells[one]), len(set(own.cells))))
+    choices = sorted(set(column.cells))
+    listed = ", ".join(choices[:12]) + ", …" * (len(choices) > 12)
+    return f"it holds several series, so choose with {option('where', f'{column.name}=…')}: {listed}"
+
+
+def _unit(table: Table, values: Column, rows: list[int], convention: Convention) -> str | None:
+    # CAISO calls every column of values "MW", and "$" does not say whose.
+    is_complete = values.unit and "$" not in values.unit and values.unit != values.name.upper()
+    unit = values.unit if is_complete else convention.unit_of(values.name) or values.unit
+    unit = unit or _in_rows(table, _UNIT_NAMES, rows)
+    in_titles = {
+        own
+        for title in table.titles
+        for part in title.split("|")
+        if (own := stated_unit(part)) and own[-1] in "hW"
+    }
+    unit = unit or (in_titles.pop() if len(in_titles) == 1 else None)
+    if unit and "currency" in unit.casefold():
+        unit = re.sub("(?i)currency", _in_rows(table, ("currency",), rows) or "money", unit)
+    return unit and in_usual_case(unit)
+
+
+def _in_rows(table: Table, names: tuple[str, ...], rows: list[int]) -> str | None:
+    """What a column of one of these names says, which must be the same for every value."""
     for column in table.columns:
-        if column.name.casefold() in ("unit", "units"):
-            first, *others = (row for row, value in enumerate(values) if not math.isnan(value))
-            for row in others:
-                if column.cells[row] not in ("", column.cells[first]):
-                    raise column.error(row, f"differs from '{column.cells[first]}' above; use one unit")
-            return in_usual_case(column.cells[first]) or None
-    return None
+        if column.name.casefold() in names and (filled := [row for row in rows if column.cells[row]]):
+            for row in filled:
+                if column.cells[row] != column.cells[filled[0]]:
+                    raise column.error(row, f"differs from '{column.cells[filled[0]]}' above; use one unit")
+            return column.cells[filled[0]]
+    return next((table.facts[name] for name in names if name in table.facts), None)

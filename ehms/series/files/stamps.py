@@ -2,17 +2,24 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 
+from ehms.series.files.hints import DateOrder, option
 from ehms.series.files.table import Column
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
     name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)
-}
+} | {"mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+# Hours from UTC. CST is left out, as it is also China's.
+_ABBREVIATIONS = {
+    "cest": 2, "cet": 1, "mesz": 2, "mez": 1, "eest": 3, "eet": 2, "west": 1, "wet": 0, "bst": 1,
+    "edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "aedt": 11, "aest": 10,
+}  # fmt: skip
 _CLOCK = (
     r"(?P<hour>\d\d?)(?:[:.]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]))"
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
-    r" ?(?P<offset>z|(?:utc|gmt)? ?[-+]\d\d?(?::?[0-5]\d)?|utc|gmt)?"
+    rf" ?\(?(?P<offset>z|(?:utc|gmt)? ?[-+]\d\d?(?::?[0-5]\d)?|utc|gmt|{'|'.join(_ABBREVIATIONS)})?\)?"
 )
 _DATE = (
     r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}|\d{8}(?=t)"
@@ -34,17 +41,17 @@ def is_date(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    return ":" in cell and bool(re.fullmatch(_CLOCK, cell, re.IGNORECASE))
+    return ":" in cell and cell[0].isdecimal() and bool(re.fullmatch(_CLOCK, cell, re.IGNORECASE))
 
 
-def read_stamps(column: Column, *, ends: bool = False) -> list[datetime]:
-    """One time for each row, naive unless it has an offset. Only ends may be written as 24:00."""
+def read_stamps(column: Column, order: DateOrder | None = None) -> list[datetime]:
+    """One time for each row, naive unless it has an offset."""
     matches = []
     for row, cell in enumerate(column.cells):
         if not (match := _STAMP.fullmatch(cell)):
             raise column.error(row, f"is not a time; write it like {_EXAMPLE}, or remove the row")
         matches.append(match)
-    days = _days(column, [match["date"] for match in matches])
+    days = _days(column, [match["date"] for match in matches], order)
     stamps = []
     for row, match in enumerate(matches):
         try:
@@ -52,15 +59,16 @@ def read_stamps(column: Column, *, ends: bool = False) -> list[datetime]:
             stamps.append((days[match["date"]] + since_midnight).replace(tzinfo=read_offset(match["offset"])))
         except ValueError:
             raise column.error(row, f"has no valid time of day; write it like {_EXAMPLE}") from None
-        if match["hour"] == "24" and not ends:
-            raise column.error(row, "is the end of an interval; give each interval's start instead")
     return stamps
 
 
+@lru_cache(maxsize=100)
 def read_offset(written: str | None) -> tzinfo | None:
     """The offset in "Z", "UTC", "+02:00" or "GMT-5"."""
     if not written:
         return None
+    if written.lower() in _ABBREVIATIONS:
+        return timezone(timedelta(hours=_ABBREVIATIONS[written.lower()]))
     if not (match := re.search(r"([-+])(\d\d?):?(\d\d)?$", written)):
         return UTC
     offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
@@ -80,7 +88,7 @@ def _since_midnight(match: re.Match[str]) -> timedelta:
     return timedelta(seconds=hour * 3600 + minute * 60 + round(second))
 
 
-def _days(column: Column, written: list[str]) -> dict[str, datetime]:
+def _days(column: Column, written: list[str], given: DateOrder | None) -> dict[str, datetime]:
     """Each date's midnight, in the one order of day, month and year that fits the whole column."""
     readings = {text: _readings(text) for text in dict.fromkeys(written)}
     orders = {"dmy", "mdy", "ymd"}
@@ -91,9 +99,12 @@ def _days(column: Column, written: list[str]) -> dict[str, datetime]:
         if not orders:
             cause = "has day and month in another order than the rows above; write dates like 2026-07-01"
             raise column.error(written.index(text), cause)
+    orders = {given} if given in orders else orders
     for text, possible in readings.items():
         if len(days := sorted({f"{possible[order]:%Y-%m-%d}" for order in orders})) > 1:
-            cause = f"may be {' or '.join(days)} (day or month first?); write dates as year-month-day"
+            cause = (
+                f"may be {' or '.join(days)} (day or month first?); give {option('date_order', 'dmy|mdy')}"
+            )
             raise column.error(written.index(text), cause)
     return {text: possible[min(orders)] for text, possible in readings.items()}
 

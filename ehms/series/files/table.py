@@ -1,28 +1,31 @@
-"""Delimited text as named columns of cells, each with its line. Knows nothing of times."""
+"""Rows of text as named columns of cells, each with its line. Knows nothing of times."""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ehms.errors import InputError, suggest
 from ehms.series.files.headers import is_unit, stated_unit
-from ehms.text import read_text
 
 # The comma comes last, and so loses a tie, because it may also be a decimal mark.
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
 # What a number or a date looks like, and a name does not.
 _DATUM = re.compile(r"(?:[-+−]?[.,]?\d|(?:[A-Za-z]{3,9}\.?,? ){1,2}\d\d?,? \d{4})[^\t;|]*")
+_FOOTER = re.compile(r"(?i)(total|sum|summe|gesamt|average|avg|mean|min|max)\b|(source|quelle|note|©)")
+_TIME_OF_DAY = re.compile(
+    r"(?i)\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d)?|(he|h|hr|hour)? ?([01]?\d|2[0-5])"
+)
 _COMMENT = re.compile("# ")  # With the space, since "#3" and "#N/A" are data.
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
@@ -49,10 +52,21 @@ class Column:
 class Table:
     path: Path
     columns: list[Column]
+    titles: Sequence[str] = ()
+    """The rows above its header, or where in a document it lies."""
+    facts: Mapping[str, str] = field(default_factory=dict)
+    """What the document says of all rows, such as their unit."""
+    values: str | None = None
+    """The column of values, in a format that has only one."""
+
+    def only(self, rows: list[int]) -> "Table":
+        lines = [self.columns[0].lines[row] for row in rows]
+        columns = [replace(c, cells=[c.cells[row] for row in rows], lines=lines) for c in self.columns]
+        return replace(self, columns=columns)
 
     def column(self, name: str) -> Column:
         """The column of that name; letter case and the unit matter only to tell columns apart."""
-        for spelling in (str.strip, _folded, _without_unit):
+        for spelling in (str.strip, _folded, _without_unit, _last_part):
             found = [column for column in self.columns if spelling(column.name) == spelling(name)]
             if len(found) > 1:
                 raise InputError(f"{self.path}: '{name}' fits {names(found)}; give one a name of its own")
@@ -66,13 +80,40 @@ def names(columns: list[Column]) -> str:
     return ", ".join(f"'{column.name}'" for column in columns)
 
 
-def read_table(path: Path) -> Table:
-    """Titles above the header, empty rows, comments and repeats of the header are left out."""
-    text = read_text(path)
-    if re.match(r"\s*(<[?!A-Za-z]|\{|\[\s*[\[{\"])", text):
-        raise InputError(f"{path}: is XML or JSON, not a table; save it as CSV")
+def text_table(path: Path, text: str) -> Table:
     separator = max(_SEPARATORS, key=lambda candidate: _count_data(path, text, candidate))
-    header, body = _split_header(path, list(_rows(path, text, separator)))
+    return table_of(path, list(_rows(path, text, separator)), separator)
+
+
+def table_of_records(
+    path: Path,
+    records: Sequence[Mapping[str, Any]],
+    titles: Sequence[str] = (),
+    facts: Mapping[str, str] | None = None,
+    values: str | None = None,
+) -> Table:
+    """A record's number stands for its line."""
+    lines, keys = list(range(1, len(records) + 1)), dict.fromkeys(key for record in records for key in record)
+    columns = [
+        Column(
+            path, ",", key, ["" if (own := r.get(key)) is None else str(own).strip() for r in records], lines
+        )
+        for key in keys
+    ]
+    return Table(path, columns, titles, facts or {}, values)
+
+
+def table_of(path: Path, rows: list[Row], separator: str) -> Table:
+    """Titles, empty rows, comments, repeats of the header and closing totals are left out."""
+    rows = _one_row_per_time(rows)
+    header, body = _split_header(path, rows)
+    titles = ["|".join(row.cells) for row in rows[: len(rows) - len(body) - 1]]
+    while (
+        len(body) > 1
+        and _FOOTER.match(next(filter(None, body[-1].cells)))
+        and _DATUM.fullmatch(body[0].cells[0])
+    ):
+        body.pop()
     body = [row for row in body if row.cells != header and not _COMMENT.match(row.cells[0])]
     for line, cells in body:
         if len(cells) > len(header):
@@ -87,18 +128,39 @@ def read_table(path: Path) -> Table:
         Column(path, separator, name, [row.cells[index] for row in body], lines)
         for index, name in enumerate(header)
     ]
-    return Table(path, [column for column in columns if column.name or any(column.cells)])
+    return Table(path, [column for column in columns if column.name or any(column.cells)], titles)
+
+
+def _one_row_per_time(rows: list[Row]) -> list[Row]:
+    """Unfolds a table with a row for each day and a column for each time of day."""
+    for top, (line, cells) in enumerate(rows[:_SAMPLE_ROWS]):
+        times = [index for index, cell in enumerate(cells) if _TIME_OF_DAY.fullmatch(cell)]
+        if len(times) >= 23 and not _data_positions(Row(line, cells[: times[0]])) and times[0] > 0:
+            sort = "time" if ":" in cells[times[0]] else "hour"
+            unfolded = [
+                Row(row.line, [*row.cells[: times[0]], re.sub("(?i)^h[a-z]* ?", "", cells[index]), cell])
+                for row in rows[top + 1 :]
+                for index, cell in enumerate(row.cells)
+                if index in times and cell
+            ]
+            return [*rows[:top], Row(line, [*cells[: times[0]], sort, "value"]), *unfolded]
+    return rows
 
 
 def _folded(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
+def _last_part(name: str) -> str:
+    """Of a name such as "entryPerArea.SE3"."""
+    return _without_unit(name).rpartition(".")[2] if stated_unit(name) is None else name
+
+
 def _without_unit(name: str) -> str:
     return _folded(re.sub(r"[\[(].*", "", name))
 
 
-def _rows(path: Path, text: str, separator: str) -> Iterator[_Row]:
+def _rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     """The rows that hold anything, without padding and without empty cells at their end."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 1
@@ -111,7 +173,7 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[_Row]:
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield _Row(line, cells)
+                yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}; is a quote not closed?") from None
@@ -130,11 +192,11 @@ def _count_data(path: Path, text: str, separator: str) -> int:
     return sum(len(_data_positions(row)) for row in sample) if split else 0
 
 
-def _data_positions(row: _Row) -> list[int]:
+def _data_positions(row: Row) -> list[int]:
     return [index for index, cell in enumerate(row.cells) if _DATUM.fullmatch(cell)]
 
 
-def _split_header(path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The header is the last row of names before the data begin."""
     sample = rows[:_SAMPLE_ROWS]
     data = [_data_positions(row) for row in sample]
@@ -143,6 +205,11 @@ def _split_header(path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     lead = Counter(positions[0] for positions in reversed(data) if positions).most_common(1)[0][0]
     wide = any(len(row.cells) > 1 for row in sample if lead in _data_positions(row))
     first = next(i for i, row in enumerate(sample) if lead in data[i] and (len(row.cells) > 1 or not wide))
+    # A name may begin with a digit, as "10 Min Sync" does, but the first column's does not.
+    data = [
+        [] if lead not in own and 2 * len(own) < len(row.cells) else own
+        for own, row in zip(data, sample, strict=True)
+    ]
     named = [i for i in range(first) if not data[i] and (len(rows[i].cells) > 1 or not wide)]
     named = [i for i in named if not _COMMENT.match(rows[i].cells[0])] or named
     if not named:

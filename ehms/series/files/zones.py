@@ -6,32 +6,63 @@ from collections import defaultdict
 from datetime import date, datetime, tzinfo
 from itertools import pairwise
 
-from ehms.series.clock import Instant, local
+from ehms.series.clock import Instant, find_zone, local
 from ehms.series.files.headers import words
+from ehms.series.files.hints import option
 from ehms.series.files.stamps import read_offset
 from ehms.series.files.table import Column
 
 _ZONE_NAME = re.compile("(ce|ee|we)s?t|mes?z|[ecmp][sdp]t|ae[sd]t|[bijk]st")
+# The names that stand for one clock, summer time included.
+_MEANT = {
+    **dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Berlin"),
+    **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
+    **dict.fromkeys(("wet", "west"), "Europe/Lisbon"),
+    **dict.fromkeys(("ept", "edt"), "America/New_York"),
+    **dict.fromkeys(("cpt", "cdt"), "America/Chicago"),
+    **dict.fromkeys(("mpt", "mdt"), "America/Denver"),
+    **dict.fromkeys(("ppt", "pdt"), "America/Los_Angeles"),
+    **{"jst": "Asia/Tokyo", "kst": "Asia/Seoul"},
+}
 _ADD_OFFSET = "add the offset to the times, such as +01:00"
 
 
-def zone_of(column: Column, stamps: list[datetime], default: tzinfo) -> tzinfo:
-    """The zone of stamps without an offset: the one in the header, else `default`."""
+def zone_of(
+    column: Column,
+    stamps: list[datetime],
+    given: tzinfo | None,
+    published: tzinfo | None,
+    site: tzinfo | None,
+) -> tzinfo | None:
+    """The zone of stamps without an offset, if there are any."""
     naive = [row for row, stamp in enumerate(stamps) if stamp.tzinfo is None]
     if not naive:
-        return default
-    stated = re.search(r"(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?|UTC|GMT", column.name, re.IGNORECASE)
-    if stated:
+        return None
+    ask = f"give {option('timezone')}"
+    if stated := re.search(r"(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?|UTC|GMT", column.name, re.IGNORECASE):
         try:
-            return read_offset(stated[0]) or default
+            return read_offset(stated[0])
         except ValueError:
             raise column.error(naive[0], f"is under a header with no valid offset; {_ADD_OFFSET}") from None
-    zones = set(filter(_ZONE_NAME.fullmatch, words(column.name)))
-    place = re.search(r"(?:Africa|America|Asia|Australia|Europe|Pacific)/[\w/]+", column.name)
-    for row in naive if zones or place else []:
-        if place[0] != str(default) if place else (default.tzname(stamps[row]) or "").lower() not in zones:
-            raise column.error(row, f"may be in another zone than {default}, by its header; {_ADD_OFFSET}")
-    return default
+    if place := re.search(r"(?:Africa|America|Asia|Australia|Europe|Pacific)/[\w/]+", column.name):
+        return find_zone(place[0])
+    names = set(filter(_ZONE_NAME.fullmatch, words(column.name)))
+    if meant := {_MEANT[name] for name in names if name in _MEANT}:
+        # "CET" alone is also written for a clock that never changes, which only the user can know.
+        return given if given and _fits(given, names, stamps, naive) else find_zone(min(meant))
+    if (zone := given or published) or (site and (not names or _fits(site, names, stamps, naive))):
+        return zone or site
+    cause = (
+        f"may be in another zone than {site}, by its header"
+        if site
+        else "has no offset, and the file no zone"
+    )
+    raise column.error(naive[0], f"{cause}; {ask}")
+
+
+def _fits(zone: tzinfo, names: set[str], stamps: list[datetime], rows: list[int]) -> bool:
+    own = {(zone.tzname(stamps[row]) or "").lower() for row in rows}
+    return own <= names or (len(names) == 1 and all(name[:1] in "+-" for name in own))
 
 
 def start_instants(column: Column, stamps: list[datetime], zone: tzinfo) -> list[Instant]:

@@ -1,0 +1,62 @@
+"""`ehms check --live`."""
+
+import math
+import time
+from typing import Any
+
+import typer
+
+from ehms.cli.console import figure, print_table
+from ehms.cli.options import print_json
+from ehms.control.listening import listen
+from ehms.site.site import Site
+
+
+def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool) -> None:
+    """Exits with 1 unless every link is up and every required signal is good."""
+    heard, rules, rows = listen(site, seconds), site.signal_rules(), report["signals"]
+    for row in rows:
+        reading = heard.readings.get(key := (row["asset"], row["signal"]))
+        row["value"] = reading.value if reading and math.isfinite(reading.value) else None
+        row["age"] = round(time.time() - reading.time, 1) if reading and not reading.retained else None
+        if reading is None or reading.retained:
+            row["state"] = (
+                "not heard"
+                if reading is None
+                else "good"
+                if rules[key].fresh_with
+                else "retained, of unknown age"
+            )
+        else:
+            row["state"] = (
+                "bad" if not reading.good else "stale" if row["age"] > rules[key].stale_after else "good"
+            )
+    lacking = sum(row["required"] and row["state"] != "good" for row in rows)
+    if as_json:
+        print_json({**report, "links": heard.links, "faults": list(heard.faults)})
+    else:
+        print_table(["signal", "value", "unit", "age", "state"], map(_cells, rows))
+        for peer, connected in heard.links.items():
+            print(f"Link     {peer}, {'connected' if connected else 'NOT connected'}")
+        for fault in list(heard.faults)[:20]:
+            print(f"warning: {fault}")
+        print(f"{lacking} required signals are lacking." if lacking else "Every required signal is there.")
+    raise typer.Exit(int(bool(lacking) or not all(heard.links.values())))
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    value = (
+        ""
+        if row["value"] is None
+        else str(bool(row["value"])).lower()
+        if row["kind"] == "boolean"
+        else figure(row["value"])
+    )
+    state = row["state"].upper() if row["required"] and row["state"] != "good" else row["state"]
+    return [
+        f"{row['asset']}/{row['signal']}",
+        value,
+        row["unit"],
+        "" if row["age"] is None else f"{row['age']:g} s",
+        state,
+    ]
