@@ -1,4 +1,4 @@
-"""The one place that decodes a user's file."""
+"""The one place that decodes a user's file, or writes one."""
 
 import codecs
 import re
@@ -41,6 +41,13 @@ def read_text(path: Path) -> str:
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{path}, line {line}: holds binary data, not text; save the file as UTF-8")
     return text
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def _read_bytes(path: Path) -> bytes:

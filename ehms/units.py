@@ -229,3 +229,8 @@ class Quantity:
 
     def __str__(self) -> str:
         return f"{self.value:.12g} {self.unit}".strip()
+
+
+def figure(value: float) -> str:
+    """About four significant digits, never in exponent form."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0.0:.4g}"

@@ -12,6 +12,7 @@ from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR, floor_to
 from ehms.simulation.outcome import whole_run
 from ehms.simulation.plant import Plant
+from ehms.simulation.trace import Trace
 from tests.sites import MONDAY, tiny_site
 
 MINUTE = 60.0
@@ -152,7 +153,7 @@ class Loop:
 
     def judge(self, *limits):
         """All that the plant did, checked and priced in one piece."""
-        return whole_run(self.plant.site, self.slices, limits, self.plant.notices)
+        return whole_run(self.plant.site, Trace.of(self.slices), limits, self.plant.notices)
 
     def faults(self, *limits):
         """Each rule that the plant broke and each soft limit that it missed."""

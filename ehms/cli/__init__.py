@@ -6,7 +6,19 @@ import sys
 
 import typer
 
-from ehms.cli import billing, demo, fitting, flexibility, planning, records, running, series, sites, upkeep
+from ehms.cli import (
+    backtest,
+    billing,
+    demo,
+    fitting,
+    flexibility,
+    planning,
+    records,
+    running,
+    series,
+    sites,
+    upkeep,
+)
 from ehms.errors import InputError, NoResultError
 
 app = typer.Typer(
@@ -19,7 +31,7 @@ app = typer.Typer(
 for command in (
     demo.demo, sites.init, sites.check, planning.plan, running.run, running.simulate,
     records.status, records.replay, upkeep.override, upkeep.export, upkeep.backup,
-    series.series, billing.bill, fitting.fit, flexibility.efdm, sites.schema,
+    series.series, billing.bill, backtest.backtest, fitting.fit, flexibility.efdm, sites.schema,
 ):  # fmt: skip
     app.command()(command)
 

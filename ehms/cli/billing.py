@@ -99,7 +99,8 @@ def _site_of_rate(rate: Path, timezone: str, overrides: list[str] | None) -> "Si
 
 
 def _print_bill(report: dict[str, Any]) -> None:
-    from ehms.cli.console import figure, print_table
+    from ehms.cli.console import print_table
+    from ehms.units import figure
 
     rows, notes = [], list(report["warnings"])
     for month in report["months"]:

@@ -47,8 +47,3 @@ def print_table(
         with out.capture() as drawn:
             out.print(table)
         print(*(line.rstrip() for line in drawn.get().splitlines()), "", sep="\n")
-
-
-def figure(value: float) -> str:
-    """About four significant digits, never in exponent form."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 3) + 0.0:.4g}"

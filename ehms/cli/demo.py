@@ -1,13 +1,15 @@
 """`ehms demo`."""
 
 import math
+import secrets
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ehms.cli.options import (
+    HURRY,
     AsJson,
     Column,
     DateOrder,
@@ -27,11 +29,12 @@ from ehms.cli.options import (
 from ehms.errors import InputError
 
 if TYPE_CHECKING:
+    from ehms.control.window import Window
     from ehms.simulation.demo import Progress
     from ehms.site.site import Site
 
-# On a fast clock a cycle cannot take the minute that it may in a plant.
-_HURRY = "control.improve_for=0.4 s"
+# A page that has not asked for this long has been closed.
+_UNWATCHED = 10.0
 
 
 def _speed(written: str) -> float:
@@ -70,6 +73,7 @@ def demo(
 ) -> None:
     """Run the service against a simulated plant, with a broker of its own, on a fast clock."""
     from ehms.cli.demo_view import print_summary, summarise
+    from ehms.control.window import Window
     from ehms.history.store import History
     from ehms.planning.worker import Worker
     from ehms.series.calendar import wall_clock
@@ -88,7 +92,7 @@ def demo(
         }
         site = open_site(
             site_name,
-            [_HURRY, *(overrides or [])],
+            [HURRY, *(overrides or [])],
             flags,
             prices,
             file_hints(column, where, timezone, stamps, date_order, sheet),
@@ -101,24 +105,47 @@ def demo(
             raise InputError(f"--history {history}: it holds a record already; name a new file")
         span = (begin, begin + math.ceil(hours * HOUR / step - 1e-9) * step)
         plant = Plant(site, begin, forecast_error=forecast_error)
-        result = run_demo(site, records, worker.plan, span, pace, _Display(site, stack).show, plant)
-    report = summarise(site, result)
-    if as_json:
-        print_json(report)
-    else:
+        window = Window()
+        address = None if no_web else _serve(site, window, stack)
+        with ExitStack() as shown:
+            display = _Display(site, address, shown)
+            result = run_demo(site, records, worker.plan, span, pace, display.show, plant, window)
+        report = summarise(site, result)
+        if as_json:
+            print_json(report)
+            return
         print_summary(report)
+        if time.monotonic() - window.watched < _UNWATCHED:
+            print(
+                "\nThe plant has stopped. The console stays until you close it, or press Ctrl-C.", flush=True
+            )
+        with suppress(KeyboardInterrupt):
+            while time.monotonic() - window.watched < _UNWATCHED:
+                window.serve_until(result.controller, time.monotonic() + 1)
+
+
+def _serve(site: "Site", window: "Window", stack: ExitStack) -> str | None:
+    """On the loopback, with a token of its own, and on any port if the site's is taken."""
+    from ehms.site.operation import WebSpec
+    from ehms.web.server import serving
+
+    token = secrets.token_urlsafe(12)
+    address = stack.enter_context(serving(window, WebSpec(port=site.spec.web.port), token, any_port=True))
+    return address and f"{address}#token={token}"
 
 
 class _Display:
     """Progress on standard error: a bar on a terminal, else a line for every two hours."""
 
-    def __init__(self, site: "Site", stack: ExitStack) -> None:
+    def __init__(self, site: "Site", address: str | None, stack: ExitStack) -> None:
         from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
         from ehms.cli.console import console
 
         self.site, self.console, self.next_line = site, console(stderr=True), 0.0
         self.console.print(f"{site.name}: the service and a simulated plant, over MQTT on a fast clock")
+        if address:
+            self.console.print(f"Watch it at {address} (--speed 120 gives you time to look)", soft_wrap=True)
         columns = (BarColumn(), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
         self.bar = stack.enter_context(
             Progress(*columns, console=self.console, disable=not self.console.is_terminal)

@@ -165,7 +165,8 @@ def _site(
 
 
 def _print_report(report: dict[str, Any]) -> None:
-    from ehms.cli.console import figure, print_table
+    from ehms.cli.console import print_table
+    from ehms.units import figure
 
     for warning in report["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)

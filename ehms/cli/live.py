@@ -6,10 +6,11 @@ from typing import Any
 
 import typer
 
-from ehms.cli.console import figure, print_table
+from ehms.cli.console import print_table
 from ehms.cli.options import print_json
 from ehms.control.listening import listen
 from ehms.site.site import Site
+from ehms.units import figure
 
 
 def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from ehms.site.site import Site
 
 _FILE = "Reading the series file"
+# On a fast clock a cycle cannot take the minute that it may in a plant.
+HURRY = "control.improve_for=0.4 s"
 SiteName = Annotated[
     str, typer.Argument(metavar="SITE", help="A site file, its folder, or an example's name.")
 ]
@@ -80,7 +82,7 @@ def file_hints(
 
 def open_site(
     name: str,
-    overrides: list[str] | None,
+    overrides: Sequence[str | tuple[str, str]] | None,
     flags: Mapping[str, tuple[str, Any]] | None = None,
     prices: Path | None = None,
     hints: "Hints | None" = None,
@@ -129,22 +131,14 @@ def moment_of(option: str, written: str | None, zone: tzinfo, otherwise: "Instan
 
 
 def starting_time(site: "Site", start: str | None, from_prices: bool, otherwise: "Instant") -> "Instant":
-    """When a plan or a run begins. A price file that says nothing about that time is refused."""
-    from ehms.series.clock import iso
-    from ehms.series.sources import File
+    given = moment_of("--start", start, site.zone, otherwise) if start else None
+    return site.first_moment(given, from_prices, otherwise)
 
-    moment = moment_of("--start", start, site.zone, otherwise)
-    if isinstance(site.price, File):
-        prices = site.price.series(moment, moment)
-        if from_prices and not start:
-            return float(prices.starts[0])
-        if not prices.during(moment, moment + site.control.horizon):
-            first, last = iso(prices.starts[0], site.zone), iso(prices.ends[-1], site.zone)
-            raise InputError(
-                f"{site.price.path} has prices from {first} to {last}, "
-                f"but none for a plan from {iso(moment, site.zone)}; give --start or newer prices"
-            )
-    return moment
+
+def refuse_to_overwrite(option: str, path: Path | None, site: "Site") -> None:
+    inputs = [Path(site.document.source), *(file.path for file in site.files().values())]
+    if path and path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
+        raise InputError(f"{option} {path}: the plan is made from this file; name another")
 
 
 def print_json(document: Any) -> None:

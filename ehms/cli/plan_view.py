@@ -1,12 +1,12 @@
 """A plan as a table and as a CSV file."""
 
 import csv
+import io
 from itertools import groupby
-from pathlib import Path
 
-from ehms.cli.console import figure, print_table
-from ehms.errors import InputError
+from ehms.cli.console import print_table
 from ehms.planning.plan import Plan, Step
+from ehms.units import figure
 
 _LEVELS = ("level", "soc", "temperature")
 
@@ -96,27 +96,9 @@ def print_summary(plan: Plan) -> None:
         print(f"Why      {explanation.name}: {explanation.text}")
 
 
-def write_csv(plan: Plan, path: Path) -> None:
-    def row(step: Step) -> dict[str, object]:
-        cells: dict[str, object] = {
-            "start": step.start,
-            "end": step.end,
-            f"price [{plan.price_unit}]": step.price,
-            "power [kW]": step.power_kw,
-            "limit [kW]": step.limit_kw,
-            "filled": " ".join(step.filled),
-        }
-        for asset, values in (*step.expected.items(), *step.setpoints.items()):
-            for name, value in values.items():
-                unit = plan.units[asset].get(name)
-                cells[f"{asset}.{name}" + (f" [{unit}]" if unit else "")] = value + 0
-        return cells
-
-    rows = [row(step) for step in plan.steps]
-    try:
-        with path.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, rows[0])
-            writer.writeheader()
-            writer.writerows(rows)
-    except OSError as error:
-        raise InputError(f"--csv {path}: {error.strerror}") from None
+def as_csv(plan: Plan) -> str:
+    rows, text = plan.table(), io.StringIO()
+    writer = csv.DictWriter(text, rows[0])
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()

@@ -23,9 +23,10 @@ from ehms.cli.options import (
     file_hints,
     open_site,
     print_json,
+    refuse_to_overwrite,
     starting_time,
 )
-from ehms.errors import CONTRADICTION, InputError, NoResultError
+from ehms.errors import CONTRADICTION, NoResultError
 
 
 def plan(
@@ -54,15 +55,19 @@ def plan(
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the steps to a CSV file.")
     ] = None,
+    html: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write its charts to a web page.")
+    ] = None,
 ) -> None:
     """Make one plan, from the site file's initial state. Nothing is sent or recorded."""
-    from ehms.cli.plan_view import print_plan, write_csv
+    from ehms.cli.plan_view import as_csv, print_plan
     from ehms.planning.options import Options
     from ehms.planning.plan import Explanation, Plan
     from ehms.planning.worker import Worker
     from ehms.series.clock import floor_to
     from ehms.series.grid import Grid
     from ehms.site.warnings import warnings
+    from ehms.text import write_text
 
     flags = {
         "control.horizon": ("--horizon", horizon),
@@ -82,9 +87,8 @@ def plan(
         )
         control = site.control
         begin = starting_time(site, start, prices is not None, floor_to(time.time(), control.step, site.zone))
-        inputs = [Path(site.document.source), *(file.path for file in site.files().values())]
-        if csv and csv.exists() and any(csv.samefile(path) for path in inputs):
-            raise InputError(f"--csv {csv}: the plan is made from this file; name another")
+        refuse_to_overwrite("--csv", csv, site)
+        refuse_to_overwrite("--html", html, site)
         for warning in warnings(site, begin):
             print(f"warning: {warning}", file=sys.stderr)
         snapshot = site.snapshot(Grid.covering(begin, control.step, control.horizon, site.zone))
@@ -105,7 +109,11 @@ def plan(
         if result.shortfalls and explain:
             result = result.model_copy(update={"explanations": explained(result)})
     if csv:
-        write_csv(result, csv)
+        write_text(csv, as_csv(result))
+    if html:
+        from ehms.web.reports import plan_report
+
+        write_text(html, plan_report(site, result))
     if as_json:
         print_json(result.to_json())
     else:

@@ -17,11 +17,13 @@ from ehms.control.deviation import deviation
 from ehms.control.dispatch import Dispatcher
 from ehms.control.driver import Driver
 from ehms.control.estimator import Estimator
+from ehms.control.forecaster import Forecaster
 from ehms.control.inbox import Inbox
 from ehms.control.intake import Intake
 from ehms.control.messages import Outbound, Report
 from ehms.control.overrides import Overrides
-from ehms.control.summaries import QUARTER, Summaries
+from ehms.control.sampling import Sampler
+from ehms.control.summaries import Summaries, money_flows
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.history.database import HistoryError
@@ -31,6 +33,7 @@ from ehms.history.upkeep import prune
 from ehms.planning.options import Options
 from ehms.planning.plan import Explanation, Plan
 from ehms.series.clock import Instant, floor_to, iso
+from ehms.series.forecast import QUARTER
 from ehms.series.grid import Grid
 from ehms.site.site import Site
 
@@ -74,7 +77,11 @@ class Controller:
         self.overrides = Overrides(site, record, saved.get("overrides", {}))
         self.alarms = Alarms(record)
         self.dispatcher = Dispatcher(site.control, record, self._send)
-        self.intake = Intake(record, self.estimator, self.dispatcher, self.overrides, self.alarms)
+        self.forecaster = Forecaster(site, record, self.started)
+        self.estimator.knowledge = self.forecaster.knowledge
+        self.intake = Intake(
+            record, self.estimator, self.dispatcher, self.overrides, self.alarms, self.forecaster
+        )
         self.authority = Authority(self.estimator, self.dispatcher, self.overrides)
         self.commander = Commander(self.authority, self.request)
         self.cycles = self.failed_cycles = 0
@@ -116,15 +123,7 @@ class Controller:
         if (slot := floor_to(now, control.every, self.site.zone)) != self._slot:
             self._slot = slot
             self.request("schedule")
-        with self.record.transaction():
-            for reason in self.intake.take(now, self.inbox):
-                self.request(reason)
-            if played := self.estimator.advance(now, self.dispatcher.in_force(now)):
-                self.commander.guard.measure(played)
-                self._tell_usage(self.summaries.add(played.grid, self.estimator.measured))
-            self.commander.tend_reserve(now)
-            parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
-            self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
+        self.take_in(now)
         for reason in self.authority.update(now):
             self._woken = now if reason == "signals are back" else self._woken
             self.request(reason)
@@ -143,19 +142,40 @@ class Controller:
             with suppress(HistoryError):  # the next write raises the alarm
                 prune(self.record.history, now, self.site.spec.history.keep)
 
+    def take_in(self, now: Instant) -> None:
+        """Bring the states and the record up to now."""
+        with self.record.transaction():
+            for reason in self.intake.take(now, self.inbox):
+                self.request(reason)
+            if played := self.estimator.advance(now, self.dispatcher.in_force(now)):
+                self.commander.guard.measure(played)
+                derived = {**self.forecaster.derived(played), **money_flows(played)}
+                ended = self.summaries.add(played.grid, {**self.estimator.measured, **derived})
+                self.forecaster.remember(ended)
+                self._tell_usage(ended)
+            self.forecaster.tend(now)
+            self.commander.tend_reserve(now)
+            parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
+            self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
+
     def snapshot(self) -> Snapshot:
         """What a plan made now would start from."""
         now, control = self.estimator.time, self.site.control
         grid = Grid.covering(now, control.step, control.horizon, self.site.zone)
         states = self.estimator.present(self.dispatcher.in_force(now, within=control.lateness))
-        return replace(
+        snapshot = replace(
             self.site.snapshot(
-                grid, states, self.intake.utility.current(now), self.intake.prices, self.estimator.known()
+                grid,
+                states,
+                self.intake.utility.current(now),
+                self.forecaster.knowledge,
+                self.estimator.known(),
             ),
             previous=self.plan.setpoints_on(grid) if self.plan else {},
             overrides=self.authority.holds(grid.end),
             margin=control.margin,
         )
+        return Sampler(self.estimator).adding(snapshot, self.plan)
 
     def begin(self) -> Cycle | None:
         """Freeze the inputs of the next cycle, if one is wanted and none is running. Call it after a tick."""
@@ -168,6 +188,7 @@ class Controller:
             now, self._reasons, self.site, self.snapshot(), options, self.estimator.known(), blind
         )
         self._reasons = []
+        self.forecaster.foresee(self._running.snapshot)
         return self._running
 
     def finish(self, cycle: Cycle, outcome: Plan | NoResultError) -> None:

@@ -9,12 +9,13 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.assets.switching.physics import Machine
 from ehms.control.messages import Key, Reading
-from ehms.control.summaries import QUARTER
 from ehms.core.asset import State
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
 from ehms.feeder.physics import FEEDER
 from ehms.series.clock import Instant, floor_to
+from ehms.series.expectation import Knowledge
+from ehms.series.forecast import QUARTER
 from ehms.series.grid import Array, Grid
 from ehms.site.site import INSTANT, Site
 
@@ -31,6 +32,7 @@ class Estimator:
         self.site, self.signals = site, site.signals()
         self.rules = site.signal_rules()
         self._lifetimes = {key: rule.stale_after or 0.0 for key, rule in self.rules.items()}
+        self.knowledge: Mapping[Key, Knowledge] = {}
         self.measured: dict[Key, Array] = {}
         """Each signal over the grid that was last played."""
         self.time: Instant = now
@@ -154,6 +156,9 @@ class Estimator:
     def snapshot(self) -> Snapshot:
         return self.site.at_moment(self.time, self.states)
 
+    def snapshot_on(self, grid: Grid) -> Snapshot:
+        return self.site.snapshot(grid, self.states, (), self.knowledge, self.known())
+
     def put(self, asset: str, state: State | None) -> None:
         if state is not None:
             self.states = {**self.states, asset: state.model_dump(mode="json")}
@@ -173,7 +178,7 @@ class Estimator:
         return states
 
     def _play(self, grid: Grid, measured: Mapping[Key, Array], commanded: Commands) -> Ledger:
-        snapshot = self.site.snapshot(grid, self.states, live=self.known())
+        snapshot = self.snapshot_on(grid)
         unknown = np.full(len(grid), np.nan)
         actual = {
             name: asset.actual(

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from ehms.control.alarms import Alarms
 from ehms.control.dispatch import Dispatcher
 from ehms.control.estimator import Estimator
+from ehms.control.forecaster import Forecaster
 from ehms.control.inbox import Inbox
 from ehms.control.messages import (
     Ack,
+    Forecast,
     Inbound,
     LimitsInForce,
     LimitWithdrawn,
@@ -27,12 +27,10 @@ from ehms.core.limit import Limit
 from ehms.errors import InputError, suggest
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
-from ehms.series.clock import DAY, Instant
+from ehms.series.clock import Instant
 from ehms.units import factor
 
 OVERRIDE = "override"
-# Past prices stand in for missing ones, up to a week back.
-_PRICES_KEPT = 8 * DAY
 
 
 class Intake:
@@ -43,12 +41,13 @@ class Intake:
         dispatcher: Dispatcher,
         overrides: Overrides,
         alarms: Alarms,
+        forecaster: Forecaster,
     ) -> None:
         self.site, self.record, self.estimator = estimator.site, record, estimator
         self.dispatcher, self.overrides, self.alarms = dispatcher, overrides, alarms
         self.screen = Screen(self.site, estimator.time, alarms, estimator.known())
         self.utility = Utility(record, estimator.time)
-        self.prices = record.history.prices(estimator.time - _PRICES_KEPT)
+        self.forecaster = forecaster
         self.file_faults: dict[str, str] = {}
         self._answers: list[Report] = []
         self._dropped = 0
@@ -65,6 +64,7 @@ class Intake:
                 reasons += filter(None, [self._take(now, message)])
             except InputError as error:
                 what = f"a message on {message.topic}" if isinstance(message, Notification) else "a message"
+                what = "a forecast" if isinstance(message, Forecast) else what
                 cause = "; ".join(str(error).splitlines()[:3])
                 self.alarms.note(
                     now,
@@ -97,6 +97,9 @@ class Intake:
                 return "limit withdrawn" if [self.utility.withdraw(now, key) for key in gone] else None
             case Prices() if self._take_prices(now, message):
                 return "new prices"
+            case Forecast():
+                self.forecaster.take(now, message)
+                return "new forecast"
             case Notification(topic="override"):
                 self._take_override(now, message.body)
                 return OVERRIDE
@@ -144,12 +147,9 @@ class Intake:
 
     def _take_prices(self, now: Instant, prices: Prices) -> bool:
         series = prices.series.scaled(factor(prices.unit, f"{self.site.currency}/kWh"))
-        merged = self.prices.overlaid(series)
-        if np.array_equal(self.prices.at(merged.starts), merged.values):
-            return False
-        self.record.write(History.add_prices, now, series)
-        self.prices = merged.during(now - _PRICES_KEPT, np.inf)
-        return True
+        if is_news := self.forecaster.take_prices(now, series):
+            self.record.write(History.add_prices, now, series)
+        return is_news
 
     def _reread_files(self) -> list[str]:
         reasons = []

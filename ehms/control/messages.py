@@ -46,6 +46,16 @@ class Prices:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """A user's own, of an input that varies in time."""
+
+    asset: str
+    input: str
+    unit: str
+    series: Series
+
+
+@dataclass(frozen=True)
 class Notification:
     """A JSON document on one of an asset's own topics, such as "reserve/call". The asset checks it."""
 
@@ -94,6 +104,7 @@ Inbound: TypeAlias = (
     | Limit
     | LimitWithdrawn
     | Prices
+    | Forecast
     | Notification
     | Unreadable
 )

@@ -5,11 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from ehms.assets.meter.physics import METER
+from ehms.core.ledger import Ledger
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
+from ehms.series.forecast import QUARTER
 from ehms.series.grid import Array, Grid
+from ehms.tariff.energy.physics import ENERGY
 
-QUARTER = 900.0
+PRICE, OTHER_COSTS = (METER, "price"), (METER, "other_costs")
+
+
+def money_flows(played: Ledger) -> dict[tuple[str, str], Array]:
+    """The energy price, that with all other charges per kWh, and an hour's cost in fuel, wear and so on."""
+    return {
+        (ENERGY, "price"): played.snapshot.series[ENERGY]["price"],
+        PRICE: played.price,
+        OTHER_COSTS: played.zeros() + played.other_costs / played.grid.hours.sum(),
+    }
 
 
 class Summaries:

@@ -16,7 +16,7 @@ def tried(estimator: Estimator, values: Values, until: Instant) -> Ledger:
         asset: {name: np.array([value], float) for name, value in named.items()}
         for asset, named in values.items()
     }
-    return site.advance(site.snapshot(grid, estimator.states, live=estimator.known()), setpoints)
+    return site.advance(estimator.snapshot_on(grid), setpoints)
 
 
 def offences(ledger: Ledger, ranks: list[Rank]) -> set[str]:

@@ -75,6 +75,8 @@ class Asset(ABC):
     stage: ClassVar[Stage]
     works_in_lots: ClassVar[bool] = False
     """Whether it takes and yields exact amounts at step boundaries, rather than flows."""
+    counts_steps: ClassVar[bool] = False
+    """Whether its rules hold only on steps of the site's own length."""
     generates = False
     """Whether it can feed power in."""
     weather: ClassVar[tuple[str, ...]] = ()

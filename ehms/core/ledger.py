@@ -74,6 +74,10 @@ class Ledger:
         self.outputs: dict[str, dict[str, Array]] = defaultdict(dict)
         """Per asset, values to show and to report as telemetry, in or at the end of each step."""
         self.costs: dict[str, float] = defaultdict(float)
+        self.other_costs = 0.0
+        """Their sum without the electricity bill, and without materials and products."""
+        self.deferred = 0.0
+        """The part of their sum that buys something for the time beyond the grid."""
         self.states: States = {}
         self.violations: list[Violation] = []
         self.misses: list[Miss] = []

@@ -33,8 +33,13 @@ class Snapshot:
     """States to end in, in place of the site's rules for the horizon's end."""
     open_ended: bool = False
     """The grid is a slice of a longer run, so rules for the horizon's end do not apply."""
-    billed_in_full: bool = False
-    """The grid is part of a bill, so charges are not prorated for want of history."""
+    billed: tuple[float, float] | None = None
+    """The span of the bill that the grid is part of. A period's charges count for its share in that."""
+    peak_aims: dict[str, float] = field(default_factory=dict)
+    """Per demand charge, the kW up to which a higher peak pays over the rest of its period."""
+    sample: "Snapshot | None" = None
+    """Days that stand for that rest. If given, the aims are worked out afresh from it."""
+    is_sample: bool = False
     overrides: tuple[Override, ...] = ()
 
     def _overridden(self, asset: str, *actions: str) -> Array:
@@ -52,15 +57,18 @@ class Snapshot:
         return {
             "edges": self.grid.edges.tolist(),
             "states": self.states,
-            "series": _to_lists(self.series),
+            "series": to_lists(self.series),
             "filled": {key: steps.tolist() for key, steps in self.filled.items()},
             "limits": [asdict(limit) for limit in self.limits],
-            "previous": _to_lists(self.previous),
+            "previous": to_lists(self.previous),
             "margin": self.margin,
             "lateness": self.lateness,
             "overrides": [asdict(override) for override in self.overrides],
             "closing": self.closing,
             "open_ended": self.open_ended,
+            "peak_aims": self.peak_aims,
+            "sample": self.sample and self.sample.to_json(),
+            "is_sample": self.is_sample,
         }
 
     @classmethod
@@ -68,23 +76,24 @@ class Snapshot:
         fields = dict(document)
         fields.update(
             grid=Grid(np.array(fields.pop("edges"))),
-            series=_to_arrays(document["series"]),
+            series=to_arrays(document["series"]),
             filled={key: np.array(steps) for key, steps in document["filled"].items()},
             limits=tuple(Limit(**limit) for limit in document["limits"]),
             overrides=tuple(Override(**override) for override in document.get("overrides", ())),
-            previous=_to_arrays(document["previous"]),
+            previous=to_arrays(document["previous"]),
+            sample=cls.from_json(document["sample"]) if document.get("sample") else None,
         )
         return cls(**fields)
 
 
-def _to_lists(arrays: Setpoints) -> dict[str, dict[str, list[float | None]]]:
+def to_lists(arrays: Setpoints) -> dict[str, dict[str, list[float | None]]]:
     return {
         asset: {name: [None if np.isnan(v) else v for v in values.tolist()] for name, values in named.items()}
         for asset, named in arrays.items()
     }
 
 
-def _to_arrays(lists: dict[str, dict[str, list[float | None]]]) -> Setpoints:
+def to_arrays(lists: dict[str, dict[str, list[float | None]]]) -> Setpoints:
     return {
         asset: {name: np.array(values, dtype=float) for name, values in named.items()}
         for asset, named in lists.items()

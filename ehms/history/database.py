@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import sleep
-from typing import IO
+from typing import IO, cast
 
 from alembic import command
 from alembic.config import Config
@@ -93,6 +93,15 @@ class Database:
         if self._claim:
             self._claim.close()
         self._engine.dispose()
+
+    def image(self) -> bytes:
+        """All of a SQLite database in memory."""
+        with self._engine.connect() as connection:
+            return cast(sqlite3.Connection, connection.connection.driver_connection).serialize()
+
+    def load_image(self, image: bytes) -> None:
+        with self._engine.connect() as connection:
+            cast(sqlite3.Connection, connection.connection.driver_connection).deserialize(image)
 
     @contextmanager
     def transaction(self, *, writes: bool) -> Iterator[Connection]:

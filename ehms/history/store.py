@@ -15,6 +15,7 @@ from ehms.core.limit import Limit
 from ehms.history import tables
 from ehms.history.database import Database, HistoryError, open_for_reading, open_for_writing
 from ehms.series.clock import Instant
+from ehms.series.forecast import QUARTER
 from ehms.series.intervals import Series
 
 Document: TypeAlias = dict[str, Any]
@@ -150,6 +151,11 @@ class History:
         query = query.where(signals.asset == asset, signals.name == signal, own.time >= start, own.time < end)
         return [(row["time"], row["seconds"], row["mean"]) for row in self._rows(query.order_by(own.time))]
 
+    def means(self, asset: str, signal: str, start: Instant, end: Instant) -> Series:
+        return Series.of(
+            [(time, time + QUARTER, mean) for time, _, mean in self.summaries(asset, signal, start, end)]
+        )
+
     def add_override(self, time: Instant, source: str, body: Document) -> None:
         self._write(tables.overrides.insert(), time=time, source=source, body=body)
 
@@ -195,6 +201,17 @@ class History:
 
     def last_planned_cycle(self) -> Cycle | None:
         return self._latest_cycle(tables.cycles.c.plan.is_not(None))
+
+    def cycles(self, until: Instant, limit: int) -> list[Document]:
+        """The id, time, reasons and error of the latest."""
+        own = tables.cycles.c
+        query = select(own.id, own.time, own.reasons, own.error).where(own.time <= until)
+        return self._rows(query.order_by(own.id.desc()).limit(limit))
+
+    def first_snapshot(self, start: Instant, end: Instant) -> Document | None:
+        own = tables.cycles.c
+        query = select(own.snapshot).where(own.time >= start, own.time < end, own.plan.is_not(None))
+        return next((row["snapshot"] for row in self._rows(query.order_by(own.time).limit(1))), None)
 
     def count_cycles(self) -> int:
         return int(self._rows(select(func.count().label("count")).select_from(tables.cycles))[0]["count"])

@@ -21,7 +21,7 @@ class Candidate:
 
     @property
     def cost(self) -> float:
-        return sum(self.ledger.costs.values())
+        return sum(self.ledger.costs.values()) - self.ledger.deferred
 
     def beats(self, other: "Candidate") -> bool:
         for rank, miss in self.misses.items():

@@ -73,6 +73,9 @@ class Formulation:
                 weights[self.columns(slack.variable)] = slack.weights / slack.wish.scale
         return weights
 
+    def tiers(self, ranks: list[Rank]) -> dict[Rank, Array]:
+        return {rank: self.shortfall(rank) for rank in ranks}
+
     def setpoints(self, x: Array) -> Setpoints:
         """Also gives every variable its value."""
         problem = self.problem

@@ -90,6 +90,7 @@ class Step(_Record):
 class Plan(_Record):
     site: str
     currency: str
+    timezone: str = "UTC"
     cost: float
     """The bill for the plan, as the verifier works it out."""
     bound: float | None
@@ -108,6 +109,8 @@ class Plan(_Record):
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}
     """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
+    peak_aims_kw: dict[str, float] = {}
+    """Per demand charge, the peak that was thought worth its price over the rest of the billing period."""
     price_unit: str
     units: dict[str, dict[str, str]]
     tasks: list[PlannedTask] = []
@@ -115,6 +118,35 @@ class Plan(_Record):
 
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
+
+    def table(self) -> list[dict[str, Any]]:
+        """One row for each step, with units in the keys."""
+
+        def row(step: Step) -> dict[str, Any]:
+            cells = {
+                "start": step.start,
+                "end": step.end,
+                f"price [{self.price_unit}]": step.price,
+                "power [kW]": step.power_kw,
+                "limit [kW]": step.limit_kw,
+                "filled": " ".join(step.filled),
+            }
+            for asset, values in (*step.expected.items(), *step.setpoints.items()):
+                for name, value in values.items():
+                    unit = self.units[asset].get(name)
+                    cells[f"{asset}.{name}" + (f" [{unit}]" if unit else "")] = value + 0
+            return cells
+
+        return [row(step) for step in self.steps]
+
+    def to_dataframe(self) -> Any:
+        """The table as a pandas DataFrame, by the start of each step on the site's clock."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.table()).astype({"limit [kW]": float})
+        for key in ("start", "end"):
+            frame[key] = pd.to_datetime(frame[key], utc=True).dt.tz_convert(self.timezone)
+        return frame.set_index("start")
 
     @cached_property
     def grid(self) -> Grid:

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ehms.errors import NoResultError
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import first_guide
 from ehms.planning.options import Options
+from ehms.planning.outlook import peak_aims
 from ehms.planning.plan import Plan
 from ehms.planning.report import write_plan
 from ehms.planning.rounds import Rounds
@@ -23,6 +25,9 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     name = "highs" if options.solver == "auto" else options.solver
     solver = find_solver(name)
     began, deadline = time.perf_counter(), Deadline(options.time_limit)
+    if snapshot.sample:
+        aims = peak_aims(site, snapshot.sample, solver, deadline.share(0.25))
+        snapshot = replace(snapshot, peak_aims=aims, sample=None)
     guide = first_guide(site, snapshot)
     rounds = Rounds(site, snapshot, options, guide)
     best = first = rounds.run(solver, deadline.share(0.5) if options.exact else deadline)

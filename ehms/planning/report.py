@@ -11,7 +11,6 @@ from ehms.planning.candidate import Candidate
 from ehms.planning.plan import Plan, PlannedTask, Shortfall, Step, Values
 from ehms.series.clock import iso
 from ehms.site.site import Site
-from ehms.tariff.energy.physics import ENERGY, EnergyCharge
 from ehms.tariff.limits.physics import LIMITS, PowerLimits
 from ehms.units import factor
 
@@ -20,11 +19,12 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
     ledger = found.ledger
     cost = sum(ledger.costs.values())
     bound = min(bound, cost)
-    price_unit = cast(EnergyCharge, site.assets[ENERGY]).unit
+    price_unit = site.price_unit
     misses = sorted(ledger.misses, key=lambda miss: (site.ranks.index(miss.wish.rank), miss.start))
     return Plan(
         site=site.name,
         currency=site.currency,
+        timezone=site.zone.key,
         cost=round(cost, 6),
         bound=round(bound, 6) if np.isfinite(bound) else None,
         gap=round((cost - bound) / max(abs(cost), 1e-3), 6) if np.isfinite(bound) else None,
@@ -38,6 +38,7 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
         shortfalls=[Shortfall.of(miss, site) for miss in misses],
         accepted_misses=found.accepted,
         curve_error_kw={asset: round(kw, 6) for asset, kw in found.curve_errors.items()},
+        peak_aims_kw=ledger.snapshot.peak_aims,
         price_unit=price_unit,
         units={
             asset: {name: signal.unit for name, signal in named.items()}

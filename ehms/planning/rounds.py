@@ -48,7 +48,7 @@ class Rounds:
             patience = self.options.patience / (1 + 3 * (guide.round > first_proof))
             seconds = min(patience, deadline.left / (1 + approximate))
             search = Search(solver, *formulation.columns_of(keep), seconds * searching)
-            tiers = {rank: formulation.shortfall(rank) for rank in self.site.ranks}
+            tiers = formulation.tiers(self.site.ranks)
             # What one round could not close, the next will not either.
             tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
             try:

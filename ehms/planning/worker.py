@@ -103,7 +103,7 @@ class Worker:
         self._connection.close()
 
 
-def _end_with_parent() -> None:
+def end_with_parent() -> None:
     parent = os.getppid()
     while os.getppid() == parent:
         time.sleep(1)
@@ -112,7 +112,7 @@ def _end_with_parent() -> None:
 
 def serve(descriptor: int) -> None:
     """The child: answers each request with a plan, or with the reason why there is none."""
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=end_with_parent, daemon=True).start()
     with contextlib.suppress(OSError):  # when memory runs out, the kernel is to take the solver
         Path("/proc/self/oom_score_adj").write_text("1000")
     from ehms.planning.explain import explain

@@ -35,6 +35,20 @@ class Series:
         keep = slice(np.searchsorted(self.ends, start, side="right"), np.searchsorted(self.starts, end))
         return Series(self.starts[keep], self.ends[keep], self.values[keep])
 
+    def until(self, moment: Instant) -> "Series":
+        """The intervals that have ended by then."""
+        count = np.searchsorted(self.ends, moment, side="right")
+        return Series(self.starts[:count], self.ends[:count], self.values[:count])
+
+    def means(self, grid: Grid) -> Array:
+        """The time-weighted mean of what is known in each step; NaN where nothing is."""
+        near = self.during(grid.start, grid.end)
+        edges = np.unique(np.clip(np.concatenate([grid.edges, near.starts, near.ends]), grid.start, grid.end))
+        values, step = near.at(edges[:-1]), np.searchsorted(grid.edges, edges[:-1], side="right") - 1
+        seconds = np.diff(edges) * ~np.isnan(values)
+        known = np.bincount(step, seconds, len(grid))
+        return np.bincount(step, np.nan_to_num(values) * seconds, len(grid)) / np.where(known, known, np.nan)
+
     def at(self, moments: Array) -> Array:
         """The value at each moment; NaN in a gap."""
         if not len(self):

@@ -16,8 +16,14 @@ from ehms.series.intervals import Series
 from ehms.units import converts, factor, involves_money, offset
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Written:
+    inner_unit: str = ""
+    signed: bool = True
+
+
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(_Written):
     """Values by window; where windows overlap, the first one listed holds. No windows: a constant."""
 
     otherwise: float
@@ -34,7 +40,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Rotation:
+class Rotation(_Written):
     """Daily profiles that take turns. The first is that of the day that holds `origin`."""
 
     days: Sequence[Schedule]
@@ -50,7 +56,7 @@ class Rotation:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Points(_Written):
     """Straight lines between points in time. Two points at one time make a step."""
 
     times: Array
@@ -68,10 +74,10 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Live:
-    """A signal whose latest value is held over the horizon; `otherwise` stands in while it is silent."""
+class Live(_Written):
+    """A signal. `otherwise` is what to expect of it until its record says more, and while it is silent."""
 
-    otherwise: Schedule
+    otherwise: "Schedule | Rotation | Points | File"
     unit: str
     to_inner_unit: float
     offset: float = 0.0

@@ -12,15 +12,18 @@ from ehms.control.cycle import Planner
 from ehms.control.driver import Driver, make_drivers
 from ehms.control.inbox import Inbox
 from ehms.control.messages import Outbound, Setpoint
+from ehms.control.window import Window
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.errors import NoResultError
 from ehms.history.store import History
 from ehms.series.clock import HOUR, Instant, floor_to, iso
+from ehms.simulation.baseline import beside
 from ehms.simulation.gateway import Gateway
-from ehms.simulation.outcome import price_blind, whole_run
+from ehms.simulation.outcome import whole_run
 from ehms.simulation.plant import Plant
 from ehms.simulation.stand_in import gateway_for
+from ehms.simulation.trace import Trace
 from ehms.site.site import Site
 
 _PATIENCE = 30.0
@@ -45,6 +48,7 @@ class DemoResult:
     baseline: Ledger
     limit: Limit | None
     alarms: list[str]
+    controller: Controller
 
 
 class _Counting(Driver):
@@ -128,10 +132,11 @@ def run_demo(
     speed: float,
     show: Callable[[Progress], None],
     plant: Plant | None = None,
+    window: Window | None = None,
 ) -> DemoResult:
     """`site` must point at a running broker. `speed` is simulated seconds per real one."""
     (start, end), control = span, site.control
-    plant, inbox = plant or Plant(site, start), Inbox()
+    plant, inbox, window = plant or Plant(site, start), Inbox(), window or Window()
     shortest = math.gcd(int(control.step), int(control.every))
     tick = next(
         s for s in range(int(min(shortest, max(control.stale_after / 2, 1))), 0, -1) if shortest % s == 0
@@ -153,11 +158,11 @@ def run_demo(
                 and now >= start + (end - start) / 4
                 and (limit := _demo_limit(controller, now, end))
             ):
-                window = iso(limit.start, site.zone), iso(limit.end, site.zone)
-                body = {"id": limit.id, "start": window[0], "end": window[1], "limit_kw": limit.limit_kw}
+                times = iso(limit.start, site.zone), iso(limit.end, site.zone)
+                body = {"id": limit.id, "start": times[0], "end": times[1], "limit_kw": limit.limit_kw}
                 gateway.publish("ldc/limit", body)
                 news = f"the utility asks for at most {limit.limit_kw:g} kW, " + " to ".join(
-                    t[11:16] for t in window
+                    t[11:16] for t in times
                 )
             lockstep.exchange(heartbeat=tick)
             for key, alarm in controller.alarms.open.items():
@@ -165,8 +170,10 @@ def run_demo(
             slices += plant.advance(min(now + tick, end))
             done = (plant.time - start) / (end - start)
             show(Progress(now, done, controller.cycles, float(slices[-1].grid_kw[0]), news))
-            time.sleep(max((plant.time - start) / speed - (time.monotonic() - began), 0))
+            window.serve_until(controller, began + (plant.time - start) / speed)
         controller.stop()
-    run = whole_run(plant.site, slices, [limit] if limit else [], plant.notices)
-    baseline = price_blind(replace(plant.site, spec=site.spec), run, planner)
-    return DemoResult(controller.cycles, gateway.received, run, baseline, limit, list(alarms.values()))
+    run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices)
+    baseline = beside(replace(plant.site, spec=site.spec), run, planner)
+    return DemoResult(
+        controller.cycles, gateway.received, run, baseline, limit, list(alarms.values()), controller
+    )

@@ -42,6 +42,14 @@ class Plant:
         self._signals = site.signals()
         self.draw_noise()
 
+    def saved(self) -> dict[str, Any]:
+        random = self._random.bit_generator.state
+        return {"states": self.states, "commands": self._commands, "errors": self._errors, "random": random}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self.states, self._commands, self._errors = saved["states"], dict(saved["commands"]), saved["errors"]
+        self._random.bit_generator.state = saved["random"]
+
     def _error(self, asset: str, name: str, moment: Instant) -> float:
         """The weather swings slowly around its forecast. Prices are exact."""
         if (asset, name) not in self._swings:

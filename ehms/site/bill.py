@@ -7,11 +7,12 @@ import numpy as np
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import States
 from ehms.series.clock import Instant
+from ehms.series.expectation import Knowledge
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
 from ehms.tariff.charge import Charge
-from ehms.tariff.demand.physics import DemandCharge
+from ehms.tariff.energy.physics import ENERGY
 from ehms.tariff.periods import Billing, meter_intervals
 
 # Prices and windows are taken to change on quarter-hours at most, within a longer reading.
@@ -38,12 +39,14 @@ class Month:
     lines: list[Line]
 
 
-def bill(site: Site, load_kw: Series) -> list[Month]:
-    """Month by month. A gap in the load is billed as no use, and reported."""
+def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bool = False) -> list[Month]:
+    """Month by month. A gap in the load is billed as no use, and reported.
+
+    `prices` replace the site's. A demand charge counts in full, unless it is `prorated` to the load's span.
+    """
     charges = [asset for asset in site.assets.values() if isinstance(asset, Charge)]
-    first_day = next((c.billing.first_day for c in charges if isinstance(c, DemandCharge)), 1)
     start, end = float(load_kw.starts[0]), float(load_kw.ends[-1])
-    periods = Billing("month", first_day, site.zone).periods(start, end - 1e-3)
+    periods = Billing("month", site.billing_day, site.zone).periods(start, end - 1e-3)
     months, states = [], States()
     for opens, closes in zip(np.maximum(periods.starts, start), np.minimum(periods.ends, end), strict=True):
         own, quarters = (
@@ -52,7 +55,8 @@ def bill(site: Site, load_kw: Series) -> list[Month]:
         )
         grid = Grid(np.unique(np.clip(np.concatenate([own.starts, own.ends, quarters.edges]), opens, closes)))
         measured = load_kw.at(grid.starts)
-        ledger = Ledger(replace(site.snapshot(grid, states), billed_in_full=True), {})
+        snapshot = site.snapshot(grid, states, knowledge={(ENERGY, "price"): Knowledge(prices)})
+        ledger = Ledger(replace(snapshot, billed=(start, end) if prorated else (-np.inf, np.inf)), {})
         ledger.grid_kw = np.nan_to_num(measured)
         for charge in charges:
             charge.replay(ledger)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
@@ -20,7 +20,8 @@ from ehms.core.limit import Limit
 from ehms.core.snapshot import Setpoints, Snapshot, States
 from ehms.core.wish import Rank
 from ehms.errors import InputError, suggest
-from ehms.series.clock import Instant
+from ehms.series.clock import Instant, iso
+from ehms.series.expectation import Knowledge, expected
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Rotation, Source
@@ -29,7 +30,9 @@ from ehms.site.operation import SignalRule
 from ehms.site.spec import ControlSpec, SiteSpec
 from ehms.site.validation import validate
 from ehms.spec.base import SpecError
-from ehms.tariff.energy.physics import ENERGY
+from ehms.tariff.charge import Charge
+from ehms.tariff.demand.physics import DemandCharge
+from ehms.tariff.energy.physics import ENERGY, EnergyCharge
 
 # The length of a grid that stands for one moment.
 INSTANT = 1e-3
@@ -102,16 +105,47 @@ class Site:
         return self.assets[ENERGY].inputs["price"]
 
     @property
+    def price_unit(self) -> str:
+        return cast(EnergyCharge, self.assets[ENERGY]).unit
+
+    @property
+    def billing_day(self) -> int:
+        return next(
+            (own.billing.first_day for own in self.assets.values() if isinstance(own, DemandCharge)), 1
+        )
+
+    def with_prices(self, source: Source) -> "Site":
+        return replace(self, assets={**self.assets, ENERGY: EnergyCharge(source, self.price_unit)})
+
+    def first_moment(self, given: Instant | None, from_prices: bool, otherwise: Instant) -> Instant:
+        """When a plan or a run begins. A price file that says nothing about that time is refused."""
+        moment = otherwise if given is None else given
+        if isinstance(self.price, File):
+            prices = self.price.series(moment, moment)
+            if from_prices and given is None:
+                return float(prices.starts[0])
+            if not prices.during(moment, moment + self.control.horizon):
+                first, last = iso(prices.starts[0], self.zone), iso(prices.ends[-1], self.zone)
+                raise InputError(
+                    f"{self.price.path} has prices from {first} to {last}, "
+                    f"but none for a plan from {iso(moment, self.zone)}; give --start or newer prices"
+                )
+        return moment
+
+    @property
     def commanded(self) -> list[Asset]:
         return [asset for asset in self.assets.values() if asset.setpoints]
 
-    def files(self) -> dict[str, File]:
+    @property
+    def inputs(self) -> dict[tuple[str, str], Source]:
+        """Everything that varies in time, by asset and name."""
         return {
-            f"{asset.name}/{name}": source
-            for asset in self.assets.values()
-            for name, source in asset.inputs.items()
-            if isinstance(source, File)
+            (own.name, name): source for own in self.assets.values() for name, source in own.inputs.items()
         }
+
+    def files(self) -> dict[str, File]:
+        bases = {key: own.otherwise if isinstance(own, Live) else own for key, own in self.inputs.items()}
+        return {"/".join(key): base for key, base in bases.items() if isinstance(base, File)}
 
     def signals(self) -> dict[tuple[str, str], Signal]:
         """Everything that the plant may report, by asset and signal."""
@@ -150,26 +184,24 @@ class Site:
         grid: Grid,
         states: States | None = None,
         limits: Sequence[Limit] = (),
-        prices: Series | None = None,
+        knowledge: Mapping[tuple[str, str], Knowledge] | None = None,
         live: Mapping[tuple[str, str], float] | None = None,
     ) -> Snapshot:
-        """Put every input that varies in time on one grid. `prices` are newer than the site file's."""
+        """Put every input that varies in time on one grid. `live` are the signals' latest values."""
         series: dict[str, dict[str, Array]] = {}
-        filled = {}
-        for asset in self.assets.values():
-            for name, source in asset.inputs.items():
-                if isinstance(source, Rotation):
-                    source = replace(source, origin=(states or {}).get(METER, {}).get("since"))
-                known = source.series(grid.start, grid.end)
-                news = prices if asset.name == ENERGY else None
-                if isinstance(source, Live) and (value := (live or {}).get((asset.name, name))) is not None:
-                    news = Series.of([(grid.start, grid.end, value * source.to_inner_unit + source.offset)])
-                values, guessed = (known.overlaid(news) if news else known).resample(grid)
-                if isinstance(source, Live):
-                    guessed = news.resample(grid)[1] if news else np.ones(len(grid), bool)
-                series.setdefault(asset.name, {})[name] = values
-                if guessed.any():
-                    filled[f"{asset.name}/{name}"] = guessed
+        filled, knowledge, origin = {}, knowledge or {}, (states or {}).get(METER, {}).get("since")
+        for key, source in self.inputs.items():
+            own = knowledge.get(key, Knowledge())
+            values, guessed = expected(_from(origin, source), grid, self.zone, own, (live or {}).get(key))
+            if key[1] == "price" and own.learnt:
+                told = (own.told or Series.of([])).means(grid)
+                guessed |= np.isnan(told) & ~np.isnan(own.learnt.means(grid)) & (not isinstance(source, File))
+            series.setdefault(key[0], {})[key[1]] = values
+            if guessed.any():
+                filled["/".join(key)] = guessed
+        for (asset, name), own in knowledge.items():
+            if asset == METER and own.learnt:
+                series.setdefault(METER, {})[name] = own.learnt.resample(grid)[0]
         return Snapshot(grid, states or {}, series, filled, tuple(limits), lateness=self.control.lateness)
 
     @property
@@ -197,6 +229,12 @@ class Site:
         ledger = Ledger(snapshot, setpoints)
         for asset in self.assets.values():
             asset.replay(ledger)
+        apart = {
+            "materials",
+            "products",
+            *(own.line for own in self.assets.values() if isinstance(own, Charge)),
+        }
+        ledger.other_costs = sum(cost for line, cost in ledger.costs.items() if line not in apart)
         for asset in self.commanded if snapshot.overrides else ():
             check_holds(asset, ledger)
         return ledger
@@ -204,3 +242,10 @@ class Site:
     def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
         """Replay a slice of a run that goes on."""
         return self.replay(replace(snapshot, open_ended=True), setpoints)
+
+
+def _from(origin: Instant | None, source: Any) -> Any:
+    """With days that take turns counted from the site's first."""
+    if isinstance(source, Live):
+        return replace(source, otherwise=_from(origin, source.otherwise))
+    return replace(source, origin=origin) if isinstance(source, Rotation) else source

@@ -44,7 +44,7 @@ class PeriodSpec(Spec):
 
 
 class Varying(Spec):
-    """Give one of daily, days, weekly, periods, points, file, url and live."""
+    """Give one of daily, days, weekly, periods, points, file and url; or live; or both."""
 
     daily: DayProfile | None = None
     """Values that divide the day evenly, or a value from each time of day on."""
@@ -74,7 +74,7 @@ class Varying(Spec):
     date_order: DateOrder | None = None
     sheet: str | None = None
     live: Literal[True] | None = None
-    """Take the value from a signal."""
+    """Take the value from a signal, and learn its course. Beside another form, that is its first forecast."""
     otherwise: Signed | None = None
     """The value outside all periods, or while a live signal is silent."""
     unit: Unit | None = None
@@ -83,6 +83,7 @@ class Varying(Spec):
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         forms = [form for form in _FORMS if getattr(self, form) is not None]
+        forms = forms[:-1] if self.live and len(forms) > 1 else forms
         if len(forms) != 1:
             raise InputError(f"give exactly one of {', '.join(_FORMS)}")
         if forms[0] in ("periods", "points", "live") and self.otherwise is None:
@@ -191,6 +192,17 @@ class _Binder:
         values = [self.value(value, "points", index) for index, (_, value) in enumerate(points)]
         return Points(np.array(times), np.array(values), otherwise)
 
+    def written(self) -> Schedule | Rotation | Points:
+        with at("unit"):
+            factor(self.spec.unit or self.unit, self.unit)
+        schedule = self.schedule()
+        source: Schedule | Rotation | Points = schedule
+        if self.spec.days:
+            source = self.rotation(self.spec.days)
+        elif self.spec.points:
+            source = self.points(self.spec.points, schedule.otherwise)
+        return replace(source, inner_unit=self.unit, signed=self.signed)
+
     def file(self) -> File:
         spec, folder = self.spec, self.context.folder or Path()
         with at("timezone"):
@@ -219,18 +231,13 @@ class _Binder:
 def bind(timed: Quantity | Varying, unit: str, context: Context, signed: bool = False) -> Source:
     """The source of a quantity's values, converted to `unit`."""
     if isinstance(timed, Quantity):
-        return Schedule(_Binder(Varying(daily=0), unit, context, signed).value(timed), context.zone)
+        value = _Binder(Varying(daily=0), unit, context, signed).value(timed)
+        return Schedule(value, context.zone, inner_unit=unit, signed=signed)
     binder = _Binder(timed, unit, context, signed)
-    if timed.file is not None or timed.url:
-        return binder.file()
+    source = binder.file() if timed.file is not None or timed.url else binder.written()
+    if not timed.live:
+        return source
+    signal_unit = written_unit(timed) or unit
     with at("unit"):
-        factor(timed.unit or unit, unit)
-    schedule = binder.schedule()
-    if timed.days:
-        return binder.rotation(timed.days)
-    if timed.points:
-        return binder.points(timed.points, schedule.otherwise)
-    if timed.live:
-        signal_unit = written_unit(timed) or unit
-        return Live(schedule, signal_unit, factor(signal_unit, unit), offset(signal_unit, unit))
-    return schedule
+        scale = factor(signal_unit, unit), offset(signal_unit, unit)
+    return Live(source, signal_unit, *scale, inner_unit=unit, signed=signed)

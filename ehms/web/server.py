@@ -1,41 +1,77 @@
 """Serves the web on a thread of its own."""
 
+import json
 import logging
 import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
 
 from ehms.control.window import Window
+from ehms.errors import InputError, NoResultError
+from ehms.history.database import HistoryError
 from ehms.site.operation import WebSpec
 from ehms.web.access import Access
+from ehms.web.api import Api
+from ehms.web.backroom import Backroom
 from ehms.web.monitoring import monitoring
+from ehms.web.reports import STATIC
 
 log = logging.getLogger(__name__)
 
 
-def make_app(window: Window, access: Access) -> FastAPI:
+_STATUSES: dict[type[Exception], int] = {
+    RequestValidationError: 422,
+    InputError: 422,
+    NoResultError: 409,
+    HistoryError: 503,
+    TimeoutError: 503,
+}
+
+
+def _refuse(status: int, _: Request, error: Exception) -> Response:
+    if isinstance(error, RequestValidationError):
+        cause = "; ".join(f"{own['loc'][-1]}: {own['msg']}" for own in error.errors())
+    else:
+        cause = str(error) or "the service did not answer in time"
+    return Response(json.dumps({"detail": cause}), status, media_type="application/json")
+
+
+def make_app(window: Window, access: Access, backroom: Backroom) -> FastAPI:
     # The interactive documentation would load its scripts from the internet.
     app = FastAPI(title="ehms", version="1", docs_url=None, redoc_url=None)
     app.middleware("http")(access)
     app.include_router(monitoring(window))
+    app.include_router(Api(window, backroom).router())
+    for error, status in _STATUSES.items():
+        app.add_exception_handler(error, partial(_refuse, status))
+    app.mount("/static", StaticFiles(directory=STATIC))
+    app.get("/", include_in_schema=False)(lambda: FileResponse(STATIC / "index.html"))
     return app
 
 
 @contextmanager
-def serving(window: Window, spec: WebSpec, token: str | None) -> Iterator[str | None]:
+def serving(window: Window, spec: WebSpec, token: str | None, any_port: bool = False) -> Iterator[str | None]:
     """Yields the address; None if it cannot be had, which must not keep the plant from being run."""
     family = socket.AF_INET6 if ":" in spec.host else socket.AF_INET
     try:
-        listener = socket.create_server((spec.host, spec.port), family=family)
+        try:
+            listener = socket.create_server((spec.host, spec.port), family=family)
+        except OSError:
+            listener = socket.create_server((spec.host, 0 if any_port else spec.port), family=family)
     except OSError as error:
         log.warning("no web server on %s:%d: %s; set web.port", spec.host, spec.port, error.strerror)
         yield None
         return
-    app = make_app(window, Access(token, spec.is_loopback))
+    backroom = Backroom(window)
+    app = make_app(window, Access(token, spec.is_loopback), backroom)
     server = uvicorn.Server(
         uvicorn.Config(
             app, log_config=None, access_log=False, lifespan="off", ws="none", timeout_graceful_shutdown=1
@@ -48,4 +84,5 @@ def serving(window: Window, spec: WebSpec, token: str | None) -> Iterator[str | 
             yield f"http://{f'[{spec.host}]' if ':' in spec.host else spec.host}:{listener.getsockname()[1]}/"
         finally:
             server.should_exit = True
+            backroom.close()
             thread.join(3)

@@ -12,6 +12,7 @@ from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR, parse_time
+from ehms.series.expectation import Knowledge
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series
 from tests.assets.plants import PRICES, mill, tank
@@ -89,7 +90,10 @@ def test_prices_are_averaged_over_a_longer_step():
 def test_a_first_step_that_is_cut_short_yields_and_costs_its_part():
     site = mill(due="1.5 t by 2026-06-01T04:00")
     prices = Series.of([(MONDAY + n * HOUR, MONDAY + (n + 1) * HOUR, p) for n, p in enumerate(PRICES)])
-    snapshot = site.snapshot(Grid.covering(MONDAY + HOUR / 2, HOUR, 4 * HOUR, site.zone), prices=prices)
+    snapshot = site.snapshot(
+        Grid.covering(MONDAY + HOUR / 2, HOUR, 4 * HOUR, site.zone),
+        knowledge={("tariff.energy", "price"): Knowledge(prices)},
+    )
     assert make_plan(site, snapshot, Options(gap=0)).cost == 0.5 + 2
 
 

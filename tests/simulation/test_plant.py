@@ -3,6 +3,7 @@ import pytest
 from ehms.series.clock import HOUR
 from ehms.simulation.outcome import whole_run
 from ehms.simulation.plant import Plant
+from ehms.simulation.trace import Trace
 from tests.control.mills import MILL, hour
 from tests.sites import tiny_site
 
@@ -44,6 +45,6 @@ def test_the_judge_sees_a_rule_that_is_broken_across_slices():
     site = tiny_site(MILL, "processes.mill.min_run=2 h")
     plant = Plant(site, hour(0), noise=0)
     plant.command("mill", FULL, hour(1))
-    run = whole_run(site, plant.advance(hour(0) + 6 * HOUR), [])
+    run = whole_run(site, Trace.of(plant.advance(hour(0) + 6 * HOUR)))
     assert [(broken.rule, broken.time) for broken in run.violations] == [("breaks its minimum run", hour(1))]
     assert [miss.amount for miss in run.misses] == [2]

@@ -14,6 +14,7 @@ from pydantic_core import to_json
 from ehms.control.messages import (
     STANDING,
     Ack,
+    Forecast,
     Inbound,
     LimitWithdrawn,
     Notification,
@@ -55,7 +56,15 @@ class Codec:
         # '#' rather than '+', so that a topic of the wrong depth is reported instead of unheard.
         return [
             f"{self.prefix}/{topic}"
-            for topic in ("telemetry/#", "ack/#", "ldc/limit", "prices", "presence", *self.topics)
+            for topic in (
+                "telemetry/#",
+                "ack/#",
+                "ldc/limit",
+                "prices",
+                "forecast/#",
+                "presence",
+                *self.topics,
+            )
         ]
 
     @property
@@ -77,6 +86,11 @@ class Codec:
                     return _limit(Fields(parse(message.payload)))
                 case ["prices"]:
                     return _prices(Fields(parse(message.payload)), self.zone)
+                case ["forecast", asset, name] if asset and name:
+                    given = _prices(Fields(parse(message.payload)), self.zone)
+                    return Forecast(asset, name, given.unit, given.series)
+                case ["forecast", *_]:
+                    raise InputError("expected the topic forecast/<asset>/<input>")
                 case ["presence"]:
                     fields = Fields(parse(message.payload))
                     return (

@@ -46,6 +46,7 @@ class _Running:
 
 
 class BatchUnit(Asset):
+    counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES
     works_in_lots = True

@@ -28,6 +28,7 @@ class Arrival(Notice):
 
 
 class Fleet(Asset):
+    counts_steps = True
     kind = "fleet of cars"
     stage = Stage.MACHINES
     can_be_stopped = True

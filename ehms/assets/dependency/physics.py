@@ -84,6 +84,8 @@ class Sequential(Dependency):
 
 
 class Interlocked(Dependency):
+    counts_steps = True
+
     def __init__(self, machines: list[Machine], gap: float) -> None:
         super().__init__(machines)
         self.gap = gap

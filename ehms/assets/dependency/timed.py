@@ -37,6 +37,8 @@ class Pairs:
 
 
 class Timed(Dependency):
+    counts_steps = True
+
     def __init__(
         self,
         name: str,

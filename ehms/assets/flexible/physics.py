@@ -53,6 +53,7 @@ class FlexibleState(SwitchState):
 
 
 class FlexibleLoad(Machine):
+    counts_steps = True
     kind = "flexible load"
     stage = Stage.MACHINES
     ends_with_the_plan = True

@@ -12,6 +12,7 @@ _ENERGY = "tariff.energy"
 
 
 class Market(Asset):
+    counts_steps = True
     kind = "market"
     stage = Stage.MACHINES
 

@@ -9,6 +9,8 @@ from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 
 METER = "grid"
+# What the service may learn of the meter, as series of a snapshot and in the record.
+UNEXPLAINED, GAIN, SURPRISE = "unexplained", "gain", "surprise"
 
 # Hours over which the unexplained load is averaged, and in which a recent change is expected to fade.
 _RECENT, _LASTING, _FADING = 5 / 60, 24.0, 2.0
@@ -27,6 +29,8 @@ class MeterState(State):
     recently_explained_kw: float = 0.0
     explained_squared: float = 0.0
     explained_by_unexplained: float = 0.0
+    recently_foreseen_kw: float | None = None
+    """The recent mean of the forecast of the unexplained load, if there was one."""
     since: float | None = None
     """When the site was first played."""
 
@@ -35,7 +39,7 @@ class MeterState(State):
         """How the unexplained load rises with the explained, as it does if curves are a little off."""
         spread = self.explained_squared - self.explained_kw**2 + (_LEAST_SPREAD * self.explained_kw) ** 2
         together = self.explained_by_unexplained - self.explained_kw * self.lasting_kw
-        return float(np.clip(together / spread, -_MOST_GAIN, _MOST_GAIN)) if spread > 1e-9 else 0.0
+        return Meter.believed(together / spread) if spread > 1e-9 else 0.0
 
 
 class Meter(Asset):
@@ -58,15 +62,23 @@ class Meter(Asset):
         least, most = (sum((own[side] for own in ranges), 0 * unexplained) for side in (0, 1))
         return least - 0.2 * np.abs(least) + unexplained, most + 0.2 * np.abs(most) + unexplained
 
+    @staticmethod
+    def believed(gain: float) -> float:
+        return min(max(gain, -_MOST_GAIN), _MOST_GAIN)
+
     def gain(self, snapshot: Snapshot) -> float:
-        return self.recall(snapshot, MeterState()).gain
+        learnt = snapshot.series.get(METER, {}).get(GAIN)
+        return self.recall(snapshot, MeterState()).gain if learnt is None else float(learnt[0])
 
     def unexplained_kw(self, snapshot: Snapshot) -> Array:
         state, grid = self.recall(snapshot, MeterState()), snapshot.grid
         fade = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
-        lasting = state.lasting_kw - state.gain * state.explained_kw
-        recent = state.recent_kw - state.gain * state.recently_explained_kw
-        return lasting + (recent - lasting) * fade
+        recent = state.recent_kw - self.gain(snapshot) * state.recently_explained_kw
+        if (profile := snapshot.series.get(METER, {}).get(UNEXPLAINED)) is None:
+            lasting = state.lasting_kw - state.gain * state.explained_kw
+            return lasting + (recent - lasting) * fade
+        foreseen = state.recently_foreseen_kw
+        return np.asarray(profile + (0.0 if foreseen is None else recent - foreseen) * fade)
 
     def replay(self, ledger: Ledger) -> None:
         explained = sum(ledger.power.values(), ledger.zeros())
@@ -74,9 +86,10 @@ class Meter(Asset):
         given = ledger.setpoints.get(self.name, {})
         if "power" in given:
             ledger.grid_kw = given["power"]
-            state = _learned(state, explained, ledger.grid_kw - explained, ledger.grid.hours)
+            profile = ledger.snapshot.series.get(METER, {}).get(UNEXPLAINED)
+            state = _learned(state, explained, ledger.grid_kw - explained, profile, ledger.grid.hours)
         else:
-            forecast = explained * (1 + state.gain) + self.unexplained_kw(ledger.snapshot)
+            forecast = explained * (1 + self.gain(ledger.snapshot)) + self.unexplained_kw(ledger.snapshot)
             ledger.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
         ledger.outputs[self.name]["power"] = ledger.grid_kw
         ledger.leave(self.name, state.model_copy(update={"since": state.since or ledger.grid.start}))
@@ -87,7 +100,9 @@ class Meter(Asset):
         return {"power": measured["power"]}
 
 
-def _learned(state: MeterState, explained: Array, unexplained: Array, hours: Array) -> MeterState:
+def _learned(
+    state: MeterState, explained: Array, unexplained: Array, profile: Array | None, hours: Array
+) -> MeterState:
     known = ~np.isnan(unexplained)
     seen = float(hours[known].sum())
     if not seen:
@@ -98,7 +113,11 @@ def _learned(state: MeterState, explained: Array, unexplained: Array, hours: Arr
         new = float(values[known] @ hours[known]) / seen
         return old + (new - old) * min(seen / min(memory, hours_seen), 1)
 
+    foreseen = state.recently_foreseen_kw
     return MeterState(
+        recently_foreseen_kw=None
+        if profile is None
+        else mean(profile[0] if foreseen is None else foreseen, profile, _RECENT),
         recent_kw=mean(state.recent_kw, unexplained, _RECENT),
         lasting_kw=mean(state.lasting_kw, unexplained),
         hours_seen=hours_seen,
@@ -108,3 +127,9 @@ def _learned(state: MeterState, explained: Array, unexplained: Array, hours: Arr
         explained_squared=mean(state.explained_squared, explained**2),
         explained_by_unexplained=mean(state.explained_by_unexplained, explained * unexplained),
     )
+
+
+def peak_margin(snapshot: Snapshot, kw: Array | float) -> Array:
+    """How far to stay below a power in each step: the site's margin, or the measured error if more."""
+    measured = snapshot.series.get(METER, {}).get(SURPRISE, np.zeros(len(snapshot.grid)))
+    return np.asarray(np.maximum(snapshot.margin * kw, measured * bool(snapshot.margin)))

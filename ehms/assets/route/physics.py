@@ -17,6 +17,7 @@ from ehms.spec.base import at
 
 
 class Route(Asset):
+    counts_steps = True
     kind = "route"
     stage = Stage.MACHINES
     works_in_lots = True

@@ -12,8 +12,7 @@ def formulate_blocks(blocks: Blocks, model: Model) -> None:
     counting = blocks.counting(model.snapshot)
     hours = overlaps(counting.periods, model.grid)
     adding = sp.diags_array(1 / counting.shares) @ hours @ sp.diags_array(counting.counted)
-    kwh, most = (
-        adding @ kw + counting.earlier_kwh for kw in (model.bought_kw, np.maximum(model.grid_range[1], 0))
-    )
-    cost = tiered_cost(model, blocks.tiers, kwh, most) - blocks.tiers.cost(counting.earlier_kwh)
+    earlier = counting.earlier_kwh / counting.shares
+    kwh, most = (adding @ kw + earlier for kw in (model.bought_kw, np.maximum(model.grid_range[1], 0)))
+    cost = tiered_cost(model, blocks.tiers, kwh, most) - blocks.tiers.cost(earlier)
     model.costs.append(counting.shares @ cost)

@@ -50,8 +50,8 @@ class Blocks(Charge):
             else hours_inside(self.windows, grid, self.zone) / grid.hours
         )
         shares = np.ones(len(periods))
-        if state.period is None and not snapshot.billed_in_full:
-            shares = periods.hours_within(grid.start, grid.end) / periods.hours
+        if snapshot.billed or state.period is None:
+            shares = periods.hours_within(*(snapshot.billed or (grid.start, grid.end))) / periods.hours
         return Counting(periods, counted, state.kwh * (periods.starts == state.period), shares)
 
     def replay(self, ledger: Ledger) -> None:
@@ -59,7 +59,7 @@ class Blocks(Charge):
         used = totals(counting.periods, ledger.grid, np.nan_to_num(ledger.bought_kw) * counting.counted)
         kwh, shares = counting.earlier_kwh + used, counting.shares
         ledger.costs[self.line] += float(
-            shares @ (self.tiers.cost(kwh / shares) - self.tiers.cost(counting.earlier_kwh))
+            shares @ (self.tiers.cost(kwh / shares) - self.tiers.cost(counting.earlier_kwh / shares))
         )
         ledger.billed[self.line] = (float(used.sum()), "kWh")
         ledger.leave(self.name, BlocksState(period=counting.periods.starts[-1], kwh=kwh[-1]))

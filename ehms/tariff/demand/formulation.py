@@ -1,6 +1,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ehms.assets.meter.physics import peak_margin
 from ehms.core.model import Model, Variable, formulate
 from ehms.series.clock import Instant
 from ehms.tariff.demand.physics import DemandCharge
@@ -20,15 +21,23 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
         peak, billed = model.variable(period.peak_so_far, size=1), np.flatnonzero(period.intervals)
         if len(billed):
             # Without the margin, noise would lift the peak a little, and each plan would then fill it again.
-            margin = model.snapshot.margin * max(period.peak_so_far, period.floor_kw)
+            margin = peak_margin(model.snapshot, max(period.peak_so_far, period.floor_kw))
+            margin = averaging[billed] @ margin / averaging[billed].sum(axis=1)
             model.require(averaging[billed] @ model.bought_kw + earlier_kw[billed] + margin <= peak)
         due = model.variable(period.floor_kw, size=1)
         model.require(
             due >= peak, *(due >= charge.carries_over(o, period.opens) * kw for o, kw in peaks.items())
         )
         peaks[period.opens] = peak
-        cost = tiered_cost(model, charge.tiers, due, np.array([most]))[0]
-        model.costs.append(period.share * (cost - float(charge.tiers.cost(period.paid_kw))))
+        model.shared.setdefault(charge.name, due)
+        parts = [(due, period.paid_kw, 1.0)]
+        if period.aim_kw > period.paid_kw:
+            beyond = model.variable(period.aim_kw, size=1)
+            model.require(beyond >= due)
+            parts = [(due, period.paid_kw, period.token), (beyond, period.aim_kw, 1 - period.token)]
+        for kw, free_kw, weight in parts:
+            cost = tiered_cost(model, charge.tiers, kw, np.array([most + period.aim_kw]))[0]
+            model.costs.append(period.share * weight * (cost - float(charge.tiers.cost(free_kw))))
     model.price_of_peak += (
         max(charge.tiers.prices) * (model.grid.end - model.grid.start) / charge.billing.nominal_seconds
     )

@@ -13,6 +13,8 @@ from ehms.tariff.periods import Billing, meter_intervals, totals
 from ehms.tariff.tiers.physics import Tiers
 
 DEMAND = "tariff.demand"
+# Of its fair share. Enough that a dull day does not raise the peak before that is needed.
+_BELOW_AIM = 0.5
 
 
 class DemandState(State):
@@ -58,6 +60,9 @@ class Billed:
     paid_kw: float
     share: float
     """The part of the period's charge that the plan carries."""
+    aim_kw: float = 0.0
+    token: float = 1.0
+    """Up to the aim, the rest of the period pays for a higher peak, and the plan only this share of it."""
 
 
 class DemandCharge(Charge):
@@ -86,7 +91,7 @@ class DemandCharge(Charge):
         if self.name in snapshot.states:
             return self.recall(snapshot, DemandState())
         opens = self._opening(snapshot.grid.start)
-        known = self.peak_so_far is not None or snapshot.billed_in_full
+        known = self.peak_so_far is not None or snapshot.billed is not None
         earlier: tuple[tuple[Instant, float], ...] = ()
         if self.ratchet and self.ratchet.first_peak_kw:
             before = self.billing.periods(opens - 366 * DAY, opens - HOUR).starts.tolist()
@@ -95,7 +100,7 @@ class DemandCharge(Charge):
         return DemandState(
             period=opens if known else None,
             peak_kw=self.peak_so_far or 0.0,
-            floor_billed=not snapshot.billed_in_full,
+            floor_billed=snapshot.billed is None,
             earlier=earlier,
         )
 
@@ -143,11 +148,19 @@ class DemandCharge(Charge):
             if state.period is None:
                 return [Billed(opens, counted, 0, floor, 0, in_season * span / self.billing.nominal_seconds)]
             # A period of which a plan sees only the first hours must not outweigh the running one.
-            whole = opens <= grid.start or closes <= grid.end or snapshot.billed_in_full
+            whole = opens <= grid.start or closes <= grid.end
             peak = state.peak_kw if opens == state.period else 0.0
             paid = max(peak, floor) if opens == state.period and state.floor_billed else 0.0
-            share = in_season * (1.0 if whole else (grid.end - opens) / span)
-            billed.append(Billed(opens, counted & own, peak, floor, paid, share))
+            share = 1.0 if whole else (grid.end - opens) / span
+            if snapshot.billed:
+                share = (min(closes, snapshot.billed[1]) - max(opens, snapshot.billed[0])) / (closes - opens)
+            elif snapshot.is_sample:
+                share = (min(closes, grid.end) - max(opens, grid.start)) / (closes - max(opens, grid.start))
+            aim = snapshot.peak_aims.get(self.name, 0.0) * (opens <= grid.start)
+            token = min(_BELOW_AIM * span / (closes - grid.start), 1.0)
+            billed.append(
+                Billed(opens, counted & own, peak, floor, paid, in_season * share, max(aim, paid), token)
+            )
         return billed
 
     def replay(self, ledger: Ledger) -> None:
@@ -162,6 +175,9 @@ class DemandCharge(Charge):
             ledger.costs[self.line] += period.share * float(
                 self.tiers.cost(due_kw) - self.tiers.cost(period.paid_kw)
             )
+            if period.aim_kw > period.paid_kw:
+                shared = self.tiers.cost(min(due_kw, period.aim_kw)) - self.tiers.cost(period.paid_kw)
+                ledger.deferred += period.share * (1 - period.token) * float(shared)
             ledger.billed[self.line] = (due_kw, "kW")
         hours = totals(intervals.grid, grid, known)
         ledger.leave(self.name, self._next_state(ledger.snapshot, intervals.grid, kwh, hours))

@@ -3,6 +3,7 @@ from functools import partial
 
 import numpy as np
 
+from ehms.assets.meter.physics import peak_margin
 from ehms.core.guide import Mode
 from ehms.core.ledger import Ledger
 from ehms.core.model import Model, Variable, formulate
@@ -23,9 +24,9 @@ def formulate_limits(limits: PowerLimits, model: Model) -> None:
         if model.learners:
             model.learners.append(partial(_keep_clear, model, wish, kw, excess))
         if model.snapshot.margin:
-            model.require(
-                power <= kw[capped] * (1 - model.snapshot.margin) + model.slack(model.margin(wish))[capped]
-            )
+            # However wild the error, the plant keeps half of the limit.
+            margin = np.minimum(peak_margin(model.snapshot, kw), kw * max(model.snapshot.margin, 0.5))[capped]
+            model.require(power <= kw[capped] - margin + model.slack(model.margin(wish))[capped])
 
 
 def _keep_clear(model: Model, wish: Wish, kw: Array, excess: Variable, ledger: Ledger) -> None:

@@ -45,6 +45,7 @@ class ReserveState(State):
 
 
 class Reserve(Asset):
+    counts_steps = True
     kind = "reserve offer"
     stage = Stage.TARIFF
     can_rest = False

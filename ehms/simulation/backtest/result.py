@@ -1,0 +1,65 @@
+"""A finished case: three bills, and what a reader must know to trust them."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from ehms.core.ledger import Ledger
+from ehms.series.clock import iso
+from ehms.series.grid import Grid
+from ehms.simulation.backtest.case import Case
+from ehms.simulation.baseline import with_materials_of
+from ehms.simulation.outcome import totals, verdict, whole_run
+from ehms.simulation.trace import Trace
+
+TITLES = {"": "ehms", "baseline": "price-blind", "foresight": "perfect foresight"}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    case: Case
+    ledgers: dict[str, Ledger]
+    """By the keys of TITLES; without a rival that found no plan."""
+    summary: dict[str, Any]
+
+    @classmethod
+    def of(cls, case: Case, days: list[Any], rivals: dict[str, Any]) -> "Result":
+        site, trace = case.site, Trace.joined([Trace.from_json(day["trace"]) for day in days])
+        ledgers = {"": (run := whole_run(site, trace, billed=case.span))}
+        failures = Counter(failure for day in days for failure in day["failures"])
+        summary: dict[str, Any] = {
+            "site": site.name,
+            "case": case.label,
+            "currency": site.currency,
+            "from": iso(case.span[0], site.zone),
+            "to": iso(case.span[1], site.zone),
+            "cycles": sum(day["cycles"] for day in days),
+            **totals(run),
+        }
+        notes = [f"{count} cycles gave no plan: {cause}" for cause, count in failures.most_common(3)]
+        for name in ("baseline", "foresight"):
+            rival, title = rivals[name], TITLES[name]
+            if "error" in rival:
+                summary[f"{name}_cost"] = None
+                notes.append(f"{title} found no plan: {rival['error']}")
+                continue
+            own = whole_run(site, Trace.from_json(rival["trace"]), billed=case.span)
+            ledgers[name] = with_materials_of(run, own)
+            summary |= totals(own, f"{name}_")
+            if rival["cut_to_days"]:
+                notes.append(
+                    f"{title} sees up to {rival['cut_to_days']} days at a time; a month is too large"
+                )
+            notes += [f"{title} does not match the run: {key}" for key in rival["unmatched"]]
+        for name, steps in site.snapshot(grid := Grid(trace.grid.edges)).filled.items():
+            if name in site.files():
+                notes.append(f"{name} has gaps of {steps @ grid.hours:g} h in all, which were filled in")
+        blind, best, gap = summary["baseline_cost"], summary["foresight_cost"], rivals["foresight"].get("gap")
+        saving = None if blind is None else round(blind - summary["cost"], 3)
+        can_win = saving is not None and best is not None and blind - best > 1e-3 * abs(blind)
+        summary |= {
+            "foresight_bound": None if gap is None else round(best - gap, 3),
+            "saving": saving,
+            "share_of_foresight": round(saving / (blind - best), 4) if can_win else None,
+        }
+        return cls(case, ledgers, {**summary, **verdict(site, run), "notes": notes})

@@ -1,0 +1,90 @@
+"""A run's output and closing stocks, reached without regard to prices, or with all of them known."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot, States
+from ehms.planning.formulate import formulate_site
+from ehms.planning.options import Options
+from ehms.planning.planner import make_plan
+from ehms.series.clock import DAY
+from ehms.series.grid import Grid
+from ehms.simulation.backtest.case import Case
+from ehms.simulation.baseline import price_blind
+from ehms.simulation.trace import Trace
+from ehms.tariff.demand.physics import DemandCharge
+from ehms.tariff.periods import Billing
+
+# Foresight spans a billing month, unless the model of so many days would have more integers than this.
+_MOST_INTEGERS = 30_000
+
+
+def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
+    start, end = (case.edges[day] for day in days)
+    grid = Grid.covering(start, case.site.control.step, end - start, case.site.zone)
+    return replace(case.site.snapshot(grid, states), closing=closing, billed=case.span)
+
+
+def blind_run(case: Case, closings: list[States]) -> dict[str, Any]:
+    """Day by day. Stocks move evenly to where the run ended, so its shifts between days are not copied."""
+    site, states, ledgers = case.site, States(), list[Ledger]()
+    at_rest = _snapshot(case, (0, 1), {}, None)
+    opening = {
+        name: site.assets[name].state(at_rest).level  # type: ignore[attr-defined]
+        for name, state in closings[-1].items()
+        if "level" in state
+    }
+    for days in _pieces(0, len(closings), max(site.control.horizon // DAY, 1)):
+        done, closing = days[1] / len(closings), dict(closings[days[1] - 1])
+        for name, level in opening.items():
+            closing[name] = {**closing[name], "level": level + done * (closings[-1][name]["level"] - level)}
+        ledgers.append(price_blind(site, _snapshot(case, days, states, closing), make_plan))
+        states = ledgers[-1].states
+    return _result(ledgers, 0)
+
+
+def foreseen_run(case: Case, closings: list[States]) -> dict[str, Any]:
+    """One plan for each billing month, with every price and load known."""
+    site, edges, states, ledgers = case.site, case.edges, States(), list[Ledger]()
+    charges = [own for own in site.assets.values() if isinstance(own, DemandCharge)]
+    months = Billing("month", site.billing_day, site.zone).periods(*case.span)
+    cuts = sorted({0, len(closings), *(edges.index(edge) for edge in months.edges.tolist() if edge in edges)})
+    integers = int(formulate_site(site, _snapshot(case, (0, 1), {}, None)).problem.integer.sum())
+    longest = max(_MOST_INTEGERS // max(integers, 1), 1)
+    pieces = [piece for month in pairwise(cuts) for piece in _pieces(*month, longest)]
+    gaps = []
+    for days in pieces:
+        snapshot = _snapshot(case, days, states, closings[days[1] - 1])
+        if not set(days) <= set(cuts):  # it cannot see the month's peak, so it is told the run's
+            month = closings[min(cut for cut in cuts if cut >= days[1]) - 1 :: -1]
+            aims = {own.name: max(day[own.name]["peak_kw"] for day in month[:2]) for own in charges}
+            snapshot = replace(snapshot, peak_aims=aims)
+        seconds = case.foresight_seconds * max((days[1] - days[0]) / 31, 0.05)
+        plan = make_plan(
+            site, snapshot, Options(site.control.solver, site.control.gap, seconds, improve_for=seconds / 10)
+        )
+        ledgers.append(site.replay(snapshot, plan.setpoints()))
+        states = ledgers[-1].states
+        gaps.append(math.inf if plan.bound is None else plan.cost - plan.bound)
+    whole = len(pieces) == len(cuts) - 1
+    return {
+        **_result(ledgers, 0 if whole else longest),
+        "gap": sum(gaps) if whole and sum(gaps) < math.inf else None,
+    }
+
+
+def _pieces(first: int, after: int, longest: float) -> list[tuple[int, int]]:
+    count = math.ceil((after - first) / longest)
+    return list(pairwise(first + round(n * (after - first) / count) for n in range(count + 1)))
+
+
+def _result(ledgers: list[Ledger], cut_to_days: int) -> dict[str, Any]:
+    unmatched = [miss for miss in ledgers[-1].misses if miss.amount > 0.01 * miss.wish.scale]
+    return {
+        "trace": Trace.of(ledgers).to_json(),
+        "cut_to_days": cut_to_days,
+        "unmatched": sorted({miss.wish.key for miss in unmatched}),
+    }

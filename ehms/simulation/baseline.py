@@ -1,0 +1,52 @@
+"""The plant that ehms is compared with: it does the same work, and ignores the tariff."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ehms.control.cycle import Planner
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Snapshot
+from ehms.planning.options import Options
+from ehms.series.grid import Grid
+from ehms.series.intervals import Series
+from ehms.site.site import Site
+from ehms.tariff.charge import Charge
+from ehms.tariff.energy.physics import ENERGY, EnergyCharge
+from ehms.tariff.export.physics import Export
+from ehms.tariff.reserve.physics import RESERVE, Reserve
+
+# The baseline sees a price that rises this much over its plan, so it works early but wastes nothing.
+_IMPATIENCE = 0.2
+
+
+def price_blind(site: Site, real: Snapshot, planner: Planner) -> Ledger:
+    """It reaches the snapshot's `closing` states under its limits, and does each job as early as it can."""
+    grid, level = real.grid, float(np.abs(real.series[ENERGY]["price"]).mean()) or 0.1
+    rising = level * (1 + _IMPATIENCE * (grid.starts - grid.start) / (grid.end - grid.start))
+    seen = {
+        name: asset
+        for name, asset in site.assets.items()
+        if isinstance(asset, EnergyCharge | Export) or not isinstance(asset, Charge | Reserve)
+    }
+    blind = replace(real, series={**real.series, ENERGY: {"price": rising}})
+    setpoints = planner(replace(site, assets=seen), blind, Options.of(site.control)).setpoints()
+    unsold = {RESERVE: {"offer": np.zeros(len(grid))}} if RESERVE in site.assets else {}
+    return site.replay(real, {**unsold, **setpoints})
+
+
+def beside(site: Site, run: Ledger, planner: Planner) -> Ledger:
+    """In one piece, for a short run, under the weather that the run had."""
+    grid = Grid.covering(run.grid.start, site.control.step, run.grid.end - run.grid.start, site.zone)
+    real = replace(site.snapshot(grid, run.snapshot.states, run.snapshot.limits), closing=run.states)
+    for asset in site.assets.values():
+        for name in asset.weather:
+            came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
+            real.series[asset.name][name] = came.resample(grid)[0]
+    return with_materials_of(run, price_blind(site, real, planner))
+
+
+def with_materials_of(run: Ledger, other: Ledger) -> Ledger:
+    """With the same output and closing stocks, the same materials are used."""
+    other.costs.update({line: run.costs[line] for line in ("materials", "products") if line in run.costs})
+    return other

@@ -1,0 +1,51 @@
+"""What a plant did, step by step, in a form that can be joined, stored and played again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ehms.core.ledger import Ledger
+from ehms.core.snapshot import Setpoints, to_arrays, to_lists
+from ehms.series.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    grid: Grid
+    setpoints: Setpoints
+    series: Setpoints
+
+    @classmethod
+    def of(cls, slices: Sequence[Ledger]) -> "Trace":
+        return cls.joined([cls(own.grid, own.setpoints, own.snapshot.series) for own in slices])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Trace"]) -> "Trace":
+        def whole(field: str) -> Setpoints:
+            return {
+                asset: {
+                    name: np.concatenate(
+                        [getattr(own, field)[asset].get(name, np.zeros(len(own.grid))) for own in parts]
+                    )
+                    for name in named
+                }
+                for asset, named in getattr(parts[-1], field).items()
+            }
+
+        edges = np.concatenate([[parts[0].grid.start], *(own.grid.ends for own in parts)])
+        return cls(Grid(edges), whole("setpoints"), whole("series"))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "edges": self.grid.edges.tolist(),
+            "setpoints": to_lists(self.setpoints),
+            "series": to_lists(self.series),
+        }
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> "Trace":
+        return cls(
+            Grid(np.array(document["edges"])), to_arrays(document["setpoints"]), to_arrays(document["series"])
+        )

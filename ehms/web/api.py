@@ -1,0 +1,205 @@
+"""The JSON API. The console uses nothing else."""
+
+import time
+from collections.abc import Callable
+from typing import Annotated, Any, get_args
+
+from fastapi import APIRouter, Body, HTTPException, Query, Security
+from fastapi.security import HTTPBearer
+
+from ehms.assets.meter.physics import METER
+from ehms.control.controller import Controller
+from ehms.control.window import View, Window
+from ehms.core.override import Action, Override
+from ehms.errors import InputError, suggest
+from ehms.planning.plan import Plan
+from ehms.series.clock import DAY, HOUR, Instant, iso, parse_time
+from ehms.series.forecast import QUARTER
+from ehms.series.intervals import Series
+from ehms.site.overrides import OverrideRequest, fitting, read_override
+from ehms.web import answers
+from ehms.web.agenda import agenda
+from ehms.web.backroom import Backroom
+from ehms.web.charts import plan_chart, shown_signals
+
+WEB = "web"
+_LOOKS_BACK, _LONGEST_SPAN = 6 * HOUR, 400 * DAY
+# Access checks the token, and the site the body. These only describe them.
+_WRITE: dict[str, Any] = {"dependencies": [Security(HTTPBearer(auto_error=False))]}
+_SCHEMA = {
+    "type": "object",
+    "properties": OverrideRequest.model_json_schema()["properties"],
+    "required": ["by"],
+}
+Request = Annotated[Any, Body(json_schema_extra=_SCHEMA)]
+Time = Annotated[str | None, Query(description="ISO 8601, on the site's clock unless it has an offset")]
+
+
+class Api:
+    def __init__(self, window: Window, backroom: Backroom) -> None:
+        self.window, self.backroom = window, backroom
+
+    def router(self) -> APIRouter:
+        router = APIRouter(prefix="/api", tags=["api"])
+        reads: dict[str, Callable[..., Any]] = {
+            "/site": self.site,
+            "/status": self.status,
+            "/plan": self.plan,
+            "/plans": self.plans,
+            "/plans/{number}": self.past_plan,
+            "/board": self.board,
+            "/measurements/{asset}/{signal}": self.measurements,
+            "/savings": self.savings,
+        }
+        for path, endpoint in reads.items():
+            router.get(path)(endpoint)
+        router.post("/overrides/preview", **_WRITE)(self.preview)
+        router.post("/overrides", **_WRITE)(self.override)
+        return router
+
+    @property
+    def _view(self) -> View:
+        if self.window.view is None:
+            raise HTTPException(503, "the service is starting")
+        return self.window.view
+
+    def site(self) -> answers.SiteFacts:
+        """What does not change while the site file stays."""
+        site = self._view.site
+        return answers.SiteFacts(
+            name=site.name,
+            description=site.spec.description,
+            timezone=site.zone.key,
+            currency=site.currency,
+            signals={"/".join(key): signal.unit for key, signal in site.signals().items()},
+            actions={action: fitting(site, action) for action in get_args(Action)},
+        )
+
+    def status(self) -> answers.Status:
+        """Health, the ladder, alarms, overrides, and each signal's latest value."""
+        view, self.window.watched = self._view, time.monotonic()
+        return answers.Status.model_validate(
+            {
+                **view.status,
+                "time": iso(view.time, view.site.zone),
+                "healthy": view.healthy,
+                "alarms": view.alarms,
+                "signals": {"/".join(key): value for key, value in view.known.items()},
+                "peak_kw": view.peak_kw,
+            }
+        )
+
+    def plan(self) -> Plan:
+        """The latest plan, as `ehms plan --json` prints one."""
+        view = self._view
+        if view.plan is None:
+            raise HTTPException(404, "there is no plan yet")
+        return view.plan.model_copy(update={"explanations": view.explanations})
+
+    def plans(
+        self, until: Time = None, limit: Annotated[int, Query(ge=1, le=1000)] = 50
+    ) -> list[answers.PastCycle]:
+        """The recorded cycles, newest first."""
+        zone, latest = self._view.site.zone, self._moment("until", until, float("inf"))
+        rows = self.window.read(lambda history: history.cycles(latest, limit))
+        return [answers.PastCycle(**{**row, "time": iso(row["time"], zone)}) for row in rows]
+
+    def past_plan(self, number: int) -> Plan:
+        """A recorded plan."""
+        cycle = self.window.read(lambda history: history.cycle(number))
+        if cycle is None or cycle.plan is None:
+            raise HTTPException(
+                404, f"cycle {number} " + (f"gave no plan: {cycle.error}" if cycle else "is not on record")
+            )
+        return Plan.model_validate(cycle.plan)
+
+    def board(self, plan: int | None = None) -> answers.Board:
+        """The latest plan or a recorded one, beside what was measured, ready to be drawn."""
+        view = self._view
+        shown = self.plan() if plan is None else self.past_plan(plan)
+        span = (shown.grid.start // QUARTER * QUARTER - _LOOKS_BACK, shown.grid.end)
+        measured = self.window.read(
+            lambda history: {key: history.means(*key, *span) for key in shown_signals(view.site)}
+        )
+        since, kw = view.time // QUARTER * QUARTER, view.known.get((METER, "power"))
+        if kw is not None and since < view.time < span[1]:  # its quarter-hour is not yet on record
+            measured[METER, "power"] = measured[METER, "power"].overlaid(Series.of([(since, view.time, kw)]))
+        return answers.Board(
+            plan=plan or view.status["plan"],
+            **shown.model_dump(include={"cost", "breakdown", "energy_kwh", "peak_kw", "explanations"}),
+            hours=round(float(shown.grid.hours.sum()), 2),
+            shortfalls=[{**own.model_dump(), "text": str(own)} for own in shown.shortfalls],
+            agenda=agenda(view) if plan is None else [],
+            chart=plan_chart(view.site, shown, measured, view.peak_kw, view.time),
+        )
+
+    def measurements(
+        self, asset: str, signal: str, start: Time = None, end: Time = None
+    ) -> answers.Measurements:
+        """A signal's quarter-hourly means. Default: of the last day."""
+        view = self._view
+        if (known := view.site.signals().get((asset, signal))) is None:
+            hint = suggest(f"{asset}/{signal}", map("/".join, view.site.signals()))
+            raise HTTPException(404, f"the site has no such signal{hint}")
+        after = self._moment("end", end, view.time)
+        if not 0 <= after - (first := self._moment("start", start, after - DAY)) <= _LONGEST_SPAN:
+            raise InputError("'start' must be before 'end', by 400 days at most")
+        series, zone = (
+            self.window.read(lambda history: history.means(asset, signal, first, after)),
+            view.site.zone,
+        )
+        intervals = [
+            answers.Interval(start=iso(a, zone), end=iso(b, zone), value=v) for a, b, v in series.intervals()
+        ]
+        return answers.Measurements(unit=known.unit, intervals=intervals)
+
+    def savings(self) -> answers.Savings:
+        """The billing month so far, against price-blind work. Ask again while it is `pending`."""
+        view = self._view
+        (own, pending), zone = self.backroom.saving(view), view.site.zone
+        if own is None:
+            return answers.Savings(pending=pending)
+        return answers.Savings(
+            pending=pending, start=iso(own.start, zone), end=iso(own.end, zone), hours=round(own.hours, 2),
+            cost=round(own.cost, 2), baseline_cost=round(own.baseline_cost, 2),
+            saving=round(own.baseline_cost - own.cost, 2),
+        )  # fmt: skip
+
+    def preview(self, body: Request) -> answers.Preview:
+        """What an override would cost, and what would be missed. It changes nothing."""
+        site, snapshot = self.window.ask(lambda controller: (controller.site, controller.snapshot()))
+        request = read_override(site, self._view.time, body)
+        if not isinstance(request, Override):
+            raise InputError("a cancellation has no preview")
+        before, after = self.backroom.preview(site, snapshot, request)
+        known = {(own.name, own.rule): own.amount for own in before.shortfalls[::-1]}
+        return answers.Preview(
+            until=iso(request.until, site.zone),
+            cost_before=before.cost,
+            cost_after=after.cost,
+            extra_cost=round(after.cost - before.cost, 6),
+            peak_kw_before=before.peak_kw,
+            peak_kw_after=after.peak_kw,
+            new_shortfalls=[
+                {**own.model_dump(), "text": str(own)}
+                for own in after.shortfalls
+                if own.amount > 1.01 * known.get((own.name, own.rule), 0)
+            ],
+            beyond_plan=request.until > snapshot.grid.end,
+        )
+
+    def override(self, body: Request) -> answers.Accepted:
+        """Apply an override, or cancel one with `id`, `cancel` and `by`."""
+
+        def apply(controller: Controller) -> str:
+            request = controller.overrides.receive(controller.now(), WEB, body)
+            controller.request("override")
+            return request.id
+
+        return answers.Accepted(id=self.window.ask(apply))
+
+    def _moment(self, name: str, written: str | None, otherwise: Instant) -> Instant:
+        try:
+            return parse_time(written, self._view.site.zone) if written else otherwise
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None

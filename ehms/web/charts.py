@@ -1,0 +1,224 @@
+"""A plan, and what was measured, as panels on one time axis. static/charts.js draws them."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel
+
+from ehms.assets.battery.physics import Battery
+from ehms.assets.meter.physics import METER
+from ehms.assets.store.physics import Store
+from ehms.assets.zone.physics import Zone
+from ehms.control.messages import Key
+from ehms.control.summaries import PRICE
+from ehms.core.asset import Asset
+from ehms.feeder.physics import FEEDER, Feeder
+from ehms.planning.plan import Plan
+from ehms.series.clock import Instant, parse_time
+from ehms.series.grid import Array, Grid
+from ehms.series.intervals import Series
+from ehms.site.site import Site
+from ehms.units import factor
+from ehms.web.wording import doing, has_tasks
+
+Role = Literal["planned", "measured", "guessed", "limit", "bound", "rival", "ideal"]
+_LEVELS = ("level", "soc", "temperature")
+
+
+class Line(BaseModel):
+    name: str
+    role: Role
+    points: list[tuple[float, float, float]]
+    """The start and the end, in seconds since 1970, and the value."""
+    at_ends: bool = False
+    """Whether each value holds at its end, like a level, and not throughout."""
+
+
+class Bar(BaseModel):
+    start: float
+    end: float
+    label: str
+    role: Role = "planned"
+    height: float = 1.0
+    task: bool = False
+
+
+class Panel(BaseModel):
+    group: str
+    title: str
+    unit: str = ""
+    size: Literal["row", "strip", "medium", "tall"] = "strip"
+    from_zero: bool = False
+    lines: list[Line] = []
+    bars: list[Bar] = []
+
+
+class Chart(BaseModel):
+    zone: str
+    start: float
+    end: float
+    now: float | None = None
+    panels: list[Panel]
+    trouble: list[Bar] = []
+
+
+def line(name: str, role: Role, steps: Grid | Series, values: Array, at_ends: bool = False) -> Line:
+    points = np.array([steps.starts, steps.ends, np.round(values, 6)]).T
+    return Line(name=name, role=role, points=points[np.isfinite(values)].tolist(), at_ends=at_ends)
+
+
+def shown_signals(site: Site) -> list[Key]:
+    """Those whose record the chart of a plan has a place for."""
+    names = (*_LEVELS, "on", "output", "position")
+    keys = [key for key in site.signals() if key[1] in names or key == (FEEDER, "voltage")]
+    return [PRICE, (METER, "power"), *keys]
+
+
+def plan_chart(
+    site: Site,
+    plan: Plan,
+    measured: Mapping[Key, Series] | None = None,
+    peak_kw: float | None = None,
+    now: Instant | None = None,
+) -> Chart:
+    measured = {key: series for key, series in (measured or {}).items() if series}
+    start = min([plan.grid.start, *(float(series.starts[0]) for series in measured.values())])
+    drawing = _Drawing(site, plan, measured, Grid.between(start, plan.grid.end))
+    trouble = [
+        Bar(start=parse_time(own.start), end=parse_time(own.end), label=str(own), role="limit")
+        for own in plan.shortfalls
+    ]
+    panels = [drawing.price(), drawing.power(peak_kw), *drawing.work(), *drawing.values()]
+    order = ["Electricity", "Work", "Flows", "Levels", "Feeder"]
+    panels.sort(key=lambda panel: order.index(panel.group))
+    return Chart(zone=site.zone.key, start=start, end=plan.grid.end, now=now, panels=panels, trouble=trouble)
+
+
+class _Drawing:
+    def __init__(self, site: Site, plan: Plan, measured: Mapping[Key, Series], span: Grid) -> None:
+        self.site, self.plan, self.measured, self.span = site, plan, measured, span
+
+    def _planned(self, name: str, role: Role, values: list[Any], at_ends: bool = False) -> Line:
+        return line(name, role, self.plan.grid, np.array(values, float), at_ends)
+
+    def _past(self, key: Key, name: str = "measured", scale: float = 1.0) -> list[Line]:
+        own = self.measured.get(key)
+        return [line(name, "measured", own, own.values * scale)] if own else []
+
+    def _level(self, name: str, role: Role, value: float | None) -> list[Line]:
+        return [] if value is None else [line(name, role, self.span, np.array([value], float))]
+
+    def price(self) -> Panel:
+        plan = self.plan
+        guessed = [any(name.endswith("/price") for name in step.filled) for step in plan.steps]
+        prices = np.array([step.price for step in plan.steps])
+        lines = [
+            *self._past(PRICE, "past", factor(f"{plan.currency}/kWh", plan.price_unit)),
+            line("known", "planned", plan.grid, np.where(guessed, np.nan, prices)),
+            line("forecast", "guessed", plan.grid, np.where(guessed, prices, np.nan)),
+        ]
+        return _panel("Electricity", "Price", plan.price_unit, lines, size="medium")
+
+    def power(self, peak_kw: float | None) -> Panel:
+        steps, connection = self.plan.steps, self.site.spec.tariff.connection_limit
+        lines = [
+            self._planned("planned", "planned", [step.power_kw for step in steps]),
+            *self._past((METER, "power")),
+            self._planned("utility's limit", "limit", [step.limit_kw for step in steps]),
+            *self._level("month's peak", "bound", peak_kw or None),
+            *self._level(
+                "connection", "limit", connection if (connection or 0) < 1.5 * self.plan.peak_kw else None
+            ),
+        ]
+        return _panel("Electricity", "Power", "kW", lines, size="tall", from_zero=True)
+
+    def work(self) -> Iterator[Panel]:
+        plan, units = self.plan, dict[str, list[Bar]]()
+        for name, values in plan.steps[0].setpoints.items():
+            if "on" in values:
+                units[name] = [*self._ran(name), *self._runs(name)]
+            elif "batch" in values:
+                units[name] = []
+        for task in plan.tasks:
+            end = parse_time(task.end) if task.end else plan.grid.end
+            size = f"{task.size:.3g} {plan.units[task.asset].get('size', '')}" if task.size else ""
+            label = f"{task.name * (task.name != task.unit)} {size}".strip() or task.name
+            units.setdefault(task.unit, []).append(
+                Bar(start=parse_time(task.start), end=end, label=label, task=True)
+            )
+        return (Panel(group="Work", title=name, size="row", bars=bars) for name, bars in units.items())
+
+    def _ran(self, name: str) -> Iterator[Bar]:
+        for start, end, share in (
+            self.measured.get((name, "on"), Series.of([])).until(self.plan.grid.start).intervals()
+        ):
+            if share > 0.5:
+                yield Bar(start=start, end=end, label="ran", role="measured")
+
+    def _runs(self, name: str) -> Iterator[Bar]:
+        plan = self.plan
+        kw = np.abs([step.expected[name].get("power", 1.0) for step in plan.steps])
+        labels = [step.setpoints[name]["on"] and doing(plan, step, name) for step in plan.steps]
+        for label, group in groupby(range(len(labels)), labels.__getitem__):
+            if label:
+                steps = list(group)
+                height = float(0.3 + 0.7 * kw[steps[0]] / kw.max()) if kw.max() else 1.0
+                yield Bar(
+                    start=plan.grid.starts[steps[0]],
+                    end=plan.grid.ends[steps[-1]],
+                    label=label,
+                    height=height,
+                )
+
+    def values(self) -> Iterator[Panel]:
+        plan = self.plan
+        for name, first in plan.steps[0].expected.items():
+            told = plan.steps[0].setpoints.get(name, {})
+            is_flow = told and "on" not in told and not has_tasks(plan, name)
+            groups = dict.fromkeys(_LEVELS, "Levels") | {
+                "output": "Flows",
+                "offer": "Flows",
+                "position": "Feeder",
+            }
+            groups |= {"voltage": "Feeder"} if name == FEEDER else {"power": "Flows"} if is_flow else {}
+            for signal in (signal for signal in first if signal in groups):
+                values = [step.expected[name][signal] for step in plan.steps]
+                if signal == "level" and not any(values) and (name, signal) not in self.measured:
+                    continue
+                lines = [
+                    self._planned("planned", "planned", values, signal in _LEVELS),
+                    *self._past((name, signal)),
+                ]
+                band = _band(self.site.assets.get(name), signal, max(values))
+                lines += [
+                    own
+                    for word, edge in zip(("min", "max"), band, strict=True)
+                    for own in self._level(word, "bound", edge)
+                ]
+                title, unit = "voltage" if name == FEEDER else name, plan.units[name].get(signal, "")
+                yield _panel(
+                    groups[signal],
+                    title,
+                    unit,
+                    lines,
+                    from_zero=signal in ("level", "soc", "power", "output", "offer"),
+                )
+
+
+def _panel(group: str, title: str, unit: str, lines: list[Line], **rest: Any) -> Panel:
+    return Panel(group=group, title=title, unit=unit, lines=[own for own in lines if own.points], **rest)
+
+
+def _band(asset: Asset | None, signal: str, highest: float) -> tuple[float | None, float | None]:
+    if isinstance(asset, Store) and signal == "level":  # a far ceiling would flatten the line
+        return asset.band[0] or None, asset.highest if asset.highest <= 5 * highest else None
+    if isinstance(asset, Battery) and signal == "soc":
+        return (
+            100 * asset.cells.lowest / asset.cells.capacity,
+            100 * asset.cells.highest / asset.cells.capacity,
+        )
+    if isinstance(asset, Zone) and signal == "temperature":
+        return asset.band
+    return asset.limits.band if isinstance(asset, Feeder) else (None, None)
