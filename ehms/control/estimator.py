@@ -140,7 +140,11 @@ class Estimator:
         news: dict[str, dict[str, float]] = defaultdict(dict)
         for (asset, signal), new in self._new.items():
             self._held[asset, signal] = new[-1]
-            if new[-1][0] > now - self._lifetimes[asset, signal]:
+            # A count that comes late would credit its gain to the time after it.
+            is_count = self.signals[asset, signal].counts_up
+            if new[-1][0] > now - (
+                self.site.control.lateness if is_count else self._lifetimes[asset, signal]
+            ):
                 news[asset][signal] = new[-1][1]
         for key, rule in self.rules.items():
             if rule.fresh_with and self.latest(key) and key not in self.awaited:

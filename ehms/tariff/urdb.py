@@ -30,7 +30,7 @@ class Imported:
 
 def import_urdb(text: str) -> Imported:
     try:
-        record = json.loads(text)
+        record = json.loads(text, parse_float=lambda own: int(n) if (n := float(own)).is_integer() else n)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}: not valid JSON: {error.msg}") from None
     if isinstance(record, dict) and "items" in record:
@@ -65,7 +65,8 @@ class _Rate:
         """For each period, where each of its tiers begins and its price."""
         periods = []
         for index, tiers in enumerate(self.fields.pop(key, [])):
-            odd = {tier.get("unit", unit) for tier in tiers} - {unit}
+            units = {str(tier.get("unit") or unit).strip() for tier in tiers}
+            odd = {own for own in units if own.casefold() != unit.casefold()}
             if odd and len(tiers) > 1:
                 self.result.ignored.append(f"{key}[{index}]: tiers in {odd.pop()}; only the first is used")
                 tiers = tiers[:1]

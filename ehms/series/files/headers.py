@@ -49,7 +49,11 @@ def in_usual_case(unit: str) -> str:
 
     def mended(word: re.Match[str]) -> str:
         uniform = word[0].islower() or word[0].isupper()
-        return _USUAL_CASE.get(word[0].lower(), word[0]) if uniform or word[0] == "Eur" else word[0]
+        return (
+            _USUAL_CASE.get(word[0].lower(), word[0])
+            if uniform or word[0] in ("Eur", "Kwh", "KWh", "Mwh", "Kw")
+            else word[0]
+        )
 
     unit = (
         re.sub(r"(?i)(?<=w)hr\b", lambda hours: hours[0][0], unit.strip())

@@ -224,8 +224,11 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 def _with_units(above: list[str], row: list[str]) -> list[str]:
     """The names above joined with their units, if `row` is a row of units; else `row`."""
-    units = [cell.strip("[]()") for cell in row]
+    units = [cell.strip("[]()").strip("-–") for cell in row]
     if len(above) < len(row) or not all(is_unit(unit) for unit in units[1:] if unit):
         return row
     units += [""] * (len(above) - len(row))
-    return [f"{name} [{unit}]" if unit else name for name, unit in zip(above, units, strict=True)]
+    return [
+        f"{name} [{unit}]" if unit and not stated_unit(name) else name
+        for name, unit in zip(above, units, strict=True)
+    ]

@@ -74,6 +74,7 @@ def run_day(case: Case, span: Span, carried: dict[str, Any] | None) -> Day:
             plant.draw_noise()
             wire.report()
             slices += plant.advance(min(plant.time + case.tick, span[1]))
+        wire.report()
         controller.take_in(plant.time)
         image = base64.b64encode(zlib.compress(history.database.image(), 1)).decode()
     record = {"trace": Trace.of(slices).to_json(), "states": plant.states}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+from ehms.assets.store.physics import Store
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
 from ehms.planning.formulate import formulate_site
@@ -41,6 +42,12 @@ def blind_run(case: Case, closings: list[States]) -> dict[str, Any]:
         done, closing = days[1] / len(closings), dict(closings[days[1] - 1])
         for name, level in opening.items():
             closing[name] = {**closing[name], "level": level + done * (closings[-1][name]["level"] - level)}
+            if (
+                isinstance(store := site.assets[name], Store)
+                and not (store.production or store.price)
+                and done < 1
+            ):
+                closing[name]["total"] = 0.0  # a by-product would tie it to the run's days
         ledgers.append(price_blind(site, _snapshot(case, days, states, closing), make_plan))
         states = ledgers[-1].states
     return _result(ledgers, 0)

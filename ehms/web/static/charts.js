@@ -184,7 +184,9 @@ class Chart {
     const lines = (panel.lines ?? []).map((line) => ({ ...line, seen: line.points.filter((p) => p[1] >= from && p[0] < to) }));
     let [low, high] = panel.from_zero ? [0, 0] : [Infinity, -Infinity];
     for (const [, , value] of lines.flatMap((line) => line.seen)) [low, high] = [Math.min(low, value), Math.max(high, value)];
-    const flat = !(high - low > 1e-9), y = (value) => (flat ? height / (low ? 2 : 1) : (height * (high - value)) / (high - low));
+    const flat = !(high - low > 1e-9), grain = flat ? 1 : 10 ** Math.floor(Math.log10((high - low) / 3));
+    if (!flat) [low, high] = [Math.floor(low / grain + 0.2) * grain + 0, Math.ceil(high / grain + (large ? 0.1 : -1e-6)) * grain];
+    const y = (value) => (flat ? height / (low ? 2 : 1) : (height * (high - value)) / (high - low));
     const valueAt = (line, at) => line.points.find((p) => p[0] <= at && at < p[1] + (at === this.data.now && line.role === "measured"))?.[2];
     this.title(node, large ? `${panel.title}, ${unit}` : panel.title, this.left / 8);
     for (const value of !isFinite(low) ? [] : flat ? [low] : height > HEIGHTS.medium ? [low, (low + high) / 2, high] : [low, high])

@@ -1,0 +1,113 @@
+import json
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from ehms.cli.backtest import _choices
+from ehms.series.clock import DAY, HOUR, iso
+from ehms.simulation.backtest.case import Case
+from ehms.simulation.backtest.runner import Job, run_jobs
+from ehms.site.loading import load_site
+from tests.brokers import HOST
+from tests.sites import MONDAY, ehms, ehms_json
+
+SITE = """
+name: tiny
+timezone: UTC
+control: {step: 3 h, every: 3 h, horizon: 24 h, margin: 0 %, gap: 0 %}
+tariff: {currency: EUR, energy: {file: prices.csv}}
+stores: {flour: {produce: 3 t per day}}
+processes: {mill: {rate: 0 .. 1 t/h, makes: {flour: 1}, power: 10 kWh/t}}
+"""
+# One step of 30 kWh a day. The cheapest is the third on the first day, and the last on the second.
+PRICES = [5, 4, 1, 4, 4, 4, 4, 4, 5, 4, 3, 4, 4, 4, 4, 2]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "site.yaml").write_text(SITE)
+    rows = "".join(f"{iso(MONDAY + 3 * HOUR * n)},{price}\n" for n, price in enumerate(PRICES))
+    (tmp_path / "prices.csv").write_text(f"time,price [EUR/kWh]\n{rows}")
+    return tmp_path
+
+
+def summary(folder, *overrides, **settings):
+    case = Case("tiny", load_site(folder, overrides), (MONDAY, MONDAY + 2 * DAY), noise=0, **settings)
+    with ThreadPoolExecutor(1) as pool:
+        return run_jobs([Job(case, folder / f"work{len(settings)}")], pool, lambda _: None)[0].summary
+
+
+def test_only_what_was_known_then_is_used(folder):
+    day_ahead, live = summary(folder), summary(folder, published=None)
+    assert (day_ahead["cost"], day_ahead["baseline_cost"], day_ahead["foresight_cost"]) == (90, 300, 90)
+    assert day_ahead["share_of_foresight"] == 1 and day_ahead["shortfalls"] == day_ahead["notes"] == []
+    # Without day-ahead prices, the second day is expected to be like the first.
+    assert live["cost"] >= 30 * (1 + 3) and live["foresight_cost"] == 90
+    assert live["produced"] == day_ahead["produced"] == {"flour": {"amount": 6, "unit": "t"}}
+
+
+def test_of_other_files_only_the_past_is_known(folder):
+    rows = "".join(f"{iso(MONDAY + HOUR * n)},{n}\n" for n in range(48))
+    (folder / "load.csv").write_text(f"time,kW\n{rows}")
+    site = load_site(folder, ["background.hall={power: {file: load.csv}}"])
+    known = Case("tiny", site, (MONDAY, MONDAY + 2 * DAY)).as_known(lambda: MONDAY + 12 * HOUR)
+    assert [file.series(0, 0).ends[-1] - MONDAY for file in known.files().values()] == [12 * HOUR, DAY]
+
+
+def test_a_demand_charge_counts_for_the_share_of_its_month(folder):
+    result = summary(folder, "tariff.demand={price: 0.15 EUR/kW}")
+    assert result["baseline_breakdown"]["demand"] == pytest.approx(0.15 * 10 * 2 / 30)
+
+
+def test_a_stopped_backtest_goes_on_to_the_same_result(folder):
+    command = [sys.executable, "-m", "ehms", "backtest", ".", "--noise=0", "--jobs=1", "--json"]
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as first:
+        assert "2026-06-01 done" in first.stderr.readline()
+        first.send_signal(signal.SIGINT)
+        assert "Traceback" not in first.stderr.read()
+    done = ehms(*command[3:], cwd=folder)
+    result = json.loads(done.stdout)
+    assert "resuming" in done.stderr and "2026-06-01 done" not in done.stderr
+    assert (result["cost"], result["saving"], result["cycles"]) == (90, 210, 16)
+    page = (folder / "backtest.html").read_text()
+    assert "210.00 EUR" in page and " src=" not in page and not (folder / "backtest.html.partial").exists()
+
+
+def test_a_sweep_on_a_dask_cluster(folder):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, host=HOST, dashboard_address=None, processes=False, protocol="tcp"
+    ) as cluster:
+        sweep = "--sweep=processes.mill.power=10 kWh/t,20 kWh/t"
+        result = ehms_json(
+            "backtest", ".", sweep, "--noise=0", "--dask", cluster.scheduler_address, cwd=folder
+        )
+        assert cluster.scheduler.n_tasks >= 8
+    assert [(case["case"], case["cost"]) for case in result["cases"]] == [
+        ("processes.mill.power=10 kWh/t", 90),
+        ("processes.mill.power=20 kWh/t", 180),
+    ]
+
+
+def test_sweeps_combine_and_keep_commas_in_brackets():
+    assert _choices(["a={x: 1, y: [2, 3]},null", "b=1"]) == [
+        ("a={x: 1, y: [2, 3]}", "b=1"),
+        ("a=null", "b=1"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--to=2026-06-09"], "prices.csv reaches from 2026-06-01T00:00:00+00:00 to 2026-06-03"),
+        (["--sweep=control.stp=1h"], "--sweep control.stp=1h: control.stp: unknown key"),
+        (["--html=prices.csv"], "name another"),
+    ],
+)
+def test_bad_input_is_named_before_any_work(folder, arguments, cause):
+    done = ehms("backtest", ".", *arguments, cwd=folder)
+    assert done.returncode == 2 and cause in done.stderr

@@ -1,0 +1,104 @@
+import json
+import threading
+import time
+import urllib.error
+import urllib.request
+from contextlib import contextmanager
+
+import pytest
+
+from ehms.control.window import Window
+from ehms.planning.planner import make_plan
+from ehms.series.clock import HOUR
+from ehms.simulation.savings import Savings
+from ehms.site.loading import examples, load_site
+from ehms.site.operation import WebSpec
+from ehms.web.server import serving
+from tests.brokers import wait_until
+from tests.loop import Loop, loop_site
+
+MILL = """
+stores: {flour: {produce: 2 t per day by 03:00}}
+processes: {mill: {rate: 1 .. 2 t/h, makes: {flour: 1}, power: 10 kWh/t}}
+"""
+OFF = {"action": "off", "asset": "mill", "for": "2 h", "by": "Ann"}
+
+
+@contextmanager
+def api(loop, token="sesame"):
+    window, stop = Window(), threading.Event()
+    window.serve(loop.controller)
+
+    def serve():
+        while not stop.is_set():
+            window.serve_until(loop.controller, time.monotonic() + 0.05)
+
+    def call(path, body=None, token=token):
+        headers = {"Content-Type": "application/json", "Authorization": f"Bearer {token}"}
+        request = urllib.request.Request(address + path, body and json.dumps(body).encode(), headers)
+        try:
+            with urllib.request.urlopen(request, timeout=120) as answer:
+                return answer.status, json.load(answer)
+        except urllib.error.HTTPError as error:
+            return error.code, json.load(error)["detail"]
+
+    (thread := threading.Thread(target=serve)).start()
+    try:
+        with serving(window, WebSpec(port=0), token) as address:
+            yield call
+    finally:
+        stop.set()
+        thread.join()
+
+
+def test_a_preview_costs_an_override_and_changes_nothing():
+    loop = Loop(loop_site(MILL, prices=[5, 1, 3]))
+    loop.exchange()
+    with api(loop) as call:
+        preview = call("api/overrides/preview", OFF)[1]
+        assert (preview["cost_before"], preview["extra_cost"], preview["new_shortfalls"]) == (20, 40, [])
+        longer = call("api/overrides/preview", {**OFF, "for": "3 h"})[1]
+        assert longer["extra_cost"] == -20 and longer["new_shortfalls"][0]["amount"] == 2
+        assert loop.controller.overrides.active == {}
+        assert call("api/overrides", OFF, "guess")[0] == call("api/overrides/preview", OFF, "")[0] == 401
+        assert call("api/overrides", {**OFF, "asset": "mil"}) == (
+            422,
+            "there is no asset 'mil'; did you mean 'mill'?",
+        )
+        identity = call("api/overrides", OFF)[1]["id"]
+    assert [(row["source"], row["body"]["id"]) for row in loop.history.overrides(0)] == [("web", identity)]
+    assert loop.run(3 * HOUR).did("mill") == [0, 0, 2]
+
+
+def test_reads_and_their_errors():
+    loop = Loop(loop_site(MILL, prices=[5, 1, 3])).run(3 * HOUR)
+    loop.exchange()
+    with api(loop, token=None) as call:
+        assert call("api/overrides", OFF)[0] == 403
+        assert [own["id"] for own in call("api/plans?until=2026-06-01T01:30")[1]] == [2, 1]
+        assert call("api/plans/1")[1]["cost"] == 20 and call("api/plans/99")[0] == 404
+        hour = call("api/measurements/grid/power?start=2026-06-01T01:00&end=2026-06-01T02:00")[1]
+        assert [own["value"] for own in hour["intervals"]] == [20] * 4 and hour["unit"] == "kW"
+        assert "did you mean 'grid/power'" in call("api/measurements/grid/powr")[1]
+        assert call("api/plans?until=soon")[0] == call("api/plans?limit=0")[0] == 422
+        assert {"/api/status", "/api/overrides"} <= call("openapi.json")[1]["paths"].keys()
+        # 20 kWh at 1 EUR, where a price-blind mill takes them at 5.
+        assert wait_until(lambda: call("api/savings")[1]["saving"], 90) == pytest.approx(80)
+
+
+def test_a_day_without_readings_is_left_out_of_the_savings():
+    loop = Loop(loop_site(MILL, "control.every=6 h", prices=[5, 1, 3])).run(4 * HOUR)
+    loop.restart(down=20 * HOUR)
+    loop.run(7 * HOUR)
+    saving = Savings(loop.site, lambda query: query(loop.history), make_plan).to_date(loop.now)
+    assert (saving.hours, saving.baseline_cost - saving.cost) == (6, pytest.approx(80))
+
+
+def test_the_board_shows_every_kind_of_asset():
+    loop = Loop(load_site(examples()["energy-hub"], ["control.mode=control", "control.improve_for=0.01 s"]))
+    loop.exchange()
+    with api(loop) as call:
+        board = call("api/board")[1]
+    titles = {panel["title"] for panel in board["chart"]["panels"]}
+    assert {"mill", "kiln", "roaster", "meal", "battery", "pv", "packing_hall", "staff"} <= titles
+    assert {entry["asset"] for entry in board["agenda"]} == {asset.name for asset in loop.site.commanded}
