@@ -58,7 +58,7 @@ def print_results(results: Sequence[Result], report: Path) -> None:
         if len(results) == 1:
             print()
             print_bills(summary, {name: TITLES[name] for name in result.ledgers})
-        if summary["share_of_foresight"] is not None:
+        if (summary["share_of_foresight"] or 0) > 0:
             print(f"Won      {summary['share_of_foresight']:.1%} of what perfect foresight saves")
         print_verdict(summary)
         for note in summary["notes"]:

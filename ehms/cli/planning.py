@@ -74,6 +74,8 @@ def plan(
         "control.step": ("--step", step),
         "control.gap": ("--gap", gap),
         "control.time_limit": ("--time-limit", None if time_limit is None else f"{time_limit} s"),
+        # Whoever names a time or a gap wants all of that time used to reach it.
+        "control.improve_for": ("--time-limit", None if time_limit is None and gap is None else "1 d"),
         "control.exact": ("--exact", exact or None),
         "control.solver": ("--solver", solver),
     }

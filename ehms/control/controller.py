@@ -19,7 +19,7 @@ from ehms.control.driver import Driver
 from ehms.control.estimator import Estimator
 from ehms.control.forecaster import Forecaster
 from ehms.control.inbox import Inbox
-from ehms.control.intake import Intake
+from ehms.control.intake import FILE_CHANGED, Intake
 from ehms.control.messages import Outbound, Report
 from ehms.control.overrides import Overrides
 from ehms.control.sampling import Sampler
@@ -45,6 +45,10 @@ _HEARTBEAT = 10.0
 _CLOCK_JUMP = 30.0
 _PRUNE_EVERY = 300.0
 _MOST_REASONS = 10
+_ROUTINE = ("schedule", "start")
+_AT_LEISURE = (*_ROUTINE, "new prices", "new forecast")
+# Each cycle takes less of the last gap for granted, so that every so often it is searched again.
+_FORGETTING = 0.98
 _OVERTAKEN = "overtaken by the next step"
 
 
@@ -158,7 +162,7 @@ class Controller:
             parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
             self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, at_leisure: bool = False) -> Snapshot:
         """What a plan made now would start from."""
         now, control = self.estimator.time, self.site.control
         grid = Grid.covering(now, control.step, control.horizon, self.site.zone)
@@ -174,18 +178,23 @@ class Controller:
             previous=self.plan.setpoints_on(grid) if self.plan else {},
             overrides=self.authority.holds(grid.end),
             margin=control.margin,
+            open_gap=_FORGETTING * self.plan.open_gap if self.plan else 0.0,
         )
-        return Sampler(self.estimator).adding(snapshot, self.plan)
+        return Sampler(self.estimator).adding(snapshot, self.plan, at_leisure)
 
     def begin(self) -> Cycle | None:
         """Freeze the inputs of the next cycle, if one is wanted and none is running. Call it after a tick."""
         now = self.estimator.time
         if self._running or not self._reasons or (self.authority.missing and self._settling(now)):
             return None
-        options = Options.of(self.site.control, routine=self._reasons == ["schedule"])
+        hurried = any(own not in _AT_LEISURE and not own.endswith(FILE_CHANGED) for own in self._reasons)
+        has_plan = self.plan is not None and self.plan.grid.index(now) is not None
+        # After a limit or a fault, the plant needs its setpoints now. The next plans improve on them.
+        effort = 10 if not has_plan else 0.5 if hurried else 1 if {*self._reasons} <= {*_ROUTINE} else 10
+        options = Options.of(self.site.control, effort)
         blind = self.authority.blind or not self.commander.commands
         self._running = Cycle(
-            now, self._reasons, self.site, self.snapshot(), options, self.estimator.known(), blind
+            now, self._reasons, self.site, self.snapshot(not hurried), options, self.estimator.known(), blind
         )
         self._reasons = []
         self.forecaster.foresee(self._running.snapshot)

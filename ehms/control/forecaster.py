@@ -27,7 +27,7 @@ from ehms.tariff.energy.physics import ENERGY
 from ehms.units import factor, offset
 
 PRICE = (ENERGY, "price")
-REACH = 8 * DAY
+_REACH = 8 * DAY
 # Quarter-hours that must be on record before a forecast, or a margin, rests on them.
 _ENOUGH, _ENOUGH_SURPRISES = 88, 12
 # The margin covers this share of the surprises of so many days, within so long of the same time of day.
@@ -110,14 +110,14 @@ class Forecaster:
         if not source.signed and series.values.min() < 0:
             raise InputError(f"{'/'.join(key)} cannot be negative")
         series = self._told[key].overlaid(series) if key in self._told else series
-        self._told[key], self._learnt_at = series.during(now - DAY, now + 4 * REACH), None
+        self._told[key], self._learnt_at = series.during(now - DAY, now + 4 * _REACH), None
         self._save(now)
 
     def tend(self, now: Instant) -> None:
         """Learn afresh each hour. The very latest measurements correct each plan by way of the states."""
         if self._learnt_at is not None and now // HOUR == self._learnt_at // HOUR:
             return
-        self._learnt_at, span = now, (now - HOUR, now + max(self.site.control.horizon + DAY, REACH))
+        self._learnt_at, span = now, (now - DAY - HOUR, now + self.site.control.horizon + DAY)
         learnt = {key: self._of_input(key, span) for key in self._measured} | self._of_meter(span)
         learnt[PRICE] = self._of_prices(span)
         self.knowledge.clear()
@@ -156,7 +156,7 @@ class Forecaster:
         """Only from a feed. A few hours' prices, as from a utility's event, say nothing of other days."""
         end = self.prices.ends[-1] if self.prices else 0.0
         recent = self.prices.during(end - 3 * DAY, end)
-        if (recent.ends - recent.starts).sum() < 2 * DAY - HOUR or end < span[0] - REACH:
+        if (recent.ends - recent.starts).sum() < 2 * DAY - HOUR or end < span[0] - _REACH:
             return None
         return forecast(self.prices, max(end, span[0]), span[1], self.site.zone)
 

@@ -31,6 +31,7 @@ from ehms.series.clock import Instant
 from ehms.units import factor
 
 OVERRIDE = "override"
+FILE_CHANGED = " was read again"
 
 
 class Intake:
@@ -156,7 +157,7 @@ class Intake:
         for name, file in self.site.files().items():
             try:
                 if file.refresh():
-                    reasons.append(f"{file.shown} changed")
+                    reasons.append(f"{file.shown}{FILE_CHANGED}")
                     self.file_faults.pop(name, None)
             except InputError as error:
                 self.file_faults[name] = f"{error}; its earlier values stay in use"

@@ -81,6 +81,8 @@ class Asset(ABC):
     """Whether it can feed power in."""
     weather: ClassVar[tuple[str, ...]] = ()
     """The inputs that are forecasts of the weather, and so may turn out wrong."""
+    approximated = False
+    """Whether its formulation may only approximate its physics, so that a bound needs a model of its own."""
     offers_reserve = False
     can_rest: ClassVar[bool] = True
     """Whether it can be held `at_rest`, if it has setpoints."""

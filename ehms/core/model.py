@@ -59,6 +59,7 @@ class Model:
         self.owner = ""
         """The asset that is being formulated."""
         self.constraints: list[Any] = []
+        self.deferred: set[int] = set()
         self.slacks: list[Slack] = []
         self.costs: list[Expression] = []
         self.made: dict[str, list[Expression]] = defaultdict(list)
@@ -127,8 +128,10 @@ class Model:
     def binary(self, allowed: Array | float = 1.0) -> Variable:
         return self.variable(0, allowed, integer=True)
 
-    def require(self, *constraints: Any) -> None:
+    def require(self, *constraints: Any, deferred: bool = False) -> None:
+        """`deferred`: they hardly bind until the integers are whole, so a relaxation may leave them out."""
         self.constraints += constraints
+        self.deferred.update(rule.id for rule in constraints if deferred)
 
     def total(self, terms: list[Expression]) -> Expression:
         constant = sum(

@@ -35,6 +35,10 @@ class Problem:
     """+1 or -1 for a fine-grained integer, such as a tap, that is best rounded last and that way; else 0."""
     priority: Array
     """Integers of a higher priority decide more, and are settled first."""
+    line: Array
+    """The production line that a column belongs to; -1 if all share it."""
+    deferred: Array
+    """The rows that a relaxation is hardly weaker without, and far quicker."""
     polynomials: tuple[PolynomialRows, ...] = ()
     followers: Array = field(default_factory=lambda: np.zeros((2, 0), int))
     """Columns of binaries that only tell whether another column is above zero, and those others."""
@@ -51,6 +55,18 @@ class Problem:
         lower[columns] = upper[columns] = np.clip(values, lower[columns], upper[columns])
         return replace(self, lower=lower, upper=upper, integer=self.integer & (lower < upper))
 
+    def part(self, columns: Array, rows: Array, x: Array) -> "Problem":
+        """Only the columns and rows that these masks mark. The other columns are held at `x`."""
+        held, matrix, numbers = np.where(columns, 0, x), self.rows[rows], np.cumsum(columns) - 1
+        used = matrix @ held
+        return Problem(
+            self.cost[columns], self.objective(held),
+            matrix[:, columns], self.row_lower[rows] - used, self.row_upper[rows] - used,
+            self.lower[columns], self.upper[columns], self.integer[columns],
+            self.rounding[columns], self.priority[columns], self.line[columns], self.deferred[rows],
+            followers=numbers[self.followers[:, columns[self.followers].all(axis=0)]],
+        )  # fmt: skip
+
     def minimising(self, cost: Array) -> "Problem":
         return replace(self, cost=cost, offset=0.0)
 
@@ -61,6 +77,7 @@ class Problem:
             rows=sp.vstack([self.rows, sp.csr_array(rows)], format="csr"),
             row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, count)]),
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
+            deferred=np.concatenate([self.deferred, np.zeros(count, bool)]),
         )
 
     def with_columns(self, cost: Array) -> "Problem":
@@ -75,4 +92,5 @@ class Problem:
             integer=np.concatenate([self.integer, np.zeros(count, bool)]),
             priority=np.concatenate([self.priority, np.zeros(count)]),
             rounding=np.concatenate([self.rounding, np.zeros(count)]),
+            line=np.concatenate([self.line, np.full(count, -1)]),
         )

@@ -38,8 +38,12 @@ class Snapshot:
     peak_aims: dict[str, float] = field(default_factory=dict)
     """Per demand charge, the kW up to which a higher peak pays over the rest of its period."""
     sample: "Snapshot | None" = None
-    """Days that stand for that rest. If given, the aims are worked out afresh from it."""
+    """A day that stands for that rest. If given, the aims are worked out afresh from it."""
+    sampled: float | None = None
+    """The day of the latest sample."""
     is_sample: bool = False
+    open_gap: float = 0.0
+    """The gap to the relaxation that an earlier search could not close, and this one need not."""
     overrides: tuple[Override, ...] = ()
 
     def _overridden(self, asset: str, *actions: str) -> Array:
@@ -68,7 +72,9 @@ class Snapshot:
             "open_ended": self.open_ended,
             "peak_aims": self.peak_aims,
             "sample": self.sample and self.sample.to_json(),
+            "sampled": self.sampled,
             "is_sample": self.is_sample,
+            "open_gap": self.open_gap,
         }
 
     @classmethod

@@ -57,6 +57,7 @@ class FeederState(State):
 class Feeder(Asset):
     kind = "feeder"
     stage = Stage.FEEDER
+    approximated = True
 
     def __init__(
         self, network: Network, bus: int, limits: Limits, billed: list[int], steppers: list[Stepper]

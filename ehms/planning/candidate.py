@@ -18,6 +18,7 @@ class Candidate:
     bound: float
     approximate: bool
     curve_errors: dict[str, float]
+    open_gap: float
 
     @property
     def cost(self) -> float:

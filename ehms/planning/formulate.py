@@ -4,11 +4,14 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
+from ehms.core.asset import Stage
 from ehms.core.guide import Guide
 from ehms.core.ledger import Ledger
 from ehms.core.model import Model, Variable, formulate
@@ -16,6 +19,7 @@ from ehms.core.problem import PolynomialRows, Problem
 from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.core.wish import Rank, Wish
 from ehms.feeder.physics import FEEDER
+from ehms.planning.affine import Reader, added, stacked
 from ehms.planning.holds import formulate_holds
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
@@ -132,24 +136,26 @@ def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -
         model.owner = asset.name
         formulate(asset, model)
         formulate_holds(asset, model)
-    return _compiled(model)
+    return _compiled(model, {name for name, own in site.assets.items() if own.stage >= Stage.FEEDER})
 
 
-def _compiled(model: Model) -> Formulation:
-    # The zero term gives a column to a variable that no row uses.
-    unused = 0 * cp.sum(cp.hstack([declared.variable for declared in model.variables]))
-    stated = cp.Problem(cp.Minimize(sum(model.costs) + unused), model.constraints)
-    data, _, inverse = stated.get_problem_data(cp.HIGHS)
-    cost, first_columns = np.asarray(data["c"], dtype=float), data["param_prob"].var_id_to_col
+def _compiled(model: Model, shared_assets: set[str]) -> Formulation:
+    firsts = np.cumsum([0, *(declared.variable.size for declared in model.variables)]).tolist()
+    first_columns = {own.variable.id: first for own, first in zip(model.variables, firsts, strict=False)}
+    read = Reader(first_columns)
+    objective = added([read(cost) for cost in model.costs], 1)
+    cost = np.bincount(objective.columns, objective.values, firsts[-1]).astype(float)
 
     def columns(variable: Variable) -> Array:
         return np.asarray(first_columns[variable.id] + np.arange(variable.size))
 
     lower, upper = np.full(len(cost), -np.inf), np.full(len(cost), np.inf)
+    shared = np.zeros(len(cost), bool)
     integer, (rounding, priority) = np.zeros(len(cost), bool), np.zeros((2, len(cost)))
     for declared in model.variables:
         own = columns(declared.variable)
         lower[own], upper[own] = declared.lower, declared.upper
+        shared[own] = declared.owner in shared_assets or bool(np.any(declared.rounding))
         integer[own], rounding[own], priority[own] = declared.integer, declared.rounding, declared.priority
     polynomials = tuple(
         PolynomialRows(
@@ -159,10 +165,14 @@ def _compiled(model: Model) -> Formulation:
         )
         for result, polynomial, inputs in model.polynomials
     )
-    rows = sp.csr_array(data["A"])
+    excesses = stacked([read(rule.expr) for rule in model.constraints])
+    rows, row_upper = excesses.matrix(len(cost)), -excesses.constant
     rows.eliminate_zeros()
-    row_lower = np.where(np.arange(rows.shape[0]) < data["dims"].zero, data["b"], -np.inf)
-    offset = float(inverse[-1][cp.settings.OFFSET])
+    equalities = [isinstance(rule, cp.constraints.Equality) for rule in model.constraints]
+    sizes = [rule.size for rule in model.constraints]
+    row_lower = np.where(np.repeat(equalities, sizes), row_upper, -np.inf)
+    deferred = np.repeat([rule.id in model.deferred for rule in model.constraints], sizes)
+    offset = float(objective.constant[0])
     pairs = [np.array([columns(binary), columns(leader)]) for binary, leader in model.followers]
     followers = np.hstack([np.zeros((2, 0), int), *pairs])
     problem = Problem(
@@ -170,13 +180,27 @@ def _compiled(model: Model) -> Formulation:
         offset,
         rows,
         row_lower,
-        data["b"],
+        row_upper,
         lower,
         upper,
         integer,
         rounding,
         priority,
+        _lines(rows, shared, integer & ~np.isin(np.arange(len(cost)), followers[0])),
+        deferred,
         polynomials,
         followers,
     )
     return Formulation(model, problem, first_columns)
+
+
+def _lines(rows: Any, shared: Array, decides: Array) -> Array:
+    """Columns that are tied by more than the meter. Those with nothing to decide serve all the others."""
+    own = rows[abs(rows) @ shared == 0]
+    graph = (
+        sp.block_array([[None, own.T], [own, None]], format="csr")
+        if own.shape[0]
+        else sp.eye_array(len(shared))
+    )
+    labels = connected_components(graph, directed=False)[1][: len(shared)]
+    return np.where(np.isin(labels, labels[decides & ~shared]), labels, -1)

@@ -25,6 +25,8 @@ class Found:
     """As last solved: with the misses held at their least."""
     x: Array | None
     bound: float
+    relaxed: float = -np.inf
+    """The bound from the relaxation alone."""
 
     @property
     def objective(self) -> float:
@@ -35,4 +37,4 @@ class Found:
 
     def or_better(self, x: Array | None, bound: float = -np.inf) -> "Found":
         better = x is not None and self.problem.objective(x) < self.objective - 1e-9
-        return Found(self.problem, x if better else self.x, max(self.bound, bound))
+        return Found(self.problem, x if better else self.x, max(self.bound, bound), self.relaxed)

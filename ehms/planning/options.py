@@ -18,7 +18,8 @@ class Options:
         return self.time_limit if self.improve_for is None else self.improve_for
 
     @classmethod
-    def of(cls, control: ControlSpec, routine: bool = False) -> "Options":
-        """A `routine` plan only moves the last one on, and so needs less time to improve."""
-        improve_for = None if control.improve_for is None else control.improve_for * (1 if routine else 10)
-        return cls(control.solver, control.gap, control.time_limit, control.exact, improve_for)
+    def of(cls, control: ControlSpec, effort: float = 10.0) -> "Options":
+        """`effort` multiplies `improve_for`. The default is that of a plan from scratch."""
+        return cls(
+            control.solver, control.gap, control.time_limit, control.exact, control.improve_for * effort
+        )

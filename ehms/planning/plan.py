@@ -111,6 +111,9 @@ class Plan(_Record):
     """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
     peak_aims_kw: dict[str, float] = {}
     """Per demand charge, the peak that was thought worth its price over the rest of the billing period."""
+    sampled: float | None = None
+    open_gap: float = 0.0
+    """For the next plan's snapshot, like `sampled`."""
     price_unit: str
     units: dict[str, dict[str, str]]
     tasks: list[PlannedTask] = []

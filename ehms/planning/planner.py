@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ehms.core.guide import Mode
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
+from ehms.planning.bound import Bound
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import first_guide
 from ehms.planning.options import Options
@@ -19,6 +21,8 @@ from ehms.planning.rounds import Rounds
 from ehms.planning.solvers import find_solver
 from ehms.site.site import Site
 
+_SAMPLE_PATIENCE = 2.0
+
 
 def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     """Formulate, solve and verify. Raises NoResultError if that gives no verified plan."""
@@ -26,15 +30,24 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     solver = find_solver(name)
     began, deadline = time.perf_counter(), Deadline(options.time_limit)
     if snapshot.sample:
-        aims = peak_aims(site, snapshot.sample, solver, deadline.share(0.25))
-        snapshot = replace(snapshot, peak_aims=aims, sample=None)
+        aims = peak_aims(site, snapshot.sample, solver, _SAMPLE_PATIENCE, deadline.share(0.25))
+        aims = {name: max(kw, snapshot.peak_aims.get(name, 0.0)) for name, kw in aims.items()}
+        snapshot = replace(snapshot, peak_aims=snapshot.peak_aims | aims, sample=None)
     guide = first_guide(site, snapshot)
     rounds = Rounds(site, snapshot, options, guide)
-    best = first = rounds.run(solver, deadline.share(0.5) if options.exact else deadline)
-    bound = best.bound
-    if first.approximate:
-        hurried = snapshot.previous and options.improve_for is not None
-        bound = -np.inf if hurried else rounds.bound(solver, best, deadline)
+    # The other core proves a bound meanwhile. A plan that only moves the last one on does without.
+    wanted = any(own.approximated for own in site.assets.values()) and not (
+        snapshot.previous and options.improve_for is not None
+    )
+    proof = Bound(site, snapshot, guide) if wanted else None
+    with ThreadPoolExecutor(1) as other_core:
+        proven = other_core.submit(proof.solve, {}, solver, deadline.left / 2) if proof else None
+        best = first = rounds.run(solver, deadline.share(0.5) if options.exact else deadline)
+    bound = -np.inf if first.approximate else best.bound
+    if first.approximate and proof and proven:
+        bound = (
+            proof.solve(misses, solver, deadline.left) if (misses := proof.misses(best)) else proven.result()
+        )
     if options.exact and first.curve_errors:
         guide.mode, guide.around = Mode.EXACT, best.ledger
         with contextlib.suppress(NoResultError):  # the plan that it started from still stands

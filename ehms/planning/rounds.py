@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehms.core.guide import Guide, Mode
+from ehms.core.guide import Guide
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank
@@ -16,8 +16,9 @@ from ehms.planning.formulate import Formulation, formulate_site
 from ehms.planning.found import Found, Tolerance
 from ehms.planning.options import Options
 from ehms.planning.search import Search
-from ehms.planning.solvers import Effort, Solver
+from ehms.planning.solvers import Solver
 from ehms.planning.steady import steadied
+from ehms.planning.twins import untangled
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.grid import Array
 from ehms.site.site import Site
@@ -25,8 +26,8 @@ from ehms.site.site import Site
 _MOST_ROUNDS = 15
 # A plan that holds is not refined beyond this round.
 _ENOUGH_ROUNDS = 4
-# The steps after the search are small LPs, worth a moment even when the search has used up the time.
-_CLOSING_SECONDS = 2.0
+# Later plans may leave this much more open than a search could, as the gap wavers from step to step.
+_LEEWAY = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +38,15 @@ class Rounds:
     guide: Guide
 
     def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
-        guide, best, open_gap = self.guide, None, 0.0
+        guide, best, open_gap, inherited = self.guide, None, 0.0, self.snapshot.open_gap
         keep = start.ledger.setpoints if start else self.snapshot.previous
         # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
         first_proof = int(guide.has_feeder and not keep)
         for guide.round in range(_MOST_ROUNDS):
+            began = deadline.left
             formulation = formulate_site(self.site, self.snapshot, guide)
+            # To steady, verify and write a plan takes a few times as long as to formulate it.
+            closing = min(0.03 * began + 6 * (began - deadline.left), began / 4)
             approximate = bool(formulation.model.learners)
             searching = not approximate or guide.round >= first_proof
             patience = self.options.patience / (1 + 3 * (guide.round > first_proof))
@@ -50,9 +54,11 @@ class Rounds:
             search = Search(solver, *formulation.columns_of(keep), seconds * searching)
             tiers = formulation.tiers(self.site.ranks)
             # What one round could not close, the next will not either.
-            tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
+            tolerance = Tolerance(
+                self.options.gap, coarseness=max(formulation.coarseness, open_gap, inherited)
+            )
             try:
-                found = search.run(formulation.problem, tiers, tolerance, deadline)
+                found = search.run(formulation.problem, tiers, tolerance, Deadline(deadline.left - closing))
             except NoResultError:
                 if best is None:
                     raise
@@ -60,6 +66,8 @@ class Rounds:
             open_gap = (found.objective - found.bound) * searching if np.isfinite(found.bound) else 0.0
             x = self._steadied(formulation, found, search, tiers, deadline)
             keep, accepted = formulation.setpoints(x), formulation.accepted_misses(x)
+            if not any(wish.key in accepted for wish in formulation.wishes if wish.rank == Rank.COMMITMENTS):
+                keep = untangled(self.site, self.snapshot, keep)
             try:
                 ledger = verify(self.site, self.snapshot, keep, accepted)
             except VerificationError as error:
@@ -72,9 +80,13 @@ class Rounds:
                 ledger = error.ledger
             else:
                 plan = self._candidate(formulation, ledger, accepted, found.problem.objective(x), found.bound)
+                gap = plan.objective - found.relaxed
+                usual = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, inherited))
+                is_new = searching and usual.at(plan.objective) < gap < np.inf
+                plan = replace(plan, open_gap=_LEEWAY * gap if is_new else inherited)
                 settled = not approximate or (searching and self._settled(plan, best))
                 best = plan if best is None or plan.beats(best) else best
-                if settled:
+                if settled or deadline.left < 3 * closing:
                     break
             formulation.learn(ledger)
             guide.around = ledger
@@ -93,7 +105,7 @@ class Rounds:
         if formulation.problem.polynomials:
             return found.x
         previous = formulation.columns_of(self.snapshot.previous)[0]
-        seconds = max(deadline.left, _CLOSING_SECONDS)
+        seconds = deadline.left / 2
         x = steadied(found.problem, found.x, formulation.movable, previous, search.solver, seconds)
         if x is not None:
             return x
@@ -120,7 +132,7 @@ class Rounds:
         bound -= max(objective - sum(ledger.costs.values()), 0)
         model = formulation.model
         approximate = bool(model.learners) or model.restricted
-        return Candidate(ledger, accepted, misses, objective, bound, approximate, model.curve_errors)
+        return Candidate(ledger, accepted, misses, objective, bound, approximate, model.curve_errors, 0.0)
 
     def _settled(self, found: Candidate, best: Candidate | None) -> bool:
         """Whether another round is unlikely to gain: this one ended where it was linearised."""
@@ -133,21 +145,3 @@ class Rounds:
             np.abs(found.ledger.grid_kw).sum(), 1e-9
         )
         return bool(self.snapshot.previous) and moved < 0.05
-
-    def bound(self, solver: Solver, best: Candidate, deadline: Deadline) -> float:
-        """A cost that no plan which misses as little can beat, whatever the approximations left out."""
-        bare = replace(self.snapshot, margin=0.0)
-        formulation = formulate_site(
-            self.site, bare, replace(self.guide, mode=Mode.BOUND, around=best.ledger)
-        )
-        problem = formulation.problem.relaxed()
-        for rank in self.site.ranks:
-            if (weights := formulation.shortfall(rank)).any():
-                allowed = sum(
-                    best.accepted.get(wish.key, 0) / wish.scale
-                    for wish in formulation.wishes
-                    if wish.rank == rank
-                )
-                problem = problem.with_rows(weights[None, :], -np.inf, max(allowed, best.misses[rank]) + 1e-9)
-        bound = solver.solve(problem, Effort(max(deadline.left, _CLOSING_SECONDS))).bound
-        return bound if np.isfinite(bound) else -np.inf

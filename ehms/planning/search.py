@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ehms.planning.deadline import Deadline
 from ehms.planning.dive import Diver, Node
 from ehms.planning.found import Found, Tolerance
 from ehms.planning.neighbourhood import improved
+from ehms.planning.parts import Parts, is_large
+from ehms.planning.repair import unaffected
 from ehms.planning.solvers import Effort, Solver
 from ehms.planning.staged import staged
 from ehms.planning.sweep import swept
@@ -23,6 +26,10 @@ _NO_MISS = 1e-8
 _DOUBTFUL_MISS = 0.02
 _WORTH_A_SOLVE = 0.05
 _FIRST_NODES = 500
+# Of its share of the gap. Most parts lose far less, and the last solve wins some of it back.
+_BEARABLE = 5
+# In fewer seconds than this, the solver gets nowhere on a whole problem.
+_LONG_RUN = 2.0
 
 
 _LIMITS = Tolerance(1e-3, _NO_MISS)
@@ -46,6 +53,7 @@ class Search:
     steps: Array
     """Per column, its step; NaN if it has none."""
     patience: float = np.inf
+    splits: bool = True
 
     def run(
         self, problem: Problem, tiers: dict[Rank, Array], tolerance: Tolerance, deadline: Deadline
@@ -56,11 +64,7 @@ class Search:
             if level == len(ranks):
                 return _Goal(held, tolerance, self.patience)
             rank = ranks[level]
-            return _Goal(
-                held.minimising(tiers[rank]),
-                _AIDS.get(rank, _LIMITS),
-                self.patience if rank in _AIDS else np.inf,
-            )
+            return _Goal(held.minimising(tiers[rank]), _AIDS.get(rank, _LIMITS), self.patience)
 
         # Most often nothing need be missed, or only the lowest ranks: start as far down as a dive succeeds.
         for first in reversed(range(len(ranks) + 1)):
@@ -77,6 +81,8 @@ class Search:
             found = self._prove(
                 found, aim.tolerance, budget.within(until.left) if found.x is not None else budget
             )
+            if level < len(ranks) and ranks[level] not in _AIDS and _is_in_doubt(found):
+                found = self._prove(found, aim.tolerance, budget)
             if found.x is None:
                 raise NoResultError(_no_plan(found.bound))
             if level < len(ranks):
@@ -90,23 +96,37 @@ class Search:
             return Found(
                 problem, self._complete(problem, deadline) if start is None else start, -np.inf
             ), deadline
+        if self.splits and is_large(problem):
+            parts = Parts(problem, self.steps, self.solver, deadline)
+            found = parts.solved(tolerance, partial(self._solve_part, deadline))
+            return found.or_better(start), deadline.within(goal.patience)
         diver = Diver(problem, self.solver, deadline)
         if (root := diver.root) is None:
             return Found(problem, start, -np.inf), deadline
-        found, room = Found(problem, None, root.objective), tolerance.at(root.objective)
+        found, room = Found(problem, None, root.objective, root.objective), tolerance.at(root.objective)
         priority = problem.priority[diver.columns]
         is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
         # However short the patience, the taps are set afresh once: that is quick, and gains much.
         obligatory = int(diver.rounding.any())
-        for attempt, kept in enumerate(self._parts_to_keep(diver.columns, is_light)):
+        solved: list[bool] = []
+        for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
             if found.x is not None and attempt > obligatory and diver.deadline is deadline:
                 diver.deadline = deadline.within(goal.patience)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
             if node is not None and node.objective < found.objective - room / 4:
                 found = found.or_better(self._round_off(problem, diver, node, kept, room))
+            solved.append(found.x is not None)
             if found.within(tolerance):
                 break
         return found.or_better(start), diver.deadline.within(goal.patience)
+
+    def _solve_part(self, deadline: Deadline, part: Problem, columns: Array, room: float) -> Array | None:
+        bearable = Tolerance(0, _BEARABLE * room)
+        search = Search(self.solver, self.previous[columns], self.steps[columns], 0.0, splits=False)
+        found = search._dive(_Goal(part, bearable, 0.0), None, deadline)[0]
+        # A bad dive would lift the peak for all the other parts too.
+        seconds = deadline.left / 4 if found.x is None else min(self.patience / 10, deadline.left / 20)
+        return search._solve(found, bearable, deadline.within(seconds), _FIRST_NODES).x
 
     def _round_off(
         self, problem: Problem, diver: Diver, node: Node, kept: Array, room: float
@@ -115,7 +135,7 @@ class Search:
         if np.ptp(problem.priority) and (np.abs(values - values.round()) > 1e-6).any():
             held = problem.fixing(diver.columns[kept], values[kept].round())
             if not problem.followers.size:
-                return staged(held, room, self.solver, diver.deadline)
+                return self._in_stages(held, diver, node, room)
             # Other kinds of asset share the lowest priority, and are too many for one stage.
             weighty = np.flatnonzero(problem.priority[diver.columns] > 0)
             x = staged(
@@ -128,6 +148,16 @@ class Search:
         dived = dived or diver.dive(swept(diver, node, steps, room), room / 500, room)
         return dived.x if dived else None
 
+    def _in_stages(self, problem: Problem, diver: Diver, node: Node, room: float) -> Array | None:
+        """Rounding the weightiest integers mostly does in a few LPs what takes the solver many seconds."""
+        weightiest = problem.priority[diver.columns] == problem.priority.max()
+        if rounded := diver.to_nearest(node, weightiest, room):
+            columns = diver.columns[weightiest]
+            x = staged(problem.fixing(columns, rounded.x[columns].round()), room, self.solver, diver.deadline)
+            if x is not None:
+                return x
+        return staged(problem, room, self.solver, diver.deadline)
+
     def _complete(self, problem: Problem, deadline: Deadline) -> Array | None:
         """The earlier plan as a solution of a problem with polynomials, which no dive can solve."""
         known = ~np.isnan(self.previous)
@@ -137,20 +167,29 @@ class Search:
                 return x
         return None
 
-    def _parts_to_keep(self, columns: Array, is_light: Array) -> Iterator[Array]:
+    def _parts_to_keep(self, diver: Diver, is_light: Array, solved: list[bool]) -> Iterator[Array]:
         """Ever less of the plan in force. It is kept while as good as any other, so plans do not flap."""
-        known, steps = ~np.isnan(self.previous[columns]), self.steps[columns]
-        for share in (1, 3 / 4, 1 / 4, 1 / 16) if known.any() else ():
+        known, steps = ~np.isnan(self.previous[diver.columns]), self.steps[diver.columns]
+        for share in (1, 15 / 16, 3 / 4, 1 / 4, 1 / 16) if known.any() else ():
+            if share == 3 / 4 and not any(solved):
+                stays = unaffected(diver.problem, self.previous, self.steps, self.solver, diver.deadline.left)
+                if stays is not None:
+                    yield np.flatnonzero(known & stays[diver.columns] & ~is_light)
             part = known & (steps <= share * steps[known].max())
             yield np.flatnonzero(part)
-            if (part & is_light).any() and share > 1 / 2:
+            if (part & is_light).any() and share in (1, 3 / 4):
                 yield np.flatnonzero(part & ~is_light)
         yield np.flatnonzero(known)[:0]
 
     def _prove(self, found: Found, tolerance: Tolerance, deadline: Deadline) -> Found:
         """Close the gap: by a short run of the solver, then by neighbourhoods, and last by a long run."""
-        found = self._solve(found, tolerance, deadline.share(0.4), _FIRST_NODES)
-        found = improved(found, self.steps, tolerance, self.solver, deadline.share(0.6))
+        if found.x is not None and is_large(found.problem):
+            return Parts(found.problem, self.steps, self.solver, deadline).improved(found, tolerance)
+        if found.x is None or np.isnan(self.previous).all():
+            found = self._solve(found, tolerance, deadline.share(0.4), _FIRST_NODES)
+        found = improved(
+            found, self.steps, tolerance, self.solver, deadline.share(0.6 if deadline.left > _LONG_RUN else 1)
+        )
         return self._solve(found, tolerance, deadline, None)
 
     def _solve(self, found: Found, tolerance: Tolerance, deadline: Deadline, nodes: int | None) -> Found:
@@ -189,6 +228,13 @@ def _holding(problem: Problem, rank: Rank, weights: Array, found: Found) -> Prob
     # Scaled up, so that the solver's tolerance on this row leaves nothing to trade for money.
     return problem.with_rows(
         weights[None, :] / weights.max(), -np.inf, (found.objective + 1e-10) / weights.max()
+    )
+
+
+def _is_in_doubt(found: Found) -> bool:
+    """Whether the limit might be kept after all, or missed by clearly less. That is worth any time."""
+    return found.objective > _NO_MISS and (
+        found.bound <= _NO_MISS or found.objective - found.bound > _DOUBTFUL_MISS / 4
     )
 
 

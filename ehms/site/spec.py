@@ -53,8 +53,8 @@ class ControlSpec(Spec):
     """Also solve with the true curves, on SCIP. Slow."""
     time_limit: PositiveSeconds = 60.0
     """Stop searching after this long, with the best plan so far. Default: 60 s."""
-    improve_for: Seconds | None = None
-    """Stop improving a scheduled plan after this long, and any other after ten times that."""
+    improve_for: Seconds = 1.0
+    """How long a routine plan is improved; one from scratch or on new prices ten times that. Default: 1 s."""
     margin: Share = 0.02
     """The error in flows and power that the service allows for. Default: 2 %."""
     deviation: Share = 0.1

@@ -156,7 +156,7 @@ def test_a_changed_price_file_replans_and_a_broken_one_does_not(tmp_path):
     assert ["earlier values stay" in message for message in loop.alarms().values()] == [True]
     write([1, 99, *range(3, 13)])
     loop.run(10 * MINUTE)
-    assert reasons(loop)[1:] == [["prices.csv changed"]] and loop.alarms() == {}
+    assert reasons(loop)[1:] == [["prices.csv was read again"]] and loop.alarms() == {}
     assert loop.run(2.5 * HOUR).did("mill") == [2, 0, 2]
 
 

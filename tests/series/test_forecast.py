@@ -39,7 +39,7 @@ def test_a_plant_that_works_on_saturdays_is_learnt():
 
 
 def test_one_holiday_does_not_carry_on():
-    assert ahead(hourly(WEEK * 2 + REST + WEEK[24:])) == pytest.approx(WORKDAY)
+    assert ahead(hourly(WEEK * 5 + REST + WEEK[24:])) == pytest.approx(WORKDAY)
 
 
 def test_the_latest_departure_fades():

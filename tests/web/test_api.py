@@ -78,7 +78,7 @@ def test_reads_and_their_errors():
         assert [own["id"] for own in call("api/plans?until=2026-06-01T01:30")[1]] == [2, 1]
         assert call("api/plans/1")[1]["cost"] == 20 and call("api/plans/99")[0] == 404
         hour = call("api/measurements/grid/power?start=2026-06-01T01:00&end=2026-06-01T02:00")[1]
-        assert [own["value"] for own in hour["intervals"]] == [20] * 4 and hour["unit"] == "kW"
+        assert [own["value"] for own in hour["intervals"]] == pytest.approx([20] * 4) and hour["unit"] == "kW"
         assert "did you mean 'grid/power'" in call("api/measurements/grid/powr")[1]
         assert call("api/plans?until=soon")[0] == call("api/plans?limit=0")[0] == 422
         assert {"/api/status", "/api/overrides"} <= call("openapi.json")[1]["paths"].keys()

@@ -28,9 +28,9 @@ class Arrival(Notice):
 
 
 class Fleet(Asset):
-    counts_steps = True
     kind = "fleet of cars"
     stage = Stage.MACHINES
+    approximated = True
     can_be_stopped = True
 
     def __init__(

@@ -38,7 +38,7 @@ class _Mix:
 
     def __init__(self, model: Model, points: Array, share: Expression, on: Expression) -> None:
         self.model, self.points, self.share, self.on = model, points, share, on
-        self.weights = model.variable(0, 1, size=points.size)
+        self.weights = model.variable(0, 1, steps=np.repeat(np.arange(len(points)), points.shape[1]))
         model.require(self.of(np.ones(points.shape)) == on, self.of(points) == share)
 
     def of(self, values: Array) -> Expression:
@@ -53,7 +53,7 @@ class _Mix:
             count, size = self.points.shape[1], self.points.size
             first, own = steps * count, steps * count + points + 1
             above = self.model.variable(0, 1, steps=steps, integer=True)
-            margin = self.model.variable(-np.inf, size=len(steps))
+            margin = self.model.variable(-np.inf, steps=steps)
             self.model.followers.append((above, margin))
             self.model.require(
                 margin == self.share[steps] - self.points[steps, points + 1],

@@ -83,7 +83,8 @@ class PowerCurves:
         shares = np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)
         return float(self.over_settings(shares[:, None], np.array(self.voltages)).max())
 
-    def add_signals(self, asset: Asset) -> None:
+    def add_to(self, asset: Asset) -> None:
+        asset.approximated = True
         asset.signals["power"] = Signal("its own power, recorded only", "kW")
         asset.signals["reactive_power"] = Signal("its own reactive power, recorded only", "kvar")
         for name, control in self.controls.items():

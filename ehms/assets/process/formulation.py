@@ -8,12 +8,15 @@ from ehms.core.model import Expression, Model, formulate
 @formulate.register
 def formulate_process(process: Process, model: Model) -> None:
     on: Expression
+    most = process.rate.high * process.switching.allowed(model.grid)
     if process.runs_freely and not model.snapshot.forced_on(process.name).any():
-        on, rate = 0.0, model.variable(0, process.rate.high * process.switching.allowed(model.grid))
+        on, rate = 0.0, model.variable(0, most)
         model.derived[process.name, "on"] = lambda: (rate.value > 0) * 1.0
     else:
-        on, rate = switch(process, model).on, model.variable(0, process.rate.high)
-        model.require(rate >= process.rate.low * on, rate <= process.rate.high * on)
+        on, rate = switch(process, model).on, model.variable(0, most)
+        model.require(
+            rate >= process.rate.low * on, rate <= process.rate.high * on, deferred=process.is_proportional
+        )
     model.setpoints[process.name]["rate"] = rate
 
     def linear(coefficients: Linear) -> Expression:

@@ -47,16 +47,22 @@ class Process(Machine):
         }
         self.curves = power if isinstance(power, PowerCurves) else None
         if self.curves:
-            self.curves.add_signals(self)
+            self.curves.add_to(self)
         self.generates = not isinstance(power, PowerCurves) and power[1] < 0
 
     @property
     def runs_freely(self) -> bool:
         """Whether being on means no more than a rate above zero."""
-        if isinstance(self.power, PowerCurves) or self.switching.has_rules or self.is_linked:
+        return self.is_proportional and not (self.rate.low or self.switching.has_rules or self.is_linked)
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether its power and its flows follow from its rate alone."""
+        if isinstance(self.power, PowerCurves):
             return False
-        fixed = (part[0] for part in (self.power, *self.takes.values(), *self.makes.values()))
-        return not (self.rate.low or self.standby_kw or any(fixed))
+        return not (
+            self.standby_kw or any(own[0] for own in (self.power, *self.takes.values(), *self.makes.values()))
+        )
 
     def replay(self, ledger: Ledger) -> None:
         on, rate = self.running(ledger), ledger.setpoints[self.name]["rate"]

@@ -90,7 +90,7 @@ class Store(Asset):
                 "what it holds", unit, required=measured, highest=capacity or np.inf
             )
         if curves:
-            curves.add_signals(self)
+            curves.add_to(self)
         if production:
             self.signals["made"] = Signal(
                 "a totaliser of its inflow; without it, rates are added up", unit, counts_up=True

@@ -36,10 +36,10 @@ def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
     # The two rows on recent starts and stops leave `start` no value but 0 or 1.
     on, start = model.binary(allowed), model.variable(0, 1)
     stop = model.variable(0, 1)
-    model.require(start - stop == on - model.before(on, state.on))
+    model.require(start - stop == on - model.before(on, state.on), deferred=not rules.start_cost)
     for event, least, status in ((start, rules.min_run, on), (stop, rules.min_rest, 1 - on)):
         first = np.minimum(np.searchsorted(grid.starts, grid.starts - least + _ROUNDING), steps)
-        model.require(sums(first, steps + 1, len(grid)) @ event <= status)
+        model.require(sums(first, steps + 1, len(grid)) @ event <= status, deferred=True)
 
     if rules.max_run is not None:
         first = np.searchsorted(grid.starts, grid.ends - rules.max_run - _ROUNDING)

@@ -8,6 +8,9 @@ from ehms.errors import NoResultError
 from ehms.planning.solvers import Effort, Result
 from ehms.series.grid import Array
 
+# With more columns, the interior point method beats the simplex method from scratch.
+_LARGE = 30_000
+
 
 def _build(problem: Problem) -> Any:
     highs, rows = highspy.Highs(), problem.rows
@@ -46,7 +49,7 @@ def solve(problem: Problem, effort: Effort) -> Result:
     highs.setOptionValue("time_limit", effort.seconds)
     highs.setOptionValue("mip_rel_gap", effort.gap)
     highs.setOptionValue("mip_abs_gap", effort.absolute_gap)
-    if _is_degenerate(problem):
+    if _is_degenerate(problem) or (not is_mixed and len(problem.cost) > _LARGE):
         highs.setOptionValue("mip_lp_solver" if is_mixed else "solver", "ipm")
     for heuristic in ("rins", "rens", "root_reduced_cost"):
         highs.setOptionValue(f"mip_heuristic_run_{heuristic}", not effort.lean)

@@ -1,6 +1,7 @@
 """A run's output and closing stocks, reached without regard to prices, or with all of them known."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from ehms.assets.store.physics import Store
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
+from ehms.errors import NoResultError
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
@@ -21,6 +23,7 @@ from ehms.tariff.periods import Billing
 
 # Foresight spans a billing month, unless the model of so many days would have more integers than this.
 _MOST_INTEGERS = 30_000
+_WORTH_A_SECOND_TRY = 0.005
 
 
 def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
@@ -65,22 +68,35 @@ def foreseen_run(case: Case, closings: list[States]) -> dict[str, Any]:
     gaps = []
     for days in pieces:
         snapshot = _snapshot(case, days, states, closings[days[1] - 1])
+        month_end = min(cut for cut in cuts if cut >= days[1])
         if not set(days) <= set(cuts):  # it cannot see the month's peak, so it is told the run's
-            month = closings[min(cut for cut in cuts if cut >= days[1]) - 1 :: -1]
-            aims = {own.name: max(day[own.name]["peak_kw"] for day in month[:2]) for own in charges}
-            snapshot = replace(snapshot, peak_aims=aims)
+            sunk = {own.name: _at_peak(own, snapshot, closings[days[0] : month_end]) for own in charges}
+            snapshot = replace(snapshot, states={**states, **sunk})
         seconds = case.foresight_seconds * max((days[1] - days[0]) / 31, 0.05)
-        plan = make_plan(
-            site, snapshot, Options(site.control.solver, site.control.gap, seconds, improve_for=seconds / 10)
-        )
-        ledgers.append(site.replay(snapshot, plan.setpoints()))
+        options = Options(site.control.solver, site.control.gap, seconds / 2, improve_for=seconds / 40)
+        plan = make_plan(site, snapshot, options)
+        tried = [site.replay(snapshot, plan.setpoints())]
+        if charges and (plan.gap is None or plan.gap > _WORTH_A_SECOND_TRY):
+            # A search is weak at choosing a peak, so it also tries the run's, as if that were paid for.
+            sunk = {own.name: _at_peak(own, snapshot, closings[days[0] : month_end]) for own in charges}
+            with suppress(NoResultError):
+                second = make_plan(site, replace(snapshot, states={**states, **sunk}), options)
+                if len(second.shortfalls) <= len(plan.shortfalls):
+                    tried.append(site.replay(snapshot, second.setpoints()))
+        ledgers.append(min(tried, key=lambda ledger: sum(ledger.costs.values())))
         states = ledgers[-1].states
-        gaps.append(math.inf if plan.bound is None else plan.cost - plan.bound)
+        gaps.append(math.inf if plan.bound is None else sum(ledgers[-1].costs.values()) - plan.bound)
     whole = len(pieces) == len(cuts) - 1
     return {
         **_result(ledgers, 0 if whole else longest),
         "gap": sum(gaps) if whole and sum(gaps) < math.inf else None,
     }
+
+
+def _at_peak(charge: DemandCharge, snapshot: Snapshot, closings: list[States]) -> dict[str, Any]:
+    state = charge.state(snapshot)
+    peak_kw = max(state.peak_kw, *(day[charge.name]["peak_kw"] for day in closings))
+    return state.model_copy(update={"peak_kw": peak_kw}).model_dump(mode="json")
 
 
 def _pieces(first: int, after: int, longest: float) -> list[tuple[int, int]]:

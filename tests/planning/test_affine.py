@@ -1,0 +1,37 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from ehms.planning.affine import Reader
+from ehms.planning.formulate import formulate_site
+from ehms.series.grid import Grid
+from ehms.site.loading import examples, load_site
+from tests.sites import MONDAY
+
+
+@pytest.mark.parametrize("name", examples())
+def test_the_matrices_mean_what_cvxpy_means(name):
+    site = load_site(name)
+    formulation = formulate_site(
+        site, site.snapshot(Grid.covering(MONDAY, site.control.step, 86400, site.zone))
+    )
+    model, problem = formulation.model, formulation.problem
+    x = np.random.default_rng(0).normal(size=len(problem.cost))
+    for declared in model.variables:
+        declared.variable.save_value(x[formulation.columns(declared.variable)])
+    excess = np.concatenate([np.ravel(rule.expr.value) for rule in model.constraints])
+    assert problem.rows @ x - problem.row_upper == pytest.approx(excess, rel=1e-9, abs=1e-7)
+    equal = np.concatenate(
+        [np.full(rule.size, isinstance(rule, cp.constraints.Equality)) for rule in model.constraints]
+    )
+    assert (np.isfinite(problem.row_lower) == equal).all()
+    assert problem.objective(x) == pytest.approx(
+        sum(float(np.sum(model.value(cost))) for cost in model.costs)
+    )
+
+
+def test_what_is_not_linear_is_refused():
+    x = cp.Variable(2)
+    for expression in (cp.multiply(x, x), cp.abs(x), 1 / x):
+        with pytest.raises(TypeError, match="must be linear"):
+            Reader({x.id: 0})(expression)
