@@ -5,13 +5,18 @@ STAMP := .venv/.installed
 EDGE_NODE := tests/drivers/edge_node
 PIP := -m pip --disable-pip-version-check
 
-.PHONY: demo test lint schema lock install check-python
+.PHONY: demo bench test lint schema lock install check-python
 
 demo: $(STAMP)
 	$(BIN)/ehms demo
 
 test: $(STAMP) $(EDGE_NODE)/node_modules
 	$(BIN)/pytest -n 2
+
+# About a quarter of an hour. DATA holds the public price files.
+DATA ?= ../shared/data
+bench: $(STAMP)
+	$(BIN)/python -m benchmarks.speed $(DATA)
 
 # Without npm, the one test that needs this is skipped.
 $(EDGE_NODE)/node_modules: $(EDGE_NODE)/package.json

@@ -19,11 +19,12 @@ MINUTE = 60.0
 
 
 def loop_site(text, *overrides, prices=None, folder=None):
-    """A tiny site in control mode that plans 6 h ahead, every hour, with no margin and no gap.
+    """A tiny site in control mode that plans just 6 h ahead, every hour, with no margin and no gap.
 
     `prices` are per kWh, for the hours from midnight; the last one holds for the rest of the day.
     """
     control = ["mode=control", "every=1 h", "horizon=6 h", "stale_after=2 h", "margin=0 %", "gap=0 %"]
+    control.append("look_beyond=0 h")
     settings = [f"control.{setting}" for setting in control]
     if prices:
         day = [*prices, *[prices[-1]] * (24 - len(prices))]

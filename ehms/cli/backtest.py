@@ -91,7 +91,9 @@ def backtest(
         swept = [(own, f"--sweep {own}") for own in choice]
         site = open_site(name, [HURRY, *(overrides or []), *swept], None, prices, hints)
         refuse_to_overwrite("--html", report, site)
-        label = ", ".join([name if len(site_names) > 1 else site.name] * (len(site_names) > 1 or not choice) + list(choice))
+        label = ", ".join(
+            [name if len(site_names) > 1 else site.name] * (len(site_names) > 1 or not choice) + list(choice)
+        )
         case = Case(label, site, _span(site, first, after), _minute(published), noise, time_limit)
         cases[case.fingerprint] = case
     if not report.parent.is_dir() or report.is_dir():

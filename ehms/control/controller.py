@@ -20,9 +20,9 @@ from ehms.control.estimator import Estimator
 from ehms.control.forecaster import Forecaster
 from ehms.control.inbox import Inbox
 from ehms.control.intake import FILE_CHANGED, Intake
+from ehms.control.lookout import Lookout
 from ehms.control.messages import Outbound, Report
 from ehms.control.overrides import Overrides
-from ehms.control.sampling import Sampler
 from ehms.control.summaries import Summaries, money_flows
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
@@ -47,8 +47,8 @@ _PRUNE_EVERY = 300.0
 _MOST_REASONS = 10
 _ROUTINE = ("schedule", "start")
 _AT_LEISURE = (*_ROUTINE, "new prices", "new forecast")
-# Each cycle takes less of the last gap for granted, so that every so often it is searched again.
-_FORGETTING = 0.98
+# By which `improve_for` is multiplied. After a limit or a fault, the plant needs its setpoints at once.
+_HURRIED, _USUAL, _THOROUGH = 0.5, 1.0, 10.0
 _OVERTAKEN = "overtaken by the next step"
 
 
@@ -162,7 +162,7 @@ class Controller:
             parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
             self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
 
-    def snapshot(self, at_leisure: bool = False) -> Snapshot:
+    def snapshot(self, effort: float = _HURRIED) -> Snapshot:
         """What a plan made now would start from."""
         now, control = self.estimator.time, self.site.control
         grid = Grid.covering(now, control.step, control.horizon, self.site.zone)
@@ -178,23 +178,19 @@ class Controller:
             previous=self.plan.setpoints_on(grid) if self.plan else {},
             overrides=self.authority.holds(grid.end),
             margin=control.margin,
-            open_gap=_FORGETTING * self.plan.open_gap if self.plan else 0.0,
         )
-        return Sampler(self.estimator).adding(snapshot, self.plan, at_leisure)
+        return Lookout(self.estimator).adding(snapshot, self.plan, effort > _HURRIED, effort > _USUAL)
 
     def begin(self) -> Cycle | None:
         """Freeze the inputs of the next cycle, if one is wanted and none is running. Call it after a tick."""
         now = self.estimator.time
         if self._running or not self._reasons or (self.authority.missing and self._settling(now)):
             return None
-        hurried = any(own not in _AT_LEISURE and not own.endswith(FILE_CHANGED) for own in self._reasons)
-        has_plan = self.plan is not None and self.plan.grid.index(now) is not None
-        # After a limit or a fault, the plant needs its setpoints now. The next plans improve on them.
-        effort = 10 if not has_plan else 0.5 if hurried else 1 if {*self._reasons} <= {*_ROUTINE} else 10
+        effort = self._effort(now)
         options = Options.of(self.site.control, effort)
         blind = self.authority.blind or not self.commander.commands
         self._running = Cycle(
-            now, self._reasons, self.site, self.snapshot(not hurried), options, self.estimator.known(), blind
+            now, self._reasons, self.site, self.snapshot(effort), options, self.estimator.known(), blind
         )
         self._reasons = []
         self.forecaster.foresee(self._running.snapshot)
@@ -243,6 +239,13 @@ class Controller:
     def stop(self) -> None:
         self._report("status", self.now(), {**self._status(self.now()), "state": "stopped"})
         self.record.flush(at_once=True)
+
+    def _effort(self, now: Instant) -> float:
+        if self.plan is None or self.plan.grid.index(now) is None:
+            return _THOROUGH
+        if any(own not in _AT_LEISURE and not own.endswith(FILE_CHANGED) for own in self._reasons):
+            return _HURRIED
+        return _USUAL if {*self._reasons} <= {*_ROUTINE} else _THOROUGH
 
     def _tell_usage(self, summaries: list[Any]) -> None:
         for asset, signal, start, _, mean, *_ in summaries if self.site.control.mode == "control" else ():

@@ -117,7 +117,10 @@ class Forecaster:
         """Learn afresh each hour. The very latest measurements correct each plan by way of the states."""
         if self._learnt_at is not None and now // HOUR == self._learnt_at // HOUR:
             return
-        self._learnt_at, span = now, (now - DAY - HOUR, now + self.site.control.horizon + DAY)
+        self._learnt_at, span = (
+            now,
+            (now - DAY - HOUR, now + self.site.control.horizon + self.site.control.look_beyond + DAY),
+        )
         learnt = {key: self._of_input(key, span) for key in self._measured} | self._of_meter(span)
         learnt[PRICE] = self._of_prices(span)
         self.knowledge.clear()

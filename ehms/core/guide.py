@@ -25,6 +25,8 @@ class Guide:
     """The steps in which drawing more power may cost nothing, or less."""
     has_feeder: bool
     mode: Mode = Mode.PIECES
+    roughness: float = 1.0
+    """By which the error that a curve's pieces may have is multiplied."""
     round: int = 0
     lessons: dict[str, Any] = field(default_factory=dict)
     """Per asset, what it has learned in earlier rounds of this plan."""

@@ -68,6 +68,9 @@ class Model:
         self.added: dict[str, list[Expression]] = defaultdict(list)
         self.removed: dict[str, list[Expression]] = defaultdict(list)
         self.arriving: dict[str, float] = defaultdict(float)
+        self.levels: dict[str, Variable] = {}
+        self.inflows: dict[str, Expression] = {}
+        """Those that the outlook steers at the horizon's end."""
         self.room: dict[str, Expression] = {}
         self.power: dict[str, Expression] = {}
         self.reactive: dict[str, Expression] = {}
@@ -168,6 +171,12 @@ class Model:
     def pace(self, wish: Wish) -> Wish:
         """The wish to keep up with something that is due beyond the horizon."""
         return Wish(wish.asset, f"pace for {wish.rule}", Rank.OUTLOOK, wish.unit, wish.scale)
+
+    def follow_outlook(self, asset: str, level: Variable, wish: Wish) -> None:
+        """End at the level that the rough plan of the next days has then, if there is one."""
+        self.levels[asset] = level
+        if aim := self.snapshot.outlook.level(asset, self.grid.end):
+            self.require(level[-1] >= aim - self.slack_once(self.pace(wish)))
 
     def margin(self, wish: Wish) -> Wish:
         """The wish to stay clear of a limit, for a plant that does not follow its plan exactly."""

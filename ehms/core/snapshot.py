@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.core.limit import Limit
+from ehms.core.outlook import Outlook
 from ehms.core.override import Override
 from ehms.series.grid import Array, Grid
 
@@ -35,15 +36,12 @@ class Snapshot:
     """The grid is a slice of a longer run, so rules for the horizon's end do not apply."""
     billed: tuple[float, float] | None = None
     """The span of the bill that the grid is part of. A period's charges count for its share in that."""
-    peak_aims: dict[str, float] = field(default_factory=dict)
-    """Per demand charge, the kW up to which a higher peak pays over the rest of its period."""
-    sample: "Snapshot | None" = None
-    """A day that stands for that rest. If given, the aims are worked out afresh from it."""
-    sampled: float | None = None
-    """The day of the latest sample."""
-    is_sample: bool = False
-    open_gap: float = 0.0
-    """The gap to the relaxation that an earlier search could not close, and this one need not."""
+    outlook: Outlook = field(default_factory=Outlook)
+    typical_day: "Snapshot | None" = None
+    next_days: "Snapshot | None" = None
+    """If these are given, the outlook is worked out afresh from them."""
+    is_typical: bool = False
+    """The grid stands for the rest of the billing period."""
     overrides: tuple[Override, ...] = ()
 
     def _overridden(self, asset: str, *actions: str) -> Array:
@@ -70,11 +68,10 @@ class Snapshot:
             "overrides": [asdict(override) for override in self.overrides],
             "closing": self.closing,
             "open_ended": self.open_ended,
-            "peak_aims": self.peak_aims,
-            "sample": self.sample and self.sample.to_json(),
-            "sampled": self.sampled,
-            "is_sample": self.is_sample,
-            "open_gap": self.open_gap,
+            "outlook": self.outlook.model_dump(),
+            "typical_day": self.typical_day and self.typical_day.to_json(),
+            "next_days": self.next_days and self.next_days.to_json(),
+            "is_typical": self.is_typical,
         }
 
     @classmethod
@@ -87,7 +84,10 @@ class Snapshot:
             limits=tuple(Limit(**limit) for limit in document["limits"]),
             overrides=tuple(Override(**override) for override in document.get("overrides", ())),
             previous=to_arrays(document["previous"]),
-            sample=cls.from_json(document["sample"]) if document.get("sample") else None,
+            outlook=Outlook(**document.get("outlook", {})),
+            **{
+                key: cls.from_json(document[key]) for key in ("typical_day", "next_days") if document.get(key)
+            },
         )
         return cls(**fields)
 

@@ -81,8 +81,11 @@ class Diver:
                 return node
         return None
 
-    def to_nearest(self, node: Node | None, which: Array, room: float) -> Node | None:
-        """Round only these. It suits counts that rise in time, where the nearest is the median start."""
+    def to_nearest(self, node: Node | None, which: Array, loss: float) -> Node | None:
+        """Round only these, each time for at most `loss`.
+
+        It suits counts that rise in time, where the nearest is the median start.
+        """
         while node is not None:
             values = node.x[self.columns]
             off = np.abs(values - values.round()) * which
@@ -90,11 +93,11 @@ class Diver:
                 return node
             plain = np.flatnonzero((off > _INTEGRAL) & (off < _PLAIN))
             tried = self.branch(node, plain, values[plain], values[plain] % 1 > 0.5) if len(plain) else None
-            if tried is not None and tried.objective <= node.objective + room / 8:
+            if tried is not None and tried.objective <= node.objective + loss:
                 node = tried
             else:
                 chosen = np.array([off.argmax()])
-                node = self._round(node, chosen, np.where(values[chosen] % 1 >= 0.5, 1, -1), room / 8, 1)[0]
+                node = self._round(node, chosen, np.where(values[chosen] % 1 >= 0.5, 1, -1), loss, 1)[0]
         return None
 
     def settled(self, node: Node, tolerance: float) -> Node | None:

@@ -24,6 +24,9 @@ from ehms.planning.holds import formulate_holds
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
 
+# Over more steps than this, curves are cut into fewer pieces. The rounds refine them where the plan sits.
+_FINE_STEPS, _ROUGHEST = 200, 16
+
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
@@ -53,7 +56,7 @@ class Formulation:
         """What one step of every tap and the error of one curve are worth, in money."""
         model = self.model
         worth = np.abs(model.guide.around.price) * model.grid.hours
-        kw = model.coarseness_kw + max(model.curve_errors.values(), default=0)
+        kw = model.coarseness_kw + max(model.curve_errors.values(), default=0) / model.guide.roughness
         return float(worth @ kw + model.price_of_peak * kw.max())
 
     def columns_of(self, setpoints: Setpoints) -> tuple[Array, Array]:
@@ -80,13 +83,16 @@ class Formulation:
     def tiers(self, ranks: list[Rank]) -> dict[Rank, Array]:
         return {rank: self.shortfall(rank) for rank in ranks}
 
+    def assign(self, x: Array) -> None:
+        for declared in self.model.variables:
+            declared.variable.save_value(x[self.columns(declared.variable)])
+
     def setpoints(self, x: Array) -> Setpoints:
         """Also gives every variable its value."""
         problem = self.problem
         # Rounded as in the published plan, so that what is verified is what is sent.
         x = np.clip(np.where(problem.integer, x.round(), x.round(9)), problem.lower, problem.upper)
-        for declared in self.model.variables:
-            declared.variable.save_value(x[self.columns(declared.variable)])
+        self.assign(x)
         setpoints: Setpoints = defaultdict(dict)
         for asset, named in self.model.setpoints.items():
             setpoints[asset] = {name: x[self.columns(variable)] for name, variable in named.items()}
@@ -126,7 +132,12 @@ def first_guide(site: Site, snapshot: Snapshot) -> Guide:
         if around.export_price is None
         else np.minimum(around.price, around.export_price) <= 0
     )
-    return Guide(around, worthless, FEEDER in site.assets)
+    return Guide(
+        around,
+        worthless,
+        FEEDER in site.assets,
+        roughness=min(max(len(snapshot.grid) / _FINE_STEPS, 1) ** 2, _ROUGHEST),
+    )
 
 
 def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -> Formulation:

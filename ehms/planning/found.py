@@ -1,6 +1,6 @@
 """The best solution so far, and how good is good enough."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Found:
     bound: float
     relaxed: float = -np.inf
     """The bound from the relaxation alone."""
+    relaxing_seconds: float = 0.0
 
     @property
     def objective(self) -> float:
@@ -37,4 +38,4 @@ class Found:
 
     def or_better(self, x: Array | None, bound: float = -np.inf) -> "Found":
         better = x is not None and self.problem.objective(x) < self.objective - 1e-9
-        return Found(self.problem, x if better else self.x, max(self.bound, bound), self.relaxed)
+        return replace(self, x=x if better else self.x, bound=max(self.bound, bound))

@@ -1,31 +1,70 @@
-"""How high a peak is worth its price. A plan sees one day, but a kW of peak serves the rest of the month."""
+"""Looks beyond the horizon: how high a peak the month repays, and which stocks the next days want."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from ehms.core.guide import Mode
+from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.planning.deadline import Deadline
-from ehms.planning.formulate import formulate_site
+from ehms.planning.formulate import Formulation, first_guide, formulate_site
 from ehms.planning.found import Tolerance
 from ehms.planning.search import Search
 from ehms.planning.solvers import Solver
 from ehms.site.site import Site
 from ehms.tariff.demand.physics import DemandCharge
 
-_TOLERANCE = Tolerance(0.003)
+_TOLERANCE, _PATIENCE = Tolerance(0.003), 2.0
+_ROUGHNESS = 20.0
 
 
-def peak_aims(
-    site: Site, sample: Snapshot, solver: Solver, patience: float, deadline: Deadline
-) -> dict[str, float]:
-    """Per demand charge, the best peak if the rest of its period is like the sample."""
-    formulation = formulate_site(site, sample)
-    search = Search(solver, *formulation.columns_of({}), patience)
+def with_outlook(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadline) -> Snapshot:
+    """Its `typical_day` and `next_days` are used up. Where one gives no plan, the outlook stays as it was."""
+    outlook = snapshot.outlook
+    if snapshot.typical_day:
+        outlook = _with_peaks(outlook, site, snapshot.typical_day, solver, deadline.share(0.7))
+    if snapshot.next_days:
+        days = replace(snapshot.next_days, outlook=Outlook(peak_aims_kw=outlook.peak_aims_kw))
+        outlook = _with_course(outlook, site, days, solver, deadline)
+    return replace(snapshot, outlook=outlook, typical_day=None, next_days=None)
+
+
+def _solve(site: Site, formulation: Formulation, solver: Solver, deadline: Deadline) -> bool:
+    """On success, each variable has its value."""
+    search = Search(solver, *formulation.columns_of({}), _PATIENCE)
     try:
         x = search.run(formulation.problem, formulation.tiers(site.ranks), _TOLERANCE, deadline).x
-    except NoResultError:  # each kW is then weighed against this plan's gain alone
-        return {}
+    except NoResultError:
+        return False
     assert x is not None
-    return {
-        name: round(float(x[formulation.columns(formulation.model.shared[name])][0]), 3)
-        for name, asset in site.assets.items()
-        if isinstance(asset, DemandCharge)
-    }
+    formulation.assign(x)
+    return True
+
+
+def _with_peaks(outlook: Outlook, site: Site, day: Snapshot, solver: Solver, deadline: Deadline) -> Outlook:
+    """With whole integers, since machines add up to a peak in lumps."""
+    formulation, aims = formulate_site(site, day), dict(outlook.peak_aims_kw)
+    if _solve(site, formulation, solver, deadline):
+        for name in (name for name, asset in site.assets.items() if isinstance(asset, DemandCharge)):
+            aims[name] = max(round(float(formulation.model.shared[name].value[0]), 3), aims.get(name, 0.0))
+    return outlook.but(peak_aims_kw=aims)
+
+
+def _with_course(outlook: Outlook, site: Site, days: Snapshot, solver: Solver, deadline: Deadline) -> Outlook:
+    formulation = formulate_site(
+        site, days, replace(first_guide(site, days), mode=Mode.BOUND, roughness=_ROUGHNESS)
+    )
+    problem, model = formulation.problem.relaxed(), formulation.model
+    quick = problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)
+    if not _solve(site, replace(formulation, problem=quick), solver, deadline):
+        return outlook
+    return outlook.but(
+        times=days.grid.ends.tolist(),
+        levels={name: level.value.round(6).tolist() for name, level in model.levels.items()},
+        inflows={
+            name: np.cumsum(model.value(flow) * days.grid.hours).round(6).tolist()
+            for name, flow in model.inflows.items()
+        },
+    )

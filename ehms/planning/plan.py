@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from ehms.core.ledger import Miss
+from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Setpoints
 from ehms.core.task import Task
 from ehms.series.clock import iso
@@ -109,11 +110,7 @@ class Plan(_Record):
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}
     """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
-    peak_aims_kw: dict[str, float] = {}
-    """Per demand charge, the peak that was thought worth its price over the rest of the billing period."""
-    sampled: float | None = None
-    open_gap: float = 0.0
-    """For the next plan's snapshot, like `sampled`."""
+    outlook: Outlook = Outlook()
     price_unit: str
     units: dict[str, dict[str, str]]
     tasks: list[PlannedTask] = []

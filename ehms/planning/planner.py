@@ -3,7 +3,6 @@
 import contextlib
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,14 +13,12 @@ from ehms.planning.bound import Bound
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import first_guide
 from ehms.planning.options import Options
-from ehms.planning.outlook import peak_aims
+from ehms.planning.outlook import with_outlook
 from ehms.planning.plan import Plan
 from ehms.planning.report import write_plan
 from ehms.planning.rounds import Rounds
 from ehms.planning.solvers import find_solver
 from ehms.site.site import Site
-
-_SAMPLE_PATIENCE = 2.0
 
 
 def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
@@ -29,10 +26,7 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     name = "highs" if options.solver == "auto" else options.solver
     solver = find_solver(name)
     began, deadline = time.perf_counter(), Deadline(options.time_limit)
-    if snapshot.sample:
-        aims = peak_aims(site, snapshot.sample, solver, _SAMPLE_PATIENCE, deadline.share(0.25))
-        aims = {name: max(kw, snapshot.peak_aims.get(name, 0.0)) for name, kw in aims.items()}
-        snapshot = replace(snapshot, peak_aims=snapshot.peak_aims | aims, sample=None)
+    snapshot = with_outlook(site, snapshot, solver, deadline.share(0.3))
     guide = first_guide(site, snapshot)
     rounds = Rounds(site, snapshot, options, guide)
     # The other core proves a bound meanwhile. A plan that only moves the last one on does without.

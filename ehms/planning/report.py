@@ -38,9 +38,7 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
         shortfalls=[Shortfall.of(miss, site) for miss in misses],
         accepted_misses=found.accepted,
         curve_error_kw={asset: round(kw, 6) for asset, kw in found.curve_errors.items()},
-        peak_aims_kw=ledger.snapshot.peak_aims,
-        sampled=ledger.snapshot.sampled,
-        open_gap=round(found.open_gap, 6),
+        outlook=ledger.snapshot.outlook.but(open_gap=round(found.open_gap, 6)),
         price_unit=price_unit,
         units={
             asset: {name: signal.unit for name, signal in named.items()}

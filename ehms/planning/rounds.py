@@ -11,6 +11,7 @@ from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank
 from ehms.errors import NoResultError
 from ehms.planning.candidate import Candidate
+from ehms.planning.coarse import coarse_start
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.planning.found import Found, Tolerance
@@ -27,7 +28,7 @@ _MOST_ROUNDS = 15
 # A plan that holds is not refined beyond this round.
 _ENOUGH_ROUNDS = 4
 # Later plans may leave this much more open than a search could, as the gap wavers from step to step.
-_LEEWAY = 1.2
+_LEEWAY = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Rounds:
     guide: Guide
 
     def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
-        guide, best, open_gap, inherited = self.guide, None, 0.0, self.snapshot.open_gap
+        guide, best, open_gap, inherited = self.guide, None, 0.0, self.snapshot.outlook.open_gap
         keep = start.ledger.setpoints if start else self.snapshot.previous
         # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
         first_proof = int(guide.has_feeder and not keep)
@@ -46,12 +47,19 @@ class Rounds:
             began = deadline.left
             formulation = formulate_site(self.site, self.snapshot, guide)
             # To steady, verify and write a plan takes a few times as long as to formulate it.
-            closing = min(0.03 * began + 6 * (began - deadline.left), began / 4)
+            closing = min(0.02 * began + 3 * (began - deadline.left), began / 5)
             approximate = bool(formulation.model.learners)
             searching = not approximate or guide.round >= first_proof
             patience = self.options.patience / (1 + 3 * (guide.round > first_proof))
             seconds = min(patience, deadline.left / (1 + approximate))
-            search = Search(solver, *formulation.columns_of(keep), seconds * searching)
+            rough = (
+                {}
+                if keep
+                else coarse_start(self.site, self.snapshot, formulation.problem, solver, deadline.share(0.5))
+            )
+            search = Search(
+                solver, *formulation.columns_of(keep or rough), seconds * searching, is_rough=bool(rough)
+            )
             tiers = formulation.tiers(self.site.ranks)
             # What one round could not close, the next will not either.
             tolerance = Tolerance(

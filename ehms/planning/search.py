@@ -24,8 +24,13 @@ from ehms.series.grid import Array
 _NO_MISS = 1e-8
 # A plan that may miss this much more than it must is not worth sending.
 _DOUBTFUL_MISS = 0.02
-_WORTH_A_SOLVE = 0.05
+# The solver gets nowhere on a whole problem in less than these seconds, plus the time of so many relaxations.
+_WORTH_A_SOLVE, _RELAXATIONS = 0.05, 10
 _FIRST_NODES = 500
+# What rounding may lose at a time, in gaps. Shifts win most of it back; care comes if time is left.
+_HASTES = (10, 1, 1 / 8)
+# Of the time to improve a plan. Where one dive is poor the next is too, and neighbourhoods do better.
+_FOR_DIVES = 0.5
 # Of its share of the gap. Most parts lose far less, and the last solve wins some of it back.
 _BEARABLE = 5
 # In fewer seconds than this, the solver gets nowhere on a whole problem.
@@ -53,7 +58,10 @@ class Search:
     steps: Array
     """Per column, its step; NaN if it has none."""
     patience: float = np.inf
+    is_rough: bool = False
+    """Whether `previous` is only a start to fall back on, of which nothing is worth keeping."""
     splits: bool = True
+    haste: float = _HASTES[0]
 
     def run(
         self, problem: Problem, tiers: dict[Rank, Array], tolerance: Tolerance, deadline: Deadline
@@ -100,25 +108,31 @@ class Search:
             parts = Parts(problem, self.steps, self.solver, deadline)
             found = parts.solved(tolerance, partial(self._solve_part, deadline))
             return found.or_better(start), deadline.within(goal.patience)
-        diver = Diver(problem, self.solver, deadline)
+        began, diver = deadline.left, Diver(problem, self.solver, deadline)
         if (root := diver.root) is None:
             return Found(problem, start, -np.inf), deadline
-        found, room = Found(problem, None, root.objective, root.objective), tolerance.at(root.objective)
+        found, room = (
+            Found(problem, None, root.objective, root.objective, began - deadline.left),
+            tolerance.at(root.objective),
+        )
         priority = problem.priority[diver.columns]
         is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
         # However short the patience, the taps are set afresh once: that is quick, and gains much.
         obligatory = int(diver.rounding.any())
         solved: list[bool] = []
+        until, in_vain = None, 0
         for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
-            if found.x is not None and attempt > obligatory and diver.deadline is deadline:
-                diver.deadline = deadline.within(goal.patience)
+            if found.x is not None and attempt > obligatory and until is None:
+                until = deadline.within(goal.patience)
+                diver.deadline = until.share(_FOR_DIVES)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
             if node is not None and node.objective < found.objective - room / 4:
-                found = found.or_better(self._round_off(problem, diver, node, kept, room))
+                before, found = found, found.or_better(self._round_off(problem, diver, node, kept, room))
+                in_vain += until is not None and found.x is before.x
             solved.append(found.x is not None)
-            if found.within(tolerance):
+            if found.within(tolerance) or in_vain > 1 or not diver.deadline.left:
                 break
-        return found.or_better(start), diver.deadline.within(goal.patience)
+        return found.or_better(start), until or deadline.within(goal.patience)
 
     def _solve_part(self, deadline: Deadline, part: Problem, columns: Array, room: float) -> Array | None:
         bearable = Tolerance(0, _BEARABLE * room)
@@ -151,9 +165,14 @@ class Search:
     def _in_stages(self, problem: Problem, diver: Diver, node: Node, room: float) -> Array | None:
         """Rounding the weightiest integers mostly does in a few LPs what takes the solver many seconds."""
         weightiest = problem.priority[diver.columns] == problem.priority.max()
-        if rounded := diver.to_nearest(node, weightiest, room):
+        if rounded := diver.to_nearest(node, weightiest, self.haste * room):
             columns = diver.columns[weightiest]
-            x = staged(problem.fixing(columns, rounded.x[columns].round()), room, self.solver, diver.deadline)
+            x = staged(
+                problem.fixing(columns, rounded.x[columns].round()),
+                _HASTE * room,
+                self.solver,
+                diver.deadline,
+            )
             if x is not None:
                 return x
         return staged(problem, room, self.solver, diver.deadline)
@@ -177,6 +196,8 @@ class Search:
                     yield np.flatnonzero(known & stays[diver.columns] & ~is_light)
             part = known & (steps <= share * steps[known].max())
             yield np.flatnonzero(part)
+            if self.is_rough and any(solved):
+                break
             if (part & is_light).any() and share in (1, 3 / 4):
                 yield np.flatnonzero(part & ~is_light)
         yield np.flatnonzero(known)[:0]
@@ -185,19 +206,26 @@ class Search:
         """Close the gap: by a short run of the solver, then by neighbourhoods, and last by a long run."""
         if found.x is not None and is_large(found.problem):
             return Parts(found.problem, self.steps, self.solver, deadline).improved(found, tolerance)
-        if found.x is None or np.isnan(self.previous).all():
+        if found.x is None or (np.isnan(self.previous).all() and not found.problem.priority.any()):
             found = self._solve(found, tolerance, deadline.share(0.4), _FIRST_NODES)
         found = improved(
             found, self.steps, tolerance, self.solver, deadline.share(0.6 if deadline.left > _LONG_RUN else 1)
         )
+        for haste in _HASTES[1:] if found.problem.priority.any() else ():
+            if found.x is not None and not found.within(tolerance) and self._has_time(found, deadline):
+                afresh = replace(self, previous=self.previous + np.nan, haste=haste)
+                other = afresh._dive(_Goal(found.problem, tolerance, 0.0), None, deadline.share(0.9))[0]
+                found = found.or_better(improved(other, self.steps, tolerance, self.solver, deadline).x)
         return self._solve(found, tolerance, deadline, None)
 
+    @staticmethod
+    def _has_time(found: Found, deadline: Deadline) -> bool:
+        return deadline.left > (
+            0 if found.x is None else _WORTH_A_SOLVE + _RELAXATIONS * found.relaxing_seconds
+        )
+
     def _solve(self, found: Found, tolerance: Tolerance, deadline: Deadline, nodes: int | None) -> Found:
-        if (
-            found.within(tolerance)
-            or found.bound == np.inf
-            or deadline.left < (0 if found.x is None else _WORTH_A_SOLVE)
-        ):
+        if found.within(tolerance) or found.bound == np.inf or not self._has_time(found, deadline):
             return found
         absolute = tolerance.at(0 if found.x is None else found.objective)
         result = self.solver.solve(

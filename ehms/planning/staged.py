@@ -20,7 +20,7 @@ def staged(problem: Problem, room: float, solver: Solver, deadline: Deadline) ->
         last = settled[-1]
         stage = replace(last, integer=last.integer & (last.priority >= levels[0]))
         seconds = deadline.left / min(len(levels), 2)
-        x = solver.solve(stage, Effort(seconds, 0, room / 3, _NODES * len(settled))).x
+        x = solver.solve(stage, Effort(seconds, 0, room / 3, _NODES * len(settled), brief=True)).x
         if x is None and len(settled) == 1:
             return None
         if x is None:

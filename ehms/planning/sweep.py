@@ -4,9 +4,11 @@ Near the horizon's end too little is left to make up with, so the solver takes t
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ehms.planning.cores import on_both_cores
 from ehms.planning.dive import Diver, Node
 from ehms.planning.solvers import Effort
 from ehms.series.grid import Array
@@ -30,8 +32,12 @@ def swept(diver: Diver, start: Node, steps: Array, room: float) -> Node | None:
     while diver.deadline.left:
         held = diver.columns[(timed & (steps < reached)) | (start.lower == start.upper)]
         rest = replace(problem, integer=integer).fixing(held, node.x[held].round())
-        x = diver.solver.solve(rest, Effort(diver.deadline.left / 2, 0, room, _NODES)).x
-        if x is not None:
+        # The lean search finds something sooner, and the full one something better.
+        effort = Effort(0.7 * diver.deadline.left, 0, room, _NODES, brief=True)
+        tried = on_both_cores(partial(diver.solver.solve, rest), [effort, replace(effort, lean=True)])
+        if (
+            x := min((own.x for own in tried if own.x is not None), key=rest.objective, default=None)
+        ) is not None:
             return diver.fix(start, decisions, x[diver.columns[decisions]].round())
         if reached <= 0 or not (timed & (steps < reached) & (start.lower < start.upper)).any():
             break

@@ -42,6 +42,8 @@ class ControlSpec(Spec):
     """The length of a plan's steps. Default: 15 min."""
     horizon: PositiveSeconds = DAY
     """How far a plan looks ahead. Default: 24 h."""
+    look_beyond: Seconds = 2 * DAY
+    """How much further the service looks, roughly, to choose the stocks at a plan's end. Default: 48 h."""
     priorities: list[Priority] = _PRIORITIES
     """The order of the soft limits, most important first."""
     solver: SolverName = "auto"
@@ -80,6 +82,8 @@ class ControlSpec(Spec):
                 f"{_MOST_STEPS:,}; shorten the horizon or lengthen the step",
                 "horizon" if self.step >= 60 and "horizon" in self.model_fields_set else "step",
             )
+        if self.look_beyond > 14 * DAY:
+            raise SpecError("must not be longer than 14 days", "look_beyond")
         if self.time_limit > DAY:
             raise SpecError("must not be longer than a day", "time_limit")
         if sorted(self.priorities) != _PRIORITIES:

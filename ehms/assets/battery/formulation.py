@@ -48,6 +48,8 @@ def _band(battery: Battery, model: Model, level: Variable) -> None:
         model.require(level <= cells.highest + model.slack(battery.above_maximum))
     if closing := battery.closing_level(snapshot):
         model.require(level[-1] >= closing - model.slack_once(battery.closing_short))
+    if battery.ends_freely:
+        model.follow_outlook(battery.name, level, battery.closing_short)
     step_kwh = max(cells.charge_kw, cells.discharge_kw) * model.grid.hours.max()
     if margin := min(snapshot.margin * step_kwh, (cells.highest - cells.lowest) / 4):
         if cells.lowest:

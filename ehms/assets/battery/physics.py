@@ -26,6 +26,8 @@ class Battery(Asset):
     stage = Stage.MACHINES
     flow = "power"
     """The name of its setpoint."""
+    ends_freely = False
+    """Whether the site file leaves its level at a plan's end to the outlook."""
 
     def __init__(self, name: str, cells: Cells, initial: float, final: float, leak: float) -> None:
         super().__init__(name)
@@ -49,7 +51,7 @@ class Battery(Asset):
         return max(self.cells.capacity, self.level(snapshot))
 
     def closing_level(self, snapshot: Snapshot) -> float | None:
-        if snapshot.open_ended:
+        if snapshot.open_ended or snapshot.outlook.level(self.name, snapshot.grid.end) is not None:
             return None
         return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
 

@@ -89,7 +89,9 @@ class TankSpec(BatterySpec):
 
 def build(name: str, spec: BatterySpec, context: Context) -> Battery:
     cells = spec.cells(context)
-    return Battery(name, cells, *spec.levels(cells), leak_rate(spec.loss))
+    battery = Battery(name, cells, *spec.levels(cells), leak_rate(spec.loss))
+    battery.ends_freely = spec.final is None
+    return battery
 
 
 def build_tank(name: str, spec: TankSpec, context: Context) -> Tank:
@@ -97,4 +99,6 @@ def build_tank(name: str, spec: TankSpec, context: Context) -> Tank:
     with at("carrier"):
         carrier = spec.carrier, per_kwh(spec.carrier, context)
     pumps = spec.charge_pump, spec.discharge_pump
-    return Tank(name, cells, *spec.levels(cells), leak_rate(spec.loss), carrier, pumps)
+    tank = Tank(name, cells, *spec.levels(cells), leak_rate(spec.loss), carrier, pumps)
+    tank.ends_freely = spec.final is None
+    return tank

@@ -78,7 +78,7 @@ def _in_pieces(
 ) -> tuple[Expression, Expression]:
     guide, steps = model.guide, len(model.grid)
     lessons = guide.lessons.setdefault(asset.name, _Lessons(guide.pays_to_consume.copy()))
-    cuts = cut(curves, curves.error)
+    cuts = cut(curves, curves.error * guide.roughness)
     error_kw = model.curve_errors[asset.name] = float(chord_errors(curves, cuts).max(initial=0))
     points = np.tile(cuts, (steps, 1))
     if lessons.shares is not None and error_kw > 1e-9:
@@ -124,8 +124,7 @@ def _bends(points: Array, values: Array, downwards_only: Array) -> Array:
 
 def _least_possible(curves: PowerCurves, share: Expression, on: Expression, model: Model) -> Expression:
     """A power that may be anything that any voltage and controls could give, for a bound on the cost."""
-    # In closed loop a quick bound serves better than a sharp one.
-    cuts = cut(curves, curves.error * (3 if model.snapshot.previous else 0.25))
+    cuts = cut(curves, curves.error * model.guide.roughness / 4)
     errors = np.pad(chord_errors(curves, cuts), 1)
     doubt = np.maximum(errors[1:], errors[:-1])
     kw = curves.over_settings(cuts[:, None], np.unique(np.linspace(*curves.voltages, 11)))

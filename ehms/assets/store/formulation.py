@@ -76,6 +76,8 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
         model.require(level <= highest + model.slack(store.above_maximum))
     if (closing := store.closing_level(snapshot)) is not None:
         model.require(level[-1] >= closing - model.slack_once(store.closing_short))
+    if store.ends_freely:
+        model.follow_outlook(store.name, level, store.closing_short)
     if store.final_max is not None:
         model.require(level[-1] <= store.final_max + model.slack_once(store.closing_over))
 
@@ -94,6 +96,9 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
 
 def _production(store: Store, model: Model, flow: Expression, added: Expression) -> None:
     snapshot, grid = model.snapshot, model.grid
+    # With amounts that overlap, the inflow does not tell which it is for.
+    if len(store.production) == 1:
+        model.inflows[store.name] = flow
     for due, before in store.dues(snapshot):
         remaining, wish = due.amount - before, store.production_short(due)
         if remaining <= 0:
@@ -106,8 +111,13 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
         elif snapshot.closing is None:
             # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
             opens = max(due.opens, grid.start)
-            share = (grid.end - opens) / (due.deadline - opens)
-            model.require(made >= remaining * share - model.slack_once(model.pace(wish)))
+            later = snapshot.outlook.inflow(store.name, grid.end, due.deadline)
+            by_then = (
+                remaining * (grid.end - opens) / (due.deadline - opens)
+                if later is None
+                else remaining - later
+            )
+            model.require(made >= by_then - model.slack_once(model.pace(wish)))
     if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
         wish = store.wish("output", Rank.OUTLOOK)

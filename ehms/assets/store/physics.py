@@ -80,6 +80,8 @@ class Store(Asset):
         self.production, self.power, self.curves = production, power, curves
         self.price, self.holding_cost = price, holding_cost
         self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
+        self.ends_freely = False
+        """Whether the site file leaves its level at a plan's end to the outlook."""
         self.most_in = self.most_out = 0.0
         self.flowing_in = self.flowing_out = 0.0
         """The part of that which is a flow, and so may be off its plan."""
@@ -108,7 +110,9 @@ class Store(Asset):
             self.signals["level"] = replace(self.signals["level"], span=self.scale)
         if self.production and not self.most_in:
             raise SpecError(f"nothing makes '{self.name}'; list it under 'makes' of a process", "produce")
-        if self.final is None and self.most_in and (self.most_out or self.has_demand) and self.initial:
+        is_buffer = self.final is None and self.most_in > 0 and (self.most_out > 0 or self.has_demand)
+        self.ends_freely = is_buffer and self.final_max is None and not self.holds_nothing()
+        if is_buffer and self.initial:
             self.final = min(self.initial, self.highest, np.inf if self.final_max is None else self.final_max)
 
     def holds_nothing(self) -> bool:
@@ -175,7 +179,11 @@ class Store(Asset):
         return snapshot.series[self.name]["demand"] if self.has_demand else np.zeros(len(snapshot.grid))
 
     def closing_level(self, snapshot: Snapshot) -> float | None:
-        if snapshot.open_ended or self.unlimited:
+        if (
+            snapshot.open_ended
+            or self.unlimited
+            or snapshot.outlook.level(self.name, snapshot.grid.end) is not None
+        ):
             return None
         return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
 

@@ -22,6 +22,8 @@ class Effort:
     start: Array | None = None
     lean: bool = False
     """Without the solver's own neighbourhood searches, which often cost more than they save."""
+    brief: bool = False
+    """A small search, in which preparations for a long one do not pay."""
 
 
 @dataclass(frozen=True, eq=False)

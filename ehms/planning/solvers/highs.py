@@ -12,6 +12,15 @@ from ehms.series.grid import Array
 _LARGE = 30_000
 
 
+# An option that an older HiGHS lacks is passed over.
+_BRIEF = {
+    "mip_find_analytic_centre": False,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
 def _build(problem: Problem) -> Any:
     highs, rows = highspy.Highs(), problem.rows
     highs.setOptionValue("output_flag", False)
@@ -53,6 +62,8 @@ def solve(problem: Problem, effort: Effort) -> Result:
         highs.setOptionValue("mip_lp_solver" if is_mixed else "solver", "ipm")
     for heuristic in ("rins", "rens", "root_reduced_cost"):
         highs.setOptionValue(f"mip_heuristic_run_{heuristic}", not effort.lean)
+    for option, value in _BRIEF.items() if effort.brief else ():
+        highs.setOptionValue(option, value)
     if effort.nodes is not None:
         highs.setOptionValue("mip_max_nodes", effort.nodes)
     if effort.start is not None and is_mixed:

@@ -58,7 +58,8 @@ def solve(problem: Problem, effort: Effort) -> Result:
             "misc/catchctrlc": False,
         }
     )
-    scip.optimize()
+    # Two linear problems may be solved side by side; its nonlinear parts are not made for that.
+    scip.optimize() if problem.polynomials else scip.optimizeNogil()
 
     if scip.getStatus() in ("infeasible", "inforunbd"):
         return Result(None, np.inf)

@@ -22,11 +22,11 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
         if len(billed):
             # Without the margin, noise would lift the peak a little, and each plan would then fill it again.
             paid_kw = max(period.peak_so_far, period.floor_kw)
-            beyond_aim = max(paid_kw - model.snapshot.peak_aims.get(charge.name, 0.0), 0)
+            beyond_aim = max(paid_kw - model.snapshot.outlook.peak_aims_kw.get(charge.name, 0.0), 0)
             margin = peak_margin(model.snapshot, min(paid_kw, beyond_aim / (model.snapshot.margin or 1)))
             margin = averaging[billed] @ margin / averaging[billed].sum(axis=1)
             model.require(averaging[billed] @ model.bought_kw + earlier_kw[billed] + margin <= peak)
-        due = model.variable(period.floor_kw, size=1)
+        due = model.variable(max(period.floor_kw, period.peak_so_far), size=1)
         model.require(
             due >= peak, *(due >= charge.carries_over(o, period.opens) * kw for o, kw in peaks.items())
         )

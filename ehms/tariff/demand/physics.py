@@ -154,9 +154,9 @@ class DemandCharge(Charge):
             share = 1.0 if whole else (grid.end - opens) / span
             if snapshot.billed:
                 share = (min(closes, snapshot.billed[1]) - max(opens, snapshot.billed[0])) / (closes - opens)
-            elif snapshot.is_sample:
+            elif snapshot.is_typical:
                 share = (min(closes, grid.end) - max(opens, grid.start)) / (closes - max(opens, grid.start))
-            aim = snapshot.peak_aims.get(self.name, 0.0) * (opens <= grid.start)
+            aim = snapshot.outlook.peak_aims_kw.get(self.name, 0.0) * (opens <= grid.start)
             token = min(_BELOW_AIM * span / (closes - grid.start), 1.0)
             billed.append(
                 Billed(opens, counted & own, peak, floor, paid, in_season * share, max(aim, paid), token)

@@ -1,0 +1,59 @@
+"""What is measured, and on which prices."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from ehms.series.clock import HOUR, iso, parse_time
+from ehms.series.files import Hints, read_series
+from ehms.series.grid import Grid
+from ehms.site.loading import load_site
+
+GERMANY = ("prices/smard_de_2024_hour.csv", "Deutschland/Luxemburg")
+# Down to -135 per MWh, and up to 936.
+OTHER_DAYS = {"negative": "2024-05-12T00:00+02:00", "spiky": "2024-12-12T00:00+01:00"}
+START = "2026-07-01T00:00"
+
+
+@dataclass(frozen=True)
+class Case:
+    example: str
+    prices: str | None
+    """The file of its reference case, under days/; None if it has its own tariff."""
+    textbook: tuple[str, int, str]
+    """The module, the step in minutes, and the variant."""
+    changes: tuple[str, ...] = ()
+    hard: bool = False
+
+    @property
+    def days(self) -> list[str]:
+        return ["reference", *OTHER_DAYS] if self.prices else ["own tariff"]
+
+
+ONTARIO, FLEX = "ontario_2011-10-12.csv", "germany_2020-08-08.csv"
+CASES = [
+    Case("flour-mill", ONTARIO, ("flour_mill", 15, "")),
+    # The textbook cannot express the feeder.
+    Case("pump-station", ONTARIO, ("pump_station", 15, ""), ("feeder=null",), hard=True),
+    Case("steel-mill", "pjm_comed_2014-03-20.csv", ("steel_mill", 60, ""), hard=True),
+    Case("melt-shop", "melt_shop_day.csv", ("melt_shop", 15, "6"), hard=True),
+    Case("tire-plant", None, ("tire_plant", 15, ""), hard=True),
+    *(Case(f"flex-loads-{n}", FLEX, ("flex_loads", 60, str(n))) for n in (1, 2, 3)),
+]
+
+
+def write_prices(data: Path, file: str, day: str, site: str, folder: Path) -> Path:
+    """Three days as a clean hourly file, from midnight on the site's clock. A short source is repeated."""
+    if day in OTHER_DAYS:
+        series = read_series(data / GERMANY[0], ZoneInfo("Europe/Berlin"), Hints(GERMANY[1])).series
+        first = parse_time(OTHER_DAYS[day])
+    else:
+        series = read_series(data / "days" / file, None).series
+        first = float(series.starts[0])
+    zone = load_site(site).zone
+    values, start = series.resample(Grid.covering(first, HOUR, 72 * HOUR, zone))[0], parse_time(START, zone)
+    path = folder / f"{Path(site).stem}-{day}.csv"
+    path.write_text(
+        "time,price\n" + "".join(f"{iso(start + n * HOUR, zone)},{v}\n" for n, v in enumerate(values))
+    )
+    return path

@@ -1,0 +1,35 @@
+"""What one plan hands to the next about the time beyond its horizon."""
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from ehms.series.clock import Instant
+
+
+class Outlook(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    peak_aims_kw: dict[str, float] = {}
+    """Per demand charge, the kW up to which a higher peak pays over the rest of its period."""
+    sampled: Instant | None = None
+    """The day on which they were worked out."""
+    times: list[Instant] = []
+    levels: dict[str, list[float]] = {}
+    inflows: dict[str, list[float]] = {}
+    """At those times, what each store holds and all that has flowed in, in a rough plan of the next days."""
+    open_gap: float = 0.0
+    """The gap to the relaxation that a search could not close, and the next need not."""
+
+    def but(self, **changes: object) -> "Outlook":
+        return self.model_copy(update=changes)
+
+    def level(self, asset: str, moment: Instant) -> float | None:
+        return self._at(self.levels.get(asset), moment)
+
+    def inflow(self, store: str, start: Instant, end: Instant) -> float | None:
+        first, last = (self._at(self.inflows.get(store), moment) for moment in (start, end))
+        return None if first is None or last is None else last - first
+
+    def _at(self, values: list[float] | None, moment: Instant) -> float | None:
+        known = values and self.times[0] <= moment <= self.times[-1]
+        return float(np.interp(moment, self.times, values or [])) if known else None

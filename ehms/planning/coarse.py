@@ -1,0 +1,49 @@
+"""A plan in hourly steps, as a start where the first plan in shorter ones would take long to find."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ehms.core.problem import Problem
+from ehms.core.snapshot import Setpoints, Snapshot
+from ehms.errors import NoResultError
+from ehms.planning.deadline import Deadline
+from ehms.planning.formulate import formulate_site
+from ehms.planning.found import Tolerance
+from ehms.planning.parts import is_large
+from ehms.planning.search import Search
+from ehms.planning.solvers import Solver
+from ehms.series.clock import HOUR
+from ehms.series.grid import Grid
+from ehms.series.intervals import Series
+from ehms.site.site import Site
+
+_HARD = 2000
+
+
+def coarse_start(
+    site: Site, snapshot: Snapshot, problem: Problem, solver: Solver, deadline: Deadline
+) -> Setpoints:
+    """On the snapshot's grid; empty if it would not pay, or none is found."""
+    fine, factor = snapshot.grid, int(HOUR // site.control.step)
+    is_hard = problem.integer.sum() > _HARD and not is_large(problem)
+    if factor < 2 or not is_hard or any(asset.counts_steps for asset in site.assets.values()):
+        return {}
+    # The first step may be cut short, so the edges are counted from the end.
+    grid = Grid(np.unique(np.append(fine.edges[::-factor], fine.start)))
+    series = {
+        asset: {name: Series(fine.starts, fine.ends, values).means(grid) for name, values in named.items()}
+        for asset, named in snapshot.series.items()
+    }
+    formulation = formulate_site(site, replace(snapshot, grid=grid, series=series, filled={}))
+    search = Search(solver, *formulation.columns_of({}), patience=0.0)
+    try:
+        x = search.run(formulation.problem, formulation.tiers(site.ranks), Tolerance(0.005), deadline).x
+    except NoResultError:
+        return {}
+    assert x is not None
+    steps = np.searchsorted(grid.edges, fine.starts, side="right") - 1
+    return {
+        asset: {name: values[steps] for name, values in named.items()}
+        for asset, named in formulation.setpoints(x).items()
+    }
