@@ -46,7 +46,8 @@ _CLOCK_JUMP = 30.0
 _PRUNE_EVERY = 300.0
 _MOST_REASONS = 10
 _ROUTINE = ("schedule", "start")
-_AT_LEISURE = (*_ROUTINE, "new prices", "new forecast")
+_SECOND_LOOK = "a second look"
+_AT_LEISURE = (*_ROUTINE, _SECOND_LOOK, "new prices", "new forecast")
 # By which `improve_for` is multiplied. After a limit or a fault, the plant needs its setpoints at once.
 _HURRIED, _USUAL, _THOROUGH = 0.5, 1.0, 10.0
 _OVERTAKEN = "overtaken by the next step"
@@ -222,6 +223,12 @@ class Controller:
             commander.fit_to_send = not (cycle.blind or self.authority.blind)
             missed = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
             self.explanations = [own for own in self.explanations if (own.name, own.rank) in missed]
+            is_rushed = (
+                plan.seconds > cycle.options.patience
+                and cycle.options.patience < self.site.control.improve_for
+            )
+            if is_rushed and plan.outlook.open_gap > cycle.snapshot.outlook.open_gap:
+                self.request(_SECOND_LOOK)
             self._send(Report("plan", {"id": number, "mode": self._mode, **document}))
             log.info(
                 "plan %d (%s): %.2f %s, peak %.0f kW, in %.1f s",
@@ -304,7 +311,9 @@ class Controller:
             self._report("reserve/offers", now, desk.offers(now, plan))
             if desk.response and self._send(Report("reserve/response", desk.response)):
                 desk.response = None
-        if not is_planning:  # the utility hears from the plan that knows its limit
+        if not is_planning or self._reasons == [
+            _SECOND_LOOK
+        ]:  # the utility hears from the plan that knows its limit
             if self.site.control.mode == "control":
                 utility.inform(now, self.number, plan, self._send)
             utility.forget_past(now)

@@ -28,7 +28,7 @@ _MOST_ROUNDS = 15
 # A plan that holds is not refined beyond this round.
 _ENOUGH_ROUNDS = 4
 # Later plans may leave this much more open than a search could, as the gap wavers from step to step.
-_LEEWAY = 1.1
+_LEEWAY = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class Rounds:
     def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
         guide, best, open_gap, inherited = self.guide, None, 0.0, self.snapshot.outlook.open_gap
         keep = start.ledger.setpoints if start else self.snapshot.previous
+        patient = Deadline(np.inf if start else self.options.patience)
         # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
         first_proof = int(guide.has_feeder and not keep)
         for guide.round in range(_MOST_ROUNDS):
@@ -94,7 +95,7 @@ class Rounds:
                 plan = replace(plan, open_gap=_LEEWAY * gap if is_new else inherited)
                 settled = not approximate or (searching and self._settled(plan, best))
                 best = plan if best is None or plan.beats(best) else best
-                if settled or deadline.left < 3 * closing:
+                if settled or deadline.left < 3 * closing or (self.snapshot.previous and not patient.left):
                     break
             formulation.learn(ledger)
             guide.around = ledger

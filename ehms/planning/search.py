@@ -124,7 +124,7 @@ class Search:
         for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
             if found.x is not None and attempt > obligatory and until is None:
                 until = deadline.within(goal.patience)
-                diver.deadline = until.share(_FOR_DIVES)
+                diver.deadline = until.share(1 if self.is_rough else _FOR_DIVES)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
             if node is not None and node.objective < found.objective - room / 4:
                 before, found = found, found.or_better(self._round_off(problem, diver, node, kept, room))
@@ -169,7 +169,7 @@ class Search:
             columns = diver.columns[weightiest]
             x = staged(
                 problem.fixing(columns, rounded.x[columns].round()),
-                _HASTE * room,
+                max(self.haste, 1) * room,
                 self.solver,
                 diver.deadline,
             )
