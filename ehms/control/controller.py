@@ -19,11 +19,12 @@ from ehms.control.driver import Driver
 from ehms.control.estimator import Estimator
 from ehms.control.forecaster import Forecaster
 from ehms.control.inbox import Inbox
-from ehms.control.intake import FILE_CHANGED, Intake
+from ehms.control.intake import Intake
 from ehms.control.lookout import Lookout
 from ehms.control.messages import Outbound, Report
 from ehms.control.overrides import Overrides
 from ehms.control.summaries import Summaries, money_flows
+from ehms.control.urgency import SCHEDULE, SECOND_LOOK, START, Urgency
 from ehms.core.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.history.database import HistoryError
@@ -45,11 +46,6 @@ _HEARTBEAT = 10.0
 _CLOCK_JUMP = 30.0
 _PRUNE_EVERY = 300.0
 _MOST_REASONS = 10
-_ROUTINE = ("schedule", "start")
-_SECOND_LOOK = "a second look"
-_AT_LEISURE = (*_ROUTINE, _SECOND_LOOK, "new prices", "new forecast")
-# By which `improve_for` is multiplied. After a limit or a fault, the plant needs its setpoints at once.
-_HURRIED, _USUAL, _THOROUGH = 0.5, 1.0, 10.0
 _OVERTAKEN = "overtaken by the next step"
 
 
@@ -95,7 +91,7 @@ class Controller:
         self.faults: dict[str, str] = {}
         """Conditions that only the caller can see, by the key of their alarm."""
         self.status: dict[str, Any] = {}
-        self._reasons = ["start"]
+        self._reasons = [START]
         self._slot = floor_to(self.started, site.control.every, site.zone)
         self._running: Cycle | None = None
         self._connected: set[str] = set()
@@ -127,7 +123,7 @@ class Controller:
         self._mind_the_clock(now)
         if (slot := floor_to(now, control.every, self.site.zone)) != self._slot:
             self._slot = slot
-            self.request("schedule")
+            self.request(SCHEDULE)
         self.take_in(now)
         for reason in self.authority.update(now):
             self._woken = now if reason == "signals are back" else self._woken
@@ -163,7 +159,7 @@ class Controller:
             parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
             self.record.save("checkpoint", now, {**self.estimator.checkpoint(), **parts})
 
-    def snapshot(self, effort: float = _HURRIED) -> Snapshot:
+    def snapshot(self, urgency: Urgency = Urgency.HURRIED) -> Snapshot:
         """What a plan made now would start from."""
         now, control = self.estimator.time, self.site.control
         grid = Grid.covering(now, control.step, control.horizon, self.site.zone)
@@ -180,18 +176,19 @@ class Controller:
             overrides=self.authority.holds(grid.end),
             margin=control.margin,
         )
-        return Lookout(self.estimator).adding(snapshot, self.plan, effort > _HURRIED, effort > _USUAL)
+        return Lookout(self.estimator).adding(snapshot, self.plan, urgency)
 
     def begin(self) -> Cycle | None:
         """Freeze the inputs of the next cycle, if one is wanted and none is running. Call it after a tick."""
         now = self.estimator.time
         if self._running or not self._reasons or (self.authority.missing and self._settling(now)):
             return None
-        effort = self._effort(now)
-        options = Options.of(self.site.control, effort)
+        has_plan = self.plan is not None and self.plan.grid.index(now) is not None
+        urgency = Urgency.of(self._reasons) if has_plan else Urgency.THOROUGH
+        options = Options.of(self.site.control, urgency.value)
         blind = self.authority.blind or not self.commander.commands
         self._running = Cycle(
-            now, self._reasons, self.site, self.snapshot(effort), options, self.estimator.known(), blind
+            now, self._reasons, self.site, self.snapshot(urgency), options, self.estimator.known(), blind
         )
         self._reasons = []
         self.forecaster.foresee(self._running.snapshot)
@@ -223,12 +220,12 @@ class Controller:
             commander.fit_to_send = not (cycle.blind or self.authority.blind)
             missed = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
             self.explanations = [own for own in self.explanations if (own.name, own.rank) in missed]
-            is_rushed = (
+            was_cut_short = (
                 plan.seconds > cycle.options.patience
-                and cycle.options.patience < self.site.control.improve_for
+                and plan.outlook.open_gap > cycle.snapshot.outlook.open_gap
             )
-            if is_rushed and plan.outlook.open_gap > cycle.snapshot.outlook.open_gap:
-                self.request(_SECOND_LOOK)
+            if was_cut_short and cycle.options.patience < self.site.control.improve_for:
+                self.request(SECOND_LOOK)
             self._send(Report("plan", {"id": number, "mode": self._mode, **document}))
             log.info(
                 "plan %d (%s): %.2f %s, peak %.0f kW, in %.1f s",
@@ -246,13 +243,6 @@ class Controller:
     def stop(self) -> None:
         self._report("status", self.now(), {**self._status(self.now()), "state": "stopped"})
         self.record.flush(at_once=True)
-
-    def _effort(self, now: Instant) -> float:
-        if self.plan is None or self.plan.grid.index(now) is None:
-            return _THOROUGH
-        if any(own not in _AT_LEISURE and not own.endswith(FILE_CHANGED) for own in self._reasons):
-            return _HURRIED
-        return _USUAL if {*self._reasons} <= {*_ROUTINE} else _THOROUGH
 
     def _tell_usage(self, summaries: list[Any]) -> None:
         for asset, signal, start, _, mean, *_ in summaries if self.site.control.mode == "control" else ():
@@ -312,7 +302,7 @@ class Controller:
             if desk.response and self._send(Report("reserve/response", desk.response)):
                 desk.response = None
         if not is_planning or self._reasons == [
-            _SECOND_LOOK
+            SECOND_LOOK
         ]:  # the utility hears from the plan that knows its limit
             if self.site.control.mode == "control":
                 utility.inform(now, self.number, plan, self._send)

@@ -73,6 +73,27 @@ class Driver(ABC):
     def stop(self) -> None: ...
 
 
+class Relay(Driver):
+    """Stands for another driver. A subclass says what is sent."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+
+    @property
+    def connected(self) -> bool:
+        return self.driver.connected
+
+    @property
+    def peer(self) -> str:
+        return self.driver.peer
+
+    def start(self) -> None:
+        self.driver.start()
+
+    def stop(self) -> None:
+        self.driver.stop()
+
+
 def driver_names() -> list[str]:
     return sorted(entry_points(group="ehms.drivers").names)
 

@@ -22,6 +22,7 @@ from ehms.control.messages import (
 )
 from ehms.control.overrides import Overrides
 from ehms.control.screening import Screen
+from ehms.control.urgency import FILE_CHANGED, NEW_FORECAST, NEW_PRICES
 from ehms.control.utility import Utility
 from ehms.core.limit import Limit
 from ehms.errors import InputError, suggest
@@ -31,7 +32,6 @@ from ehms.series.clock import Instant
 from ehms.units import factor
 
 OVERRIDE = "override"
-FILE_CHANGED = " was read again"
 
 
 class Intake:
@@ -97,10 +97,10 @@ class Intake:
                 ]
                 return "limit withdrawn" if [self.utility.withdraw(now, key) for key in gone] else None
             case Prices() if self._take_prices(now, message):
-                return "new prices"
+                return NEW_PRICES
             case Forecast():
                 self.forecaster.take(now, message)
-                return "new forecast"
+                return NEW_FORECAST
             case Notification(topic="override"):
                 self._take_override(now, message.body)
                 return OVERRIDE

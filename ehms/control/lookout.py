@@ -6,6 +6,7 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.control.estimator import Estimator
+from ehms.control.urgency import Urgency
 from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Snapshot
 from ehms.planning.plan import Plan
@@ -29,10 +30,11 @@ class Lookout:
         self.is_exact = any(asset.counts_steps for asset in self.site.assets.values())
         self.step = self.site.control.step if self.is_exact else max(self.site.control.step, HOUR)
 
-    def adding(self, snapshot: Snapshot, plan: Plan | None, at_leisure: bool, has_news: bool) -> Snapshot:
+    def adding(self, snapshot: Snapshot, plan: Plan | None, urgency: Urgency) -> Snapshot:
         """With the outlook of the plan in force, and what is needed to renew it if there is time."""
         now, outlook = snapshot.grid.start, plan.outlook if plan else Outlook()
-        today, at_leisure = floor_to(now, DAY, self.site.zone), at_leisure or plan is None
+        today, at_leisure = floor_to(now, DAY, self.site.zone), urgency is not Urgency.HURRIED
+        has_news = urgency is Urgency.THOROUGH
         new_day = at_leisure and outlook.sampled != today
         is_old = new_day or has_news or not outlook.times or now >= outlook.times[0] - self.step + _RENEWED
         searches = has_news or (at_leisure and now // self.site.control.every % _SEARCHES_EVERY == 0)

@@ -4,7 +4,7 @@ import secrets
 import time
 from collections.abc import Mapping
 
-from ehms.control.driver import Driver
+from ehms.control.driver import Driver, Relay
 from ehms.control.inbox import Inbox
 from ehms.control.messages import STANDING, Outbound, Report
 from ehms.errors import NoResultError
@@ -38,26 +38,13 @@ class Sentry:
                 driver.send(Report("presence", {"instance": self.instance, "established": self.established}))
 
 
-class Gated(Driver):
+class Gated(Relay):
     """A driver that sends nothing until the sentry has heard no rival."""
 
     def __init__(self, driver: Driver, sentry: Sentry) -> None:
-        self.driver, self.sentry = driver, sentry
+        super().__init__(driver)
+        self.sentry = sentry
         self._kept: dict[str, Report] = {}
-
-    @property
-    def connected(self) -> bool:
-        return self.driver.connected
-
-    @property
-    def peer(self) -> str:
-        return self.driver.peer
-
-    def start(self) -> None:
-        self.driver.start()
-
-    def stop(self) -> None:
-        self.driver.stop()
 
     def catch_up(self) -> None:
         while self._kept and self.sentry.established:

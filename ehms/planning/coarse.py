@@ -6,12 +6,10 @@ import numpy as np
 
 from ehms.core.problem import Problem
 from ehms.core.snapshot import Setpoints, Snapshot
-from ehms.errors import NoResultError
+from ehms.planning.aside import solved_aside
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import formulate_site
-from ehms.planning.found import Tolerance
-from ehms.planning.parts import is_large
-from ehms.planning.search import Search
+from ehms.planning.search.parts import is_large
 from ehms.planning.solvers import Solver
 from ehms.series.clock import HOUR
 from ehms.series.grid import Grid
@@ -36,12 +34,8 @@ def coarse_start(
         for asset, named in snapshot.series.items()
     }
     formulation = formulate_site(site, replace(snapshot, grid=grid, series=series, filled={}))
-    search = Search(solver, *formulation.columns_of({}), patience=0.0)
-    try:
-        x = search.run(formulation.problem, formulation.tiers(site.ranks), Tolerance(0.005), deadline).x
-    except NoResultError:
+    if (x := solved_aside(site, formulation, solver, 0.0, deadline)) is None:
         return {}
-    assert x is not None
     steps = np.searchsorted(grid.edges, fine.starts, side="right") - 1
     return {
         asset: {name: values[steps] for name, values in named.items()}

@@ -7,16 +7,14 @@ import numpy as np
 from ehms.core.guide import Mode
 from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Snapshot
-from ehms.errors import NoResultError
+from ehms.planning.aside import solved_aside
 from ehms.planning.deadline import Deadline
-from ehms.planning.formulate import Formulation, first_guide, formulate_site
-from ehms.planning.found import Tolerance
-from ehms.planning.search import Search
+from ehms.planning.formulate import first_guide, formulate_site
 from ehms.planning.solvers import Solver
 from ehms.site.site import Site
 from ehms.tariff.demand.physics import DemandCharge
 
-_TOLERANCE, _PATIENCE = Tolerance(0.003), 2.0
+_PATIENCE = 2.0
 _ROUGHNESS = 20.0
 
 
@@ -31,22 +29,10 @@ def with_outlook(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadl
     return replace(snapshot, outlook=outlook, typical_day=None, next_days=None)
 
 
-def _solve(site: Site, formulation: Formulation, solver: Solver, deadline: Deadline) -> bool:
-    """On success, each variable has its value."""
-    search = Search(solver, *formulation.columns_of({}), _PATIENCE)
-    try:
-        x = search.run(formulation.problem, formulation.tiers(site.ranks), _TOLERANCE, deadline).x
-    except NoResultError:
-        return False
-    assert x is not None
-    formulation.assign(x)
-    return True
-
-
 def _with_peaks(outlook: Outlook, site: Site, day: Snapshot, solver: Solver, deadline: Deadline) -> Outlook:
     """With whole integers, since machines add up to a peak in lumps."""
     formulation, aims = formulate_site(site, day), dict(outlook.peak_aims_kw)
-    if _solve(site, formulation, solver, deadline):
+    if solved_aside(site, formulation, solver, _PATIENCE, deadline) is not None:
         for name in (name for name, asset in site.assets.items() if isinstance(asset, DemandCharge)):
             aims[name] = max(round(float(formulation.model.shared[name].value[0]), 3), aims.get(name, 0.0))
     return outlook.but(peak_aims_kw=aims)
@@ -58,7 +44,7 @@ def _with_course(outlook: Outlook, site: Site, days: Snapshot, solver: Solver, d
     )
     problem, model = formulation.problem.relaxed(), formulation.model
     quick = problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)
-    if not _solve(site, replace(formulation, problem=quick), solver, deadline):
+    if solved_aside(site, replace(formulation, problem=quick), solver, _PATIENCE, deadline) is None:
         return outlook
     return outlook.but(
         times=days.grid.ends.tolist(),

@@ -7,18 +7,19 @@ import numpy as np
 
 from ehms.core.guide import Guide
 from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.core.wish import Rank
 from ehms.errors import NoResultError
 from ehms.planning.candidate import Candidate
 from ehms.planning.coarse import coarse_start
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import Formulation, formulate_site
-from ehms.planning.found import Found, Tolerance
 from ehms.planning.options import Options
-from ehms.planning.search import Search
+from ehms.planning.search.first import Starter
+from ehms.planning.search.found import Found, Tolerance
+from ehms.planning.search.ranks import search
+from ehms.planning.search.steady import steadied
 from ehms.planning.solvers import Solver
-from ehms.planning.steady import steadied
 from ehms.planning.twins import untangled
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.grid import Array
@@ -39,74 +40,75 @@ class Rounds:
     guide: Guide
 
     def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
-        guide, best, open_gap, inherited = self.guide, None, 0.0, self.snapshot.outlook.open_gap
+        guide, best, open_gap = self.guide, None, self.snapshot.outlook.open_gap
         keep = start.ledger.setpoints if start else self.snapshot.previous
-        patient = Deadline(np.inf if start else self.options.patience)
+        # A plan that only moves the last one on is not refined beyond its patience.
+        patient = Deadline(self.options.patience if self.snapshot.previous and not start else np.inf)
         # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
         first_proof = int(guide.has_feeder and not keep)
         for guide.round in range(_MOST_ROUNDS):
-            began = deadline.left
-            formulation = formulate_site(self.site, self.snapshot, guide)
+            began, formulation = deadline.left, formulate_site(self.site, self.snapshot, guide)
             # To steady, verify and write a plan takes a few times as long as to formulate it.
             closing = min(0.02 * began + 3 * (began - deadline.left), began / 5)
-            approximate = bool(formulation.model.learners)
-            searching = not approximate or guide.round >= first_proof
+            approximate, searching = bool(formulation.model.learners), guide.round >= first_proof
             patience = self.options.patience / (1 + 3 * (guide.round > first_proof))
-            seconds = min(patience, deadline.left / (1 + approximate))
-            rough = (
-                {}
-                if keep
-                else coarse_start(self.site, self.snapshot, formulation.problem, solver, deadline.share(0.5))
+            starter = self._starter(
+                formulation,
+                keep,
+                solver,
+                searching * min(patience, deadline.left / (1 + approximate)),
+                deadline,
             )
-            search = Search(
-                solver, *formulation.columns_of(keep or rough), seconds * searching, is_rough=bool(rough)
-            )
-            tiers = formulation.tiers(self.site.ranks)
             # What one round could not close, the next will not either.
-            tolerance = Tolerance(
-                self.options.gap, coarseness=max(formulation.coarseness, open_gap, inherited)
-            )
+            tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
+            tiers = formulation.tiers(self.site.ranks)
             try:
-                found = search.run(formulation.problem, tiers, tolerance, Deadline(deadline.left - closing))
+                found = search(
+                    starter, formulation.problem, tiers, tolerance, Deadline(deadline.left - closing)
+                )
             except NoResultError:
                 if best is None:
                     raise
                 return best
-            open_gap = (found.objective - found.bound) * searching if np.isfinite(found.bound) else 0.0
-            x = self._steadied(formulation, found, search, tiers, deadline)
+            if searching and np.isfinite(found.bound):
+                open_gap = max(found.objective - found.bound, self.snapshot.outlook.open_gap)
+            found = replace(found, x=(x := self._steadied(formulation, found, starter, tiers, deadline)))
             keep, accepted = formulation.setpoints(x), formulation.accepted_misses(x)
             if not any(wish.key in accepted for wish in formulation.wishes if wish.rank == Rank.COMMITMENTS):
                 keep = untangled(self.site, self.snapshot, keep)
             try:
                 ledger = verify(self.site, self.snapshot, keep, accepted)
             except VerificationError as error:
-                if (
-                    error.ledger is None
-                    or not approximate
-                    or (best is None and guide.round == _MOST_ROUNDS - 1)
-                ):
+                is_last = best is None and guide.round == _MOST_ROUNDS - 1
+                if error.ledger is None or not approximate or is_last:
                     raise
                 ledger = error.ledger
             else:
-                plan = self._candidate(formulation, ledger, accepted, found.problem.objective(x), found.bound)
-                gap = plan.objective - found.relaxed
-                usual = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, inherited))
-                is_new = searching and usual.at(plan.objective) < gap < np.inf
-                plan = replace(plan, open_gap=_LEEWAY * gap if is_new else inherited)
+                plan = self._candidate(formulation, ledger, accepted, found)
                 settled = not approximate or (searching and self._settled(plan, best))
                 best = plan if best is None or plan.beats(best) else best
-                if settled or deadline.left < 3 * closing or (self.snapshot.previous and not patient.left):
+                if settled or deadline.left < 3 * closing or not patient.left:
                     break
             formulation.learn(ledger)
             guide.around = ledger
         assert best is not None
         return best
 
+    def _starter(
+        self, formulation: Formulation, keep: Setpoints, solver: Solver, patience: float, deadline: Deadline
+    ) -> Starter:
+        rough = (
+            {}
+            if keep
+            else coarse_start(self.site, self.snapshot, formulation.problem, solver, deadline.share(0.5))
+        )
+        return Starter(solver, *formulation.columns_of(keep or rough), patience, is_rough=bool(rough))
+
     def _steadied(
         self,
         formulation: Formulation,
         found: Found,
-        search: Search,
+        starter: Starter,
         tiers: dict[Rank, Array],
         deadline: Deadline,
     ) -> Array:
@@ -115,7 +117,7 @@ class Rounds:
             return found.x
         previous = formulation.columns_of(self.snapshot.previous)[0]
         seconds = deadline.left / 2
-        x = steadied(found.problem, found.x, formulation.movable, previous, search.solver, seconds)
+        x = steadied(found.problem, found.x, formulation.movable, previous, starter.solver, seconds)
         if x is not None:
             return x
         # The misses were held at a level that only the integer tolerance reaches, with a machine that is
@@ -123,7 +125,7 @@ class Rounds:
         integers = np.flatnonzero(formulation.problem.integer)
         whole = formulation.problem.fixing(integers, found.x[integers].round())
         with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
-            x = replace(search, patience=np.inf).run(whole, tiers, Tolerance(0.0), Deadline(seconds)).x
+            x = search(replace(starter, patience=np.inf), whole, tiers, Tolerance(0.0), Deadline(seconds)).x
         return found.x if x is None else x
 
     def _candidate(
@@ -131,17 +133,21 @@ class Rounds:
         formulation: Formulation,
         ledger: Ledger,
         accepted: dict[str, float],
-        objective: float,
-        bound: float,
+        found: Found,
     ) -> Candidate:
         misses = dict.fromkeys(self.site.ranks, 0.0)
         for wish, amount in ledger.missed_in_all.items():
             misses[wish.rank] += amount / wish.scale
         # Margins can make the objective exceed the bill; the bound must be one on the bill.
-        bound -= max(objective - sum(ledger.costs.values()), 0)
+        objective, inherited = found.objective, self.snapshot.outlook.open_gap
+        bound = found.bound - max(objective - sum(ledger.costs.values()), 0)
         model = formulation.model
         approximate = bool(model.learners) or model.restricted
-        return Candidate(ledger, accepted, misses, objective, bound, approximate, model.curve_errors, 0.0)
+        usual = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, inherited)).at(objective)
+        open_gap = _LEEWAY * gap if usual < (gap := objective - found.relaxed) < np.inf else inherited
+        return Candidate(
+            ledger, accepted, misses, objective, bound, approximate, model.curve_errors, open_gap
+        )
 
     def _settled(self, found: Candidate, best: Candidate | None) -> bool:
         """Whether another round is unlikely to gain: this one ended where it was linearised."""

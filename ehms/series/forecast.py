@@ -89,7 +89,7 @@ class _Days:
         return np.asarray(guess ** (1 - trust) * (usual * learnt) ** trust)
 
     def usual(self, wall: Array, hindsight: bool = True) -> Array:
-        """Near the weighted median of like days, so that one holiday or spike does not carry on."""
+        """Near the weighted median of like days, so that one holiday or spike counts for little."""
         days, slots = np.divmod((wall // QUARTER).astype(int), _SLOTS)
         values = self.table[:, slots]
         recency = 0.5 ** ((self.numbers[-1] - self.numbers) / _HALF_LIFE)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ehms.control.controller import Controller
 from ehms.control.cycle import Planner
-from ehms.control.driver import Driver, make_drivers
+from ehms.control.driver import Relay, make_drivers
 from ehms.control.inbox import Inbox
 from ehms.control.messages import Outbound, Setpoint
 from ehms.control.window import Window
@@ -51,25 +51,10 @@ class DemoResult:
     controller: Controller
 
 
-class _Counting(Driver):
+class _Counting(Relay):
     """Counts the setpoints that a driver sends, so that the clock can wait for them to arrive."""
 
-    def __init__(self, driver: Driver) -> None:
-        self.driver, self.setpoints = driver, 0
-
-    @property
-    def connected(self) -> bool:
-        return self.driver.connected
-
-    @property
-    def peer(self) -> str:
-        return self.driver.peer
-
-    def start(self) -> None:
-        self.driver.start()
-
-    def stop(self) -> None:
-        self.driver.stop()
+    setpoints = 0
 
     def send(self, message: Outbound) -> bool:
         sent = self.driver.send(message)

@@ -119,7 +119,7 @@ def test_prices_without_a_unit_are_in_the_sites(ehms, own, header, cost):
         ("plan . --time-limit 0", "more than zero"),
         ("plan . --time-limit 1e7", "longer than a day"),
         ("plan . --start tomorrow", "--start: 'tomorrow' is not a time"),
-        ("plan . --column price", "--column needs --prices"),
+        ("plan . --column price", "for reading a file need --prices"),
         ("plan . --prices usd.csv", "another currency"),
         ("plan . --prices eur.csv --start 2027-01-01", "give --start or newer prices"),
         ("plan . --prices eur.csv --csv eur.csv", "the plan is made from this file"),

@@ -103,3 +103,17 @@ def test_a_higher_peak_is_bought_only_while_the_month_can_repay_it(days_left, pe
     site = loop_site(text, "control.horizon=24 h", prices=[0.1] * 12 + [0.2])
     loop = Loop(site, start=MONDAY + (30 - days_left) * DAY).run(HOUR)
     assert loop.controller.plan.peak_kw == pytest.approx(peak, abs=0.01)
+
+
+@pytest.mark.parametrize(("beyond", "stock"), [("0 h", 1), ("12 h", 4)])
+def test_a_plan_ends_with_the_stock_that_the_next_hours_want(beyond, stock):
+    # Only the first hour is cheap. A 3 h plan sees no use for more than its own draw and the initial stock.
+    text = """
+    stores: {tank: {capacity: 7 t, initial: 1 t, demand: 1 t/h}}
+    processes: {pump: {rate: 0 .. 6 t/h, makes: {tank: 1}, power: 1 kWh/t}}
+    """
+    loop = Loop(loop_site(text, "control.horizon=3 h", f"control.look_beyond={beyond}", prices=[1, 9])).run(
+        HOUR
+    )
+    assert loop.controller.plan.steps[-1].expected["tank"]["level"] == pytest.approx(stock, abs=1e-3)
+    assert loop.controller.plan.shortfalls == []

@@ -125,7 +125,7 @@ def peak(loop):
 def spiked(start, *overrides):
     """A meter that reads 30 kW for 5 min, in a site that is otherwise idle."""
     site = loop_site(
-        MILL, "tariff.demand={price: 100 EUR/kW}", "processes.mill.window=02:00 .. 06:00", *overrides,
+        MILL, "tariff.demand={price: 9000 EUR/kW}", "processes.mill.window=02:00 .. 06:00", *overrides,
         prices=RISING,
     )  # fmt: skip
     loop = Loop(site, start).run(20 * MINUTE)
@@ -145,7 +145,7 @@ def test_p13_a_five_minute_spike_is_averaged_over_the_interval_across_a_restart(
 
 @pytest.mark.parametrize(("paid", "rates"), [(0, [1, 1, 1, 1]), (20, [2, 2, 0, 0])])
 def test_p13_a_restart_keeps_the_months_peak_and_plans_up_to_it(paid, rates):
-    site = loop_site(MILL, "tariff.demand={price: 100 EUR/kW}", "processes.mill.window=02:00 .. 06:00",
+    site = loop_site(MILL, "tariff.demand={price: 9000 EUR/kW}", "processes.mill.window=02:00 .. 06:00",
                      prices=RISING)  # fmt: skip
     loop = Loop(site)
     loop.offsets["grid", "power"] = paid

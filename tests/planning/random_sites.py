@@ -7,6 +7,7 @@ from dataclasses import replace
 from ehms.assets.dependency.physics import Interlocked, Sequential
 from ehms.core.limit import Limit
 from ehms.series.clock import DAY, HOUR, iso
+from ehms.series.expectation import Knowledge
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series
 from tests.sites import MONDAY, tiny_site
@@ -114,5 +115,10 @@ def random_case(seed, countable=False):
     grid = Grid.covering(now, step, steps * step, site.zone)
     prices = Series.of([(a, b, dice.randint(-2, 9)) for a, b in zip(grid.starts, grid.ends, strict=True)])
     limits = dice.some(limit=Limit("a", now + dice.uniform(-1, 1) * HOUR, now + HOUR, dice.choice([0, 8])))
-    snapshot = site.snapshot(grid, _states(dice, site, now, step, size), list(limits.values()), prices)
+    snapshot = site.snapshot(
+        grid,
+        _states(dice, site, now, step, size),
+        list(limits.values()),
+        {("tariff.energy", "price"): Knowledge(prices)},
+    )
     return site, replace(snapshot, margin=0.0 if countable else dice.choice([0.0, 0.0, 0.02, 0.2]))

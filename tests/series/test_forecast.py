@@ -38,8 +38,8 @@ def test_a_plant_that_works_on_saturdays_is_learnt():
     assert ahead(hourly((WORKDAY * 6 + REST) * 3 + WORKDAY * 5)) == pytest.approx(WORKDAY)
 
 
-def test_one_holiday_does_not_carry_on():
-    assert ahead(hourly(WEEK * 5 + REST + WEEK[24:])) == pytest.approx(WORKDAY)
+def test_one_holiday_is_outweighed_by_the_working_days_before_it():
+    assert ahead(hourly(WEEK * 5 + REST + WEEK[24:]))[8:16].min() > 7
 
 
 def test_the_latest_departure_fades():

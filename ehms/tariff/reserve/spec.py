@@ -22,7 +22,7 @@ class ReserveSpec(Spec):
     """The offer is constant over each trading block of this length. Default: 1 h."""
     commit: Seconds = HOUR
     """An offer becomes binding this long before its block begins. Default: 1 h."""
-    most: Kilowatts | None = None
+    limit: Kilowatts | None = None
     """The most to offer."""
     assets: list[Name] | None = Field(None, alias="from")
     """Which assets provide it, in the order in which a call turns them down. Default: all that have room."""
@@ -40,5 +40,5 @@ class ReserveSpec(Spec):
             price = None if self.price is None else bind(self.price, f"{context.currency}/kWh", context)
         commit = -(-self.commit // context.step) * context.step
         return Reserve(
-            price, self.share_of_energy_price or 0, self.block, commit, self.most, self.assets, context.zone
+            price, self.share_of_energy_price or 0, self.block, commit, self.limit, self.assets, context.zone
         )

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ehms.core.problem import Problem
-from ehms.planning.cores import on_both_cores
 from ehms.planning.deadline import Deadline
-from ehms.planning.found import Found, Tolerance
+from ehms.planning.search.cores import on_both_cores
+from ehms.planning.search.found import Found, Tolerance
 from ehms.planning.solvers import Effort, Solver
 from ehms.series.grid import Array
 

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from ehms.planning.cores import on_both_cores
-from ehms.planning.dive import Diver, Node
+from ehms.planning.search.cores import on_both_cores
+from ehms.planning.search.dive import Diver, Node
 from ehms.planning.solvers import Effort
 from ehms.series.grid import Array
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ehms.core.problem import Problem
 from ehms.planning.deadline import Deadline
-from ehms.planning.found import Found, Tolerance
+from ehms.planning.search.found import Found, Tolerance
 from ehms.planning.solvers import Effort, Result, Solver
 from ehms.series.grid import Array
 

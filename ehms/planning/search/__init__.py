@@ -1,0 +1,1 @@
+"""The search. It sees matrices alone, and knows no kind of asset."""

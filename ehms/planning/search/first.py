@@ -1,0 +1,147 @@
+"""Finds a first solution fast, and keeps as much of the plan in force as is as good as any other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ehms.core.problem import Problem
+from ehms.planning.deadline import Deadline
+from ehms.planning.search.dive import Diver, Node
+from ehms.planning.search.found import Found, Tolerance
+from ehms.planning.search.parts import Parts, is_large
+from ehms.planning.search.repair import unaffected
+from ehms.planning.search.staged import staged
+from ehms.planning.search.sweep import swept
+from ehms.planning.search.whole import FIRST_NODES, by_solver
+from ehms.planning.solvers import Effort, Solver
+from ehms.series.grid import Array
+
+# What rounding may lose at a time, in gaps. Shifts win most of it back; care comes if time is left.
+HASTES = (10, 1, 1 / 8)
+# Of the time to improve a plan. Where one dive is poor the next is too, and neighbourhoods do better.
+_FOR_DIVES = 0.5
+# Of a part's share of the gap. Most parts lose far less, and the last solve wins some of it back.
+_BEARABLE = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Starter:
+    solver: Solver
+    previous: Array
+    """Per column, its value in the plan in force; NaN if it has none."""
+    steps: Array
+    """Per column, its step; NaN if it has none."""
+    patience: float = np.inf
+    """The seconds that may go into improving on a first solution."""
+    is_rough: bool = False
+    """Whether `previous` is only a start to fall back on, of which nothing is worth keeping."""
+    haste: float = HASTES[0]
+
+    def start(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Found, Deadline]:
+        """A first solution, and until when to improve on it."""
+        if problem.polynomials:
+            return Found(problem, self._complete(problem, deadline), -np.inf), deadline
+        if not is_large(problem):
+            return self._dive(problem, tolerance, deadline)
+        found = Parts(problem, self.steps, self.solver, deadline).solved(
+            tolerance, partial(self._solve_part, deadline)
+        )
+        return found, deadline.within(self.patience)
+
+    def _dive(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Found, Deadline]:
+        began, diver = deadline.left, Diver(problem, self.solver, deadline)
+        if (root := diver.root) is None:
+            return Found(problem, None, -np.inf), deadline
+        found, room = (
+            Found(problem, None, root.objective, root.objective, began - deadline.left),
+            tolerance.at(root.objective),
+        )
+        priority = problem.priority[diver.columns]
+        is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
+        # However short the patience, the taps are set afresh once: that is quick, and gains much.
+        obligatory = int(diver.rounding.any())
+        solved: list[bool] = []
+        until, in_vain = None, 0
+        for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
+            if found.x is not None and attempt > obligatory and until is None:
+                until = deadline.within(self.patience)
+                diver.deadline = until.share(1 if self.is_rough else _FOR_DIVES)
+            node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
+            if node is not None and node.objective < found.objective - room / 4:
+                before, found = found, found.or_better(self._round_off(problem, diver, node, kept, room))
+                in_vain += until is not None and found.x is before.x
+            solved.append(found.x is not None)
+            if found.within(tolerance) or in_vain > 1 or not diver.deadline.left:
+                break
+        return found, until or deadline.within(self.patience)
+
+    def _solve_part(self, deadline: Deadline, part: Problem, columns: Array, room: float) -> Array | None:
+        bearable = Tolerance(0, _BEARABLE * room)
+        found = Starter(self.solver, self.previous[columns], self.steps[columns], 0.0)._dive(
+            part, bearable, deadline
+        )[0]
+        # A bad dive would lift the peak for all the other parts too.
+        seconds = deadline.left / 4 if found.x is None else min(self.patience / 10, deadline.left / 20)
+        return by_solver(found, bearable, self.solver, deadline.within(seconds), FIRST_NODES).x
+
+    def _round_off(
+        self, problem: Problem, diver: Diver, node: Node, kept: Array, room: float
+    ) -> Array | None:
+        values = node.x[diver.columns]
+        if np.ptp(problem.priority) and (np.abs(values - values.round()) > 1e-6).any():
+            held = problem.fixing(diver.columns[kept], values[kept].round())
+            if not problem.followers.size:
+                return self._in_stages(held, diver, node, room)
+            # Other kinds of asset share the lowest priority, and are too many for one stage.
+            weighty = np.flatnonzero(problem.priority[diver.columns] > 0)
+            x = staged(
+                replace(held, integer=held.integer & (held.priority > 0)), room, self.solver, diver.deadline
+            )
+            node = (x is not None and diver.fix(node, weighty, x[diver.columns[weighty]].round())) or node
+        steps = self.steps[diver.columns]
+        # A whole total ties all steps together, and rounding them in any order then runs into a dead end.
+        dived = None if np.isnan(steps).any() else diver.dive(node, room / 500, room)
+        dived = dived or diver.dive(swept(diver, node, steps, room), room / 500, room)
+        return dived.x if dived else None
+
+    def _in_stages(self, problem: Problem, diver: Diver, node: Node, room: float) -> Array | None:
+        """Rounding the weightiest integers mostly does in a few LPs what takes the solver many seconds."""
+        weightiest = problem.priority[diver.columns] == problem.priority.max()
+        if rounded := diver.to_nearest(node, weightiest, self.haste * room):
+            columns = diver.columns[weightiest]
+            x = staged(
+                problem.fixing(columns, rounded.x[columns].round()),
+                max(self.haste, 1) * room,
+                self.solver,
+                diver.deadline,
+            )
+            if x is not None:
+                return x
+        return staged(problem, room, self.solver, diver.deadline)
+
+    def _complete(self, problem: Problem, deadline: Deadline) -> Array | None:
+        """The earlier plan as a solution of a problem with polynomials, which no dive can solve."""
+        known = ~np.isnan(self.previous)
+        for kept in (known, known & problem.integer):
+            held = problem.fixing(np.flatnonzero(kept), self.previous[kept])
+            if (x := self.solver.solve(held, Effort(deadline.left / 2, gap=1e-3)).x) is not None:
+                return x
+        return None
+
+    def _parts_to_keep(self, diver: Diver, is_light: Array, solved: list[bool]) -> Iterator[Array]:
+        """Ever less of the plan in force. It is kept while as good as any other, so plans do not flap."""
+        known, steps = ~np.isnan(self.previous[diver.columns]), self.steps[diver.columns]
+        for share in (1, 15 / 16, 3 / 4, 1 / 4, 1 / 16) if known.any() else ():
+            if share == 3 / 4 and not any(solved):
+                stays = unaffected(diver.problem, self.previous, self.steps, self.solver, diver.deadline.left)
+                if stays is not None:
+                    yield np.flatnonzero(known & stays[diver.columns] & ~is_light)
+            part = known & (steps <= share * steps[known].max())
+            yield np.flatnonzero(part)
+            if self.is_rough and any(solved):
+                break
+            if (part & is_light).any() and share in (1, 3 / 4):
+                yield np.flatnonzero(part & ~is_light)
+        yield np.flatnonzero(known)[:0]
