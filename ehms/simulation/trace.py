@@ -37,6 +37,14 @@ class Trace:
         edges = np.concatenate([[parts[0].grid.start], *(own.grid.ends for own in parts)])
         return cls(Grid(edges), whole("setpoints"), whole("series"))
 
+    def on(self, grid: Grid) -> Setpoints:
+        """The setpoints at the start of each step of a grid within this one."""
+        steps = np.searchsorted(self.grid.edges, grid.starts, side="right") - 1
+        return {
+            asset: {name: values[steps] for name, values in named.items()}
+            for asset, named in self.setpoints.items()
+        }
+
     def to_json(self) -> dict[str, Any]:
         return {
             "edges": self.grid.edges.tolist(),

@@ -12,7 +12,7 @@ from ehms.planning.search.dive import Diver, Node
 from ehms.planning.search.found import Found, Tolerance
 from ehms.planning.search.parts import Parts, is_large
 from ehms.planning.search.repair import unaffected
-from ehms.planning.search.staged import staged
+from ehms.planning.search.staged import hour_by_hour, staged
 from ehms.planning.search.sweep import swept
 from ehms.planning.search.whole import FIRST_NODES, by_solver
 from ehms.planning.solvers import Effort, Solver
@@ -77,14 +77,18 @@ class Starter:
                 break
         return found, until or deadline.within(self.patience)
 
-    def _solve_part(self, deadline: Deadline, part: Problem, columns: Array, room: float) -> Array | None:
-        bearable = Tolerance(0, _BEARABLE * room)
-        found = Starter(self.solver, self.previous[columns], self.steps[columns], 0.0)._dive(
-            part, bearable, deadline
-        )[0]
+    def _solve_part(
+        self, deadline: Deadline, part: Problem, columns: Array, room: float, fair: Deadline
+    ) -> Array | None:
+        bearable, steps = Tolerance(0, _BEARABLE * room), self.steps[columns]
+        found = Starter(self.solver, self.previous[columns], steps, 0.0)._dive(part, bearable, deadline)[0]
         # A bad dive would lift the peak for all the other parts too.
-        seconds = deadline.left / 4 if found.x is None else min(self.patience / 10, deadline.left / 20)
-        return by_solver(found, bearable, self.solver, deadline.within(seconds), FIRST_NODES).x
+        if (
+            not found.within(bearable)
+            and (relaxed := self.solver.solve(part.relaxed(), Effort(fair.left)).x) is not None
+        ):
+            found = found.or_better(hour_by_hour(part, steps, relaxed, room, self.solver, fair))
+        return by_solver(found, bearable, self.solver, deadline.share((found.x is None) / 4), FIRST_NODES).x
 
     def _round_off(
         self, problem: Problem, diver: Diver, node: Node, kept: Array, room: float

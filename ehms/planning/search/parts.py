@@ -21,8 +21,8 @@ _LARGE, _PART = 3000, 1000
 _OVERLAP, _LOOKAHEAD = 0.1, 0.5
 _NODES = 50
 
-PartSolver = Callable[[Problem, Array, float], Array | None]
-"""From a part, its columns in the whole and what it may lose, to a solution."""
+PartSolver = Callable[[Problem, Array, float, Deadline], Array | None]
+"""From a part, its columns in the whole, what it may lose and its fair share of the time, to a solution."""
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,14 @@ class Parts:
             return Found(problem, None, result.bound)
         found, room = Found(problem, None, result.bound, result.bound), tolerance.at(result.bound)
         done: list[Array] = []
-        for part in self.parts:
-            own = self._within(part, 0.0)
+        for index, part in enumerate(self.parts):
+            own, fair = self._within(part, 0.0), self.deadline.share(1 / (1.2 * len(self.parts) - index))
             # Failing that, with all flows free; and last, with the part before made afresh.
             for undone, is_local in ((0, True), (0, False), *([(1, False)] if done else [])):
                 redone = np.logical_or.reduce([self._within(part, _OVERLAP), *done[len(done) - undone :]])
                 free = self._near(part) if is_local else np.ones(len(x), bool)
                 sub = self._sub(x, whole & ~redone, redone, free)
-                if (y := solve_part(sub, np.flatnonzero(free), room / len(self.parts))) is not None:
+                if (y := solve_part(sub, np.flatnonzero(free), room / len(self.parts), fair)) is not None:
                     break
             else:
                 return found

@@ -1,7 +1,6 @@
 """A run's output and closing stocks, reached without regard to prices, or with all of them known."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -10,6 +9,7 @@ from ehms.assets.store.physics import Store
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
 from ehms.errors import NoResultError
+from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
@@ -18,12 +18,12 @@ from ehms.series.grid import Grid
 from ehms.simulation.backtest.case import Case
 from ehms.simulation.baseline import price_blind
 from ehms.simulation.trace import Trace
+from ehms.site.site import Site
 from ehms.tariff.demand.physics import DemandCharge
 from ehms.tariff.periods import Billing
 
 # Foresight spans a billing month, unless the model of so many days would have more integers than this.
 _MOST_INTEGERS = 30_000
-_WORTH_A_SECOND_TRY = 0.005
 
 
 def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
@@ -32,9 +32,10 @@ def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States
     return replace(case.site.snapshot(grid, states), closing=closing, billed=case.span)
 
 
-def blind_run(case: Case, closings: list[States]) -> dict[str, Any]:
+def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
     """Day by day. Stocks move evenly to where the run ended, so its shifts between days are not copied."""
     site, states, ledgers = case.site, States(), list[Ledger]()
+    closings = [day["states"] for day in records]
     at_rest = _snapshot(case, (0, 1), {}, None)
     opening = {
         name: site.assets[name].state(at_rest).level  # type: ignore[attr-defined]
@@ -56,41 +57,57 @@ def blind_run(case: Case, closings: list[States]) -> dict[str, Any]:
     return _result(ledgers, 0)
 
 
-def foreseen_run(case: Case, closings: list[States]) -> dict[str, Any]:
+def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
     """One plan for each billing month, with every price and load known."""
-    site, edges, states, ledgers = case.site, case.edges, States(), list[Ledger]()
-    charges = [own for own in site.assets.values() if isinstance(own, DemandCharge)]
+    site, edges, states, ledgers, gaps = case.site, case.edges, States(), list[Ledger](), list[float]()
     months = Billing("month", site.billing_day, site.zone).periods(*case.span)
-    cuts = sorted({0, len(closings), *(edges.index(edge) for edge in months.edges.tolist() if edge in edges)})
+    cuts = sorted({0, len(records), *(edges.index(edge) for edge in months.edges.tolist() if edge in edges)})
     integers = int(formulate_site(site, _snapshot(case, (0, 1), {}, None)).problem.integer.sum())
     longest = max(_MOST_INTEGERS // max(integers, 1), 1)
-    pieces = [piece for month in pairwise(cuts) for piece in _pieces(*month, longest)]
-    gaps = []
-    for days in pieces:
-        snapshot = _snapshot(case, days, states, closings[days[1] - 1])
-        month_end = min(cut for cut in cuts if cut >= days[1])
-        if not set(days) <= set(cuts):  # it cannot see the month's peak, so it is told the run's
-            sunk = {own.name: _at_peak(own, snapshot, closings[days[0] : month_end]) for own in charges}
-            snapshot = replace(snapshot, states={**states, **sunk})
-        seconds = case.foresight_seconds * max((days[1] - days[0]) / 31, 0.05)
-        options = Options(site.control.solver, site.control.gap, seconds / 2, improve_for=seconds / 40)
-        plan = make_plan(site, snapshot, options)
-        tried = [site.replay(snapshot, plan.setpoints())]
-        if charges and (plan.gap is None or plan.gap > _WORTH_A_SECOND_TRY):
-            # A search is weak at choosing a peak, so it also tries the run's, as if that were paid for.
-            sunk = {own.name: _at_peak(own, snapshot, closings[days[0] : month_end]) for own in charges}
-            with suppress(NoResultError):
-                second = make_plan(site, replace(snapshot, states={**states, **sunk}), options)
-                if len(second.shortfalls) <= len(plan.shortfalls):
-                    tried.append(site.replay(snapshot, second.setpoints()))
-        ledgers.append(min(tried, key=lambda ledger: sum(ledger.costs.values())))
-        states = ledgers[-1].states
-        gaps.append(math.inf if plan.bound is None else sum(ledgers[-1].costs.values()) - plan.bound)
-    whole = len(pieces) == len(cuts) - 1
-    return {
-        **_result(ledgers, 0 if whole else longest),
-        "gap": sum(gaps) if whole and sum(gaps) < math.inf else None,
-    }
+    for month in pairwise(cuts):
+        for days in _pieces(*month, longest):
+            snapshot = _snapshot(case, days, states, records[days[1] - 1]["states"])
+            seconds = case.foresight_seconds * max((days[1] - days[0]) / 31, 0.05)
+            ledger, gap = _foreseen(
+                site, snapshot, records[days[0] : month[1]], days == month, Deadline(seconds)
+            )
+            states, ledgers, gaps = ledger.states, [*ledgers, ledger], [*gaps, gap]
+    is_cut = len(ledgers) >= len(cuts)
+    return {**_result(ledgers, longest * is_cut), "gap": sum(gaps) if sum(gaps) < math.inf else None}
+
+
+def _foreseen(
+    site: Site, snapshot: Snapshot, run: list[Any], is_whole: bool, deadline: Deadline
+) -> tuple[Ledger, float]:
+    """The cheaper of two plans, and its gap. Searches choose peaks badly, so one takes the run's as paid."""
+    charges = [own for own in site.assets.values() if isinstance(own, DemandCharge)]
+    sunk = {own.name: _at_peak(own, snapshot, [day["states"] for day in run]) for own in charges}
+    did = Trace.joined([Trace.from_json(day["trace"]) for day in run]).on(snapshot.grid)
+    tries = (
+        [replace(snapshot, states={**snapshot.states, **sunk}, previous=did)]
+        if charges or not is_whole
+        else []
+    )
+    plans, bound, failure = [], -math.inf, None
+    for own in tries + [snapshot] * is_whole:
+        seconds = deadline.left * (0.7 if is_whole and own is not snapshot else 1)
+        try:
+            plans.append(
+                make_plan(
+                    site,
+                    own,
+                    Options(site.control.solver, site.control.gap, seconds, improve_for=seconds / 20),
+                )
+            )
+        except NoResultError as error:
+            failure = error
+        else:
+            bound = plans[-1].bound if own is snapshot and plans[-1].bound is not None else bound
+    if failure and not plans:
+        raise failure
+    ledgers = [site.replay(snapshot, plan.setpoints()) for plan in plans]
+    best = min(ledgers, key=lambda ledger: (len(ledger.misses), sum(ledger.costs.values())))
+    return best, sum(best.costs.values()) - bound
 
 
 def _at_peak(charge: DemandCharge, snapshot: Snapshot, closings: list[States]) -> dict[str, Any]:

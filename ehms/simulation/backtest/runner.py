@@ -39,9 +39,8 @@ class Job:
     def next_tasks(self) -> dict[str, tuple[Any, ...]]:
         if (day := len(self.days)) < self.count:
             return {"day": (run_day, self.case, tuple(self.case.edges[day : day + 2]), self.carried)}
-        closings = [own["states"] for own in self.days]
         return {
-            name: (task, self.case, closings) for name, task in _RIVALS.items() if name not in self.rivals
+            name: (task, self.case, self.days) for name, task in _RIVALS.items() if name not in self.rivals
         }
 
     def take(self, name: str, outcome: Day | dict[str, Any]) -> None:
