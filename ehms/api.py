@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import date, datetime
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -27,15 +27,13 @@ __all__ = ["Plan", "Site", "load_site", "plan"]
 def load_site(site: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Site:
     """Read a site file, its folder or an example. `changes` map key paths to values, like `--set`."""
     given = [
-        (f"{key}={dumps(value, ensure_ascii=False)}", f"changes['{key}']")
+        (f"{key}={dumps(value, ensure_ascii=False, default=_plain)}", f"changes['{key}']")
         for key, value in (changes or {}).items()
     ]
     return loading.load_site(Path(site), given)
 
 
-def plan(
-    site: Site, start: str | datetime | None = None, *, prices: Any = None, unit: str | None = None
-) -> Plan:
+def plan(site: Site, start: str | date | None = None, *, prices: Any = None, unit: str | None = None) -> Plan:
     """One verified plan from the site file's initial state.
 
     `prices` replace the site's: a file, or a pandas Series by the starts of its intervals. Without a unit of
@@ -49,10 +47,14 @@ def plan(
     elif prices is not None:
         series = _series(prices).scaled(factor(unit, inner))
         site = site.with_prices(File(Path("prices"), site.zone, inner, unit, _series=series))
-    given = parse_time(start, site.zone) if start else None
+    given = parse_time(start if isinstance(start, datetime) else str(start), site.zone) if start else None
     begin = site.first_moment(given, prices is not None, floor_to(time.time(), control.step, site.zone))
     grid = Grid.covering(begin, control.step, control.horizon, site.zone)
     return make_plan(site, site.snapshot(grid), Options.of(control))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _series(prices: Any) -> Series:
@@ -62,10 +64,18 @@ def _series(prices: Any) -> Series:
     if not prices.index.is_unique:
         raise InputError(f"prices: {prices.index[prices.index.duplicated()][0]} is given twice")
     prices = prices.sort_index()
-    starts, values = np.array([moment.timestamp() for moment in prices.index]), prices.to_numpy(float)
+    try:
+        starts, values = (
+            np.array([moment.timestamp() for moment in prices.index]),
+            prices.to_numpy(float, na_value=np.nan),
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"prices: {error}") from None
     gaps = np.diff(starts)
-    # An interval is as long as the shorter gap beside it, so that a missing row stays a gap.
-    lengths = np.minimum(np.append(gaps, gaps[-1]), np.insert(gaps, 0, gaps[0]))
+    # A gap that is clearly longer than those on both sides of it holds missing rows, and stays a gap.
+    beside = np.maximum(np.insert(gaps[:-1], 0, 0), np.append(gaps[1:], 0))
+    lengths = np.where((gaps > 1.5 * beside) & (beside > 0), beside, gaps)
+    lengths = np.append(lengths, lengths[-1])
     if not (known := np.isfinite(values)).any():
         raise InputError("prices: holds no number")
     return Series(starts[known], (starts + lengths)[known], values[known])

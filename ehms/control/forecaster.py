@@ -89,7 +89,9 @@ class Forecaster:
 
     def remember(self, summaries: Iterable[Any]) -> None:
         for asset, signal, start, _, mean, *_ in summaries:
-            if (past := self._past.get((asset, signal))) is not None and not (past and past[-1][0] >= start):
+            if (past := self._past.get((asset, signal))) is not None:
+                while past and past[-1][0] >= start:  # the clock was set back
+                    past.pop()
                 past.append((start, mean))
 
     def take_prices(self, now: Instant, series: Series) -> bool:

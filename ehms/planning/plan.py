@@ -11,7 +11,7 @@ from ehms.core.ledger import Miss
 from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Setpoints
 from ehms.core.task import Task
-from ehms.series.clock import iso
+from ehms.series.clock import iso, parse_time
 from ehms.series.grid import Grid
 from ehms.site.site import Site
 
@@ -40,6 +40,12 @@ class Shortfall(_Record):
             name=wish.asset, rule=wish.rule, rank=wish.rank, unit=wish.unit,
             amount=float(f"{miss.amount:.6g}"), start=start, end=end,
         )  # fmt: skip
+
+    def covers(self, other: "Shortfall") -> bool:
+        """Whether the other is of the same rule, within this one's time, and no larger."""
+        first, last, start, end = map(parse_time, (self.start, self.end, other.start, other.end))
+        is_same = (self.name, self.rule) == (other.name, other.rule)
+        return is_same and first <= start and end <= last and other.amount <= 1.01 * self.amount
 
     def __str__(self) -> str:
         start, end = (moment[:16].replace("T", " ") for moment in (self.start, self.end))

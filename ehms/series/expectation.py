@@ -28,35 +28,44 @@ def expected(
     source: Source, grid: Grid, zone: tzinfo, knowledge: Knowledge, reading: float | None = None
 ) -> tuple[Array, Array]:
     """Its mean in each step, and the steps for which no source has a value."""
-    base, span = source.otherwise if isinstance(source, Live) else source, (grid.start, grid.end)
-    known, told, learnt = base.series(*span), knowledge.told, knowledge.learnt
+    base = source.otherwise if isinstance(source, Live) else source
+    value = (
+        None
+        if reading is None or not isinstance(source, Live)
+        else reading * source.to_inner_unit + source.offset
+    )
+    # Where nothing else is known, the latest value holds; the site file's constant is only for silence.
+    is_held = value is not None and isinstance(base, Schedule) and not base.periods
     if isinstance(base, File):
-        whole, near = known, known.during(grid.start - MINUTE, grid.end) or known
-        known = near.overlaid(told.during(*span)) if told else near
-        values, guessed = known.resample(grid)
-        if guessed.any():
-            whole = whole.overlaid(told) if told else whole
-            known = learnt.overlaid(whole) if learnt else extended(whole, *span, zone)
-            values = known.resample(grid)[0]
+        known, guessed = _from_file(base, grid, zone, knowledge)
     else:
-        for newer in filter(None, (learnt, told)):
+        known = (Schedule(value or 0.0, zone) if is_held else base).series(grid.start - MINUTE, grid.end)
+        for newer in filter(None, (knowledge.learnt, knowledge.told)):
             known = known.overlaid(newer.during(grid.start - MINUTE, grid.end))
-        values, guessed = known.resample(grid)
-    if not isinstance(source, Live):
+        is_silent = isinstance(source, Live) and value is None
+        guessed = is_silent & np.isnan((knowledge.told or Series.of([])).means(grid))
+    values = known.resample(grid)[0]
+    if value is None:
         return values, guessed
-    is_bare = isinstance(base, Schedule) and not (base.periods or learnt or told)
-    if reading is None:
-        return values, guessed if isinstance(base, File) else np.isnan((told or Series.of([])).means(grid))
-    value = reading * source.to_inner_unit + source.offset
-    if is_bare:
-        return np.full(len(grid), value), guessed
     # The reading may be from just before a change that the forecast has at this very moment.
-    before = base.series(grid.start - MINUTE, grid.start).overlaid(known)
-    usual = np.nan_to_num(before.at(np.array([grid.start - MINUTE, grid.start])), nan=values[0])
-    departure = value - np.clip(value, usual.min(), usual.max())
-    change = departure * np.exp(-(grid.starts - grid.start) / _FADING)
+    usual = np.nan_to_num(known.at(np.array([grid.start - MINUTE, grid.start])), nan=values[0])
+    change = (value - np.clip(value, usual.min(), usual.max())) * np.exp(
+        -(grid.starts - grid.start) / _FADING
+    )
+    change *= ~(is_held & np.isclose(values, value))
     if source.signed:
         return values + change, guessed
     # A bright noon says nothing of the night.
     share = np.minimum(values / values[0], 1) if values[0] > 0 else 1
     return np.maximum(values + change * share, 0), guessed
+
+
+def _from_file(file: File, grid: Grid, zone: tzinfo, knowledge: Knowledge) -> tuple[Series, Array]:
+    span, (told, learnt) = (grid.start, grid.end), (knowledge.told, knowledge.learnt)
+    whole = file.series(*span)
+    near = whole.during(grid.start - MINUTE, grid.end) or whole
+    near = near.overlaid(told.during(*span)) if told else near
+    if not (guessed := near.resample(grid)[1]).any():
+        return near, guessed
+    whole = whole.overlaid(told) if told else whole
+    return learnt.overlaid(whole) if learnt else extended(whole, *span, zone), guessed

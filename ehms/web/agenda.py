@@ -54,9 +54,14 @@ def _power(plan: Plan, asset: str) -> np.ndarray:
 
 
 def _imposed(view: View, asset: str) -> str | None:
-    for own in (own for own in view.status["overrides"] if own["asset"] == asset):
+    status = view.status
+    if status["mode"] == "control" and not status["plan_in_force"]:
+        return "only planned, and not being sent"
+    if asset in status["held"] or asset in status["shed"]:
+        return str(status["held"].get(asset, "cut by the demand guard"))
+    for own in (own for own in status["overrides"] if own["asset"] == asset):
         return f"overridden by {own['by']} until {local(parse_time(own['until']), view.site.zone):%a %H:%M}"
-    return "cut by the demand guard" if asset in view.status["shed"] else view.status["held"].get(asset)
+    return None
 
 
 def _reasons(view: View, plan: Plan, index: int, asset: Asset, kw: np.ndarray) -> Iterator[str]:

@@ -106,6 +106,8 @@ class Preview(BaseModel):
     peak_kw_before: float
     peak_kw_after: float
     new_shortfalls: list[dict[str, Any]]
+    held: str | None
+    """The fault that outranks the override for as long as it lasts."""
     beyond_plan: bool
 
 

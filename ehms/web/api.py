@@ -171,8 +171,8 @@ class Api:
         request = read_override(site, self._view.time, body)
         if not isinstance(request, Override):
             raise InputError("a cancellation has no preview")
-        before, after = self.backroom.preview(site, snapshot, request)
-        known = {(own.name, own.rule): own.amount for own in before.shortfalls[::-1]}
+        held = self._view.status["held"].get(request.asset) if request.action != "out_of_service" else None
+        before, after = self.backroom.preview(site, snapshot, request, bool(held))
         return answers.Preview(
             until=iso(request.until, site.zone),
             cost_before=before.cost,
@@ -183,8 +183,9 @@ class Api:
             new_shortfalls=[
                 {**own.model_dump(), "text": str(own)}
                 for own in after.shortfalls
-                if own.amount > 1.01 * known.get((own.name, own.rule), 0)
+                if not any(known.covers(own) for known in before.shortfalls)
             ],
+            held=held,
             beyond_plan=request.until > snapshot.grid.end,
         )
 

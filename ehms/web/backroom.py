@@ -38,11 +38,13 @@ class Backroom:
             self._worker = self._worker or Worker()
             return self._worker.plan(site, snapshot, options)
 
-    def preview(self, site: Site, snapshot: Snapshot, override: Override) -> tuple[Plan, Plan]:
+    def preview(
+        self, site: Site, snapshot: Snapshot, override: Override, is_outranked: bool
+    ) -> tuple[Plan, Plan]:
         """From one snapshot, the plan without an override and the plan with it."""
         options = replace(Options.of(site.control), improve_for=_PREVIEW_PATIENCE)
         others = (own for own in snapshot.overrides if own.asset != override.asset and own.id != override.id)
-        changed = replace(snapshot, overrides=(*others, override))
+        changed = snapshot if is_outranked else replace(snapshot, overrides=(*others, override))
         return self.plan(site, snapshot, options), self.plan(site, changed, options)
 
     def saving(self, view: View) -> tuple[Saving | None, bool]:

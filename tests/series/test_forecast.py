@@ -84,3 +84,14 @@ def test_a_live_value_corrects_its_profile_but_not_the_night():
     )
     told = {key: Knowledge(hourly([7], MONDAY + 15 * HOUR))}
     assert site.snapshot(grid, knowledge=told).series["sun"]["power"].tolist() == [100, 100, 100, 0, 7]
+
+
+def test_without_a_profile_the_latest_value_holds_wherever_no_forecast_reaches():
+    site, key = tiny_site("background: {kiln: {power: {live: true, otherwise: 0 kW}}}"), ("kiln", "power")
+    grid = Grid.covering(MONDAY, HOUR, 3 * HOUR, UTC)
+    for knowledge in (Knowledge(hourly([7], MONDAY + HOUR)), Knowledge(learnt=hourly([7], MONDAY + HOUR))):
+        assert site.snapshot(grid, {}, (), {key: knowledge}, {key: 60}).series["kiln"]["power"].tolist() == [
+            60,
+            7,
+            60,
+        ]

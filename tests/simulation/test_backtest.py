@@ -9,7 +9,9 @@ import pytest
 from ehms.cli.backtest import _choices
 from ehms.series.clock import DAY, HOUR, iso
 from ehms.simulation.backtest.case import Case
+from ehms.simulation.backtest.rivals import blind_run
 from ehms.simulation.backtest.runner import Job, run_jobs
+from ehms.simulation.trace import Trace
 from ehms.site.loading import load_site
 from tests.brokers import HOST
 from tests.sites import MONDAY, ehms, ehms_json
@@ -111,3 +113,23 @@ def test_sweeps_combine_and_keep_commas_in_brackets():
 def test_bad_input_is_named_before_any_work(folder, arguments, cause):
     done = ehms("backtest", ".", *arguments, cwd=folder)
     assert done.returncode == 2 and cause in done.stderr
+
+
+def test_the_baseline_is_the_same_for_any_horizon(folder):
+    tank = "stores.flour={capacity: 20 t, initial: 5 t, demand: 0.125 t/h, final: 5 t}"
+    # The run made all 6 t on the first day. The baseline makes 3 t each morning.
+    run = [{"states": {"flour": {"level": level}}} for level in (8, 5)]
+    for hours in (24, 48):
+        case = Case(
+            "tiny", load_site(folder, [tank, f"control.horizon={hours} h"]), (MONDAY, MONDAY + 2 * DAY)
+        )
+        rate = Trace.from_json(blind_run(case, run)["trace"]).setpoints["mill"]["rate"]
+        assert list(rate) == pytest.approx([1, 0, 0, 0, 0, 0, 0, 0] * 2, abs=1e-4)
+
+
+def test_a_price_for_a_whole_month_is_known_from_its_start(folder):
+    (folder / "prices.csv").write_text(
+        "start,end,EUR/kWh\n2026-05-01T00:00Z,2026-06-01T00:00Z,1\n2026-06-01T00:00Z,2026-07-01T00:00Z,5\n"
+    )
+    known = Case("tiny", load_site(folder), (MONDAY, MONDAY + DAY)).as_known(lambda: MONDAY)
+    assert known.price.series(0, 0).values.tolist() == [1, 5]

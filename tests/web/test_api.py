@@ -102,3 +102,26 @@ def test_the_board_shows_every_kind_of_asset():
     titles = {panel["title"] for panel in board["chart"]["panels"]}
     assert {"mill", "kiln", "roaster", "meal", "battery", "pv", "packing_hall", "staff"} <= titles
     assert {entry["asset"] for entry in board["agenda"]} == {asset.name for asset in loop.site.commanded}
+
+
+def test_a_preview_tells_of_a_rule_that_is_missed_at_another_time_too():
+    text = """
+    stores: {tank: {capacity: 1 t, demand: {daily: {"00:00": 1, "04:00": 9, "05:00": 1}, unit: t/h}}}
+    processes: {mill: {rate: 0 .. 2 t/h, makes: {tank: 1}, power: 1 kWh/t}}
+    """
+    loop = Loop(loop_site(text))
+    loop.exchange()
+    with api(loop) as call:
+        assert [own["start"][11:16] for own in call("api/overrides/preview", OFF)[1]["new_shortfalls"]] == [
+            "00:00"
+        ]
+
+
+def test_a_fault_outranks_an_override_in_the_preview_and_on_the_board():
+    loop = Loop(loop_site(MILL, prices=[1, 5]))
+    loop.refusing["mill"] = "guard open"
+    loop.run(600, tick=60)
+    with api(loop) as call:
+        preview = call("api/overrides/preview", {**OFF, "action": "on"})[1]
+        assert "guard open" in preview["held"] and preview["extra_cost"] == 0
+        assert "guard open" in call("api/board")[1]["agenda"][0]["why"]

@@ -25,11 +25,14 @@ class _Revealed(File):
     """A file as far as it was known."""
 
     known_until: Callable[[], Instant] = field(kw_only=True)
+    is_price: bool = field(kw_only=True)
     announces: bool = field(kw_only=True)
     _announced: Instant | None = None
 
     def series(self, start: Instant, end: Instant) -> Series:
         whole = super().series(start, end)
+        if self.is_price:  # it is known for all of its interval, however long that is
+            return whole.during(-np.inf, max(self.known_until(), whole.ends[0]))
         # Of a file that begins with the run, the first value must do.
         return whole.until(max(self.known_until(), whole.ends[0]))
 
@@ -88,7 +91,7 @@ class Case:
                 revealed = _Revealed(
                     file.path, file.zone, file.inner_unit, file.unit, _series=file.series(*self.span),
                     known_until=partial(self._prices_until, file, now) if name == "price" else now,
-                    announces=name == "price" and self.published is not None,
+                    is_price=name == "price", announces=name == "price" and self.published is not None,
                 )  # fmt: skip
                 site.assets[asset].inputs[name] = (
                     replace(source, otherwise=revealed) if isinstance(source, Live) else revealed

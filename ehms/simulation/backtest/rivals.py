@@ -5,6 +5,8 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from ehms.assets.store.physics import Store
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
@@ -28,7 +30,10 @@ _MOST_INTEGERS = 30_000
 
 def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
     start, end = (case.edges[day] for day in days)
-    grid = Grid.covering(start, case.site.control.step, end - start, case.site.zone)
+    step = case.site.control.step
+    grid = Grid(
+        np.unique(np.clip(Grid.covering(start, step, end - start + step, case.site.zone).edges, start, end))
+    )
     return replace(case.site.snapshot(grid, states), closing=closing, billed=case.span)
 
 
@@ -42,7 +47,9 @@ def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
         for name, state in closings[-1].items()
         if "level" in state
     }
-    for days in _pieces(0, len(closings), max(site.control.horizon // DAY, 1)):
+    # A plan ends with no batch in progress, which would cost a batch plant output each midnight.
+    has_batches = any(asset.works_in_lots for asset in site.assets.values())
+    for days in _pieces(0, len(closings), max(site.control.horizon // DAY * has_batches, 1)):
         done, closing = days[1] / len(closings), dict(closings[days[1] - 1])
         for name, level in opening.items():
             closing[name] = {**closing[name], "level": level + done * (closings[-1][name]["level"] - level)}

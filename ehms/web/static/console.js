@@ -45,6 +45,7 @@ function showStatus(status) {
   const verdict = !status.healthy ? "Stalled" : count ? `${count} alarm${count > 1 ? "s" : ""}` : "Healthy";
   tile("health", verdict, LADDER[status.ladder], verdict !== "Healthy");
   tile("power", kw == null ? "unknown" : `${figure(kw)} kW`, status.peak_kw ? `month's peak ${figure(status.peak_kw)} kW` : "", kw == null);
+  $("#agenda h2").textContent = status.mode === "shadow" ? "Now and next, if ehms were in control" : "Now and next";
   fill("#alarms", status.alarms, (own) => html("li", {}, html("strong", {}, `Since ${when(own.since)}: `), own.message));
   fill("#overrides", status.overrides, (own) => {
     const end = html("button", {}, "End it");
@@ -71,7 +72,7 @@ function showBoard(board) {
 function showSavings(own) {
   if (own.saving == null) return tile("savings", "–", own.pending ? "being worked out" : "shown after the first hour");
   const share = own.baseline_cost ? `${figure(Math.round((1000 * own.saving) / Math.abs(own.baseline_cost)) / 10)} % ` : "";
-  tile("savings", money(own.saving), `${share}against price-blind, over ${figure(own.hours)} h`);
+  tile("savings", money(own.saving), `${share}against price-blind, over ${figure(own.hours)} h from ${clockOf(own.start).day} ${clockOf(own.start).month}`);
 }
 
 async function refresh() {

@@ -51,6 +51,7 @@ function showPreview(own, action) {
   say(
     [`Until ${when(own.until)}. The plan costs ${change}: ${money(own.cost_after)} instead of ${money(own.cost_before)}.`],
     [`Its peak is ${figure(own.peak_kw_after)} kW instead of ${figure(own.peak_kw_before)} kW.`],
+    ...(own.held ? [[`It has no effect for as long as this lasts: ${own.held}.`, "banner"]] : []),
     ...own.new_shortfalls.slice(0, 5).map((missed) => [`It would miss ${missed.text}`, "banner"]),
     [own.new_shortfalls.length ? "What is missed is not in the cost." : "Nothing more is missed."],
     ...(own.beyond_plan ? [["It lasts beyond the plan; what it does then is not counted.", "banner mild"]] : []));
