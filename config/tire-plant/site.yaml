@@ -7,7 +7,7 @@ name: tire-plant
 description: Six tasks with operating states, three shifts, a cooled hall, chilled water, PV and 320 cars
 timezone: Asia/Shanghai
 
-control: {every: 15 min, step: 15 min, horizon: 24 h, gap: 0.5 %, improve_for: 1 s}
+control: {every: 15 min, step: 15 min, horizon: 24 h, gap: 0.5 %}
 
 shifts: {night: "00:00 .. 08:00", day: "08:00 .. 16:00", evening: "16:00 .. 24:00"}
 
