@@ -17,6 +17,8 @@ class Outlook(BaseModel):
     levels: dict[str, list[float]] = {}
     inflows: dict[str, list[float]] = {}
     """At those times, what each store holds and all that has flowed in, in a rough plan of the next days."""
+    peaks_kw: dict[str, float] = {}
+    """Per demand charge, the peak that those days need or repay."""
     open_gap: float = 0.0
     """The gap to the relaxation that a search could not close, and the next need not."""
 
@@ -29,6 +31,10 @@ class Outlook(BaseModel):
     def inflow(self, store: str, start: Instant, end: Instant) -> float | None:
         first, last = (self._at(self.inflows.get(store), moment) for moment in (start, end))
         return None if first is None or last is None else last - first
+
+    def peak(self, charge: str, opens: Instant) -> float | None:
+        """Of the billing period that opens then."""
+        return self.peaks_kw.get(charge) if self.times and self.times[0] > opens else None
 
     def _at(self, values: list[float] | None, moment: Instant) -> float | None:
         known = values and self.times[0] <= moment <= self.times[-1]

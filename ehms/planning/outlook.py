@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ehms.core.guide import Mode
+from ehms.core.model import Model
 from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Snapshot
 from ehms.planning.aside import solved_aside
@@ -16,6 +17,8 @@ from ehms.tariff.demand.physics import DemandCharge
 
 _PATIENCE = 2.0
 _ROUGHNESS = 20.0
+# Under one peak, a relaxed plant gets more done than a real one, whose machines come in lumps.
+_REAL_PER_RELAXED_KW = 1.05
 
 
 def with_outlook(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadline) -> Snapshot:
@@ -24,7 +27,7 @@ def with_outlook(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadl
     if snapshot.typical_day:
         outlook = _with_peaks(outlook, site, snapshot.typical_day, solver, deadline.share(0.7))
     if snapshot.next_days:
-        days = replace(snapshot.next_days, outlook=Outlook(peak_aims_kw=outlook.peak_aims_kw))
+        days = _under_lower_peaks(site, snapshot.next_days, outlook)
         outlook = _with_course(outlook, site, days, solver, deadline)
     return replace(snapshot, outlook=outlook, typical_day=None, next_days=None)
 
@@ -33,9 +36,29 @@ def _with_peaks(outlook: Outlook, site: Site, day: Snapshot, solver: Solver, dea
     """With whole integers, since machines add up to a peak in lumps."""
     formulation, aims = formulate_site(site, day), dict(outlook.peak_aims_kw)
     if solved_aside(site, formulation, solver, _PATIENCE, deadline) is not None:
-        for name in (name for name, asset in site.assets.items() if isinstance(asset, DemandCharge)):
-            aims[name] = max(round(float(formulation.model.shared[name].value[0]), 3), aims.get(name, 0.0))
+        aims |= {name: max(kw, aims.get(name, 0.0)) for name, kw in _peaks(site, formulation.model).items()}
     return outlook.but(peak_aims_kw=aims)
+
+
+def _charges(site: Site) -> list[DemandCharge]:
+    return [own for own in site.assets.values() if isinstance(own, DemandCharge)]
+
+
+def _peaks(site: Site, solved: Model) -> dict[str, float]:
+    return {own.name: round(float(solved.shared[own.name].value[0]), 3) for own in _charges(site)}
+
+
+def _under_lower_peaks(site: Site, days: Snapshot, outlook: Outlook) -> Snapshot:
+    """So that a real plan can reach the relaxed one's stocks."""
+    paid = {own.name: own.state(days) for own in _charges(site)}
+    states = {
+        name: state.model_copy(update={"peak_kw": state.peak_kw / _REAL_PER_RELAXED_KW}).model_dump(
+            mode="json"
+        )
+        for name, state in paid.items()
+    }
+    aims = {name: kw / _REAL_PER_RELAXED_KW for name, kw in outlook.peak_aims_kw.items()}
+    return replace(days, states={**days.states, **states}, outlook=Outlook(peak_aims_kw=aims))
 
 
 def _with_course(outlook: Outlook, site: Site, days: Snapshot, solver: Solver, deadline: Deadline) -> Outlook:
@@ -48,6 +71,7 @@ def _with_course(outlook: Outlook, site: Site, days: Snapshot, solver: Solver, d
         return outlook
     return outlook.but(
         times=days.grid.ends.tolist(),
+        peaks_kw=_peaks(site, model),
         levels={name: level.value.round(6).tolist() for name, level in model.levels.items()},
         inflows={
             name: np.cumsum(model.value(flow) * days.grid.hours).round(6).tolist()

@@ -1,15 +1,21 @@
 """The service learns what its site file does not say. The plant runs on a truer file."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from ehms.control.messages import Forecast, Prices
 from ehms.core.limit import Limit
+from ehms.core.outlook import Outlook
+from ehms.planning.options import Options
+from ehms.planning.planner import make_plan
 from ehms.series.clock import DAY, HOUR
+from ehms.series.grid import Grid
 from ehms.series.intervals import Series
 from ehms.simulation.plant import Plant
+from ehms.tariff.demand.physics import DEMAND
 from ehms_drivers.mqtt.codec import Codec, Message
 from tests.loop import Loop, loop_site
 from tests.sites import MONDAY
@@ -117,3 +123,22 @@ def test_a_plan_ends_with_the_stock_that_the_next_hours_want(beyond, stock):
     )
     assert loop.controller.plan.steps[-1].expected["tank"]["level"] == pytest.approx(stock, abs=1e-3)
     assert loop.controller.plan.shortfalls == []
+
+
+@pytest.mark.parametrize(
+    ("peaks", "demand", "peak", "stock"),
+    [({}, 0, 3, 10), ({DEMAND: 2.5}, 0, 2.5, 8.5), ({DEMAND: 2}, 4, 4, 1)],
+)
+def test_only_a_need_lifts_the_peak_beyond_the_outlook(peaks, demand, peak, stock):
+    text = f"""
+    tariff: {{demand: {{price: 1 EUR/kW, peak_so_far: 2 kW}}}}
+    stores: {{tank: {{capacity: 10 t, min: 1 t, initial: 1 t, demand: {demand} t/h}}}}
+    processes: {{pump: {{rate: 0 .. 6 t/h, makes: {{tank: 1}}, power: 1 kWh/t}}}}
+    """
+    site, start = loop_site(text, prices=[1]), MONDAY + HOUR
+    outlook = Outlook(times=[start + HOUR, start + 3 * HOUR], levels={"tank": [10, 10]}, peaks_kw=peaks)
+    snapshot = replace(site.snapshot(Grid.covering(start, HOUR, 3 * HOUR, site.zone)), outlook=outlook)
+    plan = make_plan(site, snapshot, Options.of(site.control))
+    assert max(step.power_kw for step in plan.steps) == pytest.approx(peak, abs=1e-3)
+    assert plan.steps[-1].expected["tank"]["level"] == pytest.approx(stock, abs=1e-3)
+    assert plan.shortfalls == []

@@ -3,8 +3,9 @@ import scipy.sparse as sp
 
 from ehms.assets.meter.physics import peak_margin
 from ehms.core.model import Model, Variable, formulate
+from ehms.core.wish import Rank, Wish
 from ehms.series.clock import Instant
-from ehms.tariff.demand.physics import DemandCharge
+from ehms.tariff.demand.physics import Billed, DemandCharge
 from ehms.tariff.periods import overlaps
 from ehms.tariff.tiers.formulation import tiered_cost
 
@@ -31,7 +32,9 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
             due >= peak, *(due >= charge.carries_over(o, period.opens) * kw for o, kw in peaks.items())
         )
         peaks[period.opens] = peak
-        model.shared.setdefault(charge.name, due)
+        if charge.name not in model.shared:
+            model.shared[charge.name] = due
+            _hold_the_peak(charge, model, period, due)
         parts = [(due, period.paid_kw, 1.0)]
         if period.aim_kw > period.paid_kw:
             beyond = model.variable(period.aim_kw, size=1)
@@ -43,3 +46,13 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
     model.price_of_peak += (
         max(charge.tiers.prices) * (model.grid.end - model.grid.start) / charge.billing.nominal_seconds
     )
+
+
+def _hold_the_peak(charge: DemandCharge, model: Model, period: Billed, due: Variable) -> None:
+    """A peak cannot be taken back, so neither a hasty search nor a wish for closing stocks may lift it."""
+    foreseen = model.snapshot.outlook.peak(charge.name, period.opens)
+    if foreseen is None or not (period.share and period.intervals.any()):
+        return
+    highest = max(foreseen, period.aim_kw, period.peak_so_far, period.floor_kw)
+    wish = Wish(charge.name, "a peak above the outlook's", Rank.MARGIN, "kW", max(highest, 1.0))
+    model.require(due <= highest + model.slack_once(wish))
