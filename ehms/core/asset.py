@@ -118,6 +118,10 @@ class Asset(ABC):
         stored = snapshot.states.get(self.name)
         return initial if stored is None else type(initial).model_validate(stored)
 
+    def has_unfinished_work(self, snapshot: Snapshot) -> bool:
+        """Whether it holds a lot that has taken energy, and is in no store yet."""
+        return False
+
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """What the asset does when nobody commands it."""
         return dict.fromkeys(self.setpoints, 0.0)

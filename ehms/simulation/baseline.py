@@ -43,7 +43,19 @@ def beside(site: Site, run: Ledger, planner: Planner) -> Ledger:
         for name in asset.weather:
             came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
             real.series[asset.name][name] = came.resample(grid)[0]
-    return with_materials_of(run, price_blind(site, real, planner))
+    blind = with_materials_of(run, price_blind(site, real, planner))
+    if cost := unfinished_work(site, blind, float(run.grid_kw @ run.grid.hours)):
+        blind.costs["unfinished work"] = cost
+    return blind
+
+
+def unfinished_work(site: Site, blind: Ledger, run_kwh: float) -> float:
+    """No plan ends inside a batch. Where the run did, the baseline owes the energy, at the mean price."""
+    end = replace(blind.snapshot, states=blind.snapshot.closing or {})
+    if not any(asset.has_unfinished_work(end) for asset in site.assets.values()):
+        return 0.0
+    hours = blind.grid.hours
+    return max(run_kwh - float(blind.grid_kw @ hours), 0) * float(np.average(blind.price, weights=hours))
 
 
 def with_materials_of(run: Ledger, other: Ledger) -> Ledger:

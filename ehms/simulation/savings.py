@@ -19,7 +19,7 @@ from ehms.series.expectation import Knowledge
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series
 from ehms.series.sources import Live
-from ehms.simulation.baseline import price_blind
+from ehms.simulation.baseline import price_blind, unfinished_work
 from ehms.site.bill import bill
 from ehms.site.site import Site
 from ehms.tariff.periods import Billing
@@ -113,4 +113,5 @@ class Savings:
         except (NoResultError, KeyError):  # or the site had other stores then
             return None
         kw = (measured.resample(grid)[0], blind.grid_kw)
-        return _Day(grid, real.series[PRICE[0]]["price"], kw, (other_costs, blind.other_costs))
+        owed = unfinished_work(site, blind, float(kw[0] @ grid.hours))
+        return _Day(grid, real.series[PRICE[0]]["price"], kw, (other_costs, blind.other_costs + owed))

@@ -185,7 +185,8 @@ class _Drawing:
             groups |= {"voltage": "Feeder"} if name == FEEDER else {"power": "Flows"} if is_flow else {}
             for signal in (signal for signal in first if signal in groups):
                 values = [step.expected[name][signal] for step in plan.steps]
-                if signal == "level" and not any(values) and (name, signal) not in self.measured:
+                is_idle = signal == "level" or (signal == "power" and "flow" in told)
+                if is_idle and not any(values) and (name, signal) not in self.measured:
                     continue
                 lines = [
                     self._planned("planned", "planned", values, signal in _LEVELS),

@@ -176,7 +176,7 @@ def _backtest_chart(result: Result) -> Chart:
 
 
 def _money(amount: float | None) -> str:
-    return "–" if amount is None else f"{amount:,.2f}"
+    return "–" if amount is None else f"{amount:z,.2f}"
 
 
 def _share(share: float | None) -> str:

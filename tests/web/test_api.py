@@ -125,3 +125,14 @@ def test_a_fault_outranks_an_override_in_the_preview_and_on_the_board():
         preview = call("api/overrides/preview", {**OFF, "action": "on"})[1]
         assert "guard open" in preview["held"] and preview["extra_cost"] == 0
         assert "guard open" in call("api/board")[1]["agenda"][0]["why"]
+
+
+def test_a_batch_in_progress_is_no_loss():
+    text = """
+    stores: {malt: {produce: 1 t per day by 06:00}}
+    batches: {kiln: {size: 1 t, duration: 4 h, power: 10 kW, makes: {malt: 1}}}
+    """
+    loop = Loop(loop_site(text, prices=[4, 1, 1, 1, 1, 9])).run(3 * HOUR + 60)
+    saving = Savings(loop.site, lambda query: query(loop.history), make_plan).to_date(loop.now)
+    # 20 kWh so far at 1 EUR, against the three hours' mean of 2.
+    assert (saving.cost, saving.baseline_cost) == pytest.approx((20, 40))

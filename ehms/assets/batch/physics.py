@@ -90,6 +90,9 @@ class BatchUnit(Asset):
         known = state.batch is None or any(recipe.name == state.batch.recipe for recipe in self.recipes)
         return state if known else BatchState(number=state.number)
 
+    def has_unfinished_work(self, snapshot: Snapshot) -> bool:
+        return self.state(snapshot).batch is not None
+
     def recipe_of(self, batch: Batch) -> Recipe:
         return next(recipe for recipe in self.recipes if recipe.name == batch.recipe)
 

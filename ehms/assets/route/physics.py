@@ -41,6 +41,12 @@ class Route(Asset):
                 self.setpoints[f"{unit.name}_turn_down"] = Signal("how far to cut its power", "kW")
         self.signals["power"] = Signal("the power of all units, recorded only", "kW")
 
+    def has_unfinished_work(self, snapshot: Snapshot) -> bool:
+        state = self.state(snapshot)
+        return any(unit.job for unit in state.units.values()) or any(
+            own.stage for own in state.orders.values()
+        )
+
     def _dated(self, order: Order, now: Instant) -> Order:
         due = order.due or self.steps.floor(max(now, order.ready or 0)) + self.horizon
         return order.model_copy(update={"due": due})

@@ -63,11 +63,14 @@ function showBoard(board) {
   fill("#shortfalls", missed, ([lead, text]) => html("li", {}, html("strong", {}, lead), text));
   $("#agenda").hidden = page.pastPlan != null;
   fill("#agenda tbody", board.agenda, (own) =>
-    html("tr", { class: own.trouble ? "imposed" : "" }, html("th", { scope: "row" }, own.asset),
+    html("tr", { class: own.trouble ? "imposed" : "" }, html("th", { scope: "row" }, ...breakable(own.asset)),
       html("td", {}, own.now, html("small", {}, own.why)),
       html("td", {}, own.next ?? "no change", html("small", {}, own.next_at ? when(own.next_at) : ""))));
   page.chart.show(board.chart);
 }
+
+// A long name wraps after an underscore, not inside a word.
+const breakable = (name) => name.split(/(?<=_)/).flatMap((part) => [part, html("wbr", {})]);
 
 function showSavings(own) {
   if (own.saving == null) return tile("savings", "–", own.pending ? "being worked out" : "shown after the first hour");
