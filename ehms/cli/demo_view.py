@@ -7,13 +7,13 @@ from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.series.clock import iso
 from ehms.simulation.demo import DemoResult
-from ehms.simulation.outcome import totals, verdict
+from ehms.simulation.outcome import metered_kw, totals, verdict
 from ehms.site.site import Site
 from ehms.units import figure
 
 
 def _limit(site: Site, run: Ledger, limit: Limit) -> dict[str, Any]:
-    peak_kw = float(run.grid_kw[run.grid.hours_within(limit.start, limit.end) > 0].max(initial=0))
+    peak_kw = float(metered_kw(site, run)[run.grid.hours_within(limit.start, limit.end) > 0].max(initial=0))
     return {
         "start": iso(limit.start, site.zone),
         "end": iso(limit.end, site.zone),
@@ -48,7 +48,8 @@ def print_summary(report: dict[str, Any]) -> None:
     print_bills(report, {"": "ehms", "baseline": "price-blind"})
     if limit := report["limit"]:
         fate = "kept" if limit["kept"] else "MISSED"
-        print(f"Limit    {limit['limit_kw']:g} kW {fate}: the plant drew up to {figure(limit['peak_kw'])} kW")
+        asked, drawn = figure(limit["limit_kw"]), figure(limit["peak_kw"])
+        print(f"Limit    {asked} kW {fate}: the plant drew up to {drawn} kW")
     print_verdict(report)
     for alarm in report["alarms"]:
         print(f"ALARM    {alarm}")

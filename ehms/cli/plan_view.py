@@ -83,7 +83,7 @@ def _print_tasks(plan: Plan) -> None:
 
 
 def print_summary(plan: Plan) -> None:
-    parts = ", ".join(f"{name} {amount:,.2f}" for name, amount in plan.breakdown.items())
+    parts = ", ".join(f"{name} {amount:z,.2f}" for name, amount in plan.breakdown.items())
     quality = (
         "not proven near the cheapest" if plan.gap is None else f"at most {plan.gap:.2%} above the cheapest"
     )

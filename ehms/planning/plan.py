@@ -49,7 +49,8 @@ class Shortfall(_Record):
 
     def __str__(self) -> str:
         start, end = (moment[:16].replace("T", " ") for moment in (self.start, self.end))
-        amount = f", by {self.amount:.4g} {self.unit}" if self.unit else ""
+        size = f"{self.amount:,.0f}" if self.amount >= 1000 else f"{self.amount:.4g}"
+        amount = f", by {size} {self.unit}" if self.unit else ""
         return f"{self.name}: {self.rule}{amount} ({start if start == end else f'{start} to {end}'})"
 
 

@@ -1,7 +1,7 @@
 """Judges a simulated run as a whole."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from ehms.assets.route.physics import Route
 from ehms.core.ledger import Ledger
@@ -11,8 +11,13 @@ from ehms.core.wish import Rank
 from ehms.planning.plan import Shortfall
 from ehms.series.calendar import Span
 from ehms.series.clock import Instant, iso
+from ehms.series.forecast import QUARTER
+from ehms.series.grid import Array
+from ehms.series.intervals import Series
 from ehms.simulation.trace import Trace
 from ehms.site.site import Site
+from ehms.tariff.limits.physics import LIMITS, PowerLimits
+from ehms.tariff.periods import meter_intervals
 
 Notices: TypeAlias = Sequence[tuple[Instant, str, Any]]
 
@@ -33,7 +38,19 @@ def whole_run(
     """Play what the plant did once more in one piece, so that every rule is checked across the slices."""
     states = _knowing(site, trace.grid.start, notices)
     snapshot = Snapshot(trace.grid, states, trace.series, limits=tuple(limits), billed=billed)
-    return site.advance(snapshot, trace.setpoints)
+    run = site.advance(snapshot, trace.setpoints)
+    for wish, caps in cast(PowerLimits, site.assets[LIMITS]).caps(snapshot):
+        if wish.rank == Rank.LIMIT:
+            run.misses[:] = [miss for miss in run.misses if miss.wish != wish]
+            run.miss(wish, metered_kw(site, run) - caps)
+    return run
+
+
+def metered_kw(site: Site, run: Ledger) -> Array:
+    """Per slice, the mean of its quarter-hour, which is what a utility's limit is on."""
+    quarters = meter_intervals(run.grid, QUARTER, site.zone)
+    means = Series(run.grid.starts, run.grid.ends, run.grid_kw).means(quarters)
+    return Series(quarters.starts, quarters.ends, means).means(run.grid)
 
 
 def totals(ledger: Ledger, prefix: str = "") -> dict[str, Any]:

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from ehms.assets.battery.physics import Battery
 from ehms.assets.meter.physics import METER
+from ehms.assets.route.physics import Route
 from ehms.assets.store.physics import Store
 from ehms.assets.zone.physics import Zone
 from ehms.control.messages import Key
@@ -141,6 +142,8 @@ class _Drawing:
                 units[name] = [*self._ran(name), *self._runs(name)]
             elif "batch" in values:
                 units[name] = []
+            elif isinstance(route := self.site.assets.get(name), Route):
+                units |= {unit: [] for unit in route.units}
         for task in plan.tasks:
             end = parse_time(task.end) if task.end else plan.grid.end
             size = f"{task.size:.3g} {plan.units[task.asset].get('size', '')}" if task.size else ""

@@ -1,13 +1,18 @@
 import math
 
+import numpy as np
 import pytest
 
 from ehms.cli.demo_view import print_summary, summarise
+from ehms.core.limit import Limit
 from ehms.history.store import History
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR
+from ehms.series.grid import Grid
 from ehms.simulation.broker import embedded_broker
 from ehms.simulation.demo import run_demo
+from ehms.simulation.outcome import whole_run
+from ehms.simulation.trace import Trace
 from ehms.site.loading import load_site
 from tests.sites import MONDAY, ehms, ehms_json, shared
 
@@ -69,3 +74,11 @@ def test_a_day_of_the_flour_mill_on_real_prices():
     assert report["violations"] == report["shortfalls"] == []
     assert report["limit"]["peak_kw"] <= report["limit"]["limit_kw"] < report["peak_kw"]
     assert report["cost"] < report["baseline_cost"]
+
+
+@pytest.mark.parametrize(("rates", "missed"), [([2, 0.5, 0.5], []), ([2, 2, 0.5], [5])])
+def test_a_limit_is_judged_on_the_mean_of_a_quarter_hour(tiny, rates, missed):
+    site, grid = load_site(tiny), Grid(MONDAY + 300.0 * np.arange(4))
+    trace = Trace(grid, {"mill": {"on": np.ones(3), "rate": np.array(rates)}}, site.snapshot(grid).series)
+    run = whole_run(site, trace, [Limit("a", MONDAY, MONDAY + HOUR, 10)])
+    assert [miss.amount for miss in run.misses if miss.wish.rank == "limit"] == pytest.approx(missed)
