@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -66,7 +67,9 @@ def test_a_demand_charge_counts_for_the_share_of_its_month(folder):
 
 def test_a_stopped_backtest_goes_on_to_the_same_result(folder):
     command = [sys.executable, "-m", "ehms", "backtest", ".", "--noise=0", "--jobs=1", "--json"]
-    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as first:
+    # A shell that starts the tests in the background makes them ignore Ctrl-C.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as first:
         assert "2026-06-01 done" in first.stderr.readline()
         first.send_signal(signal.SIGINT)
         assert "Traceback" not in first.stderr.read()

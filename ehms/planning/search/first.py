@@ -24,6 +24,8 @@ HASTES = (10, 1, 1 / 8)
 _FOR_DIVES = 0.5
 # Of a part's share of the gap. Most parts lose far less, and the last solve wins some of it back.
 _BEARABLE = 5
+# A re-plan's dives that find nothing in these seconds, plus so many relaxations, are in a dead end.
+_DEAD_END, _DEAD_END_RELAXATIONS = 1.0, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Starter:
     is_rough: bool = False
     """Whether `previous` is only a start to fall back on, of which nothing is worth keeping."""
     haste: float = HASTES[0]
+    may_give_up: bool = False
+    """Whether a looser problem follows if this one gives nothing."""
 
     def start(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Found, Deadline]:
         """A first solution, and until when to improve on it."""
@@ -58,6 +62,9 @@ class Starter:
             Found(problem, None, root.objective, root.objective, began - deadline.left),
             tolerance.at(root.objective),
         )
+        if self.may_give_up and not (self.is_rough or np.isnan(self.previous).all()):
+            seconds = _DEAD_END + _DEAD_END_RELAXATIONS * found.relaxing_seconds
+            diver.deadline = deadline.within(self.patience + seconds)
         priority = problem.priority[diver.columns]
         is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
         # However short the patience, the taps are set afresh once: that is quick, and gains much.

@@ -1,5 +1,7 @@
 """Finds the best plan: the least miss of each rank of soft limits in turn, and then the least cost."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ehms.core.problem import Problem
@@ -37,7 +39,8 @@ def search(
     # Most often nothing need be missed, or only the lowest ranks: start as far down as a dive succeeds.
     for first in reversed(range(len(ranks) + 1)):
         held = _without(problem, sum((tiers[rank] for rank in ranks[:first]), np.zeros_like(problem.cost)))
-        found, until = starter.start(*goal(first, held), deadline)
+        holds_an_aid = any(rank in _AIDS for rank in ranks[:first])
+        found, until = replace(starter, may_give_up=holds_an_aid).start(*goal(first, held), deadline)
         if found.x is not None:
             break
     for level in range(first, len(ranks) + 1):
