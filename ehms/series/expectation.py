@@ -39,7 +39,9 @@ def expected(
     if isinstance(base, File):
         known, guessed = _from_file(base, grid, zone, knowledge)
     else:
-        known = (Schedule(value or 0.0, zone) if is_held else base).series(grid.start - MINUTE, grid.end)
+        profile = Schedule(value or 0.0, zone) if is_held else base
+        # In two parts, since days that take turns are counted from the first that is asked for.
+        known = profile.series(grid.start - MINUTE, grid.start).overlaid(profile.series(grid.start, grid.end))
         for newer in filter(None, (knowledge.learnt, knowledge.told)):
             known = known.overlaid(newer.during(grid.start - MINUTE, grid.end))
         is_silent = isinstance(source, Live) and value is None

@@ -95,3 +95,9 @@ def test_without_a_profile_the_latest_value_holds_wherever_no_forecast_reaches()
             7,
             60,
         ]
+
+
+def test_days_that_take_turns_begin_with_the_first_in_a_plan_from_midnight():
+    site = tiny_site("background: {kiln: {power: {unit: kW, days: [[1], [2]]}}}")
+    grid = Grid.covering(MONDAY, 24 * HOUR, 72 * HOUR, UTC)
+    assert site.snapshot(grid).series["kiln"]["power"].tolist() == [1, 2, 1]
