@@ -58,15 +58,17 @@ def test_the_melt_shop_casts_every_heat():
 
 
 def test_the_steel_mill_makes_its_products():
-    hours, tick = 48 if WHOLE else 26, 20 * MINUTE
+    hours, tick, start = 48 if WHOLE else 26, 20 * MINUTE, parse_time("2014-03-20T00:00-04:00")
     settings = [
         *HURRIED,
         "reserve={price: 5 USD/MW/h}",
         "control.stale_after=1 h",
         f"control.horizon={hours} h",
+        # The example's `final` moves on with each plan, so it sets no date.
+        f"stores.cold_final.produce=40 t by {iso(start + (hours + 9) * HOUR)}",
     ]
     site = load_site("steel-mill", settings, PriceFile(shared("days/pjm_comed_2014-03-20.csv")))
-    loop = Loop(site, parse_time("2014-03-20T00:00-04:00"))
+    loop = Loop(site, start)
 
     run_until(loop, lambda now: 0 < now["arc_furnace", "remaining"] < 50, tick)
     loop.plant.stall("arc_furnace", 10 * MINUTE)
