@@ -13,6 +13,7 @@ from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
+from ehms.planning.search.regret import dearest_windows
 from ehms.planning.search.repair import unaffected
 from ehms.planning.solvers import highs
 from ehms.planning.twins import untangled
@@ -124,3 +125,9 @@ def test_help_and_check_load_no_solver(arguments):
     )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded and not loaded & {"cvxpy", "highspy", "pyscipopt"}
+
+
+def test_the_dearest_hours_are_planned_again_first():
+    losses, steps = np.zeros(21), np.append(np.arange(20.0), np.nan)
+    losses[[0, 9, 10, 16, 20]] = 2, 5, -4, 0.5, 99
+    assert list(dearest_windows(losses, steps, 1)) == [(7, 11), (0, 2)]

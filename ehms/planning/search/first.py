@@ -11,6 +11,7 @@ from ehms.planning.deadline import Deadline
 from ehms.planning.search.dive import Diver, Node
 from ehms.planning.search.found import Found, Tolerance
 from ehms.planning.search.parts import Parts, is_large
+from ehms.planning.search.regret import dearest_windows
 from ehms.planning.search.repair import unaffected
 from ehms.planning.search.staged import hour_by_hour, staged
 from ehms.planning.search.sweep import swept
@@ -24,6 +25,8 @@ HASTES = (10, 1, 1 / 8)
 _FOR_DIVES = 0.5
 # Of a part's share of the gap. Most parts lose far less, and the last solve wins some of it back.
 _BEARABLE = 5
+# A dive in a window takes about as long as so many relaxations.
+_MENDING = 10
 # A re-plan's dives that find nothing in these seconds, plus so many relaxations, are in a dead end.
 _DEAD_END, _DEAD_END_RELAXATIONS = 1.0, 30
 
@@ -42,6 +45,10 @@ class Starter:
     haste: float = HASTES[0]
     may_give_up: bool = False
     """Whether a looser problem follows if this one gives nothing."""
+
+    @property
+    def _replans(self) -> bool:
+        return not (self.is_rough or np.isnan(self.previous).all())
 
     def start(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Found, Deadline]:
         """A first solution, and until when to improve on it."""
@@ -62,7 +69,7 @@ class Starter:
             Found(problem, None, root.objective, root.objective, began - deadline.left),
             tolerance.at(root.objective),
         )
-        if self.may_give_up and not (self.is_rough or np.isnan(self.previous).all()):
+        if self.may_give_up and self._replans:
             seconds = _DEAD_END + _DEAD_END_RELAXATIONS * found.relaxing_seconds
             diver.deadline = deadline.within(self.patience + seconds)
         priority = problem.priority[diver.columns]
@@ -74,6 +81,11 @@ class Starter:
         for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
             if found.x is not None and attempt > obligatory and until is None:
                 until = deadline.within(self.patience)
+                if self._replans and not priority.any() and until.left > _MENDING * found.relaxing_seconds:
+                    diver.deadline = until
+                    found = self._mended(found, diver, root, tolerance)
+                    if found.within(tolerance):
+                        break
                 diver.deadline = until.share(1 if self.is_rough else _FOR_DIVES)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
             if node is not None and node.objective < found.objective - room / 4:
@@ -83,6 +95,17 @@ class Starter:
             if found.within(tolerance) or in_vain > 1 or not diver.deadline.left:
                 break
         return found, until or deadline.within(self.patience)
+
+    def _mended(self, found: Found, diver: Diver, root: Node, tolerance: Tolerance) -> Found:
+        """Dives again in the dearest hours. Under a tight peak the solver finds nothing there."""
+        problem, steps, room = diver.problem, self.steps[diver.columns], tolerance.at(root.objective)
+        for first, last in dearest_windows(problem.cost * (found.x - root.x), self.steps, room):
+            assert found.x is not None
+            kept = np.flatnonzero((steps < first) | (steps > last))
+            node = diver.fix(root, kept, found.x[diver.columns[kept]].round())
+            if node is not None and node.objective < found.objective - room:
+                found = found.or_better(self._round_off(problem, diver, node, kept, room))
+        return found
 
     def _solve_part(
         self, deadline: Deadline, part: Problem, columns: Array, room: float, fair: Deadline
