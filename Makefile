@@ -13,7 +13,7 @@ demo: $(STAMP)
 test: $(STAMP) $(EDGE_NODE)/node_modules
 	$(BIN)/pytest -n 2
 
-# About a quarter of an hour. DATA holds the public price files.
+# About 20 minutes. DATA holds the public price files.
 DATA ?= ../shared/data
 bench: $(STAMP)
 	$(BIN)/python -m benchmarks.speed $(DATA)

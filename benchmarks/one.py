@@ -5,7 +5,6 @@ python -m benchmarks.one FUNCTION JSON_ARGUMENTS
 
 import json
 import re
-import resource
 import statistics
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cases import START
+from benchmarks.peers.memory import peak_megabytes
 from ehms.series.clock import HOUR, parse_time
 from ehms.series.grid import Grid
 from ehms.site.loading import PriceFile, load_site
@@ -121,4 +121,4 @@ if __name__ == "__main__":
     result = {"plan": plan, "textbook": textbook, "closed_loop": closed_loop}[sys.argv[1]](
         *arguments, **options
     )  # type: ignore[operator]
-    print(json.dumps({**result, "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+    print(json.dumps({**result, "megabytes": peak_megabytes()}))

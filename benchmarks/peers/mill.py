@@ -2,9 +2,10 @@
 
 import csv
 import json
-import resource
 import sys
 import time
+
+from memory import peak_megabytes
 
 # Per process: its lowest and highest rate, kWh per unit, what it takes per unit, and what it makes.
 PROCESSES = {
@@ -26,5 +27,4 @@ def quarter_hourly_prices(hours: int) -> list[float]:
 
 
 def report(cost: float, began: float) -> None:
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(json.dumps({"cost": cost, "seconds": time.perf_counter() - began, "megabytes": megabytes}))
+    print(json.dumps({"cost": cost, "seconds": time.perf_counter() - began, "megabytes": peak_megabytes()}))
