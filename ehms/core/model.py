@@ -99,6 +99,10 @@ class Model:
         self.bought_kw: Expression = None
         self.grid_range = (np.zeros(len(self.grid)), np.zeros(len(self.grid)))
         """The least and the most kW at the meter that the ratings allow."""
+        self.lumps: list[tuple[Variable, float]] = []
+        """The binaries of machines that cannot run on less than some kW, each with those kW."""
+        self.least_kw, self.metered_per_kw = np.zeros(len(self.grid)), 1.0
+        """The least at the meter with all of them off, and what each of their kW adds to it."""
         self.setpoints: dict[str, dict[str, Variable]] = defaultdict(dict)
         self.shared: dict[str, Any] = {}
         """Per asset, variables that assets of a later stage build on."""

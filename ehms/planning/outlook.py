@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ehms.core.guide import Mode
-from ehms.core.model import Model
 from ehms.core.outlook import Outlook
 from ehms.core.snapshot import Snapshot
 from ehms.planning.aside import solved_aside
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import first_guide, formulate_site
+from ehms.planning.peak_aims import billed_peaks, demand_charges, peak_aims
 from ehms.planning.solvers import Solver
 from ehms.site.site import Site
-from ehms.tariff.demand.physics import DemandCharge
 
 _PATIENCE = 2.0
 _ROUGHNESS = 20.0
@@ -25,32 +24,19 @@ def with_outlook(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadl
     """Its `typical_day` and `next_days` are used up. Where one gives no plan, the outlook stays as it was."""
     outlook = snapshot.outlook
     if snapshot.typical_day:
-        outlook = _with_peaks(outlook, site, snapshot.typical_day, solver, deadline.share(0.7))
+        aims = dict(outlook.peak_aims_kw)
+        for name, kw in peak_aims(site, snapshot.typical_day, snapshot, solver, deadline.share(0.7)).items():
+            aims[name] = max(kw, aims.get(name, 0.0))
+        outlook = outlook.but(peak_aims_kw=aims)
     if snapshot.next_days:
         days = _under_lower_peaks(site, snapshot.next_days, outlook)
         outlook = _with_course(outlook, site, days, solver, deadline)
     return replace(snapshot, outlook=outlook, typical_day=None, next_days=None)
 
 
-def _with_peaks(outlook: Outlook, site: Site, day: Snapshot, solver: Solver, deadline: Deadline) -> Outlook:
-    """With whole integers, since machines add up to a peak in lumps."""
-    formulation, aims = formulate_site(site, day), dict(outlook.peak_aims_kw)
-    if solved_aside(site, formulation, solver, _PATIENCE, deadline) is not None:
-        aims |= {name: max(kw, aims.get(name, 0.0)) for name, kw in _peaks(site, formulation.model).items()}
-    return outlook.but(peak_aims_kw=aims)
-
-
-def _charges(site: Site) -> list[DemandCharge]:
-    return [own for own in site.assets.values() if isinstance(own, DemandCharge)]
-
-
-def _peaks(site: Site, solved: Model) -> dict[str, float]:
-    return {own.name: round(float(solved.shared[own.name].value[0]), 3) for own in _charges(site)}
-
-
 def _under_lower_peaks(site: Site, days: Snapshot, outlook: Outlook) -> Snapshot:
     """So that a real plan can reach the relaxed one's stocks."""
-    paid = {own.name: own.state(days) for own in _charges(site)}
+    paid = {own.name: own.state(days) for own in demand_charges(site)}
     states = {
         name: state.model_copy(update={"peak_kw": state.peak_kw / _REAL_PER_RELAXED_KW}).model_dump(
             mode="json"
@@ -71,7 +57,7 @@ def _with_course(outlook: Outlook, site: Site, days: Snapshot, solver: Solver, d
         return outlook
     return outlook.but(
         times=days.grid.ends.tolist(),
-        peaks_kw=_peaks(site, model),
+        peaks_kw=billed_peaks(site, model),
         levels={name: level.value.round(6).tolist() for name, level in model.levels.items()},
         inflows={
             name: np.cumsum(model.value(flow) * days.grid.hours).round(6).tolist()

@@ -4,7 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
+from ehms.core.limit import Limit
 from ehms.errors import InputError
+from ehms.planning.aside import solved_aside
+from ehms.planning.deadline import Deadline
+from ehms.planning.formulate import formulate_site
+from ehms.planning.solvers import highs
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
 from ehms.simulation.plant import Plant
@@ -46,6 +51,16 @@ def test_the_tap_goes_as_low_as_the_band_allows():
     assert expected(plan, "feeder", "voltage") == approx([0.96 / 1.005] * 2, abs=1e-5)
     assert plan.cost == approx(1000 * (0.96 / 1.005) ** 2, rel=1e-5)
     assert plan.bound == approx(1000 * 0.95**2)
+
+
+def test_the_first_round_already_counts_on_the_tap():
+    # At the tap's neutral position the heater draws 495 kW, and at its lowest 456.
+    site = tiny_site(FEEDER + HEATER, TAP)
+    formulation = formulate_site(
+        site, snapshot_of(site, [1], limits=(Limit("cap", MONDAY, MONDAY + HOUR, 470),))
+    )
+    x = solved_aside(site, formulation, highs, 0.0, Deadline(60))
+    assert formulation.accepted_misses(x) == {} and formulation.setpoints(x)["tap"]["position"] == [-4]
 
 
 def test_p7_at_a_negative_price_the_tap_goes_as_high_as_the_band_allows():

@@ -94,6 +94,10 @@ def _in_pieces(
     if curves.follows_voltage:
         drawn = guide.around.by_voltage[asset.name]
         slope = (drawn(voltage + _VOLTAGE_STEP) - drawn(voltage - _VOLTAGE_STEP)) / (2 * _VOLTAGE_STEP)
+        if guide.round == 0 and not model.snapshot.previous:
+            # Around a plant at rest taps would seem of no use, and a limit that needs them out of reach.
+            ends = (curves.thriftiest(cuts[0], voltage + way * _VOLTAGE_STEP) for way in (1, -1))
+            slope = np.subtract(*(curves.active(end) + 0j for end in ends)) / (2 * _VOLTAGE_STEP)
         rise = model.voltage(asset, slope.real) - voltage
         kw, kvar = kw + cp.multiply(slope.real, rise), kvar + cp.multiply(slope.imag, rise)
 

@@ -83,6 +83,11 @@ class PowerCurves:
         shares = np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)
         return float(self.over_settings(shares[:, None], np.array(self.voltages)).max())
 
+    @cached_property
+    def least_kw(self) -> float:
+        shares = np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)
+        return float(self.over_settings(shares[:, None], np.unique(np.linspace(*self.voltages, 9))).min())
+
     def add_to(self, asset: Asset) -> None:
         asset.approximated = True
         asset.signals["power"] = Signal("its own power, recorded only", "kW")

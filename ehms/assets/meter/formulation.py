@@ -8,7 +8,8 @@ from ehms.core.model import Model, formulate
 def formulate_meter(meter: Meter, model: Model) -> None:
     model.grid_kw = model.variable(-np.inf, np.inf)
     explained = model.total([np.zeros(len(model.grid)), *model.power.values()])
-    model.require(
-        model.grid_kw == (1 + meter.gain(model.snapshot)) * explained + meter.unexplained_kw(model.snapshot)
-    )
+    factor, unexplained = 1 + meter.gain(model.snapshot), meter.unexplained_kw(model.snapshot)
+    model.require(model.grid_kw == factor * explained + unexplained)
+    least = sum(asset.power_range(model.snapshot)[0] for asset in meter.assets)
+    model.least_kw, model.metered_per_kw = factor * least + unexplained, factor
     model.grid_range = meter.whole_range(model.snapshot)

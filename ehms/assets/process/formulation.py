@@ -17,6 +17,8 @@ def formulate_process(process: Process, model: Model) -> None:
         model.require(
             rate >= process.rate.low * on, rate <= process.rate.high * on, deferred=process.is_proportional
         )
+        if process.least_running_kw > 0:
+            model.lumps.append((on, process.least_running_kw))
     model.setpoints[process.name]["rate"] = rate
 
     def linear(coefficients: Linear) -> Expression:

@@ -97,6 +97,12 @@ class Process(Machine):
         return min(most, 0.0), max(most, self.standby_kw)
 
     @cached_property
+    def least_running_kw(self) -> float:
+        if isinstance(self.power, PowerCurves):
+            return self.power.least_kw
+        return min(self.power[0] + self.power[1] * rate for rate in (self.rate.low, self.rate.high))
+
+    @cached_property
     def kw_per_rate_shed(self) -> float:
         """The power that each unit of rate above the lowest is sure to give back."""
         if not isinstance(self.power, PowerCurves):

@@ -60,9 +60,12 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
         net_flow = net_flow - demand + unserved
         if ceiling > 0:
             # The outside cannot be rationed: it goes without only when the store is empty.
-            empty, most_in = model.binary(), store.most_in * np.cumsum(hours) + model.arriving[store.name]
+            # Rounding up must mean that it is served, as it nearly always is.
+            served, most_in = model.binary(), store.most_in * np.cumsum(hours) + model.arriving[store.name]
             reachable = np.minimum(ceiling, state.level + most_in)
-            model.require(unserved <= cp.multiply(demand, empty), level <= cp.multiply(reachable, 1 - empty))
+            model.require(
+                unserved <= cp.multiply(demand, 1 - served), level <= cp.multiply(reachable, served)
+            )
     after_lots = model.before(level, state.level) + lots
     kept, counted_hours = decay(store.leak, hours)
     model.require(level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))

@@ -58,13 +58,22 @@ class Diver:
 
     def dive(self, node: Node | None, tolerance: float, coarse_tolerance: float) -> Node | None:
         """Round on from a node. A batch that costs more than `tolerance` a variable is made smaller."""
-        batch, fine_batch = 8, len(self.columns)
+        batch, fine_batch, crowded, crumb = 8, len(self.columns), False, _PLAIN
         while node is not None:
             values = node.x[self.columns]
             fractional = np.abs(values - values.round()) > _INTEGRAL
             if (decisions := np.flatnonzero(fractional & self.decides)).size:
                 chosen = decisions[np.argsort(-(values[decisions] % 1), kind="stable")[:batch]]
+                if crowded and (largest := values[chosen[0]] % 1) < crumb:
+                    # What is left fills the last of a cap, and would be rounded down one at a time.
+                    crumb, every = largest / 2, np.flatnonzero(self.decides)
+                    dropped = self.fix(node, every, values[every].round())
+                    if dropped is not None and dropped.objective <= node.objective + coarse_tolerance / 4:
+                        node = dropped
+                        continue
+                before = node
                 node, batch = self._round(node, chosen, np.ones(len(chosen)), tolerance * len(chosen), batch)
+                crowded |= node is before and len(chosen) <= 2
             elif (following := np.flatnonzero(fractional & (self.leaders >= 0))).size:
                 # They follow without any flow changing. If the true power then breaks a limit, flows must.
                 above = node.x[self.leaders[following]] > 0

@@ -27,6 +27,8 @@ _FOR_DIVES = 0.5
 _BEARABLE = 5
 # A dive in a window takes about as long as so many relaxations.
 _MENDING = 10
+# A plan in force that is so many gaps too dear is outdated: only a hasty dive that keeps little of it pays.
+_OUTDATED = 10
 # A re-plan's dives that find nothing in these seconds, plus so many relaxations, are in a dead end.
 _DEAD_END, _DEAD_END_RELAXATIONS = 1.0, 30
 
@@ -71,25 +73,28 @@ class Starter:
         )
         if self.may_give_up and self._replans:
             seconds = _DEAD_END + _DEAD_END_RELAXATIONS * found.relaxing_seconds
-            diver.deadline = deadline.within(self.patience + seconds)
+            diver.deadline = deadline.share(0.5).within(self.patience + seconds)
         priority = problem.priority[diver.columns]
         is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
         # However short the patience, the taps are set afresh once: that is quick, and gains much.
         obligatory = int(diver.rounding.any())
         solved: list[bool] = []
-        until, in_vain = None, 0
+        until, in_vain, worth_a_dive, loss = None, 0, np.inf, room
         for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
             if found.x is not None and attempt > obligatory and until is None:
                 until = deadline.within(self.patience)
-                if self._replans and not priority.any() and until.left > _MENDING * found.relaxing_seconds:
+                gap, to_mend = found.objective - root.objective, _MENDING * found.relaxing_seconds
+                may_mend = self._replans and not priority.any()
+                if may_mend and gap > _OUTDATED * room and until.left > to_mend / 2:
+                    worth_a_dive, loss = root.objective + gap / 8, max(gap / 8, 2 * room)
+                elif may_mend and until.left > to_mend:
                     diver.deadline = until
-                    found = self._mended(found, diver, root, tolerance)
-                    if found.within(tolerance):
+                    if (found := self._mended(found, diver, root, tolerance)).within(tolerance):
                         break
-                diver.deadline = until.share(1 if self.is_rough else _FOR_DIVES)
+                diver.deadline = until.share(1 if self.is_rough or loss > room else _FOR_DIVES)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
-            if node is not None and node.objective < found.objective - room / 4:
-                before, found = found, found.or_better(self._round_off(problem, diver, node, kept, room))
+            if node is not None and node.objective < min(found.objective - room / 4, worth_a_dive):
+                before, found = found, found.or_better(self._round_off(problem, diver, node, kept, loss))
                 in_vain += until is not None and found.x is before.x
             solved.append(found.x is not None)
             if found.within(tolerance) or in_vain > 1 or not diver.deadline.left:

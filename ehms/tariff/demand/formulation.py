@@ -1,10 +1,14 @@
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
+from ehms.assets.meter.combinations import fit_under
 from ehms.assets.meter.physics import peak_margin
 from ehms.core.model import Model, Variable, formulate
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import Instant
+from ehms.series.grid import Array
 from ehms.tariff.demand.physics import Billed, DemandCharge
 from ehms.tariff.periods import overlaps
 from ehms.tariff.tiers.formulation import tiered_cost
@@ -24,17 +28,19 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
             # Without the margin, noise would lift the peak a little, and each plan would then fill it again.
             paid_kw = max(period.peak_so_far, period.floor_kw)
             beyond_aim = max(paid_kw - model.snapshot.outlook.peak_aims_kw.get(charge.name, 0.0), 0)
-            margin = peak_margin(model.snapshot, min(paid_kw, beyond_aim / (model.snapshot.margin or 1)))
-            margin = averaging[billed] @ margin / averaging[billed].sum(axis=1)
+            scale_kw = min(paid_kw, beyond_aim / (model.snapshot.margin or 1))
+            margin = averaging[billed] @ peak_margin(model.snapshot, scale_kw) / averaging[billed].sum(axis=1)
             model.require(averaging[billed] @ model.bought_kw + earlier_kw[billed] + margin <= peak)
+            if not peaks:
+                # The measured error is only priced, or it could shut out a machine at any cost.
+                taken_kw = earlier_kw[billed] + model.snapshot.margin * scale_kw
+                _hold_the_peak(charge, model, period, averaging[billed], taken_kw)
         due = model.variable(max(period.floor_kw, period.peak_so_far), size=1)
         model.require(
             due >= peak, *(due >= charge.carries_over(o, period.opens) * kw for o, kw in peaks.items())
         )
         peaks[period.opens] = peak
-        if charge.name not in model.shared:
-            model.shared[charge.name] = due
-            _hold_the_peak(charge, model, period, due)
+        model.shared.setdefault(charge.name, due)
         parts = [(due, period.paid_kw, 1.0)]
         if period.aim_kw > period.paid_kw:
             beyond = model.variable(period.aim_kw, size=1)
@@ -48,11 +54,18 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
     )
 
 
-def _hold_the_peak(charge: DemandCharge, model: Model, period: Billed, due: Variable) -> None:
+def _hold_the_peak(
+    charge: DemandCharge, model: Model, period: Billed, averaging: Any, taken_kw: Array
+) -> None:
     """A peak cannot be taken back, so neither a hasty search nor a wish for closing stocks may lift it."""
     foreseen = model.snapshot.outlook.peak(charge.name, period.opens)
-    if foreseen is None or not (period.share and period.intervals.any()):
+    if foreseen is None or not period.share:
         return
     highest = max(foreseen, period.aim_kw, period.peak_so_far, period.floor_kw)
     wish = Wish(charge.name, "a peak above the outlook's", Rank.MARGIN, "kW", max(highest, 1.0))
-    model.require(due <= highest + model.slack_once(wish))
+    excess, cap_kw = model.slack_once(wish), np.full(len(model.grid), np.inf)
+    model.require(averaging @ model.bought_kw + taken_kw <= highest + excess)
+    # A step that makes up a whole interval is under the peak by itself.
+    intervals, steps = (averaging > 1 - 1e-9).nonzero()
+    cap_kw[steps] = highest - taken_kw[intervals]
+    fit_under(model, cap_kw, excess)

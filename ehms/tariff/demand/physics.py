@@ -14,7 +14,7 @@ from ehms.tariff.tiers.physics import Tiers
 
 DEMAND = "tariff.demand"
 # Of its fair share. Enough that a dull day does not raise the peak before that is needed.
-_BELOW_AIM = 0.5
+_BELOW_AIM = 0.1
 
 
 class DemandState(State):

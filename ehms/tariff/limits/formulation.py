@@ -3,6 +3,7 @@ from functools import partial
 
 import numpy as np
 
+from ehms.assets.meter.combinations import fit_under
 from ehms.assets.meter.physics import peak_margin
 from ehms.core.guide import Mode
 from ehms.core.ledger import Ledger
@@ -21,12 +22,16 @@ def formulate_limits(limits: PowerLimits, model: Model) -> None:
         worst = model.slack_once(replace(wish, rule=f"worst {wish.rule}"))
         clearance = 0.0 if model.guide.mode is Mode.BOUND else model.guide.lessons.get(wish.key, 0.0)
         model.require(power + clearance <= kw[capped] + excess[capped], excess[capped] <= worst)
+        fit_under(model, kw, excess)
         if model.learners:
             model.learners.append(partial(_keep_clear, model, wish, kw, excess))
         if model.snapshot.margin:
             # However wild the error, the plant keeps half of the limit.
             margin = np.minimum(peak_margin(model.snapshot, kw), kw * max(model.snapshot.margin, 0.5))[capped]
-            model.require(power <= kw[capped] - margin + model.slack(model.margin(wish))[capped])
+            kept, spare = kw.copy(), model.slack(model.margin(wish))
+            kept[capped] -= margin
+            model.require(power <= kept[capped] + spare[capped])
+            fit_under(model, kept, spare)
 
 
 def _keep_clear(model: Model, wish: Wish, kw: Array, excess: Variable, ledger: Ledger) -> None:

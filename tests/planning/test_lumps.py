@@ -1,0 +1,58 @@
+"""Machines that cannot run on less than some kW fill a cap in lumps."""
+
+import random
+
+import pytest
+
+from ehms.assets.meter import combinations
+from ehms.core.limit import Limit
+from ehms.planning.formulate import formulate_site
+from ehms.planning.solvers import Effort, highs
+from ehms.series.clock import HOUR
+from tests.loop import Loop, loop_site
+from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site
+
+
+def machines(kw, tonnes, due="by 2026-06-01T02:00"):
+    """Each makes 1 t/h."""
+    lines = (f"  m{n}: {{makes: {{goods: 1 t/h}}, power: {own} kW}}\n" for n, own in enumerate(kw))
+    return f"stores: {{goods: {{produce: {tonnes} t {due}}}}}\nprocesses:\n{''.join(lines)}"
+
+
+def cap(kw, hours=1):
+    return (Limit("cap", MONDAY, MONDAY + hours * HOUR, kw),)
+
+
+def test_a_relaxation_does_not_fill_a_cap_with_part_of_a_machine():
+    # One machine fits in the cheap hour, so the second tonne costs 120 EUR. With 5/3 machines: 100 + 40.
+    site = tiny_site(machines([60, 60, 60], 2))
+    formulation = formulate_site(site, snapshot_of(site, [1, 2], limits=cap(100)))
+    no_miss = sum(formulation.tiers(site.ranks).values())
+    relaxed = formulation.problem.relaxed().with_rows(no_miss[None, :], 0, 0)
+    assert relaxed.objective(highs.solve(relaxed, Effort(60)).x) == pytest.approx(180)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_knowing_the_lumps_changes_no_optimum(seed, monkeypatch):
+    dice = random.Random(seed)
+    kw, prices = [dice.choice([10, 25, 40, 60]) for _ in range(4)], [dice.randint(-1, 5) for _ in range(2)]
+    text = machines(kw, dice.randint(1, 6)) + f"background: {{power: {dice.choice([0, 15])} kW}}\n"
+    text += dice.choice(["", "control: {priorities: [production, limit, bands]}"])
+    site, limits = tiny_site(text), cap(dice.randint(5, sum(kw)), dice.randint(1, 2))
+    plan = plan_of(site, prices, limits=limits)
+    monkeypatch.setattr(combinations, "_MOST_MACHINES", 1)
+    plain = plan_of(site, prices, limits=limits)
+    assert plan.cost == pytest.approx(plain.cost)
+    assert plan.accepted_misses == pytest.approx(plain.accepted_misses, abs=1e-4)
+
+
+@pytest.mark.parametrize(("price", "paid", "aim"), [(45, 0, 20.4), (60, 0, 10), (45, 10, 10), (30, 10, 20)])
+def test_a_typical_day_need_repay_only_two_thirds_of_a_first_peak(price, paid, aim):
+    # A second machine moves 120 kWh a day to a price 0.1 lower, which repays 36 EUR/kW in 30 days.
+    text = (
+        machines([10, 10], 24, "per day")
+        + f"tariff: {{demand: {{price: {price} EUR/kW, peak_so_far: {paid} kW}}}}"
+    )
+    site = loop_site(text, "control.horizon=24 h", prices=[0.1] * 12 + [0.2])
+    plan = Loop(site).run(HOUR).controller.plan
+    assert plan.outlook.peak_aims_kw["tariff.demand"] == pytest.approx(aim, abs=0.01)
