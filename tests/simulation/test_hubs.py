@@ -15,7 +15,9 @@ from tests.sites import ehms_json, snapshot_of
 
 
 def test_the_tire_plant_is_near_its_reference():
-    plan = ehms_json("plan", "tire-plant", "--start=2026-07-01T00:00+08:00", "--step=15min")
+    # The gap ends the search, and not the clock, so that a slow machine finds as good a plan.
+    patient = ["--set=control.gap=2 %", "--set=control.improve_for=30 s", "--time-limit=300"]
+    plan = ehms_json("plan", "tire-plant", "--start=2026-07-01T00:00+08:00", "--step=15min", *patient)
     assert plan["cost"] == pytest.approx(22_143.5, rel=0.01)
     assert plan["bound"] <= 22_143.5
     assert len(plan["steps"][0]["setpoints"]["day_cars"]) == 160
