@@ -7,7 +7,12 @@ name: melt-shop
 description: 24 heats in six casting groups, with spinning reserve from the furnaces
 timezone: Etc/GMT+5
 
-control: {mode: shadow, every: 15 min, step: 15 min, horizon: 24 h}
+control:
+  mode: shadow
+  every: 15 min
+  step: 15 min
+  horizon: 24 h
+  improve_for: 1.5 s # heats repay a longer search than the default 1 s
 
 tariff:
   currency: USD
