@@ -11,7 +11,7 @@ demo: $(STAMP)
 	$(BIN)/ehms demo
 
 test: $(STAMP) $(EDGE_NODE)/node_modules
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # About 20 minutes. DATA holds the public price files.
 DATA ?= ../shared/data

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 _QOS = 1
 _MAX_UNACKNOWLEDGED = 10_000
 # In seconds.
+_FAREWELL = 0.5
 _KEEPALIVE = 10
 _HANDSHAKE = 10.0
 _FIRST_RETRY = 1.0
@@ -149,9 +151,18 @@ class Connection:
         while last_sent is not None and not last_sent.is_published():
             if client.loop(_POLL) or time.monotonic() > deadline:
                 return
-        _discard_unsent_on_close(client.socket(), False)
-        client.disconnect()
-        client.loop_write()
+        if (link := client.socket()) is None:
+            return
+        _discard_unsent_on_close(link, False)
+        # Closing with messages unread resets the link, and the broker may then miss the farewell.
+        with socket.socket(fileno=socket.dup(link.fileno())) as kept_open, suppress(OSError):
+            client.disconnect()
+            client.loop_write()
+            deadline = time.monotonic() + _FAREWELL
+            while (left := deadline - time.monotonic()) > 0:
+                kept_open.settimeout(left)
+                if not kept_open.recv(1 << 16):
+                    break
 
     def _new_client(self) -> Client:
         client = Client(
