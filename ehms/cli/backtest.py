@@ -101,11 +101,11 @@ def backtest(
     work = report.with_name(f"{report.name}.partial")
     for case in () if resume else cases.values():
         Job(case, work).forget()
-    todo = [Job(case, work) for case in cases.values()]
-    with dask_cluster(dask) if dask else local_cores(jobs) as executor, Progress(todo) as progress:
-        results = run_jobs(todo, executor, progress.show)
+    case_jobs = [Job(case, work) for case in cases.values()]
+    with dask_cluster(dask) if dask else local_cores(jobs) as executor, Progress(case_jobs) as progress:
+        results = run_jobs(case_jobs, executor, progress.show)
     write_text(report, backtest_report(results))
-    for job in todo:
+    for job in case_jobs:
         job.forget()
     if as_json:
         summaries = [result.summary for result in results]

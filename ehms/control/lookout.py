@@ -12,7 +12,7 @@ from ehms.core.snapshot import Snapshot
 from ehms.planning.plan import Plan
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
 from ehms.series.grid import Array, Grid
-from ehms.tariff.demand.physics import DemandCharge, DemandState
+from ehms.tariff.demand.physics import DemandState
 from ehms.tariff.energy.physics import ENERGY
 
 _DAYS = 14
@@ -26,7 +26,7 @@ _SEARCHES_EVERY = 4
 class Lookout:
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.site = estimator, estimator.site
-        self.charges = [own for own in self.site.assets.values() if isinstance(own, DemandCharge)]
+        self.charges = self.site.demand_charges
         self.is_exact = any(asset.counts_steps for asset in self.site.assets.values())
         self.step = self.site.control.step if self.is_exact else max(self.site.control.step, HOUR)
 

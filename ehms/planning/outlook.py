@@ -10,7 +10,7 @@ from ehms.core.snapshot import Snapshot
 from ehms.planning.aside import solved_aside
 from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import first_guide, formulate_site
-from ehms.planning.peak_aims import billed_peaks, demand_charges, peak_aims
+from ehms.planning.peak_aims import billed_peaks, peak_aims
 from ehms.planning.solvers import Solver
 from ehms.site.site import Site
 
@@ -36,7 +36,7 @@ def with_outlook(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadl
 
 def _under_lower_peaks(site: Site, days: Snapshot, outlook: Outlook) -> Snapshot:
     """So that a real plan can reach the relaxed one's stocks."""
-    paid = {own.name: own.state(days) for own in demand_charges(site)}
+    paid = {own.name: own.state(days) for own in site.demand_charges}
     states = {
         name: state.model_copy(update={"peak_kw": state.peak_kw / _REAL_PER_RELAXED_KW}).model_dump(
             mode="json"

@@ -18,7 +18,7 @@ from ehms.site.site import Site
 from ehms.tariff.demand.physics import DemandCharge
 
 _PATIENCE = 2.0
-# So many combinations of machines are tried on either side of the peak that the search found.
+# So many combinations of machines are tried above the peak that the search found.
 _NEIGHBOURS = 4
 # Machines fit under a peak with this much to spare, or margins and a higher voltage would shut one out.
 _HEADROOM = 1.02
@@ -26,12 +26,8 @@ _HEADROOM = 1.02
 _TO_REPAY = 2 / 3
 
 
-def demand_charges(site: Site) -> list[DemandCharge]:
-    return [own for own in site.assets.values() if isinstance(own, DemandCharge)]
-
-
 def billed_peaks(site: Site, solved: Model) -> dict[str, float]:
-    return {own.name: round(float(solved.shared[own.name].value[0]), 3) for own in demand_charges(site)}
+    return {own.name: round(float(solved.shared[own.name].value[0]), 3) for own in site.demand_charges}
 
 
 def peak_aims(
@@ -46,7 +42,7 @@ def peak_aims(
             return aims
         aims = billed_peaks(site, formulation.model)
         guide.around, guide.round = site.replay(day, formulation.setpoints(x)), guide.round + 1
-    charge, *others = demand_charges(site)
+    charge, *others = site.demand_charges
     if others:
         return aims
     trial, lumps = _Trial(site, charge, day, guide, solver, deadline), combined_kw(formulation.model)

@@ -62,6 +62,10 @@ class Site:
         return record
 
     @property
+    def demand_charges(self) -> list[DemandCharge]:
+        return [own for own in self.assets.values() if isinstance(own, DemandCharge)]
+
+    @property
     def name(self) -> str:
         return self.spec.name
 
@@ -110,9 +114,7 @@ class Site:
 
     @property
     def billing_day(self) -> int:
-        return next(
-            (own.billing.first_day for own in self.assets.values() if isinstance(own, DemandCharge)), 1
-        )
+        return next((own.billing.first_day for own in self.demand_charges), 1)
 
     def with_prices(self, source: Source) -> "Site":
         return replace(self, assets={**self.assets, ENERGY: EnergyCharge(source, self.price_unit)})

@@ -78,15 +78,19 @@ class PowerCurves:
             values.update({name: tried[best] for name, tried in self.settings.items()})
         return values
 
+    @property
+    def _sampled_shares(self) -> Array:
+        return np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)[:, None]
+
     @cached_property
     def most_kw(self) -> float:
-        shares = np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)
-        return float(self.over_settings(shares[:, None], np.array(self.voltages)).max())
+        return float(self.over_settings(self._sampled_shares, np.array(self.voltages)).max())
 
     @cached_property
     def least_kw(self) -> float:
-        shares = np.union1d(np.linspace(self.lowest_share, 1, 65), self.corners)
-        return float(self.over_settings(shares[:, None], np.unique(np.linspace(*self.voltages, 9))).min())
+        return float(
+            self.over_settings(self._sampled_shares, np.unique(np.linspace(*self.voltages, 9))).min()
+        )
 
     def add_to(self, asset: Asset) -> None:
         asset.approximated = True

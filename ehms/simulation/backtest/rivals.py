@@ -87,7 +87,7 @@ def _foreseen(
     site: Site, snapshot: Snapshot, run: list[Any], is_whole: bool, deadline: Deadline
 ) -> tuple[Ledger, float]:
     """The cheaper of two plans, and its gap. Searches choose peaks badly, so one takes the run's as paid."""
-    charges = [own for own in site.assets.values() if isinstance(own, DemandCharge)]
+    charges = site.demand_charges
     sunk = {own.name: _at_peak(own, snapshot, [day["states"] for day in run]) for own in charges}
     did = Trace.joined([Trace.from_json(day["trace"]) for day in run]).on(snapshot.grid)
     tries = (
