@@ -10,7 +10,7 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.control.estimator import Estimator
 from ehms.control.trial import offences, tried
-from ehms.core.ledger import Ledger
+from ehms.core.ledger import POWER_TOLERANCE_KW, Ledger
 from ehms.core.limit import Limit
 from ehms.core.wish import Rank
 from ehms.planning.plan import Plan, Values
@@ -115,7 +115,7 @@ class Guard:
             / max(cap.end - now, _LEAST_LEFT)
             for cap in caps
         ]
-        if caps and kw > min(allowed) + 1e-6 * abs(kw):
+        if caps and kw > min(allowed) + 1e-6 * abs(kw) + POWER_TOLERANCE_KW:
             cap = caps[int(np.argmin(allowed))]
             return self._shed(now, told, until, kw - min(allowed) + _CLEARANCE * cap.kw, cap, spared)
         if not self.cuts or now < self._acted + self.spec.hold:
@@ -140,30 +140,32 @@ class Guard:
     ) -> bool:
         values, before = {**told, **self._applied[1]}, dict(self.cuts)
         for name in (name for name in self.spec.shed if name not in spared):
-            for stop in (False, True):
-                if (
-                    kw <= 0
-                    or (lower := self._lowered(name, values[name], None if stop else kw, until)) is None
-                ):
-                    continue
-                old, new = (
-                    tried(self.estimator, values, until),
-                    tried(self.estimator, {**values, name: lower}, until),
-                )
-                saved = float(old.grid_kw[0] - new.grid_kw[0])
-                if saved > 1e-6 and not self._new_offences(old, new):
-                    earlier = self.cuts.pop(name, Cut(None, 0.0))
-                    self.cuts[name] = Cut(
-                        None if stop else float(new.power[name][0]), earlier.saved_kw + saved
-                    )
-                    values[name], kw = lower, kw - saved
-                    log.warning("the guard sheds %.0f kW of %s, to keep %s", saved, name, cap.name)
-        if kw > _CLEARANCE * cap.kw:
+            # The meter may fall by less than the asset's own power, so it is slowed again before any stop.
+            while kw > POWER_TOLERANCE_KW and (saved := self._cut(name, values, kw, until)):
+                kw -= saved
+            if kw > POWER_TOLERANCE_KW:
+                kw -= self._cut(name, values, None, until)
+            if (cut := self.cuts.get(name)) and cut != before.get(name):
+                log.warning("the guard sheds %.0f kW of %s, to keep %s", cut.saved_kw, name, cap.name)
+        if kw > _CLEARANCE * cap.kw + POWER_TOLERANCE_KW:
             self.beyond_reach = f"{cap.name} of {cap.kw:.0f} kW will be passed; nothing more can be shed"
         if self.cuts == before:
             return False
         self._acted, self._applied, self.cause = now, ({}, {}), f"{cap.name} of {cap.kw:.0f} kW"
         return True
+
+    def _cut(self, name: str, values: Values, kw: float | None, until: Instant) -> float:
+        """Lower an asset in `values`, unless that breaks a rule. Returns the kW that the meter falls by."""
+        if (lower := self._lowered(name, values[name], kw, until)) is None:
+            return 0.0
+        old, new = tried(self.estimator, values, until), tried(self.estimator, {**values, name: lower}, until)
+        saved = float(old.grid_kw[0] - new.grid_kw[0])
+        if saved < POWER_TOLERANCE_KW / 2 or self._new_offences(old, new):
+            return 0.0
+        earlier = self.cuts.pop(name, Cut(None, 0.0))
+        self.cuts[name] = Cut(None if kw is None else float(new.power[name][0]), earlier.saved_kw + saved)
+        values[name] = lower
+        return saved
 
     def _lowered(
         self, name: str, values: dict[str, Any], kw: float | None, until: Instant

@@ -16,6 +16,8 @@ from ehms.series.grid import Array
 
 # Solvers are exact to about 1e-7 per row; a store's level adds up a few hundred rows.
 RELATIVE_TOLERANCE = 1e-6
+# One watt. A smaller difference between two computed powers is a remainder of rounding, not a load to shed.
+POWER_TOLERANCE_KW = 1e-3
 
 
 @dataclass(frozen=True)

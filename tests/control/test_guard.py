@@ -1,7 +1,9 @@
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
+from ehms.assets.meter.physics import MeterState
 from ehms.core.limit import Limit
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
@@ -82,3 +84,33 @@ def test_with_fresh_plans_it_holds_the_limit_too():
 def test_a_batch_that_cannot_pause_cannot_be_listed():
     with pytest.raises(InputError, match=r"guard.shed\[0\]: 'oven' can be neither turned down nor stopped"):
         loop_site(WORKS, "batches.oven={duration: 1 h, power: 5 kW}", "guard.shed=[oven]")
+
+
+# It runs flat out at 94 kW, and can shed 42 kW by slowing.
+SLOWABLE = """
+stores:
+  flour: {unit: t, unlimited: true, price: 1000 EUR/t}
+processes:
+  mill: {rate: 1.08 .. 1.953 t/h, makes: {flour: 1}, power: 48.148 kWh/t}
+guard: {shed: [mill]}
+"""
+
+
+def told_after_reading(meter_kw, gain):
+    """`gain` is by how much more than its rating says the meter has been seen to follow the mill."""
+    loop = Loop(loop_site(SLOWABLE, "control.deviation=100 %"))
+    loop.deliver(Limit("a", hour(0), hour(1), 100))
+    first = loop.controller.plan
+    loop.planner = lambda *_: first
+    seen = MeterState(hours_seen=24, explained_squared=1e6, explained_by_unexplained=gain * 1e6)
+    loop.controller.estimator.put("grid", seen)
+    loop.offsets["grid", "power"] = meter_kw - 1.953 * 48.148
+    return loop.run(2, tick=1).setpoints()[-1].values
+
+
+@pytest.mark.parametrize("gain", [0, -0.1])
+@pytest.mark.parametrize("meter_kw", np.arange(100.5, 110.1, 0.5))
+def test_it_stops_no_machine_where_slowing_is_enough(meter_kw, gain):
+    # The guard aims 1.5 kW below the limit.
+    shed_rate = (meter_kw - 98.5) / (1 + gain) / 48.148
+    assert told_after_reading(meter_kw, gain) == {"on": True, "rate": pytest.approx(1.953 - shed_rate, 2e-3)}

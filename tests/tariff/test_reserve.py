@@ -124,3 +124,15 @@ def test_a_call_for_nothing_is_an_alarm():
     loop = Loop(loop_site(MILL)).run(10 * MINUTE)
     loop.deliver(Notification("reserve/call", call(loop, 20)))
     assert "no reserve is committed" in loop.alarms()["unreadable"]
+
+
+def test_a_remainder_of_rounding_in_a_call_pauses_no_batch():
+    oven = "batches.oven={duration: 2 h, power: 50 kW, pausable: true}"
+    site = tiny_site(MILL, oven)
+    running = {"oven": {"number": 1, "on": True, "batch": {"recipe": "oven", "size": 1, "started": MONDAY}}}
+    snapshot, values = site.at_moment(MONDAY, running), {"batch": 1, "recipe": 1, "size": 1, "on": True}
+    assert site.assets["oven"].turned_down(snapshot, values, 0.3 - (0.1 + 0.2) + 1e-14, HOUR)[:2] == (
+        values,
+        0,
+    )
+    assert site.assets["oven"].turned_down(snapshot, values, 1, HOUR)[1] == approx(50)

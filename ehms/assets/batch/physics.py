@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.core.asset import Asset, Signal, Stage, State
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
+from ehms.core.ledger import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.task import Task
 from ehms.series.calendar import Window, inside
@@ -253,7 +253,7 @@ class BatchUnit(Asset):
         self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
     ) -> tuple[dict[str, Any], float, BatchState]:
         state = self.state(snapshot)
-        if state.batch is None or not values["on"] or not kw:
+        if state.batch is None or not values["on"] or kw <= POWER_TOLERANCE_KW:
             return dict(values), 0.0, state
         fixed, per_size = self.recipe_of(state.batch).kwh(state.batch.progress + np.array([0.0, 1.0]))
         drawn = float(fixed[0] + per_size[0] * state.batch.size) * HOUR

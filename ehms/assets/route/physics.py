@@ -7,7 +7,7 @@ from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.ledger import Ledger
+from ehms.core.ledger import POWER_TOLERANCE_KW, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.series.clock import MINUTE, Instant
@@ -151,7 +151,7 @@ class Route(Asset):
         state, values, shed = self.state(snapshot), dict(values), 0.0
         units = dict(state.units)
         for name, unit in state.units.items():
-            if cut := min(self.units[name].turn_down_kw, kw - shed) * (unit.job is not None):
+            if unit.job and (cut := min(self.units[name].turn_down_kw, kw - shed)) > POWER_TOLERANCE_KW:
                 units[name] = unit.model_copy(update={"turned_down_kw": cut, "turned_down_until": until})
                 values[f"{name}_turn_down"], shed = cut, shed + cut
             elif unit.turned_down_kw:
