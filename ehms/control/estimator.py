@@ -7,11 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.assets.switching.physics import Machine
 from ehms.control.messages import Key, Reading
-from ehms.core.asset import State
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot, States
+from ehms.core.state import State
 from ehms.feeder.physics import FEEDER
 from ehms.series.clock import Instant, floor_to
 from ehms.series.expectation import Knowledge
@@ -65,15 +64,7 @@ class Estimator:
         """The clock has jumped. No time has passed for the plant, and runs and rests keep their length."""
         self.time += seconds
         self._held = {key: (time + seconds, value) for key, (time, value) in self._held.items()}
-        self.states = {
-            name: {
-                key: value + seconds if key.endswith("since") and value else value
-                for key, value in state.items()
-            }
-            if isinstance(self.site.assets[name], Machine)
-            else state
-            for name, state in self.states.items()
-        }
+        self.states = self.site.after_clock_jump(self.states, seconds)
 
     def latest(self, key: Key) -> tuple[Instant, float] | None:
         """The time and value of a signal that is not stale."""

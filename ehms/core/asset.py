@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict
 
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.errors import InputError
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
@@ -53,19 +54,10 @@ class Signal:
         return bool(round(value)) if self.kind == "boolean" else round(value)
 
 
-class State(BaseModel):
-    """What an asset remembers between steps. It is stored, so a new field needs a default."""
-
-    model_config = ConfigDict(frozen=True)
-
-
 class Notice(BaseModel):
     """The body of a message for an asset, such as a new order."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False)
-
-
-S = TypeVar("S", bound=State)
 
 
 class Asset(ABC):
@@ -112,11 +104,6 @@ class Asset(ABC):
 
     def connect(self, assets: Mapping[str, "Asset"]) -> None:  # noqa: B027
         """Look at the other assets, once all exist."""
-
-    def recall(self, snapshot: Snapshot, initial: S) -> S:
-        """The state that the snapshot holds for this asset, or else `initial`."""
-        stored = snapshot.states.get(self.name)
-        return initial if stored is None else type(initial).model_validate(stored)
 
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         """Whether it holds a lot that has taken energy, and is in no store yet."""

@@ -3,9 +3,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.feeder.network.network import Flow, Network
 from ehms.feeder.stepper.physics import Stepper
@@ -54,7 +56,7 @@ class FeederState(State):
     """The site file's directions, if the voltage was seen to move against them."""
 
 
-class Feeder(Asset):
+class Feeder(Stateful[FeederState]):
     kind = "feeder"
     stage = Stage.FEEDER
     approximated = True
@@ -97,8 +99,11 @@ class Feeder(Asset):
     def directions(self) -> dict[str, int]:
         return {stepper.name: stepper.steps.raises for stepper in self.steppers}
 
+    def initial_state(self) -> FeederState:
+        return FeederState()
+
     def is_reversed(self, snapshot: Snapshot) -> bool:
-        return self.recall(snapshot, FeederState()).reversed_for == self.directions
+        return self.state(snapshot).reversed_for == self.directions
 
     def present_positions(self, snapshot: Snapshot) -> dict[str, Array]:
         return {s.name: np.full(len(snapshot.grid), s.state(snapshot).position) for s in self.steppers}
@@ -115,7 +120,7 @@ class Feeder(Asset):
             else:
                 other[:, load.bus, load.phase] += kva
         scale = series.get("load_profile", np.ones(len(other)))
-        return network.flow(demand, other, scale, positions, self.recall(snapshot, FeederState()).source)
+        return network.flow(demand, other, scale, positions, self.state(snapshot).source)
 
     def step_size(self, name: str) -> Array:
         """How far one step moves each watched voltage, without the plant's load."""
@@ -190,7 +195,7 @@ class Feeder(Asset):
         return {"voltage": measured["voltage"]}
 
     def _corrected(self, ledger: Ledger, modelled: Array, solved: Array) -> FeederState:
-        state = self.recall(ledger.snapshot, FeederState())
+        state = self.state(ledger.snapshot)
         measured = ledger.setpoints.get(FEEDER, {}).get("voltage", ledger.zeros())
         usable = solved & (np.abs(measured - modelled) < _IMPLAUSIBLE)
         if not usable[-1]:

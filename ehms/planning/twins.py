@@ -15,7 +15,7 @@ def untangled(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> Setpoints
     setpoints = dict(setpoints)
     for twins in _twins(site, snapshot):
         told = {key: np.array([setpoints[own.name][key] for own in twins]) for key in twins[0].setpoints}
-        before = np.array([own.switch_state(snapshot).on for own in twins])
+        before = np.array([own.state(snapshot).on for own in twins])
         for step in range(len(snapshot.grid)):
             on = told["on"][:, step] > 0.5
             for pair in zip(np.flatnonzero(before & ~on), np.flatnonzero(on & ~before), strict=False):

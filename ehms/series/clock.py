@@ -2,12 +2,15 @@
 
 import re
 from datetime import UTC, datetime, tzinfo
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 from zoneinfo import ZoneInfo, available_timezones
 
 from ehms.errors import InputError, suggest
 
-Instant: TypeAlias = float
+Instant: TypeAlias = Annotated[float, "instant"]
+"""A moment. In an asset's state it moves when the clock jumps, so that the time since it stays the same."""
+CalendarTime: TypeAlias = Annotated[float, "calendar time"]
+"""A moment that the calendar fixes, such as a deadline or the start of a month. It never moves."""
 
 MINUTE = 60.0
 HOUR = 3600.0

@@ -15,6 +15,7 @@ import numpy as np
 from ehms.assets.holds import check_holds
 from ehms.assets.meter.physics import METER
 from ehms.core.asset import Asset, Signal
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.core.snapshot import Setpoints, Snapshot, States
@@ -225,6 +226,15 @@ class Site:
         except SpecError as error:
             raise InputError(f"{'.'.join(map(str, error.path))}: {error}") from None
         return {**states, asset.name: state.model_dump(mode="json")}
+
+    def after_clock_jump(self, states: States, seconds: float) -> States:
+        """The same states on a clock that has jumped by so many seconds."""
+        moved = dict(states)
+        for name, asset in self.assets.items():
+            if name in states and isinstance(asset, Stateful):
+                state = type(asset.initial_state()).model_validate(states[name])
+                moved[name] = asset.after_clock_jump(state, seconds).model_dump(mode="json")
+        return moved
 
     def replay(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
         """Play setpoints through the physics of every asset, and price the result."""

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.batch.recipe import Output, Recipe
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.task import Task
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import HOUR, MINUTE, Instant
@@ -45,7 +47,7 @@ class _Running:
         return max(self.recipe.duration - self.progress, 0)
 
 
-class BatchUnit(Asset):
+class BatchUnit(Stateful[BatchState]):
     counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES
@@ -85,8 +87,11 @@ class BatchUnit(Asset):
             "power": Signal("its own power, recorded only", "kW"),
         }
 
+    def initial_state(self) -> BatchState:
+        return BatchState()
+
     def state(self, snapshot: Snapshot) -> BatchState:
-        state = self.recall(snapshot, BatchState())
+        state = super().state(snapshot)
         known = state.batch is None or any(recipe.name == state.batch.recipe for recipe in self.recipes)
         return state if known else BatchState(number=state.number)
 

@@ -4,10 +4,12 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.battery.cells import Cells
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.decay import decay
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
@@ -21,7 +23,7 @@ class Charged(State):
     """In kWh."""
 
 
-class Battery(Asset):
+class Battery(Stateful[Charged]):
     kind = "battery"
     stage = Stage.MACHINES
     flow = "power"
@@ -44,8 +46,11 @@ class Battery(Asset):
             name, "level at the plan's end too low", Rank.OUTLOOK, "kWh", cells.capacity
         )
 
+    def initial_state(self) -> Charged:
+        return Charged(level=self.initial)
+
     def level(self, snapshot: Snapshot) -> float:
-        return self.recall(snapshot, Charged(level=self.initial)).level
+        return self.state(snapshot).level
 
     def ceiling(self, snapshot: Snapshot) -> float:
         return max(self.cells.capacity, self.level(snapshot))

@@ -6,7 +6,8 @@ from pydantic import AwareDatetime, Field
 
 from ehms.assets.battery.cells import Cells
 from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
-from ehms.core.asset import Asset, Notice, Signal, Stage
+from ehms.core.asset import Notice, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
@@ -27,7 +28,7 @@ class Arrival(Notice):
     left: bool = False
 
 
-class Fleet(Asset):
+class Fleet(Stateful[FleetState]):
     kind = "fleet of cars"
     stage = Stage.MACHINES
     approximated = True
@@ -54,8 +55,22 @@ class Fleet(Asset):
         rule = f"short of the charge due {local(departure, self.habits.zone):%Y-%m-%d %H:%M}"
         return Wish(self.name, rule, Rank.PRODUCTION, "kWh", self.cells.capacity)
 
+    def initial_state(self) -> FleetState:
+        return FleetState()
+
+    def after_clock_jump(self, state: FleetState, seconds: float) -> FleetState:
+        """A stay keeps its length. A departure that was announced, or that ends a shift, keeps its time."""
+        moved = state.shifted(seconds)
+
+        def is_on_the_calendar(car: str, departure: Instant) -> bool:
+            shift_ends = [end for _, end in self.habits.expected(departure - 1, departure)]
+            return car in state.announced or departure in shift_ends
+
+        kept = {car: stay for car, stay in state.parked.items() if is_on_the_calendar(car, stay.departure)}
+        return moved.model_copy(update={"parked": moved.parked | kept, "announced": state.announced})
+
     def visits(self, snapshot: Snapshot) -> Visits:
-        return self.habits.visits(self.cars, self.recall(snapshot, FleetState()), snapshot.grid)
+        return self.habits.visits(self.cars, self.state(snapshot), snapshot.grid)
 
     def replay(self, ledger: Ledger) -> None:
         grid, visits, cells = ledger.grid, self.visits(ledger.snapshot), self.cells
@@ -140,7 +155,7 @@ class Fleet(Asset):
         return {car: own for car, own in parked.items() if car not in absent}
 
     def _announced(self, snapshot: Snapshot) -> dict[str, Parked]:
-        announced = self.recall(snapshot, FleetState()).announced
+        announced = self.state(snapshot).announced
         return {car: own for car, own in announced.items() if own.departure > snapshot.grid.end}
 
     def _arrived(self, car: str, now: Instant) -> Parked:

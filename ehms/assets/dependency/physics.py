@@ -1,9 +1,11 @@
 import numpy as np
 
 from ehms.assets.switching.physics import Machine
-from ehms.core.asset import Asset, Stage, State
+from ehms.core.asset import Asset, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
@@ -31,8 +33,15 @@ class Dependency(Asset):
     def count_running(self, ledger: Ledger) -> Array:
         return sum((machine.running(ledger) for machine in self.machines), ledger.zeros())
 
+
+class Answered(Dependency, Stateful[Waiting]):
+    """Each start of the first machine is answered by a start of the second."""
+
+    def initial_state(self) -> Waiting:
+        return Waiting()
+
     def waiting(self, snapshot: Snapshot) -> tuple[Instant, ...]:
-        return self.recall(snapshot, Waiting()).starts
+        return self.state(snapshot).starts
 
     @property
     def unanswered(self) -> Wish:
@@ -50,7 +59,7 @@ class Exclusive(Dependency):
         ledger.forbid(self.name, "run at the same time", self.count_running(ledger) > 1)
 
 
-class Sequential(Dependency):
+class Sequential(Answered):
     def __init__(self, machines: list[Machine], equal_counts: bool) -> None:
         super().__init__(machines)
         self.equal_counts = equal_counts
@@ -83,7 +92,7 @@ class Sequential(Dependency):
         ledger.leave(self.name, Waiting(starts=tuple(waiting[-_MOST_WAITING:])))
 
 
-class Interlocked(Dependency):
+class Interlocked(Answered):
     counts_steps = True
 
     def __init__(self, machines: list[Machine], gap: float) -> None:

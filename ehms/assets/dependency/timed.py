@@ -6,9 +6,10 @@ import numpy as np
 
 from ehms.assets.dependency.physics import Dependency
 from ehms.assets.switching.physics import Machine
-from ehms.core.asset import State
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
@@ -36,7 +37,7 @@ class Pairs:
     step: Array
 
 
-class Timed(Dependency):
+class Timed(Dependency, Stateful[Recent]):
     counts_steps = True
 
     def __init__(
@@ -56,8 +57,11 @@ class Timed(Dependency):
         """Soft, since a run from before the plan may leave no way to keep it."""
         return Wish(self.name, "the rule is not kept", Rank.COMMITMENTS, "", 1.0)
 
+    def initial_state(self) -> Recent:
+        return Recent()
+
     def past(self, snapshot: Snapshot) -> tuple[tuple[Instant, ...], tuple[Instant, ...]]:
-        state = self.recall(snapshot, Recent())
+        state = self.state(snapshot)
         return state.triggers, state.targets
 
     def pairs(self, snapshot: Snapshot) -> Pairs:

@@ -1,5 +1,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -89,8 +90,11 @@ class FlexibleLoad(Machine):
         self.off_trade = Wish(name, "departs from what was traded", Rank.COMMITMENTS, "kW", self.span)
         self.too_few = Wish(name, "is used less often than it must be", Rank.PRODUCTION, "uses", 1.0)
 
+    def initial_state(self) -> FlexibleState:
+        return FlexibleState()
+
     def state(self, snapshot: Snapshot) -> FlexibleState:
-        state, figures = self.recall(snapshot, FlexibleState()), self.figures
+        state, figures = cast(FlexibleState, super().state(snapshot)), self.figures
         number = min(max(state.state, 1), len(figures.states)) * state.on
         return state.model_copy(
             update={

@@ -2,9 +2,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.sources import Source
@@ -21,7 +23,7 @@ class Yield(State):
     forecast_kw: float = 0.0
 
 
-class Generator(Asset):
+class Generator(Stateful[Yield]):
     kind = "generator"
     stage = Stage.MACHINES
     generates = True
@@ -37,11 +39,14 @@ class Generator(Asset):
                 "limit": Signal("the most to give while curtailed", "kW"),
             }
 
+    def initial_state(self) -> Yield:
+        return Yield()
+
     def forecast(self, snapshot: Snapshot) -> Array:
         return np.maximum(snapshot.series[self.name]["available"], 0)
 
     def available(self, snapshot: Snapshot) -> Array:
-        state, grid = self.recall(snapshot, Yield()), snapshot.grid
+        state, grid = self.state(snapshot), snapshot.grid
         ratio = min(state.output_kw / state.forecast_kw, _MOST_RATIO) if state.forecast_kw > 1e-6 else 1.0
         fade: Array = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
         return self.forecast(snapshot) * (1 + (ratio - 1) * fade)
@@ -51,7 +56,7 @@ class Generator(Asset):
         curtailed, limit = told.get("curtailed", ledger.zeros()) > 0.5, told.get("limit", ledger.zeros())
         ledger.forbid(self.name, "has a negative limit", limit < 0)
         output = np.where(curtailed, np.minimum(available, limit), available)
-        state = self.recall(ledger.snapshot, Yield())
+        state = self.state(ledger.snapshot)
         if "output" in told:
             state = _learned(
                 state, told["output"], self.forecast(ledger.snapshot), curtailed, ledger.grid.hours

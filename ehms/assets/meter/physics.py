@@ -2,10 +2,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
-from ehms.series.clock import HOUR
+from ehms.core.state import State
+from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 
 METER = "grid"
@@ -31,7 +33,7 @@ class MeterState(State):
     explained_by_unexplained: float = 0.0
     recently_foreseen_kw: float | None = None
     """The recent mean of the forecast of the unexplained load, if there was one."""
-    since: float | None = None
+    since: Instant | None = None
     """When the site was first played."""
 
     @property
@@ -42,7 +44,7 @@ class MeterState(State):
         return Meter.believed(together / spread) if spread > 1e-9 else 0.0
 
 
-class Meter(Asset):
+class Meter(Stateful[MeterState]):
     kind = "meter"
     stage = Stage.METER
 
@@ -52,6 +54,9 @@ class Meter(Asset):
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.assets = [asset for asset in assets.values() if asset is not self]
+
+    def initial_state(self) -> MeterState:
+        return MeterState()
 
     def whole_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         """With a fifth to spare, for losses and the learnt gain."""
@@ -68,10 +73,10 @@ class Meter(Asset):
 
     def gain(self, snapshot: Snapshot) -> float:
         learnt = snapshot.series.get(METER, {}).get(GAIN)
-        return self.recall(snapshot, MeterState()).gain if learnt is None else float(learnt[0])
+        return self.state(snapshot).gain if learnt is None else float(learnt[0])
 
     def unexplained_kw(self, snapshot: Snapshot) -> Array:
-        state, grid = self.recall(snapshot, MeterState()), snapshot.grid
+        state, grid = self.state(snapshot), snapshot.grid
         fade = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
         recent = state.recent_kw - self.gain(snapshot) * state.recently_explained_kw
         if (profile := snapshot.series.get(METER, {}).get(UNEXPLAINED)) is None:
@@ -82,7 +87,7 @@ class Meter(Asset):
 
     def replay(self, ledger: Ledger) -> None:
         explained = sum(ledger.power.values(), ledger.zeros())
-        state = self.recall(ledger.snapshot, MeterState())
+        state = self.state(ledger.snapshot)
         given = ledger.setpoints.get(self.name, {})
         if "power" in given:
             ledger.grid_kw = given["power"]

@@ -80,7 +80,7 @@ class Process(Machine):
         else:
             ledger.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
         ledger.room[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
-        ledger.leave(self.name, self.switching.replay(ledger, on, self.switch_state(ledger.snapshot)))
+        ledger.leave(self.name, self.switching.replay(ledger, on, self.state(ledger.snapshot)))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

@@ -7,6 +7,7 @@ from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop
 from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import POWER_TOLERANCE_KW, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.errors import InputError
@@ -16,7 +17,7 @@ from ehms.series.steps import Steps
 from ehms.spec.base import at
 
 
-class Route(Asset):
+class Route(Stateful[RouteState]):
     counts_steps = True
     kind = "route"
     stage = Stage.MACHINES
@@ -48,12 +49,18 @@ class Route(Asset):
         )
 
     def _dated(self, order: Order, now: Instant) -> Order:
-        due = order.due or self.steps.floor(max(now, order.ready or 0)) + self.horizon
-        return order.model_copy(update={"due": due})
+        if order.due:
+            return order
+        release = order.ready or 0
+        due = self.steps.floor(max(now, release)) + self.horizon
+        return order.model_copy(update={"due": due, "due_assumed": release <= now})
+
+    def initial_state(self) -> RouteState:
+        return RouteState()
 
     def state(self, snapshot: Snapshot) -> RouteState:
         """With the site file's orders that are new, and without what an edit of the file has made void."""
-        state = self.recall(snapshot, RouteState())
+        state = super().state(snapshot)
         units = {name: state.units.get(name, UnitState()) for name in self.units}
         on_units = {n for unit in units.values() if unit.job for n in unit.job.orders}
         orders = {
@@ -138,8 +145,9 @@ class Route(Asset):
             with at("orders", number):
                 order = make_order(number, spec, self.stages, self.steps.zone)
             if number not in begun and number not in finished:
-                due = order.due or (orders[number].due if number in orders else None)
-                orders[number] = self._dated(order.model_copy(update={"due": due}), snapshot.grid.start)
+                if order.due is None and number in orders:
+                    order = order.model_copy(update=orders[number].model_dump(include={"due", "due_assumed"}))
+                orders[number] = self._dated(order, snapshot.grid.start)
         return state.model_copy(update={"orders": orders, "finished": finished})
 
     def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:

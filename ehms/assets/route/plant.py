@@ -1,11 +1,12 @@
 """A route's stages and units, and the orders that follow it."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from pydantic import Field
 
-from ehms.core.asset import State
-from ehms.series.clock import Instant
+from ehms.core.state import State
+from ehms.series.clock import CalendarTime, Instant
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,19 @@ class Order(State):
     durations: dict[str, float]
     """Seconds on each unit that can take it."""
     group: str | None = None
-    due: Instant | None = None
+    due: CalendarTime | None = None
     ready: Instant | None = 0.0
     """When it can start its next stage; None while it is on a unit."""
     stage: int = 0
     """The stage that it is on, or waits for."""
+    due_assumed: bool = False
+    """Whether `due` was counted from the moment when the order was first seen, as it named no date."""
+
+    def shifted(self, seconds: float) -> Self:
+        """A release and a due date that were given are on the calendar, and stay."""
+        ready = super().shifted(seconds).ready if self.stage else self.ready
+        due = self.due + seconds if self.due and self.due_assumed else self.due
+        return self.model_copy(update={"ready": ready, "due": due})
 
 
 class Job(State):
@@ -55,7 +64,7 @@ class UnitState(State):
     free: Instant = 0.0
     """When its setup is over."""
     turned_down_kw: float = 0.0
-    turned_down_until: Instant = 0.0
+    turned_down_until: CalendarTime = 0.0
 
 
 class RouteState(State):

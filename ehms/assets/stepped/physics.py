@@ -54,7 +54,7 @@ class SteppedProcess(Machine):
                 totals[store] += by_state[state] * seen
         ledger.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
         ledger.draw(self.name, self.kw[state])
-        ledger.leave(self.name, self.switching.replay(ledger, on, self.switch_state(ledger.snapshot)))
+        ledger.leave(self.name, self.switching.replay(ledger, on, self.state(ledger.snapshot)))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

@@ -7,10 +7,12 @@ from pydantic import Field
 
 from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.store.production import Due, Quota
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.decay import decay, decayed
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, Grid
@@ -47,7 +49,7 @@ class StorePower:
 NO_POWER = StorePower(0, 0, 0)
 
 
-class Store(Asset):
+class Store(Stateful[StoreState]):
     kind = "store"
     stage = Stage.STORES
     can_rest = False
@@ -153,8 +155,8 @@ class Store(Asset):
         rule = f"short of {due.amount:g} {self.unit} due {local(due.deadline, self.zone):%Y-%m-%d %H:%M}"
         return Wish(self.name, rule, Rank.PRODUCTION, self.unit, due.amount or 1.0)
 
-    def state(self, snapshot: Snapshot) -> StoreState:
-        return self.recall(snapshot, StoreState(level=self.initial))
+    def initial_state(self) -> StoreState:
+        return StoreState(level=self.initial)
 
     def ceiling(self, state: StoreState, arriving: float = 0.0) -> float:
         """Above its capacity it may rise only by what work in progress is bound to add."""

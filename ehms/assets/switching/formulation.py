@@ -18,9 +18,7 @@ class Switch:
 
 def switch(machine: Machine, model: Model) -> Switch:
     """The on/off variables of a machine, under its run and rest rules."""
-    variables = model.shared[machine.name] = switched(
-        machine.switching, machine.switch_state(model.snapshot), model
-    )
+    variables = model.shared[machine.name] = switched(machine.switching, machine.state(model.snapshot), model)
     model.setpoints[machine.name]["on"] = variables.on
     return variables
 

@@ -3,9 +3,10 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.asset import Asset, State
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger, runs
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
@@ -78,7 +79,7 @@ class Switching:
         return SwitchState(on=bool(on[-1]), since=since)
 
 
-class Machine(Asset):
+class Machine(Stateful[SwitchState]):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
@@ -92,8 +93,8 @@ class Machine(Asset):
         super().__init__(name)
         self.switching = switching
 
-    def switch_state(self, snapshot: Snapshot) -> SwitchState:
-        return self.recall(snapshot, SwitchState())
+    def initial_state(self) -> SwitchState:
+        return SwitchState()
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)
@@ -104,16 +105,16 @@ class Machine(Asset):
 
     def last_known(self, snapshot: Snapshot, on: Array) -> Array:
         """A measured `on` without its gaps: silence is not a stop."""
-        return (held(on, self.switch_state(snapshot).on) > 0.5) * 1.0
+        return (held(on, self.state(snapshot).on) > 0.5) * 1.0
 
     def running(self, ledger: Ledger) -> Array:
         return ledger.setpoints[self.name]["on"] > 0.5
 
     def stopping(self, ledger: Ledger) -> Array:
         on = self.running(ledger)
-        return np.asarray(~on & np.append(self.switch_state(ledger.snapshot).on, on[:-1]))
+        return np.asarray(~on & np.append(self.state(ledger.snapshot).on, on[:-1]))
 
     def starting(self, ledger: Ledger) -> Array:
         on = self.running(ledger)
-        starts: Array = on & ~np.concatenate([[self.switch_state(ledger.snapshot).on], on[:-1]])
+        starts: Array = on & ~np.concatenate([[self.state(ledger.snapshot).on], on[:-1]])
         return starts

@@ -3,10 +3,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Asset, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.decay import decay, decayed
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
@@ -30,7 +32,7 @@ class ZoneState(State):
     """Since its temperature was last measured; None if it never was."""
 
 
-class Zone(Asset):
+class Zone(Stateful[ZoneState]):
     kind = "zone"
     stage = Stage.ZONES
     weather = ("outdoor",)
@@ -62,8 +64,8 @@ class Zone(Asset):
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.sources = {name: a.heats[self.name] for name, a in assets.items() if self.name in a.heats}
 
-    def state(self, snapshot: Snapshot) -> ZoneState:
-        return self.recall(snapshot, ZoneState(temperature=self.initial))
+    def initial_state(self) -> ZoneState:
+        return ZoneState(temperature=self.initial)
 
     def response(self, snapshot: Snapshot) -> tuple[Array, Array, Array]:
         """Per step: the share of its temperature that is kept, the K per kW, and the kW from no asset."""

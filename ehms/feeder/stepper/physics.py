@@ -3,23 +3,25 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage, State
+from ehms.core.asset import Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.feeder.network.network import Stepped
 from ehms.series.calendar import period_days, wall_clock
-from ehms.series.clock import Instant
+from ehms.series.clock import CalendarTime, Instant
 from ehms.series.grid import Array, held
 
 
 class StepperState(State):
     position: int
-    day: Instant | None = None
+    day: CalendarTime | None = None
     moves: int = 0
     """Steps moved on that day."""
 
 
-class Stepper(Asset):
+class Stepper(Stateful[StepperState]):
     kind = "tap changer or capacitor bank"
     stage = Stage.MACHINES
 
@@ -32,8 +34,11 @@ class Stepper(Asset):
         self.setpoints["position"] = Signal(meaning, kind="integer")
         self.signals["position"] = Signal(meaning, kind="integer", required=True)
 
+    def initial_state(self) -> StepperState:
+        return StepperState(position=self.steps.initial)
+
     def state(self, snapshot: Snapshot) -> StepperState:
-        state = self.recall(snapshot, StepperState(position=self.steps.initial))
+        state = super().state(snapshot)
         return state.model_copy(
             update={"position": min(max(state.position, self.steps.low), self.steps.high)}
         )

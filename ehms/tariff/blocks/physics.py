@@ -3,11 +3,12 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.asset import State
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.series.calendar import Window, hours_inside
-from ehms.series.clock import Instant
+from ehms.series.clock import CalendarTime
 from ehms.series.grid import Array, Grid
 from ehms.tariff.charge import Charge
 from ehms.tariff.periods import Billing, meter_intervals, totals
@@ -15,7 +16,7 @@ from ehms.tariff.tiers.physics import Tiers
 
 
 class BlocksState(State):
-    period: Instant | None = None
+    period: CalendarTime | None = None
     kwh: float = 0.0
 
 
@@ -31,15 +32,18 @@ class Counting:
     """Without history, thresholds shrink to the share of a period that the grid covers."""
 
 
-class Blocks(Charge):
+class Blocks(Charge, Stateful[BlocksState]):
     def __init__(
         self, line: str, tiers: Tiers, per: Billing | float, windows: tuple[Window, ...] | None, zone: tzinfo
     ) -> None:
         super().__init__(line)
         self.tiers, self.per, self.windows, self.zone = tiers, per, windows, zone
 
+    def initial_state(self) -> BlocksState:
+        return BlocksState()
+
     def counting(self, snapshot: Snapshot) -> Counting:
-        grid, state = snapshot.grid, self.recall(snapshot, BlocksState())
+        grid, state = snapshot.grid, self.state(snapshot)
         if isinstance(self.per, Billing):
             periods = self.per.periods(grid.start, grid.end - 1e-6)
         else:

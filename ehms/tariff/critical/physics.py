@@ -3,11 +3,13 @@ from typing import Any, Self
 import numpy as np
 from pydantic import AwareDatetime, Field, model_validator
 
-from ehms.core.asset import Notice, State
+from ehms.core.asset import Notice
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.errors import InputError
-from ehms.series.clock import Instant
+from ehms.series.clock import CalendarTime
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 from ehms.tariff.energy.physics import PerKwh
@@ -32,18 +34,21 @@ class Announcement(Notice):
 
 
 class Announced(State):
-    peaks: dict[str, tuple[Instant, Instant, float]] = Field(default_factory=dict)
+    peaks: dict[str, tuple[CalendarTime, CalendarTime, float]] = Field(default_factory=dict)
 
 
-class CriticalPeaks(PerKwh):
+class CriticalPeaks(PerKwh, Stateful[Announced]):
     def __init__(self, known: Source | None, usual_price: float | None, currency: str) -> None:
         super().__init__("critical_peak", known)
         self.usual_price, self.currency = usual_price, currency
         self.topics["ldc/critical_peak"] = Announcement
 
+    def initial_state(self) -> Announced:
+        return Announced()
+
     def price(self, snapshot: Snapshot) -> Array:
         """Where peaks overlap, the highest price holds."""
-        grid, peaks = snapshot.grid, self.recall(snapshot, Announced()).peaks.values()
+        grid, peaks = snapshot.grid, self.state(snapshot).peaks.values()
         price = super().price(snapshot) if self.inputs else np.zeros(len(grid))
         for start, end, extra in sorted(peaks, key=lambda peak: peak[2]):
             price = price + np.maximum(extra - price, 0) * grid.hours_within(start, end) / grid.hours
@@ -51,13 +56,13 @@ class CriticalPeaks(PerKwh):
 
     def replay(self, ledger: Ledger) -> None:
         super().replay(ledger)
-        peaks = self.recall(ledger.snapshot, Announced()).peaks
+        peaks = self.state(ledger.snapshot).peaks
         ledger.leave(
             self.name, Announced(peaks={key: p for key, p in peaks.items() if p[1] > ledger.grid.end})
         )
 
     def notified(self, snapshot: Snapshot, notice: Any) -> Announced:
-        peaks = dict(self.recall(snapshot, Announced()).peaks)
+        peaks = dict(self.state(snapshot).peaks)
         peaks.pop(notice.id, None)
         if not notice.cancel:
             price = (

@@ -2,11 +2,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.asset import State
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.series.calendar import Window, inside
-from ehms.series.clock import DAY, HOUR, Instant, local
+from ehms.series.clock import DAY, HOUR, CalendarTime, Instant, local
 from ehms.series.grid import Array, Grid
 from ehms.tariff.charge import Charge
 from ehms.tariff.periods import Billing, meter_intervals, totals
@@ -18,14 +19,14 @@ _BELOW_AIM = 0.1
 
 
 class DemandState(State):
-    period: Instant | None = None
+    period: CalendarTime | None = None
     """The start of the period that the peak belongs to; None without any history."""
     peak_kw: float = 0.0
     floor_billed: bool = True
     """False until anything of the period has been played, so that its ratchet is billed exactly once."""
-    earlier: tuple[tuple[Instant, float], ...] = ()
+    earlier: tuple[tuple[CalendarTime, float], ...] = ()
     """The start and the peak of earlier periods, as far as a ratchet looks back."""
-    interval: Instant | None = None
+    interval: CalendarTime | None = None
     """The start of the meter's running interval, with what has been measured in it."""
     interval_kwh: float = 0.0
     interval_hours: float = 0.0
@@ -65,7 +66,7 @@ class Billed:
     """Up to the aim, the rest of the period pays for a higher peak, and the plan only this share of it."""
 
 
-class DemandCharge(Charge):
+class DemandCharge(Charge, Stateful[DemandState]):
     def __init__(
         self,
         line: str,
@@ -87,9 +88,12 @@ class DemandCharge(Charge):
     def _opening(self, moment: Instant) -> Instant:
         return self.billing.periods(moment, moment).start
 
+    def initial_state(self) -> DemandState:
+        return DemandState()
+
     def state(self, snapshot: Snapshot) -> DemandState:
         if self.name in snapshot.states:
-            return self.recall(snapshot, DemandState())
+            return super().state(snapshot)
         opens = self._opening(snapshot.grid.start)
         known = self.peak_so_far is not None or snapshot.billed is not None
         earlier: tuple[tuple[Instant, float], ...] = ()

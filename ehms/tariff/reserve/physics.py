@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from pydantic import AwareDatetime, Field
 
-from ehms.core.asset import Asset, Notice, Signal, Stage, State
+from ehms.core.asset import Asset, Notice, Signal, Stage
+from ehms.core.capabilities import Stateful
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
 from ehms.core.wish import Rank, Wish
 from ehms.errors import InputError, suggest
-from ehms.series.clock import Instant, floor_to
+from ehms.series.clock import CalendarTime, Instant, floor_to
 from ehms.series.grid import Array, Grid
 from ehms.series.sources import Source
 from ehms.spec.base import SpecError
@@ -30,21 +32,21 @@ class CallNotice(Notice):
 class Call(State):
     id: str
     start: Instant
-    end: Instant
+    end: CalendarTime
     kw: float
     cap_kw: float | None = None
     """The power to stay under, once the call has been served."""
 
 
 class ReserveState(State):
-    closed_until: Instant | None = None
+    closed_until: CalendarTime | None = None
     """Blocks that begin before this are settled; None while nothing is."""
     committed: dict[str, float] = Field(default_factory=dict)
     """The kW of each settled block, by its start."""
     call: Call | None = None
 
 
-class Reserve(Asset):
+class Reserve(Stateful[ReserveState]):
     counts_steps = True
     kind = "reserve offer"
     stage = Stage.TARIFF
@@ -89,8 +91,8 @@ class Reserve(Asset):
     not_held = Wish(RESERVE, "less room than was committed", Rank.LIMIT, "kW", 1000)
     not_delivered = Wish(RESERVE, "power above what the call allows", Rank.LIMIT, "kW", 1000)
 
-    def state(self, snapshot: Snapshot) -> ReserveState:
-        return self.recall(snapshot, ReserveState())
+    def initial_state(self) -> ReserveState:
+        return ReserveState()
 
     def price(self, snapshot: Snapshot) -> Array:
         if self.inputs:

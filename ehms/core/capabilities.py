@@ -1,0 +1,27 @@
+"""What an asset may be able to do beyond the core of the contract."""
+
+from abc import abstractmethod
+from typing import Generic, TypeVar
+
+from ehms.core.asset import Asset
+from ehms.core.snapshot import Snapshot
+from ehms.core.state import State
+
+S = TypeVar("S", bound=State)
+
+
+class Stateful(Asset, Generic[S]):
+    """It remembers something from one plan to the next, such as a level or the time of its last start."""
+
+    @abstractmethod
+    def initial_state(self) -> S:
+        """Its state while nothing has been measured or recorded."""
+
+    def state(self, snapshot: Snapshot) -> S:
+        """Its state at the start of the snapshot's grid."""
+        stored, initial = snapshot.states.get(self.name), self.initial_state()
+        return initial if stored is None else type(initial).model_validate(stored)
+
+    def after_clock_jump(self, state: S, seconds: float) -> S:
+        """No time has passed for the plant, so each run, rest and wait keeps its length."""
+        return state.shifted(seconds)
