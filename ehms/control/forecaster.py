@@ -69,7 +69,7 @@ class Forecaster:
         values = {(METER, UNEXPLAINED): played.grid_kw - sum(played.power.values(), played.zeros())}
         unplanned = played.grid_kw - sum(
             (kw for name, kw in played.power.items() if not self._is_unplanned(name)), played.zeros()
-        ) * (1 + self._meter.gain(played.snapshot))
+        ) * (1 + self.site.meter.gain(played.snapshot))
         for name, asset in self.site.assets.items():
             if isinstance(asset, Generator):
                 told = played.setpoints[name]
@@ -83,8 +83,10 @@ class Forecaster:
 
     def foresee(self, snapshot: Snapshot) -> None:
         """Note what a plan takes the unplanned load to be, so that its error can be measured."""
-        loads = (a.power_range(snapshot)[0] for a in self.site.assets.values() if self._is_unplanned(a.name))
-        kw = self._meter.unexplained_kw(snapshot) + sum(loads, 0.0) * (1 + self._meter.gain(snapshot))
+        loads = (
+            a.power_range(snapshot)[0] for a in self.site.electrical.values() if self._is_unplanned(a.name)
+        )
+        kw = self.site.meter.unexplained_kw(snapshot) + sum(loads, 0.0) * (1 + self.site.meter.gain(snapshot))
         self._foreseen = Series(snapshot.grid.starts, snapshot.grid.ends, kw)
 
     def remember(self, summaries: Iterable[Any]) -> None:
@@ -134,12 +136,6 @@ class Forecaster:
             told = self.prices if key == PRICE else told
             if told or own:
                 self.knowledge[key] = Knowledge(told, own)
-
-    @property
-    def _meter(self) -> Meter:
-        meter = self.site.assets[METER]
-        assert isinstance(meter, Meter)
-        return meter
 
     def _is_unplanned(self, name: str) -> bool:
         return isinstance(self.site.assets[name], Background | Generator)

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ehms.assets.meter.physics import METER, Meter
+from ehms.assets.meter.physics import METER
 from ehms.control.alarms import Alarms
 from ehms.control.messages import Key, Reading
 from ehms.series.clock import DAY, Instant
 from ehms.series.grid import Grid
 from ehms.site.site import Site
-from ehms.tariff.demand.physics import DemandCharge
 
 # A sample is believed up to this many times what the site file allows for.
 _BELIEVED = 5.0
@@ -24,15 +23,14 @@ class Screen:
         self.alarms, self.signals, self.rules = alarms, site.signals(), site.signal_rules()
         snapshot = site.snapshot(Grid.covering(now, site.control.step, 7 * DAY, site.zone))
         self._bounds = {key: _BELIEVED * signal.highest for key, signal in self.signals.items()}
-        for asset in site.assets.values():
-            ends = asset.whole_range(snapshot) if isinstance(asset, Meter) else asset.power_range(snapshot)
+        ranges = {name: asset.power_range(snapshot) for name, asset in site.electrical.items()}
+        peaks = (charge.peak_so_far or 0 for charge in site.demand_charges)
+        stated = (site.spec.tariff.connection_limit or 0, *peaks)
+        for asset, ends in (*ranges.items(), (METER, (*site.meter.whole_range(snapshot), *stated))):
             rated = max(float(np.abs(end).max()) for end in ends)
-            if asset.name == METER:
-                peaks = (c.peak_so_far or 0 for c in site.assets.values() if isinstance(c, DemandCharge))
-                rated = max(rated, site.spec.tariff.connection_limit or 0, *peaks)
             for name in ("power", "output"):
-                if (asset.name, name) in self._bounds and name in asset.signals and rated:
-                    self._bounds[asset.name, name] = _BELIEVED * rated
+                if name in site.assets[asset].signals and rated:
+                    self._bounds[asset, name] = _BELIEVED * rated
         self._counts = {key: value for key, value in latest.items() if self.signals[key].counts_up}
         self._drops: dict[Key, float] = {}
         self._stamps: dict[Key, tuple[Instant, Instant, bool]] = {}

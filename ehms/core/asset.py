@@ -69,8 +69,6 @@ class Asset(ABC):
     """Whether it takes and yields exact amounts at step boundaries, rather than flows."""
     counts_steps: ClassVar[bool] = False
     """Whether its rules hold only on steps of the site's own length."""
-    generates = False
-    """Whether it can feed power in."""
     weather: ClassVar[tuple[str, ...]] = ()
     """The inputs that are forecasts of the weather, and so may turn out wrong."""
     approximated = False
@@ -90,10 +88,6 @@ class Asset(ABC):
         """The messages that it takes in."""
         self.place: tuple[str | int, ...] = ()
         """Its keys in the site file."""
-        self.bus: str | None = None
-        self.kvar_per_kw = 0.0
-        self.heats: dict[str, float] = {}
-        """Per zone, the share of its power that ends up there."""
         self.most_made: dict[str, float] = {}
         """Per resource, the most that the asset can yield in an hour."""
         self.most_taken: dict[str, float] = {}
@@ -139,10 +133,6 @@ class Asset(ABC):
     def notified(self, snapshot: Snapshot, notice: Any) -> State:
         """The state after a message on one of its topics. Raises InputError to refuse it."""
         raise InputError(f"{self.name} takes no messages")
-
-    def power_range(self, snapshot: Snapshot) -> tuple[Array | float, Array | float]:
-        """The least and the most kW that it can draw, from its ratings."""
-        return 0.0, 0.0
 
     def can_turn_down(self, assets: Mapping[str, "Asset"]) -> bool:
         """Whether it notes its `room` in the ledger and the model, and can be `turned_down`."""

@@ -1,13 +1,31 @@
 """What an asset may be able to do beyond the core of the contract."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Generic, TypeVar
 
 from ehms.core.asset import Asset
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
+from ehms.series.grid import Array
 
 S = TypeVar("S", bound=State)
+
+
+class Electrical(Asset):
+    """It draws electric power, or feeds it in."""
+
+    generates = False
+    """Whether its power can be negative."""
+    bus: str | None = None
+    kvar_per_kw = 0.0
+    heats: Mapping[str, float] = MappingProxyType({})
+    """Per zone, the share of its power that ends up there. These three come from `ElectricalSpec`."""
+
+    @abstractmethod
+    def power_range(self, snapshot: Snapshot) -> tuple[Array | float, Array | float]:
+        """The least and the most kW that it can draw, from its ratings. The verifier holds it to them."""
 
 
 class Stateful(Asset, Generic[S]):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -68,13 +68,13 @@ class Feeder(Stateful[FeederState]):
         self.network, self.plant_bus, self.limits = network, bus, limits
         self.billed, self.steppers = billed, steppers
         self.loads: list[OtherLoad] = []
-        self.assets: Mapping[str, Asset] = {}
+        self.assets: Mapping[str, Electrical] = {}
         self.bus_of: dict[str, int] = {}
         self.signals["voltage"] = Signal(f"the voltage at bus {network.buses[bus]}, mean of the phases", "pu")
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        self.assets = dict(assets)
-        for name, asset in assets.items():
+        self.assets = {name: asset for name, asset in assets.items() if isinstance(asset, Electrical)}
+        for name, asset in self.assets.items():
             with at(*asset.place, "bus", absolute=True):
                 self.bus_of[name] = self.plant_bus if asset.bus is None else self.network.bus(asset.bus)
 

@@ -4,11 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ehms.core.asset import Stage
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.errors import NoResultError
 from ehms.series.clock import iso
 from ehms.site.site import Site
+
+# A share of a rating. It is wider than each kind's own tolerance, so the kind names the rule that is broken.
+_RATING_TOLERANCE = 1e-4
+# A curve's rating is taken at samples within the voltage band, and the voltage may leave that band.
+_CURVE_TOLERANCE, _USUAL_VOLTAGES = 0.2, (0.9, 1.1)
 
 
 class VerificationError(NoResultError):
@@ -24,6 +30,7 @@ def verify(
     ledger = None
     if not (faults := _malformed(site, snapshot, setpoints)):
         ledger = site.replay(snapshot, setpoints)
+        _hold_to_ratings(site, ledger)
         faults = [f"{v.asset} {v.rule} at {iso(v.time, site.zone)}" for v in ledger.violations]
         hours = max(float(snapshot.grid.hours.sum()), 1.0)
         faults += [
@@ -36,6 +43,29 @@ def verify(
     error = VerificationError(f"the plan failed verification: {'; '.join(faults)}")
     error.ledger = ledger
     raise error
+
+
+def _hold_to_ratings(site: Site, ledger: Ledger) -> None:
+    """The model takes its bounds from the ratings, so a wrong rating would silently cut off better plans."""
+    electrical = site.electrical
+    for name, kw in ledger.power.items():
+        if site.assets[name].stage < Stage.FEEDER and name not in electrical:
+            ledger.break_rule(name, "draws power, but its kind is not Electrical", 0)
+        elif site.assets[name].setpoints:
+            least, most = electrical[name].power_range(ledger.snapshot)
+            tolerance = _RATING_TOLERANCE * np.maximum(np.abs(least), np.abs(most)) + RELATIVE_TOLERANCE
+            if name in ledger.by_voltage:
+                kw = ledger.by_voltage[name](np.clip(ledger.voltages[name], *_USUAL_VOLTAGES)).real
+                tolerance = tolerance + _CURVE_TOLERANCE * np.abs(most)
+            outside = (kw < least - tolerance) | (kw > most + tolerance)
+            ledger.forbid(name, "draws a power outside its power_range", outside)
+            if not electrical[name].generates:
+                ledger.forbid(name, "feeds power in, but its kind does not set `generates`", kw < -tolerance)
+    for rating, flows in (("most_made", ledger.made), ("most_taken", ledger.taken)):
+        for store, flow in flows.items():
+            most = sum(getattr(asset, rating).get(store, 0.0) for asset in site.assets.values())
+            too_much = flow > most * (1 + _RATING_TOLERANCE) + RELATIVE_TOLERANCE
+            ledger.forbid(store, f"has a flow above the {rating} of its machines", too_much)
 
 
 def _malformed(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> list[str]:

@@ -9,6 +9,7 @@ from ehms.assets.kinds import KINDS, Kind
 from ehms.assets.meter.physics import Meter
 from ehms.assets.zone.physics import Zone
 from ehms.core.asset import Asset
+from ehms.core.capabilities import Electrical
 from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
 from ehms.resources import CONFIG
@@ -145,7 +146,7 @@ def _add(kind: Kind, key: str | int, entry: Any, context: Context, place: KeyPat
     for asset in [built] if isinstance(built, Asset) else built:
         context.add(asset)
         asset.place = place
-        if isinstance(entry, ElectricalSpec):
+        if isinstance(entry, ElectricalSpec) and isinstance(asset, Electrical):
             asset.bus, asset.kvar_per_kw, asset.heats = entry.bus, entry.kvar_per_kw, entry.heats
 
 
@@ -193,7 +194,7 @@ def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None, incl
             context.add(charge)
     for asset in context.assets.values():
         with at(*asset.place):
-            for zone in asset.heats:
+            for zone in asset.heats if isinstance(asset, Electrical) else ():
                 with at("heats", zone):
                     context.find(zone, Zone)
             asset.connect(context.assets)

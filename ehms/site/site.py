@@ -13,9 +13,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from ehms.assets.holds import check_holds
-from ehms.assets.meter.physics import METER
+from ehms.assets.meter.physics import METER, Meter
 from ehms.core.asset import Asset, Signal
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.limit import Limit
 from ehms.core.snapshot import Setpoints, Snapshot, States
@@ -61,6 +61,14 @@ class Site:
             bare = re.sub(r":[^/].*@", "@", location.partition("?")[0])
             record = {**record, "history": {**record["history"], "database": bare}}
         return record
+
+    @property
+    def meter(self) -> Meter:
+        return cast(Meter, self.assets[METER])
+
+    @property
+    def electrical(self) -> dict[str, Electrical]:
+        return {name: asset for name, asset in self.assets.items() if isinstance(asset, Electrical)}
 
     @property
     def demand_charges(self) -> list[DemandCharge]:

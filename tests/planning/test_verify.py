@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from ehms.core.capabilities import Electrical
 from ehms.planning.verify import VerificationError, verify
 from tests.assets.plants import PRICES, mill
 from tests.sites import snapshot_of
@@ -35,3 +36,30 @@ def test_a_miss_passes_only_up_to_what_the_planner_accepted():
     assert verified(mill(), [1, 0, 0, 0], accepted).misses[0].amount == 1
     with pytest.raises(VerificationError, match="short of 2 t"):
         verified(mill(), [0, 0, 0, 0], accepted)
+
+
+@pytest.mark.parametrize(
+    ("slip", "fault"),
+    [
+        (
+            {"power_range": lambda _: (0.0, 0.5)},
+            "mill draws a power outside its power_range at 2026-06-01T00",
+        ),
+        ({"most_made": {}}, "flour has a flow above the most_made of its machines"),
+        ({"power": (0.0, -1.0)}, "mill feeds power in, but its kind does not set `generates`"),
+    ],
+)
+def test_a_plan_is_held_to_the_ratings_that_its_kinds_declare(slip, fault):
+    site = mill()
+    vars(site.assets["mill"]).update(slip)
+    with pytest.raises(VerificationError, match=fault):
+        verified(site, [1, 1, 0, 0], {})
+
+
+def test_a_kind_cannot_leave_out_its_power_range():
+    class Heater(Electrical):
+        def replay(self, ledger):
+            ledger.draw(self.name, ledger.zeros() + 10)
+
+    with pytest.raises(TypeError, match="power_range"):
+        Heater("boiler")

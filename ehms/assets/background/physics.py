@@ -1,11 +1,12 @@
-from ehms.core.asset import Asset, Stage
+from ehms.core.asset import Stage
+from ehms.core.capabilities import Electrical
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 
 
-class Background(Asset):
+class Background(Electrical):
     kind = "background load"
     stage = Stage.MACHINES
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -47,7 +47,7 @@ class _Running:
         return max(self.recipe.duration - self.progress, 0)
 
 
-class BatchUnit(Stateful[BatchState]):
+class BatchUnit(Electrical, Stateful[BatchState]):
     counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES

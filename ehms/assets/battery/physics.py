@@ -5,7 +5,7 @@ import numpy as np
 
 from ehms.assets.battery.cells import Cells
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.decay import decay
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
@@ -23,7 +23,7 @@ class Charged(State):
     """In kWh."""
 
 
-class Battery(Stateful[Charged]):
+class Battery(Electrical, Stateful[Charged]):
     kind = "battery"
     stage = Stage.MACHINES
     flow = "power"

@@ -7,7 +7,7 @@ from pydantic import AwareDatetime, Field
 from ehms.assets.battery.cells import Cells
 from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
 from ehms.core.asset import Notice, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
@@ -28,7 +28,7 @@ class Arrival(Notice):
     left: bool = False
 
 
-class Fleet(Stateful[FleetState]):
+class Fleet(Electrical, Stateful[FleetState]):
     kind = "fleet of cars"
     stage = Stage.MACHINES
     approximated = True

@@ -3,7 +3,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ehms.core.asset import Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -23,7 +23,7 @@ class Yield(State):
     forecast_kw: float = 0.0
 
 
-class Generator(Stateful[Yield]):
+class Generator(Electrical, Stateful[Yield]):
     kind = "generator"
     stage = Stage.MACHINES
     generates = True

@@ -3,7 +3,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -53,7 +53,7 @@ class Meter(Stateful[MeterState]):
         self.signals["power"] = Signal("the power drawn at the utility's meter", "kW", required=True)
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        self.assets = [asset for asset in assets.values() if asset is not self]
+        self.assets = [asset for asset in assets.values() if isinstance(asset, Electrical)]
 
     def initial_state(self) -> MeterState:
         return MeterState()

@@ -7,7 +7,7 @@ from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import POWER_TOLERANCE_KW, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.errors import InputError
@@ -17,7 +17,7 @@ from ehms.series.steps import Steps
 from ehms.spec.base import at
 
 
-class Route(Stateful[RouteState]):
+class Route(Electrical, Stateful[RouteState]):
     counts_steps = True
     kind = "route"
     stage = Stage.MACHINES

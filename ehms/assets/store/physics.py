@@ -8,7 +8,7 @@ from pydantic import Field
 from ehms.assets.curves.physics import PowerCurves
 from ehms.assets.store.production import Due, Quota
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.decay import decay, decayed
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
@@ -49,7 +49,7 @@ class StorePower:
 NO_POWER = StorePower(0, 0, 0)
 
 
-class Store(Stateful[StoreState]):
+class Store(Electrical, Stateful[StoreState]):
     kind = "store"
     stage = Stage.STORES
     can_rest = False

@@ -3,7 +3,7 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.ledger import Ledger, runs
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -79,7 +79,7 @@ class Switching:
         return SwitchState(on=bool(on[-1]), since=since)
 
 
-class Machine(Stateful[SwitchState]):
+class Machine(Electrical, Stateful[SwitchState]):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Electrical, Stateful
 from ehms.core.decay import decay, decayed
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
@@ -62,7 +62,11 @@ class Zone(Stateful[ZoneState]):
         self.too_warm = Wish(name, "warmer than its band", Rank.BANDS, "K", width)
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        self.sources = {name: a.heats[self.name] for name, a in assets.items() if self.name in a.heats}
+        self.sources = {
+            name: a.heats[self.name]
+            for name, a in assets.items()
+            if isinstance(a, Electrical) and self.name in a.heats
+        }
 
     def initial_state(self) -> ZoneState:
         return ZoneState(temperature=self.initial)

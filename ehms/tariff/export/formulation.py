@@ -1,9 +1,6 @@
-from typing import cast
-
 import cvxpy as cp
 import numpy as np
 
-from ehms.assets.meter.physics import METER, Meter
 from ehms.core.model import Expression, Model, Variable, formulate
 from ehms.series.grid import Array
 from ehms.tariff.export.physics import Export
@@ -53,7 +50,7 @@ def _most_surplus(export: Export, model: Model, steps: Array, buying: Variable) 
             lowest, share = share, model.variable(-np.inf, steps=steps)
             model.require(share >= lowest, share >= (kw + zeros)[steps] - cp.multiply(most, buying))
         shares.append(share)
-    meter = cast(Meter, export.assets[METER])
+    meter = export.meter
     return -(1 + meter.gain(snapshot)) * sum(shares) - cp.multiply(
         meter.unexplained_kw(snapshot)[steps], 1 - buying
     )

@@ -1,9 +1,11 @@
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
-from ehms.assets.meter.physics import METER
+from ehms.assets.meter.physics import METER, Meter
 from ehms.core.asset import Asset, Stage
+from ehms.core.capabilities import Electrical
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
@@ -24,8 +26,9 @@ class Export(Charge):
             self.inputs["price"] = price
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        self.assets = dict(assets)
-        self.generates = any(asset.generates for asset in assets.values())
+        self.assets = {name: asset for name, asset in assets.items() if isinstance(asset, Electrical)}
+        self.meter = cast(Meter, assets[METER])
+        self.generates = any(asset.generates for asset in self.assets.values())
 
     @property
     def over_limit(self) -> Wish:
