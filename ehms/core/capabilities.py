@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Generic, TypeVar
 
 from ehms.core.asset import Asset
+from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
 from ehms.series.grid import Array
@@ -43,3 +44,11 @@ class Stateful(Asset, Generic[S]):
     def after_clock_jump(self, state: S, seconds: float) -> S:
         """No time has passed for the plant, so each run, rest and wait keeps its length."""
         return state.shifted(seconds)
+
+
+class Audited(Asset):
+    """Its physics and its formulation share code that reads a rule, so the verifier reads that rule again."""
+
+    @abstractmethod
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        """Note in `checks` what a simulated plan breaks or misses, without calling the shared code."""

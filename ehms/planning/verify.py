@@ -1,10 +1,11 @@
 """Checks setpoints against the physics alone. Nothing here knows how they were found."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from ehms.core.asset import Stage
+from ehms.core.capabilities import Audited
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Setpoints, Snapshot
 from ehms.errors import NoResultError
@@ -31,18 +32,28 @@ def verify(
     if not (faults := _malformed(site, snapshot, setpoints)):
         ledger = site.replay(snapshot, setpoints)
         _hold_to_ratings(site, ledger)
-        faults = [f"{v.asset} {v.rule} at {iso(v.time, site.zone)}" for v in ledger.violations]
-        hours = max(float(snapshot.grid.hours.sum()), 1.0)
-        faults += [
-            f"{wish.key}, by more than planned"
-            for wish, amount in ledger.missed_in_all.items()
-            if amount > accepted_misses.get(wish.key, 0.0) + RELATIVE_TOLERANCE * wish.scale * hours
-        ]
+        second_reading = Ledger(snapshot, setpoints)
+        for asset in site.assets.values():
+            if isinstance(asset, Audited):
+                asset.audit(ledger, second_reading)
+        found = (
+            fault for checks in (ledger, second_reading) for fault in _faults(site, checks, accepted_misses)
+        )
+        faults = list(dict.fromkeys(found))
         if not faults:
             return ledger
     error = VerificationError(f"the plan failed verification: {'; '.join(faults)}")
     error.ledger = ledger
     raise error
+
+
+def _faults(site: Site, checks: Ledger, accepted_misses: Mapping[str, float]) -> Iterator[str]:
+    for broken in checks.violations:
+        yield f"{broken.asset} {broken.rule} at {iso(broken.time, site.zone)}"
+    hours = max(float(checks.grid.hours.sum()), 1.0)
+    for wish, amount in checks.missed_in_all.items():
+        if amount > accepted_misses.get(wish.key, 0.0) + RELATIVE_TOLERANCE * wish.scale * hours:
+            yield f"{wish.key}, by more than planned"
 
 
 def _hold_to_ratings(site: Site, ledger: Ledger) -> None:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ehms.assets.audit import open_throughout
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
+from ehms.core.capabilities import Audited, Electrical, Stateful
 from ehms.core.ledger import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -47,7 +48,7 @@ class _Running:
         return max(self.recipe.duration - self.progress, 0)
 
 
-class BatchUnit(Electrical, Stateful[BatchState]):
+class BatchUnit(Electrical, Stateful[BatchState], Audited):
     counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES
@@ -162,6 +163,16 @@ class BatchUnit(Electrical, Stateful[BatchState]):
         ledger.draw(self.name, kwh / grid.hours)
         ledger.room[self.name] = room * self.pausable
         ledger.leave(self.name, BatchState(number=number, batch=_stored(running), on=bool(shown["on"][-1])))
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        """A batch from before the plan may finish outside the window."""
+        if self.windows is not None:
+            shown, is_open = (
+                ledger.outputs[self.name],
+                open_throughout(self.windows, ledger.grid, self.steps.zone),
+            )
+            is_new = shown["batch"] > self.state(ledger.snapshot).number
+            checks.forbid(self.name, "works outside its window", is_new & (shown["on"] > 0) & ~is_open)
 
     def _list(self, ledger: Ledger, running: _Running, end: Instant | None) -> None:
         ledger.tasks.append(

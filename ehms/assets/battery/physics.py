@@ -3,9 +3,10 @@ from typing import Any
 
 import numpy as np
 
+from ehms.assets.audit import audit_closing_level
 from ehms.assets.battery.cells import Cells
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
+from ehms.core.capabilities import Audited, Electrical, Stateful
 from ehms.core.decay import decay
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
@@ -23,7 +24,7 @@ class Charged(State):
     """In kWh."""
 
 
-class Battery(Electrical, Stateful[Charged]):
+class Battery(Electrical, Stateful[Charged], Audited):
     kind = "battery"
     stage = Stage.MACHINES
     flow = "power"
@@ -80,6 +81,9 @@ class Battery(Electrical, Stateful[Charged]):
         ledger.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
         self._exchange(ledger, kw, levels)
         ledger.leave(self.name, Charged(level=float(levels[-1])))
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        audit_closing_level(ledger, checks, self.closing_short, self.final)
 
     def _exchange(self, ledger: Ledger, kw: Array, levels: Array) -> None:
         ledger.draw(self.name, kw)

@@ -3,8 +3,9 @@ from datetime import tzinfo
 
 import numpy as np
 
+from ehms.assets.audit import is_open, samples
 from ehms.core.asset import Signal, Stage
-from ehms.core.capabilities import Stateful
+from ehms.core.capabilities import Audited, Stateful
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -20,7 +21,7 @@ class CrewState(State):
     until: Instant = 0.0
 
 
-class Crew(Stateful[CrewState]):
+class Crew(Stateful[CrewState], Audited):
     kind = "crew"
     stage = Stage.STORES
 
@@ -58,6 +59,15 @@ class Crew(Stateful[CrewState]):
         ledger.outputs[self.name]["present"] = people
         self.show(ledger, "working", working, "people")
         ledger.leave(self.name, self.state(ledger.snapshot))
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        state = self.state(ledger.snapshot)
+        moments, firsts = samples([window for when, _ in self.shifts for window in when], ledger.grid)
+        people = sum((count * is_open(when, moments, self.zone) for when, count in self.shifts), 0 * moments)
+        if state.present is not None:  # a report may end within a step, whose rest is then not judged
+            reported = moments < ledger.grid.ends[ledger.grid.starts < state.until].max(initial=-np.inf)
+            people = np.where(moments < state.until, state.present, np.where(reported, np.inf, people))
+        checks.miss(self.too_few, ledger.taken[self.name] - np.minimum.reduceat(people, firsts))
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> CrewState:
         now = snapshot.grid.start

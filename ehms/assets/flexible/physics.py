@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 
+from ehms.assets.audit import is_open
 from ehms.assets.flexible.uses import Tallies, Uses
 from ehms.assets.market.physics import Market
 from ehms.assets.switching.physics import Machine, Switching, SwitchState
@@ -186,6 +187,20 @@ class FlexibleLoad(Machine):
                 recent_starts=tuple(start for start in recent if start > grid.end - figures.uses.memory),
             ),
         )
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        super().audit(ledger, checks)
+
+        def outside(windows: tuple[Window, ...] | None) -> Array:
+            """A use may start or end on either edge of a window."""
+            moments, zone = ledger.grid.starts, self.switching.zone
+            if windows is None:
+                return np.zeros(len(moments), bool)
+            return ~(is_open(windows, moments - ROUNDING, zone) | is_open(windows, moments + ROUNDING, zone))
+
+        too_soon = self.starting(ledger) & outside(self.figures.start_windows)
+        checks.forbid(self.name, "starts at a time when it cannot", too_soon)
+        checks.miss(self.broken_off, (self.stopping(ledger) & outside(self.figures.end_windows)) * 1.0)
 
     def _states(self, ledger: Ledger, on: Array, kw: Array) -> Array:
         told, states = ledger.setpoints[self.name].get("state", on), self.figures.states

@@ -5,9 +5,9 @@ import numpy as np
 
 from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
-from ehms.assets.route.shop import Shop
+from ehms.assets.route.shop import Shop, overdue
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
+from ehms.core.capabilities import Audited, Electrical, Stateful
 from ehms.core.ledger import POWER_TOLERANCE_KW, Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.errors import InputError
@@ -17,7 +17,7 @@ from ehms.series.steps import Steps
 from ehms.spec.base import at
 
 
-class Route(Electrical, Stateful[RouteState]):
+class Route(Electrical, Stateful[RouteState], Audited):
     counts_steps = True
     kind = "route"
     stage = Stage.MACHINES
@@ -83,6 +83,20 @@ class Route(Electrical, Stateful[RouteState]):
         shop = self.shop(ledger)
         shop.play(ledger.setpoints[self.name])
         ledger.leave(self.name, self._trimmed(shop.state()))
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        """An order is late from the end of the step in which it was due until its last task ends."""
+        grid, last_units = ledger.grid, {unit.name for unit in self.stages[-1].units}
+        ends = {
+            task.name: task.end
+            for task in ledger.tasks
+            if task.asset == self.name and task.unit in last_units
+        }
+        for order in self.state(ledger.snapshot).orders.values():
+            if order.due:
+                end = ends.get(f"order {order.number}") or np.inf
+                is_late = (grid.ends >= order.due) & (grid.ends < end - self.steps.seconds / 1000)
+                checks.miss(overdue(self.name, order.due, self.steps), is_late * 1.0)
 
     def _trimmed(self, state: RouteState) -> RouteState:
         listed = {order.number for order in self.listed}

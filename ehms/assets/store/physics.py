@@ -5,10 +5,12 @@ from datetime import tzinfo
 import numpy as np
 from pydantic import Field
 
+from ehms.assets.audit import audit_closing_level
 from ehms.assets.curves.physics import PowerCurves
+from ehms.assets.store.audit import amounts_lacking
 from ehms.assets.store.production import Due, Quota
 from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
+from ehms.core.capabilities import Audited, Electrical, Stateful
 from ehms.core.decay import decay, decayed
 from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
 from ehms.core.snapshot import Snapshot
@@ -49,7 +51,7 @@ class StorePower:
 NO_POWER = StorePower(0, 0, 0)
 
 
-class Store(Electrical, Stateful[StoreState]):
+class Store(Electrical, Stateful[StoreState], Audited):
     kind = "store"
     stage = Stage.STORES
     can_rest = False
@@ -233,6 +235,14 @@ class Store(Electrical, Stateful[StoreState]):
         ledger.leave(
             self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
         )
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        for due, lacking in amounts_lacking(
+            self.name, self.production, self.state(ledger.snapshot).made, ledger
+        ):
+            checks.miss_once(self.production_short(due), lacking, (due.opens, due.deadline))
+        if not self.unlimited:
+            audit_closing_level(ledger, checks, self.closing_short, self.final)
 
     def _draw(self, ledger: Ledger, held: Array, inflow: Array) -> None:
         kw = self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow

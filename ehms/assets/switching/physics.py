@@ -3,7 +3,8 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.capabilities import Electrical, Stateful
+from ehms.assets.audit import open_throughout
+from ehms.core.capabilities import Audited, Electrical, Stateful
 from ehms.core.ledger import Ledger, runs
 from ehms.core.snapshot import Snapshot
 from ehms.core.state import State
@@ -79,7 +80,7 @@ class Switching:
         return SwitchState(on=bool(on[-1]), since=since)
 
 
-class Machine(Electrical, Stateful[SwitchState]):
+class Machine(Electrical, Stateful[SwitchState], Audited):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
@@ -95,6 +96,13 @@ class Machine(Electrical, Stateful[SwitchState]):
 
     def initial_state(self) -> SwitchState:
         return SwitchState()
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        rules, on = self.switching, self.running(ledger)
+        if rules.windows is not None:
+            is_open = open_throughout(rules.windows, ledger.grid, rules.zone)
+            checks.forbid(self.name, "runs outside its window", on & ~is_open)
+            checks.miss(rules.off_schedule, (rules.scheduled & is_open & ~on) * 1.0)
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)

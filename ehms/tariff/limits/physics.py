@@ -2,18 +2,21 @@ from datetime import tzinfo
 
 import numpy as np
 
+from ehms.assets.audit import open_at_all
 from ehms.assets.meter.physics import METER
-from ehms.core.asset import Asset, Stage
+from ehms.core.asset import Stage
+from ehms.core.capabilities import Audited
 from ehms.core.ledger import Ledger
 from ehms.core.snapshot import Snapshot
 from ehms.core.wish import Rank, Wish
-from ehms.series.calendar import Window
+from ehms.series.calendar import Once, Window
 from ehms.series.grid import Array
 
 LIMITS = "tariff.limits"
+_UTILITY = "power above the utility's limit"
 
 
-class PowerLimits(Asset):
+class PowerLimits(Audited):
     kind = "limit"
     stage = Stage.TARIFF
 
@@ -39,14 +42,22 @@ class PowerLimits(Asset):
         connection = np.full(len(snapshot.grid), np.inf if self.connection_kw is None else self.connection_kw)
         sorts = (
             ("power above the connection limit", Rank.CONNECTION, connection),
-            ("power above the utility's limit", Rank.LIMIT, self.utility_kw(snapshot)),
+            (_UTILITY, Rank.LIMIT, self.utility_kw(snapshot)),
         )
-        return [
-            (Wish(METER, rule, rank, "kW", max(float(kw.min()), 1.0)), kw)
-            for rule, rank, kw in sorts
-            if np.isfinite(kw).any()
-        ]
+        return [(_above(rule, rank, kw), kw) for rule, rank, kw in sorts if np.isfinite(kw).any()]
 
     def replay(self, ledger: Ledger) -> None:
         for wish, kw in self.caps(ledger.snapshot):
             ledger.miss(wish, ledger.grid_kw - kw)
+
+    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+        grid, kw = ledger.grid, ledger.zeros() + np.inf
+        spans = [(Once(limit.start, limit.end), limit.limit_kw) for limit in ledger.snapshot.limits]
+        for window, limit_kw in (*spans, *self.scheduled):
+            kw = np.where(open_at_all([window], grid, self.zone), np.minimum(kw, limit_kw), kw)
+        if np.isfinite(kw).any():
+            checks.miss(_above(_UTILITY, Rank.LIMIT, kw), ledger.grid_kw - kw)
+
+
+def _above(rule: str, rank: Rank, kw: Array) -> Wish:
+    return Wish(METER, rule, rank, "kW", max(float(kw.min()), 1.0))
