@@ -17,22 +17,22 @@ from collections import Counter, deque
 from pathlib import Path
 
 from ehms.control.controller import Controller
-from ehms.control.driver import Driver
-from ehms.control.inbox import Inbox
-from ehms.control.messages import Ack, Notification, Outbound, Reading, Setpoint, Unreadable
-from ehms.core.limit import Limit
-from ehms.core.snapshot import Snapshot
+from ehms.control.inputs.inbox import Inbox
+from ehms.domain.limit import Limit
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.history import database
 from ehms.history.store import History
 from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan
+from ehms.plugin.driver import Driver
+from ehms.plugin.messages import Ack, Notification, Outbound, Reading, Setpoint, Unreadable
 from ehms.series.clock import DAY, HOUR, parse_time
 from ehms.simulation.plant import Plant
-from ehms.site.document import Document
 from ehms.site.loading import build_site
 from ehms.site.site import Site
+from ehms.sitefile.document import Document
 
 SITE = """
 name: works

@@ -93,7 +93,7 @@ def textbook(module: str, step: int, variant: str, prices: str | None, seconds: 
 
 def closed_loop(name: str, prices: str | None) -> dict[str, Any]:
     """The service's median re-plan, and the time from a limit's arrival until its setpoints are sent."""
-    from ehms.core.limit import Limit
+    from ehms.domain.limit import Limit
     from tests.loop import Loop
 
     site, start = _site(name, ["control.mode=control", "control.stale_after=2 h"], prices)

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from ehms.control.controller import Controller
-from ehms.control.driver import Driver
-from ehms.control.inbox import Inbox
-from ehms.control.messages import Ack, Notification, Reading, Report, Setpoint
-from ehms.core.wish import Rank
+from ehms.control.inputs.inbox import Inbox
+from ehms.domain.soft_constraint import Rank
 from ehms.history.store import History
 from ehms.planning.planner import make_plan
+from ehms.plugin.driver import Driver
+from ehms.plugin.messages import Ack, Notification, Reading, Report, Setpoint
 from ehms.series.clock import HOUR, floor_to
 from ehms.simulation.outcome import whole_run
 from ehms.simulation.plant import Plant

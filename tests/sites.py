@@ -15,8 +15,8 @@ from ehms.series.clock import HOUR, parse_time
 from ehms.series.expectation import Knowledge
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series
-from ehms.site.document import Document
 from ehms.site.loading import build_site
+from ehms.sitefile.document import Document
 
 ROOT = Path(__file__).parent.parent
 MONDAY = parse_time("2026-06-01T00:00Z")

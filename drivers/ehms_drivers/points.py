@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from ehms.control.driver import DriverContext
-from ehms.control.messages import Key, Setpoint
-from ehms.core.asset import Signal
 from ehms.errors import InputError, suggest
+from ehms.plugin.asset import Signal
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import Key, Setpoint
 from ehms.series.clock import Instant
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.fields import Unit

@@ -19,8 +19,8 @@ from ehms.assets.process import spec as process
 from ehms.assets.route import spec as route
 from ehms.assets.store import spec as store
 from ehms.assets.zone import spec as zone
-from ehms.core.asset import Asset
-from ehms.spec.context import Context
+from ehms.plugin.asset import Asset
+from ehms.plugin.context import Context
 
 
 @dataclass(frozen=True)

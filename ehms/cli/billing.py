@@ -88,8 +88,8 @@ def bill(
 
 
 def _site_of_rate(rate: Path, timezone: str, overrides: list[str] | None) -> "Site":
-    from ehms.site.document import Document
     from ehms.site.loading import build_site
+    from ehms.sitefile.document import Document
 
     document = Document("ehms bill", {"name": "bill", "tariff": {"currency": "USD", "urdb": str(rate)}})
     document.put(["timezone"], timezone, "--timezone")

@@ -29,7 +29,7 @@ from ehms.cli.options import (
 from ehms.errors import InputError
 
 if TYPE_CHECKING:
-    from ehms.control.window import Window
+    from ehms.service.status_view import Window
     from ehms.simulation.demo import Progress
     from ehms.site.site import Site
 
@@ -73,11 +73,11 @@ def demo(
 ) -> None:
     """Run the service against a simulated plant, with a broker of its own, on a fast clock."""
     from ehms.cli.demo_view import print_summary, summarise
-    from ehms.control.window import Window
     from ehms.history.store import History
     from ehms.planning.worker import Worker
     from ehms.series.calendar import wall_clock
     from ehms.series.clock import HOUR, floor_to, local
+    from ehms.service.status_view import Window
     from ehms.simulation.broker import embedded_broker
     from ehms.simulation.demo import run_demo
     from ehms.simulation.plant import Plant
@@ -126,7 +126,7 @@ def demo(
 
 def _serve(site: "Site", window: "Window", stack: ExitStack) -> str | None:
     """On the loopback, with a token of its own, and on any port if the site's is taken."""
-    from ehms.site.operation import WebSpec
+    from ehms.sitefile.operation import WebSpec
     from ehms.web.server import serving
 
     token = secrets.token_urlsafe(12)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ehms.cli.outcome_view import print_bills, print_verdict
-from ehms.core.ledger import Ledger
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
+from ehms.domain.result import Ledger
 from ehms.series.clock import iso
 from ehms.simulation.demo import DemoResult
 from ehms.simulation.outcome import metered_kw, totals, verdict

@@ -138,8 +138,8 @@ def _site(
     overrides: list[str],
 ) -> "Site":
     """The document alone, with what it adds and sheds traded at one price."""
-    from ehms.site.document import Document
     from ehms.site.loading import build_site
+    from ehms.sitefile.document import Document
 
     sources, names = [], [re.sub(r"\W+", "_", path.stem) for path in markets]
     for path, file in markets.items():

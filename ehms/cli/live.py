@@ -8,7 +8,7 @@ import typer
 
 from ehms.cli.console import print_table
 from ehms.cli.options import print_json
-from ehms.control.listening import listen
+from ehms.service.listening import listen
 from ehms.site.site import Site
 from ehms.units import figure
 

@@ -88,7 +88,7 @@ def open_site(
     hints: "Hints | None" = None,
 ) -> "Site":
     """`flags` maps a key of the site file to the option that sets it and its value, if it was given."""
-    from ehms.control.driver import driver_settings
+    from ehms.control.links import driver_settings
     from ehms.series.files import Hints
     from ehms.site.loading import PriceFile, load_site
 

@@ -23,7 +23,7 @@ _SILENT_AFTER = 45.0
 def read_history(site_name: str | None, location: str | None, overrides: list[str] | None) -> "History":
     from ehms.history.store import History
     from ehms.site.loading import SITE_FILE
-    from ehms.site.operation import HistorySpec
+    from ehms.sitefile.operation import HistorySpec
 
     if not location and (site_name or Path(SITE_FILE).is_file()):
         location = open_site(site_name or SITE_FILE, overrides).database
@@ -88,7 +88,7 @@ def replay(
 ) -> None:
     """Plan a recorded cycle again, from the site file and the inputs that it had."""
     from ehms.cli.plan_view import print_plan
-    from ehms.core.snapshot import Snapshot
+    from ehms.domain.snapshot import Snapshot
     from ehms.planning.options import Options
     from ehms.planning.plan import Plan
     from ehms.planning.worker import Worker

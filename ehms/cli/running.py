@@ -47,9 +47,9 @@ def run(
 ) -> None:
     """Run the service: measure, plan, verify, record and send, until SIGTERM. SIGHUP reloads the site."""
     from ehms.cli.logs import log_to_stderr
-    from ehms.control.service import Service
-    from ehms.control.window import Window
     from ehms.history.database import HistoryError
+    from ehms.service.runner import Service
+    from ehms.service.status_view import Window
 
     flags = {"control.mode": ("--mode", mode), **broker_flags(broker), **history_flag(history)}
     load = partial(

@@ -23,8 +23,8 @@ def site_schema() -> dict[str, Any]:
     """The site file's JSON Schema, with the settings of each installed driver."""
     from pydantic import create_model
 
-    from ehms.control.driver import driver_names, driver_type
-    from ehms.site.spec import SiteSpec
+    from ehms.control.links import driver_names, driver_type
+    from ehms.sitefile.spec import SiteSpec
     from ehms.spec.base import Spec
 
     drivers: dict[str, Any] = {}
@@ -104,7 +104,7 @@ def check(
 ) -> None:
     """Check a site file, and list the signals and setpoints that the plant must exchange."""
     from ehms.cli.console import print_table
-    from ehms.control.driver import make_drivers
+    from ehms.control.links import make_drivers
     from ehms.site.warnings import warnings
 
     site = open_site(site_name, overrides, broker_flags(broker))

@@ -38,8 +38,8 @@ def override(
     as_json: AsJson = False,
 ) -> None:
     """Overrule the optimiser for a while. 'ehms status' lists the overrides in force."""
-    from ehms.control.overrides import COMMAND_LINE, to_record
-    from ehms.core.override import Override
+    from ehms.control.operator.overrides import COMMAND_LINE, to_record
+    from ehms.domain.override import Override
     from ehms.history.store import History
     from ehms.series.clock import iso
     from ehms.site.overrides import read_override

@@ -8,24 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from ehms.assets.meter.physics import METER
-from ehms.control import conditions
-from ehms.control.alarms import Alarms
-from ehms.control.authority import Authority
-from ehms.control.commander import Adopted, Commander
 from ehms.control.cycle import Cycle, Planner
 from ehms.control.deviation import deviation
-from ehms.control.dispatch import Dispatcher
-from ehms.control.driver import Driver
-from ehms.control.estimator import Estimator
-from ehms.control.forecaster import Forecaster
-from ehms.control.inbox import Inbox
-from ehms.control.intake import Intake
-from ehms.control.lookout import Lookout
-from ehms.control.messages import Outbound, Report
-from ehms.control.overrides import Overrides
-from ehms.control.summaries import Summaries, money_flows
-from ehms.control.urgency import SCHEDULE, SECOND_LOOK, START, Urgency
-from ehms.core.snapshot import Snapshot
+from ehms.control.dispatch.availability import Authority
+from ehms.control.dispatch.dispatcher import Dispatcher
+from ehms.control.dispatch.fallback import Adopted, Commander
+from ehms.control.inputs.estimator import Estimator
+from ehms.control.inputs.forecaster import Forecaster
+from ehms.control.inputs.inbox import Inbox
+from ehms.control.inputs.intake import Intake
+from ehms.control.inputs.summaries import Summaries, money_flows
+from ehms.control.look_ahead import Lookout
+from ehms.control.operator import conditions
+from ehms.control.operator.alarms import Alarms
+from ehms.control.operator.overrides import Overrides
+from ehms.control.triggers import SCHEDULE, SECOND_LOOK, START, Urgency
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.history.database import HistoryError
 from ehms.history.recorder import Recorder
@@ -33,6 +31,8 @@ from ehms.history.store import History
 from ehms.history.upkeep import prune
 from ehms.planning.options import Options
 from ehms.planning.plan import Explanation, Plan
+from ehms.plugin.driver import Driver
+from ehms.plugin.messages import Outbound, Report
 from ehms.series.clock import Instant, floor_to, iso
 from ehms.series.forecast import QUARTER
 from ehms.series.grid import Grid

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ehms.control.messages import Key
-from ehms.core.snapshot import Snapshot
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.planning.options import Options
 from ehms.planning.plan import Plan
+from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
 from ehms.site.site import Site
 

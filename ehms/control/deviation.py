@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from ehms.assets.meter.physics import METER
-from ehms.control.messages import Key
 from ehms.planning.plan import Plan
+from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
 from ehms.site.site import Site
 

@@ -1,1 +1,1 @@
-"""The resource network that assets and tariffs write into: once as physics, once as a MILP."""
+"""Released import paths of two values that drivers use."""

@@ -1,15 +1,5 @@
-"""A cap on the power drawn from the grid."""
+"""The released import path of `Limit`."""
 
-from dataclasses import dataclass
+from ehms.domain.limit import Limit
 
-from ehms.series.clock import Instant
-
-
-@dataclass(frozen=True)
-class Limit:
-    """The utility's limit for a span of time. A later limit with the same id replaces it."""
-
-    id: str
-    start: Instant
-    end: Instant
-    limit_kw: float
+__all__ = ["Limit"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.flexible.physics import FlexibleLoad
-from ehms.core.ledger import Ledger, runs
+from ehms.domain.result import Ledger, runs
 from ehms.efdm.space import Load
 from ehms.series.clock import Instant, local
 from ehms.series.grid import Array

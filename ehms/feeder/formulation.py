@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import cvxpy as cp
 import numpy as np
 
-from ehms.core.guide import Mode
-from ehms.core.ledger import Ledger
-from ehms.core.model import Expression, Model, formulate
-from ehms.core.wish import Wish
+from ehms.domain.linearisation import Mode
+from ehms.domain.result import Ledger
+from ehms.domain.soft_constraint import Wish
 from ehms.feeder.linearise import Linearisation, Response, linearise
 from ehms.feeder.physics import FEEDER, Feeder
+from ehms.plugin.model import Expression, Model, formulate
 from ehms.series.grid import Array
 
 # Plans keep this share of a limit's scale away from it, for what the linearisation leaves out.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.ledger import Ledger
+from ehms.domain.result import Ledger
 from ehms.feeder.network.network import Flow
 from ehms.feeder.physics import Feeder
 from ehms.series.grid import Array

@@ -3,14 +3,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
 from ehms.feeder.network.network import Flow, Network
 from ehms.feeder.stepper.physics import Stepper
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, Grid
 from ehms.spec.base import at

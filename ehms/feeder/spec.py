@@ -5,18 +5,18 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ehms.core.asset import Asset
 from ehms.errors import InputError
 from ehms.feeder.network.build import build_network
 from ehms.feeder.network.network import Network
 from ehms.feeder.network.spec import NetworkSpec
 from ehms.feeder.physics import Feeder, Limits, OtherLoad
 from ehms.feeder.stepper.physics import Stepper
+from ehms.plugin.asset import Asset
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import BusName, PowerFactor, kvar_per_kw
 from ehms.spec.fields import Amount, Between, Range, one_or_more
-from ehms.spec.timed import Timed, bind
 from ehms.units import factor
 
 

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ehms.core.polynomial import Polynomial
 from ehms.fitting.samples import VOLTAGE
+from ehms.milp.polynomial import Polynomial
 from ehms.series.grid import Array
 
 HIGHEST_DEGREE = 4

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ehms.assets.process.physics import Process
-from ehms.core.asset import Asset
 from ehms.errors import InputError, suggest
 from ehms.fitting.balances import add_ratios
 from ehms.fitting.fit import Fit, fit_samples
 from ehms.fitting.samples import VOLTAGE, Measured, Samples
 from ehms.fitting.traces import Recording, Trace
+from ehms.plugin.asset import Asset
 from ehms.series.grid import Array
 from ehms.site.site import Site
 

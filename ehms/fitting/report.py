@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ehms.core.polynomial import Monomial, Polynomial
 from ehms.fitting.curves import FittedCurve, evaluate, grid_over
 from ehms.fitting.fit import Fit
 from ehms.fitting.ratios import per
 from ehms.fitting.samples import VOLTAGE
+from ehms.milp.polynomial import Monomial, Polynomial
 
 # How far a printed polynomial may be from the fit, as a share of the fit's highest value.
 _ROUNDING = 1e-5

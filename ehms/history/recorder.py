@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.history.database import HistoryError
 from ehms.history.store import Document, History
 from ehms.series.clock import Instant

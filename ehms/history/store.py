@@ -11,7 +11,7 @@ from typing import Any, Self, TypeAlias
 from sqlalchemy import ColumnElement, Connection, Executable, Table, exists, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.history import tables
 from ehms.history.database import Database, HistoryError, open_for_reading, open_for_writing
 from ehms.series.clock import Instant

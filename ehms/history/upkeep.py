@@ -16,7 +16,7 @@ from ehms.errors import InputError
 from ehms.history import tables
 from ehms.history.store import History
 from ehms.series.clock import HOUR, Instant
-from ehms.site.operation import KeepSpec
+from ehms.sitefile.operation import KeepSpec
 
 # So that one call is short, also when much has piled up.
 _AT_ONCE = 6 * HOUR

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ehms.core.guide import Guide, Mode
-from ehms.core.snapshot import Snapshot
-from ehms.core.wish import Rank
+from ehms.domain.linearisation import Guide, Mode
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank
+from ehms.milp.solvers import Effort, Solver
 from ehms.planning.candidate import Candidate
 from ehms.planning.formulate import formulate_site
-from ehms.planning.solvers import Effort, Solver
 from ehms.site.site import Site
 
 

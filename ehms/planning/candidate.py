@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.ledger import Ledger
-from ehms.core.wish import Rank
+from ehms.domain.result import Ledger
+from ehms.domain.soft_constraint import Rank
 
 
 @dataclass(frozen=True, eq=False)

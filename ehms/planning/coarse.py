@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ehms.core.problem import Problem
-from ehms.core.snapshot import Setpoints, Snapshot
-from ehms.planning.aside import solved_aside
-from ehms.planning.deadline import Deadline
+from ehms.domain.snapshot import Setpoints, Snapshot
+from ehms.milp.deadline import Deadline
+from ehms.milp.problem import Problem
+from ehms.milp.search.decomposition import is_large
+from ehms.milp.solvers import Solver
+from ehms.planning.auxiliary import solved_aside
 from ehms.planning.formulate import formulate_site
-from ehms.planning.search.parts import is_large
-from ehms.planning.solvers import Solver
 from ehms.series.clock import HOUR
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series

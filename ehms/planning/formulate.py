@@ -11,16 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ehms.core.asset import Stage
-from ehms.core.guide import Guide
-from ehms.core.ledger import Ledger
-from ehms.core.model import Model, Variable, formulate
-from ehms.core.problem import PolynomialRows, Problem
-from ehms.core.snapshot import Setpoints, Snapshot
-from ehms.core.wish import Rank, Wish
+from ehms.domain.linearisation import Guide
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Setpoints, Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
 from ehms.feeder.physics import FEEDER
-from ehms.planning.affine import Reader, added, stacked
+from ehms.milp.affine import Reader, added, stacked
+from ehms.milp.problem import PolynomialRows, Problem
 from ehms.planning.holds import formulate_holds
+from ehms.plugin.asset import Stage
+from ehms.plugin.model import Model, Variable, formulate
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
 

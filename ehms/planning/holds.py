@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ehms.assets.holds import forced_rate, not_on, off_rate
-from ehms.core.asset import Asset
-from ehms.core.model import Model
+from ehms.assets.parts.holds import forced_rate, not_on, off_rate
+from ehms.plugin.asset import Asset
+from ehms.plugin.model import Model
 
 
 def formulate_holds(asset: Asset, model: Model) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ehms.site.spec import ControlSpec
+from ehms.sitefile.spec import ControlSpec
 
 
 @dataclass(frozen=True)

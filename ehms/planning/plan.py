@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from ehms.core.ledger import Miss
-from ehms.core.outlook import Outlook
-from ehms.core.snapshot import Setpoints
-from ehms.core.task import Task
+from ehms.domain.result import Miss
+from ehms.domain.snapshot import Setpoints
+from ehms.domain.task import Task
+from ehms.domain.terminal_targets import Outlook
 from ehms.series.clock import iso, parse_time
 from ehms.series.grid import Grid
 from ehms.site.site import Site

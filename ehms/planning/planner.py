@@ -6,18 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ehms.core.guide import Mode
-from ehms.core.snapshot import Snapshot
+from ehms.domain.linearisation import Mode
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
+from ehms.milp.deadline import Deadline
+from ehms.milp.solvers import find_solver
 from ehms.planning.bound import Bound
-from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import first_guide
+from ehms.planning.linearise import Rounds
+from ehms.planning.lookahead.terminal_targets import with_outlook
 from ehms.planning.options import Options
-from ehms.planning.outlook import with_outlook
 from ehms.planning.plan import Plan
 from ehms.planning.report import write_plan
-from ehms.planning.rounds import Rounds
-from ehms.planning.solvers import find_solver
 from ehms.site.site import Site
 
 

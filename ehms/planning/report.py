@@ -5,10 +5,10 @@ from typing import cast
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.core.asset import Signal
-from ehms.core.ledger import Ledger
+from ehms.domain.result import Ledger
 from ehms.planning.candidate import Candidate
 from ehms.planning.plan import Plan, PlannedTask, Shortfall, Step, Values
+from ehms.plugin.asset import Signal
 from ehms.series.clock import iso
 from ehms.site.site import Site
 from ehms.tariff.limits.physics import LIMITS, PowerLimits

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ehms.core.asset import Stage
-from ehms.core.capabilities import Audited
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Setpoints, Snapshot
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.errors import NoResultError
+from ehms.plugin.asset import Stage
+from ehms.plugin.capabilities import Audited
 from ehms.series.clock import iso
 from ehms.site.site import Site
 

@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Self, cast
 
-from ehms.core.snapshot import Snapshot
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.planning.options import Options
 from ehms.planning.plan import Explanation, Plan
@@ -115,7 +115,7 @@ def serve(descriptor: int) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
     with contextlib.suppress(OSError):  # when memory runs out, the kernel is to take the solver
         Path("/proc/self/oom_score_adj").write_text("1000")
-    from ehms.planning.explain import explain
+    from ehms.planning.explain.conflicts import explain
     from ehms.planning.planner import make_plan
 
     with Connection(descriptor) as connection, contextlib.suppress(EOFError, ConnectionError):

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ehms.control.cycle import Planner
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.planning.options import Options
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series

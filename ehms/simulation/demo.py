@@ -9,15 +9,16 @@ from typing import Any
 
 from ehms.control.controller import Controller
 from ehms.control.cycle import Planner
-from ehms.control.driver import Relay, make_drivers
-from ehms.control.inbox import Inbox
-from ehms.control.messages import Outbound, Setpoint
-from ehms.control.window import Window
-from ehms.core.ledger import Ledger
-from ehms.core.limit import Limit
+from ehms.control.inputs.inbox import Inbox
+from ehms.control.links import make_drivers
+from ehms.domain.limit import Limit
+from ehms.domain.result import Ledger
 from ehms.errors import NoResultError
 from ehms.history.store import History
+from ehms.plugin.driver import Relay
+from ehms.plugin.messages import Outbound, Setpoint
 from ehms.series.clock import HOUR, Instant, floor_to, iso
+from ehms.service.status_view import Window
 from ehms.simulation.baseline import beside
 from ehms.simulation.gateway import Gateway
 from ehms.simulation.outcome import whole_run

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias, cast
 
 from ehms.assets.route.physics import Route
-from ehms.core.ledger import Ledger
-from ehms.core.limit import Limit
-from ehms.core.snapshot import Snapshot, States
-from ehms.core.wish import Rank
+from ehms.domain.limit import Limit
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot, States
+from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Shortfall
 from ehms.series.calendar import Span
 from ehms.series.clock import Instant, iso

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import States
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import States
 from ehms.series.clock import HOUR, Instant, floor_to
 from ehms.series.grid import Grid
 from ehms.series.sources import Live

@@ -9,9 +9,9 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER, UNEXPLAINED
 from ehms.control.cycle import Planner
-from ehms.control.forecaster import PRICE
-from ehms.control.summaries import OTHER_COSTS
-from ehms.core.snapshot import Snapshot
+from ehms.control.inputs.forecaster import PRICE
+from ehms.control.inputs.summaries import OTHER_COSTS
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.history.store import History
 from ehms.series.clock import DAY, HOUR, Instant, floor_to

@@ -5,8 +5,8 @@ import signal
 import time
 from typing import Any
 
-from ehms.control.driver import driver_settings
-from ehms.core.wish import Rank
+from ehms.control.links import driver_settings
+from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError
 from ehms.simulation.gateway import Gateway
 from ehms.simulation.plant import Plant

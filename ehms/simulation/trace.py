@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Setpoints, to_arrays, to_lists
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Setpoints, to_arrays, to_lists
 from ehms.series.grid import Grid
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import States
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import States
 from ehms.series.clock import Instant
 from ehms.series.expectation import Knowledge
 from ehms.series.grid import Grid

@@ -8,22 +8,22 @@ from typing import Any
 from ehms.assets.kinds import KINDS, Kind
 from ehms.assets.meter.physics import Meter
 from ehms.assets.zone.physics import Zone
-from ehms.core.asset import Asset
-from ehms.core.capabilities import Electrical
 from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
+from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import Electrical
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Varying, bind, written_unit
 from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
 from ehms.series.files import Hints
 from ehms.series.sources import File
-from ehms.site.document import Document
 from ehms.site.site import ATTACHMENTS, Site
-from ehms.site.spec import SiteSpec
-from ehms.site.validation import validate
+from ehms.sitefile.document import Document
+from ehms.sitefile.spec import SiteSpec
+from ehms.sitefile.validation import validate
 from ehms.spec.base import KeyPath, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
-from ehms.spec.timed import Varying, bind, written_unit
 from ehms.tariff.energy.physics import ENERGY
 from ehms.text import read_text
 

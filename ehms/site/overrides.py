@@ -6,17 +6,17 @@ from typing import Any
 
 from pydantic import AwareDatetime, Field
 
+from ehms.assets.parts.switching.physics import Machine
 from ehms.assets.process.physics import Process
 from ehms.assets.store.physics import Store
-from ehms.assets.switching.physics import Machine
-from ehms.core.asset import Notice
-from ehms.core.override import Action, Override
+from ehms.domain.override import Action, Override
 from ehms.errors import InputError, suggest
+from ehms.plugin.asset import Notice
 from ehms.series.clock import DAY, Instant, iso
 from ehms.series.grid import Grid
-from ehms.site.document import Document
 from ehms.site.site import Site
-from ehms.site.validation import validate
+from ehms.sitefile.document import Document
+from ehms.sitefile.validation import validate
 from ehms.spec.fields import Amount, PositiveSeconds
 
 _LONGEST = 31 * DAY

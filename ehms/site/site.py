@@ -12,24 +12,24 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from ehms.assets.holds import check_holds
 from ehms.assets.meter.physics import METER, Meter
-from ehms.core.asset import Asset, Signal
-from ehms.core.capabilities import Electrical, Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.limit import Limit
-from ehms.core.snapshot import Setpoints, Snapshot, States
-from ehms.core.wish import Rank
+from ehms.assets.parts.holds import check_holds
+from ehms.domain.limit import Limit
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Setpoints, Snapshot, States
+from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError, suggest
+from ehms.plugin.asset import Asset, Signal
+from ehms.plugin.capabilities import Electrical, Stateful
 from ehms.series.clock import Instant, iso
 from ehms.series.expectation import Knowledge, expected
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Rotation, Source
-from ehms.site.document import Document
-from ehms.site.operation import SignalRule
-from ehms.site.spec import ControlSpec, SiteSpec
-from ehms.site.validation import validate
+from ehms.sitefile.document import Document
+from ehms.sitefile.operation import SignalRule
+from ehms.sitefile.spec import ControlSpec, SiteSpec
+from ehms.sitefile.validation import validate
 from ehms.spec.base import SpecError
 from ehms.tariff.charge import Charge
 from ehms.tariff.demand.physics import DemandCharge

@@ -1,6 +1,6 @@
 """What all parts of the bill have in common."""
 
-from ehms.core.asset import Asset, Stage
+from ehms.plugin.asset import Asset, Stage
 
 
 class Charge(Asset):

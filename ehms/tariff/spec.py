@@ -8,14 +8,14 @@ from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
-from ehms.core.asset import Asset
 from ehms.errors import InputError
+from ehms.plugin.asset import Asset
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, Varying, bind, written_unit
 from ehms.series.calendar import Period, parse_holiday
 from ehms.series.sources import Schedule
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import LONG, SHORT, Amount, Kilowatts, Signed, Text, Texts, one_or_more
-from ehms.spec.timed import Timed, Varying, bind, written_unit
 from ehms.tariff.blocks.spec import BlocksSpec
 from ehms.tariff.critical.physics import CriticalPeaks
 from ehms.tariff.demand.spec import DemandSpec

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import BaseModel
 
+from ehms.assets.parts.switching.physics import Machine
 from ehms.assets.store.physics import Store
-from ehms.assets.switching.physics import Machine
-from ehms.control.window import View
-from ehms.core.asset import Asset
 from ehms.feeder.stepper.physics import Stepper
 from ehms.planning.plan import Plan
+from ehms.plugin.asset import Asset
 from ehms.series.clock import local, parse_time
+from ehms.service.status_view import View
 from ehms.tariff.demand.physics import DemandCharge
 from ehms.web.wording import doing
 

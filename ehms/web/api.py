@@ -9,18 +9,18 @@ from fastapi.security import HTTPBearer
 
 from ehms.assets.meter.physics import METER
 from ehms.control.controller import Controller
-from ehms.control.window import View, Window
-from ehms.core.override import Action, Override
+from ehms.domain.override import Action, Override
 from ehms.errors import InputError, suggest
 from ehms.planning.plan import Plan
 from ehms.series.clock import DAY, HOUR, Instant, iso, parse_time
 from ehms.series.forecast import QUARTER
 from ehms.series.intervals import Series
+from ehms.service.status_view import View, Window
 from ehms.site.overrides import OverrideRequest, fitting, read_override
 from ehms.web import answers
 from ehms.web.agenda import agenda
-from ehms.web.backroom import Backroom
 from ehms.web.charts import plan_chart, shown_signals
+from ehms.web.preview_worker import Backroom
 
 WEB = "web"
 _LOOKS_BACK, _LONGEST_SPAN = 6 * HOUR, 400 * DAY

@@ -12,11 +12,11 @@ from ehms.assets.meter.physics import METER
 from ehms.assets.route.physics import Route
 from ehms.assets.store.physics import Store
 from ehms.assets.zone.physics import Zone
-from ehms.control.messages import Key
-from ehms.control.summaries import PRICE
-from ehms.core.asset import Asset
+from ehms.control.inputs.summaries import PRICE
 from ehms.feeder.physics import FEEDER, Feeder
 from ehms.planning.plan import Plan
+from ehms.plugin.asset import Asset
+from ehms.plugin.messages import Key
 from ehms.series.clock import Instant, parse_time
 from ehms.series.grid import Array, Grid
 from ehms.series.intervals import Series

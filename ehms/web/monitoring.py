@@ -9,8 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ehms.assets.meter.physics import METER
-from ehms.control.commander import Rung
-from ehms.control.window import Window
+from ehms.control.dispatch.fallback import Rung
+from ehms.service.status_view import Window
 
 _COUNTS = {
     "cycles": "Planning cycles",

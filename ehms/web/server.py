@@ -14,14 +14,14 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
-from ehms.control.window import Window
 from ehms.errors import InputError, NoResultError
 from ehms.history.database import HistoryError
-from ehms.site.operation import WebSpec
+from ehms.service.status_view import Window
+from ehms.sitefile.operation import WebSpec
 from ehms.web.access import Access
 from ehms.web.api import Api
-from ehms.web.backroom import Backroom
 from ehms.web.monitoring import monitoring
+from ehms.web.preview_worker import Backroom
 from ehms.web.reports import STATIC
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from ehms.core.polynomial import Polynomial
 from ehms.errors import InputError
+from ehms.milp.polynomial import Polynomial
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from tests.sites import expected, plan_of, snapshot_of, tiny_site, told

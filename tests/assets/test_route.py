@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from ehms.control.messages import Notification
 from ehms.errors import InputError
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
+from ehms.plugin.messages import Notification
 from ehms.series.clock import DAY, HOUR, parse_time
 from ehms.series.grid import Grid
 from ehms.site.loading import PriceFile, load_site

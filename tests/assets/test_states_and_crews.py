@@ -1,7 +1,7 @@
 import pytest
 
-from ehms.control.messages import Reading
 from ehms.errors import InputError
+from ehms.plugin.messages import Reading
 from ehms.series.clock import HOUR
 from tests.loop import Loop, loop_site
 from tests.sites import plan_of, tiny_site, told

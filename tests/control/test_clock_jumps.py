@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pytest
 
-from ehms.core.state import State
+from ehms.plugin.state import State
 from ehms.series.clock import HOUR, CalendarTime, Instant
 from tests.control.mills import hour
 from tests.loop import MINUTE, Loop, loop_site

@@ -5,10 +5,10 @@ from itertools import groupby
 
 import pytest
 
-from ehms.control.messages import Ack, Prices, Reading, Setpoint, Unreadable
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import NoResultError
 from ehms.planning.planner import make_plan
+from ehms.plugin.messages import Ack, Prices, Reading, Setpoint, Unreadable
 from ehms.series.clock import HOUR
 from ehms.series.intervals import Series
 from tests.control.mills import MILL, RISING, hour

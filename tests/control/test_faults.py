@@ -7,10 +7,10 @@ from contextlib import closing
 import pytest
 
 from benchmarks.fault_run import FaultRun
-from ehms.control.inbox import MOST_SAMPLES
-from ehms.control.messages import Notification, Reading
-from ehms.core.limit import Limit
+from ehms.control.inputs.inbox import MOST_SAMPLES
+from ehms.domain.limit import Limit
 from ehms.history import database
+from ehms.plugin.messages import Notification, Reading
 from ehms.series.clock import HOUR
 from tests.control.mills import MILL, RISING, hour
 from tests.loop import MINUTE, Loop, loop_site

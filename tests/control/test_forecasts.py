@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ehms.control.messages import Forecast, Prices
-from ehms.core.limit import Limit
-from ehms.core.outlook import Outlook
+from ehms.domain.limit import Limit
+from ehms.domain.terminal_targets import Outlook
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
+from ehms.plugin.messages import Forecast, Prices
 from ehms.series.clock import DAY, HOUR
 from ehms.series.grid import Grid
 from ehms.series.intervals import Series

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ehms.assets.meter.physics import MeterState
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
 from ehms.simulation.plant import Plant

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ehms.control.messages import Prices
+from ehms.plugin.messages import Prices
 from ehms.series.clock import DAY, HOUR, parse_time
 from ehms.series.intervals import Series
 from ehms.tariff.demand.physics import DEMAND

@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import pytest
 
-from ehms.control.messages import Notification
-from ehms.core.override import Override
+from ehms.domain.override import Override
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
+from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR, parse_time
 from ehms.site.loading import load_site
 from tests.control.mills import MILL, RISING

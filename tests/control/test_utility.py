@@ -2,8 +2,8 @@
 
 import pytest
 
-from ehms.control.messages import LimitWithdrawn
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
+from ehms.plugin.messages import LimitWithdrawn
 from ehms.series.clock import HOUR
 from tests.control.mills import MILL, RISING, hour
 from tests.loop import MINUTE, Loop, loop_site

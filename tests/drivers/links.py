@@ -7,8 +7,8 @@ import time
 from contextlib import contextmanager
 from datetime import UTC
 
-from ehms.control.driver import make_drivers
-from ehms.control.messages import Setpoint
+from ehms.control.links import make_drivers
+from ehms.plugin.messages import Setpoint
 from ehms.series.clock import HOUR, iso
 from ehms.simulation.plant import Plant
 from ehms.site.loading import load_site

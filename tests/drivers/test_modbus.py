@@ -8,9 +8,9 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from ehms.control.messages import Ack, Reading, Unreadable
 from ehms.errors import InputError
 from ehms.history.store import History
+from ehms.plugin.messages import Ack, Reading, Unreadable
 from ehms.site.loading import load_site
 from tests.brokers import HOST, free_port, wait_until
 from tests.drivers.links import driver_of, grind, linked, service

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from ehms.control.messages import Ack, Inbound, LimitWithdrawn, Reading, Report, Setpoint, Unreadable
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
+from ehms.plugin.messages import Ack, Inbound, LimitWithdrawn, Reading, Report, Setpoint, Unreadable
 from ehms_drivers.mqtt import MqttSettings
 from ehms_drivers.mqtt.codec import Codec, Message
 

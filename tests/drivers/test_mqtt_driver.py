@@ -7,9 +7,10 @@ from datetime import UTC
 
 import pytest
 
-from ehms.control.driver import DriverContext, driver_type
-from ehms.control.messages import Ack, LimitWithdrawn, Reading, Report, Setpoint, Unreadable
-from ehms.core.limit import Limit
+from ehms.control.links import driver_type
+from ehms.domain.limit import Limit
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import Ack, LimitWithdrawn, Reading, Report, Setpoint, Unreadable
 from ehms.simulation.broker import embedded_broker
 from ehms_drivers.mqtt import MqttDriver, MqttSettings
 from tests.brokers import HOST, Listener, mosquitto, wait_until  # noqa: F401
@@ -126,8 +127,8 @@ def test_bad_payloads_and_a_failing_receiver_do_not_cost_the_session(port):
 def test_the_will_speaks_for_a_killed_service(port):
     program = f"""
 import datetime, sys, time
-from ehms.control.driver import DriverContext
-from ehms.control.messages import Report
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import Report
 from ehms_drivers.mqtt import MqttDriver, MqttSettings
 context = DriverContext("mill", datetime.UTC, time.time, id)
 driver = MqttDriver(MqttSettings(host="{HOST}", port={port}), context)

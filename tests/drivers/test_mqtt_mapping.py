@@ -3,8 +3,8 @@ import time
 
 import pytest
 
-from ehms.control.messages import Reading
 from ehms.errors import InputError
+from ehms.plugin.messages import Reading
 from ehms_drivers.mqtt.codec import Message
 from tests.brokers import HOST, Listener, wait_until
 from tests.drivers.links import driver_of, grind, linked

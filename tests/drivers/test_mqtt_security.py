@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from ehms.control.driver import DriverContext
-from ehms.control.messages import LimitWithdrawn, Report
 from ehms.errors import InputError
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import LimitWithdrawn, Report
 from ehms_drivers.mqtt import MqttDriver
 from ehms_drivers.mqtt.driver import MqttSettings
 from tests.brokers import HOST, PROGRAM, Mosquitto, wait_until

@@ -11,9 +11,9 @@ import pytest
 from jsonschema import Draft202012Validator
 from ruamel.yaml import YAML
 
-from ehms.control.messages import LimitsInForce, Notification, Prices, Report
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import InputError
+from ehms.plugin.messages import LimitsInForce, Notification, Prices, Report
 from ehms.series.clock import HOUR, iso, parse_time
 from ehms.site.loading import load_site
 from ehms_drivers.openadr.events3 import intervals_of, read_event

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from ehms.control.messages import Lost, Reading
 from ehms.history.store import History
+from ehms.plugin.messages import Lost, Reading
 from ehms_drivers.sparkplug.payload import Payload
 from tests.brokers import HOST, Listener, wait_until
 from tests.drivers.links import grind, linked, service

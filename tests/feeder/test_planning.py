@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import InputError
-from ehms.planning.aside import solved_aside
-from ehms.planning.deadline import Deadline
+from ehms.milp.deadline import Deadline
+from ehms.milp.solvers import highs
+from ehms.planning.auxiliary import solved_aside
 from ehms.planning.formulate import formulate_site
-from ehms.planning.solvers import highs
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
 from ehms.simulation.plant import Plant

@@ -12,7 +12,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import create_engine
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import InputError
 from ehms.history import database, tables
 from ehms.history.store import Alarm, Cycle, History

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.history.database import HistoryError
 from ehms.history.store import Alarm, Cycle, History
 from ehms.series.intervals import Series

@@ -3,12 +3,12 @@ import math
 
 import pytest
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import NoResultError
 from ehms.history.store import History
 from ehms.history.upkeep import inert, prune
 from ehms.series.clock import DAY, HOUR
-from ehms.site.operation import KeepSpec
+from ehms.sitefile.operation import KeepSpec
 from tests.control.mills import MILL, RISING, hour
 from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, ehms

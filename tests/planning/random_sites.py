@@ -5,7 +5,7 @@ import random
 from dataclasses import replace
 
 from ehms.assets.dependency.physics import Interlocked, Sequential
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.series.clock import DAY, HOUR, iso
 from ehms.series.expectation import Knowledge
 from ehms.series.grid import Grid

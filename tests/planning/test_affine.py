@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from ehms.planning.affine import Reader
+from ehms.milp.affine import Reader
 from ehms.planning.formulate import formulate_site
 from ehms.series.grid import Grid
 from ehms.site.loading import examples, load_site

@@ -1,6 +1,6 @@
-from ehms.core.limit import Limit
-from ehms.core.override import Override
-from ehms.planning.explain import explain
+from ehms.domain.limit import Limit
+from ehms.domain.override import Override
+from ehms.planning.explain.conflicts import explain
 from ehms.series.clock import DAY
 from tests.sites import MONDAY, ehms, plan_of, snapshot_of, tiny_site
 

@@ -5,9 +5,9 @@ import random
 import pytest
 
 from ehms.assets.meter import combinations
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
+from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
-from ehms.planning.solvers import Effort, highs
 from ehms.series.clock import HOUR
 from tests.loop import Loop, loop_site
 from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from ehms.core.wish import Rank
+from ehms.domain.soft_constraint import Rank
+from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan
-from ehms.planning.solvers import Effort, highs
 from ehms.planning.verify import VerificationError, verify
 from tests.planning.random_sites import random_case
 

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 from benchmarks.plants import write_plant
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
+from ehms.milp.deadline import Deadline
+from ehms.milp.search.regret import dearest_windows
+from ehms.milp.search.repair import unaffected
+from ehms.milp.solvers import highs
 from ehms.planning.coarse import coarse_start
-from ehms.planning.deadline import Deadline
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
-from ehms.planning.search.regret import dearest_windows
-from ehms.planning.search.repair import unaffected
-from ehms.planning.solvers import highs
-from ehms.planning.twins import untangled
+from ehms.planning.symmetry import untangled
 from ehms.series.clock import HOUR
 from ehms.site.loading import load_site
 from tests.planning.random_sites import random_case
@@ -31,8 +31,8 @@ processes: {mill: {rate: 1 t/h, makes: {flour: 1}, power: 10 kW}}
 @pytest.fixture
 def in_parts(monkeypatch):
     def split(size):
-        monkeypatch.setattr("ehms.planning.search.parts._LARGE", 4)
-        monkeypatch.setattr("ehms.planning.search.parts._PART", size)
+        monkeypatch.setattr("ehms.milp.search.decomposition._LARGE", 4)
+        monkeypatch.setattr("ehms.milp.search.decomposition._PART", size)
 
     return split
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from ehms.core.problem import Problem
-from ehms.planning.solvers import Effort, find_solver
+from ehms.milp.problem import Problem
+from ehms.milp.solvers import Effort, find_solver
 
 
 @pytest.fixture(params=["highs", "scip"])

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ehms.core.limit import Limit
-from ehms.core.snapshot import Snapshot
+from ehms.domain.limit import Limit
+from ehms.domain.snapshot import Snapshot
 from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from ehms.core.capabilities import Electrical
 from ehms.planning.verify import VerificationError, verify
+from ehms.plugin.capabilities import Electrical
 from tests.assets.plants import PRICES, mill
 from tests.sites import snapshot_of
 

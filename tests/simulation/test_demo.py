@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ehms.cli.demo_view import print_summary, summarise
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.history.store import History
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from ehms.core.wish import Rank
+from ehms.domain.soft_constraint import Rank
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.series.clock import DAY, HOUR, parse_time

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from ehms.errors import InputError
-from ehms.site.document import Document
 from ehms.site.loading import build_site
+from ehms.sitefile.document import Document
 
 SAWMILL = """\
 name: sägewerk

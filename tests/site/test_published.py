@@ -7,10 +7,10 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from ehms.cli.sites import site_schema
-from ehms.site.document import Document
 from ehms.site.loading import build_site, examples, load_site
-from ehms.site.spec import SiteSpec
 from ehms.site.warnings import warnings
+from ehms.sitefile.document import Document
+from ehms.sitefile.spec import SiteSpec
 from tests.sites import MONDAY, ROOT
 
 SCHEMA = json.loads((ROOT / "config/site.schema.json").read_text(encoding="utf-8"))

@@ -1,6 +1,6 @@
 import pytest
 
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.series.clock import HOUR
 from tests.assets.plants import PRICES, mill, missed, tank
 from tests.sites import MONDAY, plan_of, told

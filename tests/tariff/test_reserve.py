@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from ehms.control.messages import Notification
 from ehms.errors import InputError, NoResultError
 from ehms.planning.verify import VerificationError, verify
+from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR, iso
 from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site, told

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 
 import pytest
 
-from ehms.control.window import Window
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR
+from ehms.service.status_view import Window
 from ehms.simulation.savings import Savings
 from ehms.site.loading import examples, load_site
-from ehms.site.operation import WebSpec
+from ehms.sitefile.operation import WebSpec
 from ehms.web.server import serving
 from tests.brokers import wait_until
 from tests.loop import Loop, loop_site

@@ -10,8 +10,8 @@ from pydantic import Field
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
-from ehms.control.driver import DriverContext
-from ehms.control.messages import Ack, Reading, Setpoint, Unreadable
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import Ack, Reading, Setpoint, Unreadable
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.fields import PositiveSeconds
 from ehms_drivers.modbus.registers import Order, RegisterSpec

@@ -2,8 +2,8 @@ import logging
 
 from pydantic import Field
 
-from ehms.control.driver import Driver, DriverContext
-from ehms.control.messages import Outbound, Setpoint
+from ehms.plugin.driver import Driver, DriverContext
+from ehms.plugin.messages import Outbound, Setpoint
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms_drivers.modbus.device import Device, DeviceSpec
 

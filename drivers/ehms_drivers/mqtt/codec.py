@@ -11,7 +11,9 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from ehms.control.messages import (
+from ehms.domain.limit import Limit
+from ehms.errors import InputError
+from ehms.plugin.messages import (
     STANDING,
     Ack,
     Forecast,
@@ -25,8 +27,6 @@ from ehms.control.messages import (
     Report,
     Unreadable,
 )
-from ehms.core.limit import Limit
-from ehms.errors import InputError
 from ehms.series.clock import Instant, iso
 from ehms.series.intervals import Series
 from ehms_drivers.mqtt.payload import Fields, parse

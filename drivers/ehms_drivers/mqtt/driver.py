@@ -5,9 +5,9 @@ import re
 
 from pydantic import field_validator
 
-from ehms.control.driver import Driver, DriverContext
-from ehms.control.messages import Outbound, Setpoint, Unreadable
 from ehms.errors import InputError
+from ehms.plugin.driver import Driver, DriverContext
+from ehms.plugin.messages import Outbound, Setpoint, Unreadable
 from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Codec, Message
 from ehms_drivers.mqtt.connection import Connection, Session

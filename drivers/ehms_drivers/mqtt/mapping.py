@@ -11,9 +11,9 @@ from typing import Any
 from paho.mqtt.client import topic_matches_sub
 from pydantic import Field
 
-from ehms.control.driver import DriverContext
-from ehms.control.messages import Reading, Setpoint
 from ehms.errors import InputError, suggest
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import Reading, Setpoint
 from ehms.series.clock import Instant, iso, parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms_drivers.mqtt.codec import Message, is_good

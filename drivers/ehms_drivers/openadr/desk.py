@@ -6,10 +6,10 @@ from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from ehms.control.driver import DriverContext
-from ehms.control.messages import Inbound, LimitsInForce, Notification, Prices, Report, Unreadable
-from ehms.core.limit import Limit
+from ehms.domain.limit import Limit
 from ehms.errors import InputError
+from ehms.plugin.driver import DriverContext
+from ehms.plugin.messages import Inbound, LimitsInForce, Notification, Prices, Report, Unreadable
 from ehms.series.clock import Instant, iso, parse_time
 from ehms.series.intervals import Series
 from ehms.units import factor

@@ -1,8 +1,8 @@
 import threading
 
-from ehms.control.driver import Driver, DriverContext
-from ehms.control.messages import Outbound, Report
 from ehms.errors import InputError
+from ehms.plugin.driver import Driver, DriverContext
+from ehms.plugin.messages import Outbound, Report
 from ehms_drivers.openadr.desk import Desk
 from ehms_drivers.openadr.settings import OpenAdrSettings
 from ehms_drivers.openadr.ven3 import Ven3

@@ -10,9 +10,9 @@ from typing import Annotated, Any, TypeAlias
 
 from pydantic import Field
 
-from ehms.control.driver import Driver, DriverContext
-from ehms.control.messages import Ack, Key, Lost, Outbound, Reading, Setpoint, Unreadable
 from ehms.errors import InputError
+from ehms.plugin.driver import Driver, DriverContext
+from ehms.plugin.messages import Ack, Key, Lost, Outbound, Reading, Setpoint, Unreadable
 from ehms.spec.base import at
 from ehms.spec.fields import Seconds
 from ehms_drivers.mqtt.broker import BrokerSettings

@@ -1,7 +1,7 @@
-from ehms.core.asset import Stage
-from ehms.core.capabilities import Electrical
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.asset import Stage
+from ehms.plugin.capabilities import Electrical
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 

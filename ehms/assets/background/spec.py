@@ -1,11 +1,11 @@
 from typing import Annotated
 
 from ehms.assets.background.physics import Background
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import EITHER, LONG, SHORT, Signed
-from ehms.spec.timed import Timed, bind
 from ehms.units import Quantity
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit
 from ehms.assets.batch.recipe import Output, Recipe
-from ehms.core.model import Expression, Model, Variable, delayed, formulate, sums
-from ehms.core.snapshot import Setpoints
-from ehms.core.wish import Rank, Wish
+from ehms.domain.snapshot import Setpoints
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.model import Expression, Model, Variable, delayed, formulate, sums
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.audit import open_throughout
 from ehms.assets.batch.recipe import Output, Recipe
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Audited, Electrical, Stateful
-from ehms.core.ledger import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.task import Task
+from ehms.assets.parts.audit import open_throughout
+from ehms.domain.result import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.task import Task
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import HOUR, MINUTE, Instant
 from ehms.series.grid import Array, Grid, held

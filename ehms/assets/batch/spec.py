@@ -5,11 +5,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from ehms.assets.batch.physics import BatchPool, BatchUnit
 from ehms.assets.batch.recipe import Output, Recipe, Share
 from ehms.assets.store.physics import Store
-from ehms.core.asset import Asset
 from ehms.errors import InputError
+from ehms.plugin.asset import Asset
+from ehms.plugin.context import Context
 from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Amount, Between, Kilowatts, PositiveSeconds, Range, Terms, Texts, one_or_more
 from ehms.units import Quantity, converts, factor

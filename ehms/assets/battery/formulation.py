@@ -2,8 +2,8 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.battery.physics import RESERVE_HOURS, Battery, Tank
-from ehms.core.decay import decay
-from ehms.core.model import Model, Variable, formulate
+from ehms.assets.parts.decay import decay
+from ehms.plugin.model import Model, Variable, formulate
 
 
 @formulate.register

@@ -3,15 +3,15 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.audit import audit_closing_level
 from ehms.assets.battery.cells import Cells
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Audited, Electrical, Stateful
-from ehms.core.decay import decay
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.assets.parts.audit import audit_closing_level
+from ehms.assets.parts.decay import decay
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 

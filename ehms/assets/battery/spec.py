@@ -5,10 +5,10 @@ from pydantic import AfterValidator
 from ehms.assets.battery.cells import Cells
 from ehms.assets.battery.physics import Battery, Tank
 from ehms.assets.carrier.spec import per_kwh
-from ehms.core.decay import leak_rate
+from ehms.assets.parts.decay import leak_rate
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.spec.base import Name, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Amount, Kilowatts, Loss, Share, measured_in, positive, written_as
 from ehms.units import Quantity, converts

@@ -2,7 +2,7 @@ import cvxpy as cp
 
 from ehms.assets.carrier.physics import Fuel
 from ehms.assets.store.formulation import formulate_store
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 
 
 @formulate.register

@@ -1,8 +1,8 @@
 from datetime import tzinfo
 
 from ehms.assets.store.physics import Store
-from ehms.core.ledger import Ledger
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import Ledger
+from ehms.domain.soft_constraint import Rank, Wish
 from ehms.series.sources import Source
 
 

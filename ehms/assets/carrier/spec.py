@@ -5,10 +5,10 @@ from pydantic import model_validator
 from ehms.assets.carrier.physics import Carrier, Fuel
 from ehms.assets.store.physics import Store
 from ehms.errors import InputError
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Kilowatts
-from ehms.spec.timed import Timed, bind
 from ehms.units import converts, factor
 
 ELECTRICITY = "electricity"

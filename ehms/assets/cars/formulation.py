@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from ehms.assets.cars.physics import Fleet
 from ehms.assets.cars.visits import Visits
-from ehms.core.model import Model, Variable, delayed, formulate, sums
-from ehms.core.snapshot import Setpoints
+from ehms.domain.snapshot import Setpoints
+from ehms.plugin.model import Model, Variable, delayed, formulate, sums
 from ehms.series.grid import Array, held
 
 # Among cars that come and go together, at most this many sorts of charge change direction on their own.

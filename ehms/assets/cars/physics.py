@@ -6,12 +6,12 @@ from pydantic import AwareDatetime, Field
 
 from ehms.assets.battery.cells import Cells
 from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
-from ehms.core.asset import Notice, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
 from ehms.errors import InputError, suggest
+from ehms.plugin.asset import Notice, Signal, Stage
+from ehms.plugin.capabilities import Electrical, Stateful
 from ehms.series.clock import Instant, local
 from ehms.series.grid import Array, held
 from ehms.spec.base import SpecError

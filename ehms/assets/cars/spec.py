@@ -6,9 +6,9 @@ from ehms.assets.battery.spec import CellsSpec
 from ehms.assets.cars.physics import Fleet
 from ehms.assets.cars.visits import Habits
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.series.clock import HOUR
 from ehms.spec.base import Name, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Amount, Count, PositiveSeconds, Texts, one_or_more
 
 _MOST_CARS = 2000

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ehms.core.state import State
+from ehms.plugin.state import State
 from ehms.series.calendar import Span, Window
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array, Grid

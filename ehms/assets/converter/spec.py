@@ -3,11 +3,11 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator
 
 from ehms.assets.carrier.spec import ELECTRICITY, per_kwh
+from ehms.assets.parts.switching.spec import SwitchingSpec
 from ehms.assets.process.physics import Converter, Linear
-from ehms.assets.switching.spec import SwitchingSpec
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.spec.base import Name, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Between, Kilowatts, Range, not_negative, positive, written_as
 

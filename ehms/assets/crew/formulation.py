@@ -1,5 +1,5 @@
 from ehms.assets.crew.physics import Crew
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 
 
 @formulate.register

@@ -3,13 +3,13 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.assets.audit import is_open, samples
-from ehms.core.asset import Signal, Stage
-from ehms.core.capabilities import Audited, Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.assets.parts.audit import is_open, samples
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Signal, Stage
+from ehms.plugin.capabilities import Audited, Stateful
+from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import DAY, Instant
 from ehms.series.grid import Array, Grid

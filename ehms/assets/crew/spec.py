@@ -4,8 +4,8 @@ from pydantic import Field
 
 from ehms.assets.crew.physics import Crew
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.spec.base import Spec, at
-from ehms.spec.context import Context
 from ehms.spec.fields import EITHER, LONG, SHORT, Count
 
 

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
 from ehms.assets.dependency.timed import Timed
-from ehms.assets.switching.formulation import Switch
-from ehms.core.model import Model, formulate, sums
+from ehms.assets.parts.switching.formulation import Switch
+from ehms.plugin.model import Model, formulate, sums
 
 _ROUNDING = 1e-6
 

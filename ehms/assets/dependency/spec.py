@@ -6,11 +6,11 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
 from ehms.assets.dependency.timed import Timed
-from ehms.assets.switching.physics import Machine
+from ehms.assets.parts.switching.physics import Machine
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import PositiveSeconds, Range, SignedRange
 
 

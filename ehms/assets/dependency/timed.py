@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.dependency.physics import Dependency
-from ehms.assets.switching.physics import Machine
-from ehms.core.capabilities import Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.assets.parts.switching.physics import Machine
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.capabilities import Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING, Steps

@@ -5,9 +5,9 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.flexible.physics import FlexibleLoad
-from ehms.assets.switching.formulation import Switch, switch, switched
-from ehms.core.model import Expression, Model, Variable, formulate, sums, was_equal
-from ehms.core.wish import Wish
+from ehms.assets.parts.switching.formulation import Switch, switch, switched
+from ehms.domain.soft_constraint import Wish
+from ehms.plugin.model import Expression, Model, Variable, formulate, sums, was_equal
 
 
 @formulate.register

@@ -4,15 +4,15 @@ from typing import cast
 
 import numpy as np
 
-from ehms.assets.audit import is_open
 from ehms.assets.flexible.uses import Tallies, Uses
 from ehms.assets.market.physics import Market
-from ehms.assets.switching.physics import Machine, Switching, SwitchState
-from ehms.core.asset import Signal, Stage
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger, runs
-from ehms.core.snapshot import Snapshot
-from ehms.core.task import Task
-from ehms.core.wish import Rank, Wish
+from ehms.assets.parts.audit import is_open
+from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger, runs
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.task import Task
+from ehms.plugin.asset import Signal, Stage
 from ehms.series.calendar import Window
 from ehms.series.clock import Instant
 from ehms.series.grid import Array

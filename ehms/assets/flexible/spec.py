@@ -9,12 +9,12 @@ from ehms.assets.carrier.spec import per_kwh
 from ehms.assets.flexible.physics import FlexibleLoad, KeyFigures, PowerState
 from ehms.assets.flexible.uses import Uses
 from ehms.assets.market.physics import Market
-from ehms.assets.switching.physics import Switching
-from ehms.assets.switching.spec import SwitchingSpec
+from ehms.assets.parts.switching.physics import Switching
+from ehms.assets.parts.switching.spec import SwitchingSpec
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.series.calendar import Period
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import (
     Amount,

@@ -1,7 +1,7 @@
 import numpy as np
 
 from ehms.assets.generator.physics import Generator
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 
 # Per kWh. Where it costs nothing either way, the sun is not thrown away.
 _RELUCTANCE = 1e-6

@@ -1,9 +1,9 @@
 from ehms.assets.generator.physics import Generator
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Amount
-from ehms.spec.timed import Timed, bind
 
 
 class GeneratorSpec(ElectricalSpec):

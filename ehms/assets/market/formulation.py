@@ -1,5 +1,5 @@
 from ehms.assets.market.physics import Market
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 
 
 @formulate.register

@@ -1,8 +1,8 @@
 import numpy as np
 
-from ehms.core.asset import Asset, Stage
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.asset import Asset, Stage
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 from ehms.series.steps import ROUNDING, Steps

@@ -1,10 +1,10 @@
 from ehms.assets.market.physics import Market
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.series.clock import DAY
 from ehms.series.steps import Steps
 from ehms.spec.base import Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import PositiveSeconds
-from ehms.spec.timed import Timed, bind
 
 
 class MarketSpec(Spec):

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.core.model import Expression, Model
+from ehms.plugin.model import Expression, Model
 from ehms.series.grid import Array
 
 # The heaviest so many machines are looked at, and fewer if they fit together in more ways than this.

@@ -1,7 +1,7 @@
 import numpy as np
 
 from ehms.assets.meter.physics import Meter
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 
 
 @formulate.register

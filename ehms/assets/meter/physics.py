@@ -2,11 +2,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 

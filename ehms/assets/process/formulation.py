@@ -1,8 +1,8 @@
-from ehms.assets.curves.formulation import curved_power
-from ehms.assets.curves.physics import PowerCurves
+from ehms.assets.parts.curves.formulation import curved_power
+from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.switching.formulation import switch
 from ehms.assets.process.physics import Linear, Process
-from ehms.assets.switching.formulation import switch
-from ehms.core.model import Expression, Model, formulate
+from ehms.plugin.model import Expression, Model, formulate
 
 
 @formulate.register

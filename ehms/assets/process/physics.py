@@ -4,11 +4,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ehms.assets.curves.physics import PowerCurves
-from ehms.assets.switching.physics import Machine, Switching
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.switching.physics import Machine, Switching
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.spec.fields import Range

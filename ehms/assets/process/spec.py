@@ -3,15 +3,15 @@ from typing import Annotated
 from pydantic import Field
 
 from ehms.assets.crew.spec import people_needed
-from ehms.assets.curves.physics import PowerCurves
-from ehms.assets.curves.spec import CurvedSpec, CurveSpec, Power
+from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.curves.spec import CurvedSpec, CurveSpec, Power
+from ehms.assets.parts.switching.spec import SwitchingSpec
 from ehms.assets.process.physics import Process
 from ehms.assets.stepped.physics import OperatingState, SteppedProcess
 from ehms.assets.store.physics import Store
-from ehms.assets.switching.spec import SwitchingSpec
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Amount, Between, Count, Kilowatts, Range, Terms
 from ehms.units import Quantity, converts, factor, involves_money
 

@@ -16,8 +16,8 @@ from ehms.assets.route.outset import Like, Outset, Pool
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
-from ehms.core.model import Expression, Model, delayed, formulate
-from ehms.core.snapshot import Setpoints
+from ehms.domain.snapshot import Setpoints
+from ehms.plugin.model import Expression, Model, delayed, formulate
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING

@@ -8,8 +8,8 @@ import numpy as np
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.shop import Shop, last_start
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.series.clock import Instant
 from ehms.series.steps import ROUNDING
 

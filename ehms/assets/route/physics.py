@@ -6,11 +6,11 @@ import numpy as np
 from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop, overdue
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Audited, Electrical, Stateful
-from ehms.core.ledger import POWER_TOLERANCE_KW, Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import POWER_TOLERANCE_KW, Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Audited, Electrical, Stateful
 from ehms.series.clock import MINUTE, Instant
 from ehms.series.grid import Array, held
 from ehms.series.steps import Steps

@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import Field
 
-from ehms.core.state import State
+from ehms.plugin.state import State
 from ehms.series.clock import CalendarTime, Instant
 
 

@@ -6,9 +6,9 @@ from itertools import accumulate
 import numpy as np
 
 from ehms.assets.route.plant import Job, Order, RouteStage, RouteState, Unit, UnitState
-from ehms.core.ledger import Ledger
-from ehms.core.task import Task
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import Ledger
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.task import Task
 from ehms.series.clock import HOUR, MINUTE, Instant, local
 from ehms.series.grid import Array, Grid
 from ehms.series.steps import ROUNDING, Steps

@@ -6,9 +6,9 @@ from ehms.assets.route.orders import OrderNumber, OrderSpec, make_order
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import RouteStage, Unit
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Kilowatts, Seconds
 

@@ -3,9 +3,9 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from ehms.assets.parts.switching.formulation import switch
 from ehms.assets.stepped.physics import SteppedProcess
-from ehms.assets.switching.formulation import switch
-from ehms.core.model import Expression, Model, formulate, was_equal
+from ehms.plugin.model import Expression, Model, formulate, was_equal
 from ehms.series.grid import Array
 
 

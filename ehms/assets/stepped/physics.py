@@ -3,10 +3,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.assets.switching.physics import Machine, Switching
-from ehms.core.asset import Signal, Stage
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.assets.parts.switching.physics import Machine, Switching
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.asset import Signal, Stage
 from ehms.series.grid import Array
 
 

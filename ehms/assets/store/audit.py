@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from ehms.assets.store.production import Due, Quota
-from ehms.core.ledger import Ledger
+from ehms.domain.result import Ledger
 from ehms.series.calendar import DAY_MINUTES, wall_clock
 from ehms.series.clock import local
 from ehms.series.grid import Grid

@@ -1,11 +1,11 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.assets.curves.formulation import curved_power
+from ehms.assets.parts.curves.formulation import curved_power
+from ehms.assets.parts.decay import decay
 from ehms.assets.store.physics import NO_POWER, Store
-from ehms.core.decay import decay
-from ehms.core.model import Expression, Model, Variable, formulate
-from ehms.core.wish import Rank
+from ehms.domain.soft_constraint import Rank
+from ehms.plugin.model import Expression, Model, Variable, formulate
 
 # The margin on production covers the error of this many hours at full rate.
 _PRODUCTION_MARGIN_HOURS = 2.0

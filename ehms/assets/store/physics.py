@@ -5,17 +5,17 @@ from datetime import tzinfo
 import numpy as np
 from pydantic import Field
 
-from ehms.assets.audit import audit_closing_level
-from ehms.assets.curves.physics import PowerCurves
+from ehms.assets.parts.audit import audit_closing_level
+from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.decay import decay, decayed
 from ehms.assets.store.audit import amounts_lacking
 from ehms.assets.store.production import Due, Quota
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Audited, Electrical, Stateful
-from ehms.core.decay import decay, decayed
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, Grid
 from ehms.series.sources import Source

@@ -3,18 +3,18 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ehms.assets.curves.physics import PowerCurves
-from ehms.assets.curves.spec import CurvedSpec, CurveSpec, Power
+from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.curves.spec import CurvedSpec, CurveSpec, Power
+from ehms.assets.parts.decay import leak_rate
 from ehms.assets.store.physics import Store, StorePower
 from ehms.assets.store.production import Due, Quota
-from ehms.core.decay import leak_rate
 from ehms.errors import InputError
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
 from ehms.spec.base import Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Amount, Loss, Range, Signed, Text, Texts, Unit, one_or_more
-from ehms.spec.timed import Timed, bind
 from ehms.units import Quantity, converts, involves_money
 
 _LEVELS = ("capacity", "min", "max", "initial", "final", "final_max")

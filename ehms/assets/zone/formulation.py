@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.zone.physics import Zone
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 
 
 @formulate.register

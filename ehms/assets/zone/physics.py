@@ -3,13 +3,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.asset import Asset, Signal, Stage
-from ehms.core.capabilities import Electrical, Stateful
-from ehms.core.decay import decay, decayed
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.assets.parts.decay import decay, decayed
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 

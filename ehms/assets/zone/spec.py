@@ -5,10 +5,10 @@ from pydantic import AfterValidator
 from ehms.assets.carrier.spec import per_kwh
 from ehms.assets.zone.physics import Coil, Zone
 from ehms.errors import InputError
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Kilowatts, Signed, SignedRange, measured_in, positive, written_as
-from ehms.spec.timed import Timed, bind
 
 
 class CoilSpec(Spec):

@@ -1,9 +1,9 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.core.guide import Mode
-from ehms.core.model import Model, formulate
+from ehms.domain.linearisation import Mode
 from ehms.feeder.stepper.physics import Stepper
+from ehms.plugin.model import Model, formulate
 
 # Too little to matter, but it keeps a tap still while the plant is at rest and any position would do.
 _TOKEN_COST = 1e-4

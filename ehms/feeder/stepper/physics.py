@@ -3,12 +3,12 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.asset import Signal, Stage
-from ehms.core.capabilities import Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.feeder.network.network import Stepped
+from ehms.plugin.asset import Signal, Stage
+from ehms.plugin.capabilities import Stateful
+from ehms.plugin.state import State
 from ehms.series.calendar import period_days, wall_clock
 from ehms.series.clock import CalendarTime, Instant
 from ehms.series.grid import Array, held

@@ -7,9 +7,9 @@ from ehms.errors import InputError
 from ehms.series.files.headers import words
 from ehms.series.files.hints import option
 from ehms.series.files.numbers import is_missing
-from ehms.series.files.periods import counters, holds, spelled_out
-from ehms.series.files.stamps import is_clock, is_date, is_stamp
 from ehms.series.files.table import Column, Table, names
+from ehms.series.files.times.periods import counters, holds, spelled_out
+from ehms.series.files.times.stamps import is_clock, is_date, is_stamp
 
 _START_WORDS = frozenset({"start", "starts", "starting", "begin", "beginning", "from", "von", "beginn"})
 _END_WORDS = frozenset({"end", "ends", "ending", "to", "until", "till", "stop", "bis", "ende", "fin"})

@@ -7,7 +7,7 @@ import numpy as np
 
 from ehms.errors import InputError
 from ehms.series.clock import HOUR, parse_time
-from ehms.series.files.formats import open_table
+from ehms.series.files.formats.detection import open_table
 from ehms.series.files.headers import same_unit, stated_unit
 from ehms.series.files.hints import Hints
 from ehms.series.files.numbers import read_numbers

@@ -9,15 +9,15 @@ from pathlib import Path
 
 from ehms.errors import InputError, suggest
 from ehms.series.clock import find_zone
-from ehms.series.files.formats import open_table
+from ehms.series.files.formats.detection import open_table
 from ehms.series.files.headers import in_usual_case, stated_unit
 from ehms.series.files.hints import Hints, Stamps, option
 from ehms.series.files.layout import Layout, find_layout
 from ehms.series.files.numbers import read_numbers
 from ehms.series.files.publishers import Convention, convention_of
-from ehms.series.files.stamps import is_clock, is_stamp
 from ehms.series.files.table import Column, Table
-from ehms.series.files.timing import Timing, time_rows
+from ehms.series.files.times.stamps import is_clock, is_stamp
+from ehms.series.files.times.timing import Timing, time_rows
 from ehms.series.intervals import Series
 
 _UNIT_NAMES = ("unit", "units", "uom", "einheit")

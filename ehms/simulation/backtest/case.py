@@ -16,8 +16,8 @@ from ehms.series.calendar import Span, wall_clock
 from ehms.series.clock import HOUR, Instant, iso, local
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live
-from ehms.site.operation import HistorySpec, KeepSpec
 from ehms.site.site import Site
+from ehms.sitefile.operation import HistorySpec, KeepSpec
 
 
 @dataclass

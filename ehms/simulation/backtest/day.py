@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehms.control.controller import Controller
-from ehms.control.driver import Driver
-from ehms.control.inbox import Inbox
-from ehms.control.messages import Ack, Outbound, Reading, Setpoint
+from ehms.control.inputs.inbox import Inbox
 from ehms.history.store import History
 from ehms.planning.planner import make_plan
+from ehms.plugin.driver import Driver
+from ehms.plugin.messages import Ack, Outbound, Reading, Setpoint
 from ehms.series.calendar import Span
 from ehms.simulation.backtest.case import Case
 from ehms.simulation.plant import Plant

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from ehms.core.ledger import Ledger
+from ehms.domain.result import Ledger
 from ehms.series.clock import iso
 from ehms.series.grid import Grid
 from ehms.simulation.backtest.case import Case

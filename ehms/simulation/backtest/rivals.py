@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.store.physics import Store
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot, States
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot, States
 from ehms.errors import NoResultError
-from ehms.planning.deadline import Deadline
+from ehms.milp.deadline import Deadline
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan

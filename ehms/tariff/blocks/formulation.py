@@ -1,7 +1,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 from ehms.tariff.blocks.physics import Blocks
 from ehms.tariff.periods import overlaps
 from ehms.tariff.tiers.formulation import tiered_cost

@@ -3,10 +3,10 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.core.capabilities import Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.capabilities import Stateful
+from ehms.plugin.state import State
 from ehms.series.calendar import Window, hours_inside
 from ehms.series.clock import CalendarTime
 from ehms.series.grid import Array, Grid

@@ -2,9 +2,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ehms.plugin.context import Context
 from ehms.series.clock import HOUR
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Texts
 from ehms.tariff.blocks.physics import Blocks
 from ehms.tariff.demand.spec import BillingDay, MeterInterval

@@ -3,12 +3,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import AwareDatetime, Field, model_validator
 
-from ehms.core.asset import Notice
-from ehms.core.capabilities import Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
+from ehms.plugin.asset import Notice
+from ehms.plugin.capabilities import Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import CalendarTime
 from ehms.series.grid import Array
 from ehms.series.sources import Source

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from ehms.assets.meter.combinations import fit_under
 from ehms.assets.meter.physics import peak_margin
-from ehms.core.model import Model, Variable, formulate
-from ehms.core.wish import Rank, Wish
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.model import Model, Variable, formulate
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.tariff.demand.physics import Billed, DemandCharge

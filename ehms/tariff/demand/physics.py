@@ -2,10 +2,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.core.capabilities import Stateful
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.capabilities import Stateful
+from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import DAY, HOUR, CalendarTime, Instant, local
 from ehms.series.grid import Array, Grid

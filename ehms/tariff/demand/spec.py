@@ -3,10 +3,10 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ehms.errors import InputError
+from ehms.plugin.context import Context
 from ehms.series.calendar import Period, Recurring
 from ehms.series.clock import DAY
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Amount, Kilowatts, PositiveSeconds, Share, Texts
 from ehms.tariff.demand.physics import DemandCharge, Ratchet
 from ehms.tariff.periods import Billing

@@ -1,4 +1,4 @@
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 from ehms.tariff.energy.physics import PerKwh
 
 

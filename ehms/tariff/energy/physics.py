@@ -1,5 +1,5 @@
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 from ehms.tariff.charge import Charge

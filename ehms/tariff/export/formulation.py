@@ -1,7 +1,7 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.core.model import Expression, Model, Variable, formulate
+from ehms.plugin.model import Expression, Model, Variable, formulate
 from ehms.series.grid import Array
 from ehms.tariff.export.physics import Export
 

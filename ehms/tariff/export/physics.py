@@ -4,11 +4,11 @@ from typing import cast
 import numpy as np
 
 from ehms.assets.meter.physics import METER, Meter
-from ehms.core.asset import Asset, Stage
-from ehms.core.capabilities import Electrical
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Asset, Stage
+from ehms.plugin.capabilities import Electrical
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 from ehms.tariff.charge import Charge

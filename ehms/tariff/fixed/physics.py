@@ -1,5 +1,5 @@
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
 from ehms.tariff.charge import Charge
 from ehms.tariff.periods import Billing
 

@@ -5,10 +5,10 @@ import numpy as np
 
 from ehms.assets.meter.combinations import fit_under
 from ehms.assets.meter.physics import peak_margin
-from ehms.core.guide import Mode
-from ehms.core.ledger import Ledger
-from ehms.core.model import Model, Variable, formulate
-from ehms.core.wish import Wish
+from ehms.domain.linearisation import Mode
+from ehms.domain.result import Ledger
+from ehms.domain.soft_constraint import Wish
+from ehms.plugin.model import Model, Variable, formulate
 from ehms.series.grid import Array
 from ehms.tariff.limits.physics import PowerLimits
 

@@ -2,13 +2,13 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.assets.audit import open_at_all
 from ehms.assets.meter.physics import METER
-from ehms.core.asset import Stage
-from ehms.core.capabilities import Audited
-from ehms.core.ledger import Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.wish import Rank, Wish
+from ehms.assets.parts.audit import open_at_all
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Stage
+from ehms.plugin.capabilities import Audited
 from ehms.series.calendar import Once, Window
 from ehms.series.grid import Array
 

@@ -1,6 +1,6 @@
+from ehms.plugin.context import Context
 from ehms.series.calendar import Window
 from ehms.spec.base import Spec, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Kilowatts, Texts
 
 

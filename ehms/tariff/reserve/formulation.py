@@ -1,7 +1,7 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.core.model import Model, formulate
+from ehms.plugin.model import Model, formulate
 from ehms.tariff.reserve.physics import Reserve
 
 

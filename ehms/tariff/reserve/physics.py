@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from pydantic import AwareDatetime, Field
 
-from ehms.core.asset import Asset, Notice, Signal, Stage
-from ehms.core.capabilities import Stateful
-from ehms.core.ledger import RELATIVE_TOLERANCE, Ledger
-from ehms.core.snapshot import Snapshot
-from ehms.core.state import State
-from ehms.core.wish import Rank, Wish
+from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
 from ehms.errors import InputError, suggest
+from ehms.plugin.asset import Asset, Notice, Signal, Stage
+from ehms.plugin.capabilities import Stateful
+from ehms.plugin.state import State
 from ehms.series.clock import CalendarTime, Instant, floor_to
 from ehms.series.grid import Array, Grid
 from ehms.series.sources import Source

@@ -3,11 +3,11 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from ehms.errors import InputError
+from ehms.plugin.context import Context
+from ehms.plugin.timed import Timed, bind
 from ehms.series.clock import DAY, HOUR
 from ehms.spec.base import Name, Spec, SpecError, at
-from ehms.spec.context import Context
 from ehms.spec.fields import Kilowatts, PositiveSeconds, Seconds, Share
-from ehms.spec.timed import Timed, bind
 from ehms.tariff.reserve.physics import Reserve
 
 

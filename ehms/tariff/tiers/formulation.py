@@ -1,7 +1,7 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.core.model import Expression, Model
+from ehms.plugin.model import Expression, Model
 from ehms.series.grid import Array
 from ehms.tariff.tiers.physics import Tiers
 

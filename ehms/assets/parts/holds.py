@@ -1,0 +1,41 @@
+"""The physics of overrides, which is the same for every kind of asset."""
+
+import numpy as np
+
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank, Wish
+from ehms.plugin.asset import Asset
+from ehms.series.grid import Array
+
+
+def forced_rate(asset: Asset, snapshot: Snapshot) -> Array:
+    """NaN in the steps for which none is asked."""
+    rate = np.full(len(snapshot.grid), np.nan)
+    for override in snapshot.overrides:
+        if (override.asset, override.action) == (asset.name, "on") and override.value is not None:
+            rate[snapshot.grid.starts < override.until] = override.value
+    return np.where(snapshot.forced_on(asset.name), rate, np.nan)
+
+
+def not_on(asset: Asset) -> Wish:
+    """Soft, since a full store or a window may rule it out."""
+    return Wish(asset.name, "cannot stay on, as it is held to", Rank.COMMITMENTS, "", 1.0)
+
+
+def off_rate(asset: Asset) -> Wish:
+    rate = asset.setpoints["rate"]
+    return Wish(
+        asset.name, "cannot keep the rate that it is held to", Rank.COMMITMENTS, rate.unit, rate.highest
+    )
+
+
+def check_holds(asset: Asset, ledger: Ledger) -> None:
+    snapshot, told = ledger.snapshot, ledger.setpoints[asset.name]
+    if (resting := snapshot.resting(asset.name)).any():
+        for name, value in asset.at_rest(snapshot).items():
+            ledger.forbid(asset.name, "works while it is held at rest", resting & (told[name] != value))
+    if (forced := snapshot.forced_on(asset.name)).any():
+        ledger.miss(not_on(asset), forced * (1.0 - told["on"]))
+        if not np.isnan(rate := forced_rate(asset, snapshot)).all():
+            ledger.miss(off_rate(asset), np.nan_to_num(np.abs(told["rate"] - rate)))

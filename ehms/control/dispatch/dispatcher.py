@@ -1,0 +1,114 @@
+"""Records setpoints, sends them, and repeats them while they are in force."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ehms.history.recorder import Recorder
+from ehms.history.store import History
+from ehms.planning.plan import Values
+from ehms.plugin.messages import Ack, Outbound, Setpoint
+from ehms.series.clock import Instant
+from ehms.site.site import Site
+from ehms.sitefile.spec import ControlSpec
+
+
+@dataclass
+class _Command:
+    setpoint: Setpoint
+    origin: str
+    """The plan and step that it is of."""
+    changed: dict[str, Instant]
+    """For each value, when the asset was first sent it without a break."""
+    sent: Instant | None = None
+    is_late: bool = False
+    """Whether the first try to send it failed."""
+
+
+class Dispatcher:
+    def __init__(self, control: ControlSpec, record: Recorder, send: Callable[[Outbound], bool]) -> None:
+        self.control, self.record, self.send = control, record, send
+        self._commands: dict[str, _Command] = {}
+        self.refusals: dict[str, str] = {}
+        self.sent = 0
+
+    def dispatch(
+        self,
+        now: Instant,
+        number: int,
+        step: int | str,
+        span: tuple[Instant, Instant],
+        told: Values,
+        amended: Values,
+    ) -> None:
+        """Record, then send, what is new; repeat the rest when it is due."""
+        # Valid a little into the next step, so that the PLC does not fall back between two setpoints.
+        start, until, origin = span[0], span[1] + self.control.lateness, f"{number}-{step}"
+        with self.record.transaction():
+            for asset, planned in told.items():
+                values, before = {**planned, **amended.get(asset, {})}, self._commands.get(asset)
+                if before and before.origin == origin and before.setpoint.values == values:
+                    continue
+                s = Setpoint(f"{origin}-{asset}", asset, number, start, until, values)
+                if values != planned or (before and before.origin == origin):
+                    s = replace(s, id=f"{s.id}-{self.sent}-{now:.0f}")
+                self.record.write(History.add_setpoint, s.id, now, asset, number, start, until, values)
+                going_on = before and before.sent is not None and now < before.setpoint.valid_until
+                changed = {
+                    name: before.changed[name]
+                    if before and going_on and before.setpoint.values.get(name) == value
+                    else now
+                    for name, value in values.items()
+                }
+                self._commands[asset] = _Command(s, origin, changed)
+        for command in (self._commands[asset] for asset in told):
+            due = command.sent is None or not 0 <= now - command.sent < self.control.repeat
+            if due and self.send(command.setpoint):
+                if command.is_late:
+                    command.changed = dict.fromkeys(command.changed, now)
+                command.sent, self.sent = now, self.sent + 1
+            command.is_late = command.sent is None
+
+    def take_over(self, old: "Dispatcher", site: Site) -> None:
+        """The site file was reloaded; what was sent under the old one is still in force."""
+        for asset in site.commanded:
+            command = old._commands.get(asset.name)
+            if command and command.setpoint.values.keys() == asset.setpoints.keys():
+                self._commands[asset.name] = command
+        self.refusals = {asset: why for asset, why in old.refusals.items() if asset in self._commands}
+
+    def repeat(self, asset: str | None = None) -> None:
+        """Make the setpoint of one asset, or of all, due again at once."""
+        for command in [self._commands[asset]] if asset else self._commands.values():
+            command.sent = command.sent and command.sent - self.control.repeat
+
+    def shift(self, seconds: float) -> None:
+        """The clock has jumped."""
+        for command in self._commands.values():
+            command.changed = {name: since + seconds for name, since in command.changed.items()}
+            command.setpoint = replace(command.setpoint, valid_until=command.setpoint.valid_until + seconds)
+
+    def acknowledge(self, ack: Ack) -> None:
+        """A late answer to an earlier setpoint says nothing about the one in force."""
+        command = self._commands.get(ack.asset)
+        if command is None or command.setpoint.id != ack.setpoint_id:
+            return
+        if ack.accepted:
+            self.refusals.pop(ack.asset, None)
+        else:
+            self.refusals[ack.asset] = ack.reason or "no reason given"
+
+    def since(self, asset: str, name: str) -> Instant:
+        return self._commands[asset].changed[name]
+
+    def last_sent(self) -> Values:
+        return {asset: own.setpoint.values for asset, own in self._commands.items() if own.sent is not None}
+
+    def in_force(self, now: Instant, within: float = float("inf")) -> Values:
+        """What each asset was sent and has not refused, if it changed within the last so many seconds."""
+        return {
+            asset: command.setpoint.values
+            for asset, command in self._commands.items()
+            if command.sent is not None
+            and asset not in self.refusals
+            and now < min(command.setpoint.valid_until, max(command.changed.values()) + within)
+        }

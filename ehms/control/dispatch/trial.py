@@ -1,0 +1,54 @@
+"""Checks setpoints that no plan has verified, by playing them through the physics from the present state."""
+
+import numpy as np
+
+from ehms.control.inputs.estimator import Estimator
+from ehms.domain.result import Ledger
+from ehms.domain.soft_constraint import Rank
+from ehms.planning.plan import Values
+from ehms.series.clock import Instant
+from ehms.series.grid import Grid
+
+
+def tried(estimator: Estimator, values: Values, until: Instant) -> Ledger:
+    site, grid = estimator.site, Grid.between(min(estimator.time, until - 1), until)
+    setpoints = {
+        asset: {name: np.array([value], float) for name, value in named.items()}
+        for asset, named in values.items()
+    }
+    return site.advance(estimator.snapshot_on(grid), setpoints)
+
+
+def offences(ledger: Ledger, ranks: list[Rank]) -> set[str]:
+    """The hard rules that are broken, and the soft ones of these ranks."""
+    missed = {miss.wish.key for miss in ledger.misses if miss.wish.rank in ranks}
+    return missed | {f"{broken.asset}: {broken.rule}" for broken in ledger.violations}
+
+
+def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None:
+    """What keeps a step's starts from taking place, as when a batch before them runs late."""
+    if not any(asset.works_in_lots for asset in estimator.site.assets.values()):
+        return None
+    violations = tried(estimator, values, until).violations
+    return next((f"{broken.asset}: {broken.rule}" for broken in violations if broken.blocking), None)
+
+
+def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Values | None:
+    """Each asset's safe setpoints, except where it owes a minimum run. None if even they break a rule."""
+    site, snapshot = estimator.site, estimator.snapshot()
+    values = {
+        asset.name: {
+            name: asset.setpoints[name].to_json(v) for name, v in asset.safe_setpoints(snapshot).items()
+        }
+        for asset in site.commanded
+    }
+    owing = {
+        miss.wish.asset
+        for miss in tried(estimator, values, until).misses
+        if miss.wish.rank == Rank.COMMITMENTS
+    }
+    for kept in (owing & last_sent.keys(), set()):
+        chosen = {**values, **{asset: last_sent[asset] for asset in kept}}
+        if not tried(estimator, chosen, until).violations:
+            return chosen
+    return None

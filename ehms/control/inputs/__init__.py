@@ -1,0 +1,1 @@
+"""From drivers' messages to the plant's estimated state and its forecasts."""

@@ -1,0 +1,192 @@
+"""Keeps each asset's state up to date by playing what was measured through the physics."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.domain.result import Ledger
+from ehms.domain.snapshot import Snapshot, States
+from ehms.feeder.physics import FEEDER
+from ehms.plugin.messages import Key, Reading
+from ehms.plugin.state import State
+from ehms.series.clock import Instant, floor_to
+from ehms.series.expectation import Knowledge
+from ehms.series.forecast import QUARTER
+from ehms.series.grid import Array, Grid
+from ehms.site.site import INSTANT, Site
+
+Commands: TypeAlias = Mapping[str, Mapping[str, float]]
+
+# Batches hand over on step boundaries, so a long gap is played with these.
+_MOST_BOUNDARIES = 2000
+# Of a flood of samples, a tick plays this many moments.
+_MOST_CHANGES = 100
+
+
+class Estimator:
+    def __init__(self, site: Site, now: Instant, checkpoint: dict[str, Any] | None = None) -> None:
+        self.site, self.signals = site, site.signals()
+        self.rules = site.signal_rules()
+        self._lifetimes = {key: rule.stale_after or 0.0 for key, rule in self.rules.items()}
+        self.knowledge: Mapping[Key, Knowledge] = {}
+        self.measured: dict[Key, Array] = {}
+        """Each signal over the grid that was last played."""
+        self.time: Instant = now
+        self.states: States = {}
+        self._held: dict[Key, tuple[Instant, float]] = {}
+        """Each signal's latest sample that has been played."""
+        self._new: dict[Key, list[tuple[Instant, float]]] = defaultdict(list)
+        self.awaited: set[Key] = set()
+        """The signals that have not been heard since the plant came into view."""
+        self._commanded: Commands = checkpoint.get("commanded", {}) if checkpoint else {}
+        self._resuming = True
+        if checkpoint:
+            self.time = min(checkpoint["time"], now)
+            self.states = {name: state for name, state in checkpoint["states"].items() if name in site.assets}
+            self._held = {
+                (asset, signal): (min(time, now), value)
+                for asset, signal, time, value in checkpoint["signals"]
+                if (asset, signal) in self.signals
+            }
+
+    def checkpoint(self) -> dict[str, Any]:
+        signals = [[*key, *sample] for key, sample in self._held.items()]
+        return {"time": self.time, "states": self.states, "signals": signals, "commanded": self._commanded}
+
+    def await_fresh_readings(self) -> None:
+        """The plant may have changed unseen, so each required signal is missing until it is heard again."""
+        self.awaited = set(self.signals)
+
+    def shift(self, seconds: float) -> None:
+        """The clock has jumped. No time has passed for the plant, and runs and rests keep their length."""
+        self.time += seconds
+        self._held = {key: (time + seconds, value) for key, (time, value) in self._held.items()}
+        self.states = self.site.after_clock_jump(self.states, seconds)
+
+    def latest(self, key: Key) -> tuple[Instant, float] | None:
+        """The time and value of a signal that is not stale."""
+        sample = self._held.get(key)
+        return sample if sample and sample[0] > self.time - self._lifetimes[key] else None
+
+    def take(self, reading: Reading, now: Instant) -> None:
+        """Note a good sample of a known signal. One that is older than the latest changes nothing."""
+        key, time = (reading.asset, reading.signal), min(reading.time, now)
+        latest = self._new[key][-1] if key in self._new else self._held.get(key)
+        if latest is None:
+            self.put(
+                reading.asset, self.site.assets[reading.asset].found(reading.signal, reading.value, time)
+            )
+        elif time < latest[0]:
+            return
+        self._new[key].append((time, reading.value))
+        if time > now - self._lifetimes[key]:
+            self.awaited.discard(key)
+
+    def lose(self, key: Key, now: Instant) -> None:
+        """Make a signal stale from now on."""
+        if latest := self._new.pop(key)[-1] if key in self._new else self._held.get(key):
+            self._held[key] = (min(latest[0], min(now, self.time) - self._lifetimes[key]), latest[1])
+
+    def known(self) -> dict[Key, float]:
+        """The value of every signal that is not stale."""
+        return {
+            key: value for key, (time, value) in self._held.items() if time > self.time - self._lifetimes[key]
+        }
+
+    def missing(self) -> list[Key]:
+        known = self.known().keys() - self.awaited
+        return [key for key, signal in self.signals.items() if signal.required and key not in known]
+
+    def advance(self, now: Instant, commanded: Commands) -> Ledger | None:
+        """Bring the states up to now. Each sample holds until the next, or until it is stale."""
+        if not self._resuming:  # while the service was down, the commands from before it held
+            self._commanded = commanded
+        self._resuming = False
+        samples = {key: [sample] for key, sample in self._held.items()}
+        for key, new in self._new.items():
+            samples.setdefault(key, []).extend(new)
+        ledger = None
+        if now > self.time:
+            series = {key: np.array(own).T for key, own in samples.items()}
+            step, lifetimes = self.site.control.step, self._lifetimes
+            changes = np.concatenate(
+                [[], *(np.append(own[0], own[0] + lifetimes[key]) for key, own in series.items())]
+            )
+            changes = np.unique(changes[(changes > self.time) & (changes < now)])
+            cuts: list[Any] = [
+                [self.time, now],
+                np.arange(floor_to(self.time, step, self.site.zone), now, step)[-_MOST_BOUNDARIES:],
+                np.arange(self.time // QUARTER * QUARTER, now, QUARTER)[-_MOST_BOUNDARIES:],
+                changes[:: len(changes) // _MOST_CHANGES + 1],
+            ]
+            grid = Grid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
+            self.measured = {key: _held_on(grid, own, lifetimes[key]) for key, own in series.items()}
+            ledger = self._play(grid, self.measured, self._commanded)
+            self.states = ledger.states
+        self.time = now
+
+        news: dict[str, dict[str, float]] = defaultdict(dict)
+        for (asset, signal), new in self._new.items():
+            self._held[asset, signal] = new[-1]
+            # A count that comes late would credit its gain to the time after it.
+            is_count = self.signals[asset, signal].counts_up
+            if new[-1][0] > now - (
+                self.site.control.lateness if is_count else self._lifetimes[asset, signal]
+            ):
+                news[asset][signal] = new[-1][1]
+        for key, rule in self.rules.items():
+            if rule.fresh_with and self.latest(key) and key not in self.awaited:
+                asset, _, signal = rule.fresh_with.partition("/")
+                alive = self._held.get((asset, signal), (0, 0))[0]
+                self._held[key] = (max(alive, self._held[key][0]), self._held[key][1])
+        self._new.clear()
+        snapshot = self.snapshot()
+        for asset, own in news.items():
+            self.put(asset, self.site.assets[asset].corrected(snapshot, own))
+        return ledger
+
+    def snapshot(self) -> Snapshot:
+        return self.site.at_moment(self.time, self.states)
+
+    def snapshot_on(self, grid: Grid) -> Snapshot:
+        return self.site.snapshot(grid, self.states, (), self.knowledge, self.known())
+
+    def put(self, asset: str, state: State | None) -> None:
+        if state is not None:
+            self.states = {**self.states, asset: state.model_dump(mode="json")}
+
+    def present(self, just_commanded: Commands) -> States:
+        """The states to plan from. A command that was only just sent counts as carried out."""
+        values = self.known()
+        values.update(
+            ((asset, name), v) for asset, named in just_commanded.items() for name, v in named.items()
+        )
+        if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
+            values.pop((METER, "power"), None)
+        measured = {key: np.array([value], float) for key, value in values.items()}
+        states = self._play(Grid.between(self.time, self.time + INSTANT), measured, just_commanded).states
+        if FEEDER in states and FEEDER not in self.states:  # the first move of a tap is judged against this
+            self.states = {**self.states, FEEDER: states[FEEDER]}
+        return states
+
+    def _play(self, grid: Grid, measured: Mapping[Key, Array], commanded: Commands) -> Ledger:
+        snapshot = self.snapshot_on(grid)
+        unknown = np.full(len(grid), np.nan)
+        actual = {
+            name: asset.actual(
+                snapshot,
+                {signal: measured.get((name, signal), unknown) for signal in asset.signals},
+                commanded.get(name, {}),
+            )
+            for name, asset in self.site.assets.items()
+        }
+        return self.site.advance(snapshot, actual)
+
+
+def _held_on(grid: Grid, samples: Array, stale_after: float) -> Array:
+    times, values = samples
+    latest = np.searchsorted(times, grid.starts, side="right") - 1
+    return np.where((latest >= 0) & (grid.starts < times[latest] + stale_after), values[latest], np.nan)

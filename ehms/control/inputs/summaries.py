@@ -1,0 +1,67 @@
+"""Quarter-hourly means of every signal, which outlast the samples and feed the forecasts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.domain.result import Ledger
+from ehms.history.recorder import Recorder
+from ehms.history.store import History
+from ehms.series.forecast import QUARTER
+from ehms.series.grid import Array, Grid
+from ehms.tariff.energy.physics import ENERGY
+
+PRICE, OTHER_COSTS = (METER, "price"), (METER, "other_costs")
+
+
+def money_flows(played: Ledger) -> dict[tuple[str, str], Array]:
+    """The energy price, that with all other charges per kWh, and an hour's cost in fuel, wear and so on."""
+    return {
+        (ENERGY, "price"): played.snapshot.series[ENERGY]["price"],
+        PRICE: played.price,
+        OTHER_COSTS: played.zeros() + played.other_costs / played.grid.hours.sum(),
+    }
+
+
+class Summaries:
+    def __init__(self, record: Recorder, checkpoint: dict[str, Any]) -> None:
+        self.record, self.quarter = record, checkpoint.get("quarter", 0.0)
+        self._running = {(row[0], row[1]): row[2:] for row in checkpoint.get("running", ())}
+        """Per signal: the seconds known, the sum over them, the lowest and the highest."""
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {"quarter": self.quarter, "running": [[*key, *own] for key, own in self._running.items()]}
+
+    def add(self, grid: Grid, values: Mapping[tuple[str, str], Array]) -> list[Any]:
+        """No step of the grid may span two quarter-hours. Returns the rows of those that have ended."""
+        rows, quarters = [], grid.starts // QUARTER * QUARTER
+        table = np.array(list(values.values())).reshape(len(values), len(grid))
+        for quarter in np.unique(quarters).tolist():
+            rows += self._turn_to(quarter)
+            own, seconds = table[:, quarters == quarter], np.diff(grid.edges)[quarters == quarter]
+            columns = (
+                ~np.isnan(own) @ seconds,
+                np.nan_to_num(own) @ seconds,
+                np.fmin.reduce(own, 1),
+                np.fmax.reduce(own, 1),
+            )
+            for key, (known, total, low, high) in zip(values, np.array(columns).T.tolist(), strict=True):
+                if known:
+                    old = self._running.get(key, (0, 0, low, high))
+                    self._running[key] = [old[0] + known, old[1] + total, min(old[2], low), max(old[3], high)]
+        rows += self._turn_to(grid.end // QUARTER * QUARTER)
+        if rows:
+            self.record.write(History.add_summaries, rows)
+        return rows
+
+    def _turn_to(self, quarter: float) -> list[Any]:
+        if quarter == self.quarter:
+            return []
+        rows = [
+            [*key, self.quarter, seconds, total / seconds, *ends]
+            for key, (seconds, total, *ends) in self._running.items()
+        ]
+        self.quarter, self._running = quarter, {}
+        return rows

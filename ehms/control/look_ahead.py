@@ -1,0 +1,101 @@
+"""Gathers what a plan needs to look beyond its horizon: a typical day of the month, and the next days."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.control.inputs.estimator import Estimator
+from ehms.control.triggers import Urgency
+from ehms.domain.snapshot import Snapshot
+from ehms.domain.terminal_targets import Outlook
+from ehms.planning.plan import Plan
+from ehms.series.clock import DAY, HOUR, Instant, floor_to
+from ehms.series.grid import Array, Grid
+from ehms.tariff.demand.physics import DemandState
+from ehms.tariff.energy.physics import ENERGY
+
+_DAYS = 14
+
+
+_RENEWED = 4 * HOUR
+# The cycles between only move the plan on, unless its gap widens.
+_SEARCHES_EVERY = 4
+
+
+class Lookout:
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.site = estimator, estimator.site
+        self.charges = self.site.demand_charges
+        self.is_exact = any(asset.counts_steps for asset in self.site.assets.values())
+        self.step = self.site.control.step if self.is_exact else max(self.site.control.step, HOUR)
+
+    def adding(self, snapshot: Snapshot, plan: Plan | None, urgency: Urgency) -> Snapshot:
+        """With the outlook of the plan in force, and what is needed to renew it if there is time."""
+        now, outlook = snapshot.grid.start, plan.outlook if plan else Outlook()
+        today, at_leisure = floor_to(now, DAY, self.site.zone), urgency is not Urgency.HURRIED
+        has_news = urgency is Urgency.THOROUGH
+        new_day = at_leisure and outlook.sampled != today
+        is_old = new_day or has_news or not outlook.times or now >= outlook.times[0] - self.step + _RENEWED
+        searches = has_news or (at_leisure and now // self.site.control.every % _SEARCHES_EVERY == 0)
+        outlook = outlook.but(
+            peak_aims_kw=self._aims(snapshot, plan, new_day) if plan else {},
+            sampled=today if new_day else outlook.sampled,
+            open_gap=0.0 if searches else outlook.open_gap,
+        )
+        return replace(
+            snapshot,
+            outlook=outlook,
+            typical_day=self._typical_day(snapshot, today) if new_day else None,
+            next_days=self._next_days(snapshot) if at_leisure and is_old else None,
+        )
+
+    def _aims(self, snapshot: Snapshot, plan: Plan, new_day: bool) -> dict[str, float]:
+        now, aims = snapshot.grid.start, {}
+        for charge in self.charges:
+            if plan.grid.start >= charge.billing.periods(now, now).start:
+                # What a plan has drawn is paid for, and the next may draw it again without a margin.
+                paid, aim = charge.state(snapshot).peak_kw, plan.outlook.peak_aims_kw.get(charge.name, 0.0)
+                steps = np.flatnonzero(charge.counted(plan.grid) & (plan.grid.starts < now))
+                drawn = min(max((plan.steps[step].power_kw for step in steps), default=0.0), paid)
+                aims[charge.name] = max(min(aim, paid) if new_day else aim, drawn)
+        return aims
+
+    def _next_days(self, snapshot: Snapshot) -> Snapshot | None:
+        """Not for a site with batches, whose relaxation says little of what they can really make."""
+        site, control = self.site, self.site.control
+        if self.is_exact or not control.look_beyond:
+            return None
+        grid = Grid.covering(snapshot.grid.start, self.step, control.horizon + control.look_beyond, site.zone)
+        days = site.snapshot(
+            grid, snapshot.states, snapshot.limits, self.estimator.knowledge, self.estimator.known()
+        )
+        return replace(days, margin=snapshot.margin, overrides=snapshot.overrides)
+
+    def _typical_day(self, snapshot: Snapshot, today: Instant) -> Snapshot | None:
+        site, now = self.site, snapshot.grid.start
+        periods = {own.name: own.billing.periods(now, now) for own in self.charges}
+        if max((period.end for period in periods.values()), default=now) - now <= site.control.horizon:
+            return None
+        grid = Grid.covering(today, self.step, DAY * max(site.control.horizon // DAY, 1), site.zone)
+        # It starts and ends as the site file says, like any day to come, and with no peak paid for.
+        states = {
+            name: DemandState(period=period.start).model_dump(mode="json") for name, period in periods.items()
+        }
+        states |= {name: state for name, state in snapshot.states.items() if name == METER}
+        sample = site.snapshot(grid, states, (), self.estimator.knowledge)
+        if (typical := self._typical_prices(grid)) is not None:
+            sample.series[ENERGY]["price"] = typical
+        return replace(sample, margin=snapshot.margin, is_typical=True)
+
+    def _typical_prices(self, grid: Grid) -> Array | None:
+        """The mean of each day's dearest step, second dearest and so on. A plain mean would be too smooth."""
+        days = []
+        for shift in DAY * np.arange(_DAYS):
+            day = self.site.snapshot(Grid(grid.edges - shift), knowledge=self.estimator.knowledge)
+            if f"{ENERGY}/price" not in day.filled:
+                days.append(day.series[ENERGY]["price"])
+        if not days:
+            return None
+        ranks = np.argsort(np.argsort(np.mean(days, axis=0), kind="stable"))
+        return np.asarray(np.sort(days).mean(axis=0)[ranks])

@@ -1,0 +1,1 @@
+"""What people and the utility tell the service, and what it tells them."""

@@ -1,0 +1,80 @@
+"""The utility's limits, and what it is told about them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ehms.domain.limit import Limit
+from ehms.domain.result import RELATIVE_TOLERANCE
+from ehms.errors import InputError
+from ehms.history.recorder import Recorder
+from ehms.history.store import History
+from ehms.planning.plan import Plan
+from ehms.plugin.messages import Outbound, Report
+from ehms.series.clock import Instant
+
+_MOST_LIMITS = 1000
+
+
+class Utility:
+    def __init__(self, record: Recorder, now: Instant) -> None:
+        self.record = record
+        self.limits = {limit.id: limit for limit in record.history.limits(now)}
+        self._answers: dict[str, dict[str, Any]] = {}
+        self._forecast_of: int | None = None
+
+    def current(self, now: Instant) -> list[Limit]:
+        """Those in force or still to come."""
+        return [limit for limit in self.limits.values() if limit.end > now]
+
+    def receive(self, now: Instant, limit: Limit) -> bool:
+        """Whether the limit calls for a fresh plan. A repeat is only answered again."""
+        self._answers.pop(limit.id, None)
+        old = self.limits.get(limit.id)
+        if old == limit:
+            return False
+        if old is None and len(self.limits) >= _MOST_LIMITS:
+            raise InputError(f"{_MOST_LIMITS} limits are known already")
+        self.record.write(History.add_limit, now, limit)
+        self.limits[limit.id] = limit
+        return old is not None or limit.end > now
+
+    def withdraw(self, now: Instant, limit_id: str) -> bool:
+        self.record.write(History.withdraw_limit, now, limit_id)
+        self._answers.pop(limit_id, None)
+        return self.limits.pop(limit_id, None) is not None
+
+    def inform(self, now: Instant, number: int, plan: Plan | None, send: Callable[[Outbound], bool]) -> None:
+        """Answer each limit whose outlook has changed, and send each new plan's load profile."""
+        for limit in list(self.limits.values()):
+            answer = _answer(now, limit, plan)
+            over = limit.end <= now and limit.id in self._answers
+            changed = not over and answer != self._answers.get(limit.id)
+            if changed and send(Report("ldc/response", {**answer, "plan": number if plan else None})):
+                self._answers[limit.id] = answer
+        if plan and self._forecast_of != number:
+            intervals = [
+                {"start": step.start, "end": step.end, "value": step.power_kw} for step in plan.steps
+            ]
+            if send(Report("ldc/forecast", {"plan": number, "unit": "kW", "intervals": intervals})):
+                self._forecast_of = number
+
+    def forget_past(self, now: Instant) -> None:
+        self.limits = {key: limit for key, limit in self.limits.items() if limit.end > now}
+        self._answers = {key: answer for key, answer in self._answers.items() if key in self.limits}
+
+
+def _answer(now: Instant, limit: Limit, plan: Plan | None) -> dict[str, Any]:
+    answer: dict[str, Any] = {"id": limit.id, "limit_kw": limit.limit_kw, "met": None, "shortfall_kw": None}
+    if limit.end <= now:
+        return {**answer, "reason": "the limit is already over"}
+    if plan is None:
+        return {**answer, "reason": "the plant is under local control"}
+    during = plan.grid.hours_within(max(limit.start, now), limit.end) > 0
+    peak_kw = float(np.array([step.power_kw for step in plan.steps])[during].max(initial=0))
+    if (excess := round(peak_kw - limit.limit_kw, 3)) > RELATIVE_TOLERANCE * limit.limit_kw:
+        return {**answer, "met": False, "shortfall_kw": excess}
+    if limit.end > plan.grid.end:
+        return {**answer, "reason": "the limit reaches beyond the current plan; it will be answered again"}
+    return {**answer, "met": True, "shortfall_kw": 0.0}

@@ -1,0 +1,1 @@
+"""Plain values that all layers share: snapshots, soft constraints and simulation results."""

@@ -1,0 +1,96 @@
+"""A mixed-integer problem as plain matrices, which is all that the solvers and the search see."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ehms.milp.polynomial import Polynomial
+from ehms.series.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialRows:
+    """Each result equals the polynomial of its inputs. An input is a column per result, or a constant."""
+
+    results: Array
+    polynomial: Polynomial
+    inputs: dict[str, Array | float]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise cost @ x + offset, with row_lower <= rows @ x <= row_upper and lower <= x <= upper."""
+
+    cost: Array
+    offset: float
+    rows: Any
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    integer: Array
+    rounding: Array
+    """+1 or -1 for a fine-grained integer, such as a tap, that is best rounded last and that way; else 0."""
+    priority: Array
+    """Integers of a higher priority decide more, and are settled first."""
+    line: Array
+    """The production line that a column belongs to; -1 if all share it."""
+    deferred: Array
+    """The rows that a relaxation is hardly weaker without, and far quicker."""
+    polynomials: tuple[PolynomialRows, ...] = ()
+    followers: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    """Columns of binaries that only tell whether another column is above zero, and those others."""
+
+    def objective(self, x: Array) -> float:
+        return float(self.cost @ x + self.offset)
+
+    def relaxed(self) -> "Problem":
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def fixing(self, columns: Array, values: Array) -> "Problem":
+        """With some variables held at values, or as near to them as their bounds allow."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = np.clip(values, lower[columns], upper[columns])
+        return replace(self, lower=lower, upper=upper, integer=self.integer & (lower < upper))
+
+    def part(self, columns: Array, rows: Array, x: Array) -> "Problem":
+        """Only the columns and rows that these masks mark. The other columns are held at `x`."""
+        held, matrix, numbers = np.where(columns, 0, x), self.rows[rows], np.cumsum(columns) - 1
+        used = matrix @ held
+        return Problem(
+            self.cost[columns], self.objective(held),
+            matrix[:, columns], self.row_lower[rows] - used, self.row_upper[rows] - used,
+            self.lower[columns], self.upper[columns], self.integer[columns],
+            self.rounding[columns], self.priority[columns], self.line[columns], self.deferred[rows],
+            followers=numbers[self.followers[:, columns[self.followers].all(axis=0)]],
+        )  # fmt: skip
+
+    def minimising(self, cost: Array) -> "Problem":
+        return replace(self, cost=cost, offset=0.0)
+
+    def with_rows(self, rows: Any, lower: Array | float, upper: Array | float) -> "Problem":
+        count = rows.shape[0]
+        return replace(
+            self,
+            rows=sp.vstack([self.rows, sp.csr_array(rows)], format="csr"),
+            row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, count)]),
+            row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
+            deferred=np.concatenate([self.deferred, np.zeros(count, bool)]),
+        )
+
+    def with_columns(self, cost: Array) -> "Problem":
+        """With further continuous variables from zero up, which no row uses yet."""
+        count = len(cost)
+        return replace(
+            self,
+            cost=np.concatenate([self.cost, cost]),
+            rows=sp.hstack([self.rows, sp.csr_array((self.rows.shape[0], count))], format="csr"),
+            lower=np.concatenate([self.lower, np.zeros(count)]),
+            upper=np.concatenate([self.upper, np.full(count, np.inf)]),
+            integer=np.concatenate([self.integer, np.zeros(count, bool)]),
+            priority=np.concatenate([self.priority, np.zeros(count)]),
+            rounding=np.concatenate([self.rounding, np.zeros(count)]),
+            line=np.concatenate([self.line, np.full(count, -1)]),
+        )

@@ -1,0 +1,51 @@
+"""Thin adapters from a matrix problem to each solver.
+
+cvxpy's own interfaces take no start solution, drop rows without variables, and may return zeros as a plan.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Protocol, cast
+
+from ehms.milp.problem import Problem
+from ehms.series.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """When to stop, and a feasible solution to start from."""
+
+    seconds: float
+    gap: float = 0.0
+    absolute_gap: float = 1e-7
+    nodes: int | None = None
+    start: Array | None = None
+    lean: bool = False
+    """Without the solver's own neighbourhood searches, which often cost more than they save."""
+    brief: bool = False
+    """A small search, in which preparations for a long one do not pay."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    x: Array | None
+    """The best feasible solution, if any was found."""
+    bound: float
+    """No solution is below this; infinite if there is none at all."""
+
+
+class Relaxation(Protocol):
+    """A problem without its integrality, kept warm to be solved many times."""
+
+    def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
+        """With these bounds on the integer variables."""
+
+
+class Solver(Protocol):
+    def solve(self, problem: Problem, effort: Effort) -> Result: ...
+
+    def relax(self, problem: Problem) -> Relaxation: ...
+
+
+def find_solver(name: str) -> Solver:
+    return cast(Solver, import_module(f"{__name__}.{name}"))

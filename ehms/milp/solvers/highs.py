@@ -1,0 +1,89 @@
+from typing import Any
+
+import highspy
+import numpy as np
+
+from ehms.errors import NoResultError
+from ehms.milp.problem import Problem
+from ehms.milp.solvers import Effort, Result
+from ehms.series.grid import Array
+
+# With more columns, the interior point method beats the simplex method from scratch.
+_LARGE = 30_000
+
+
+# An option that an older HiGHS lacks is passed over.
+_BRIEF = {
+    "mip_find_analytic_centre": False,
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+def _build(problem: Problem) -> Any:
+    highs, rows = highspy.Highs(), problem.rows
+    highs.setOptionValue("output_flag", False)
+    passed = highs.passModel(
+        rows.shape[1], rows.shape[0], rows.nnz,
+        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize),
+        problem.offset, problem.cost, problem.lower, problem.upper, problem.row_lower, problem.row_upper,
+        rows.indptr, rows.indices, rows.data, problem.integer.astype(np.int32),
+    )  # fmt: skip
+    if passed == highspy.HighsStatus.kError:
+        raise NoResultError("HiGHS refused the model; a number in the site file may be far too large")
+    return highs
+
+
+def _run(highs: Any, is_mixed: bool) -> Result:
+    highs.run()
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status in (highspy.HighsModelStatus.kInfeasible, highspy.HighsModelStatus.kUnboundedOrInfeasible):
+        return Result(None, np.inf)
+    if not is_mixed and status != highspy.HighsModelStatus.kOptimal:
+        return Result(None, -np.inf)
+    feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    x = np.array(highs.getSolution().col_value) if feasible else None
+    return Result(x, info.mip_dual_bound if is_mixed else info.objective_function_value)
+
+
+def _is_degenerate(problem: Problem) -> bool:
+    """Far more rows than free columns: there the interior point method is several times as fast."""
+    free = int((problem.lower < problem.upper).sum())
+    return problem.rows.shape[0] > 2.5 * free > 2500
+
+
+def solve(problem: Problem, effort: Effort) -> Result:
+    highs, is_mixed = _build(problem), bool(problem.integer.any())
+    highs.setOptionValue("time_limit", effort.seconds)
+    highs.setOptionValue("mip_rel_gap", effort.gap)
+    highs.setOptionValue("mip_abs_gap", effort.absolute_gap)
+    if _is_degenerate(problem) or (not is_mixed and len(problem.cost) > _LARGE):
+        highs.setOptionValue("mip_lp_solver" if is_mixed else "solver", "ipm")
+    for heuristic in ("rins", "rens", "root_reduced_cost"):
+        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", not effort.lean)
+    for option, value in _BRIEF.items() if effort.brief else ():
+        highs.setOptionValue(option, value)
+    if effort.nodes is not None:
+        highs.setOptionValue("mip_max_nodes", effort.nodes)
+    if effort.start is not None and is_mixed:
+        highs.setSolution(len(effort.start), np.arange(len(effort.start), dtype=np.int32), effort.start)
+    return _run(highs, is_mixed)
+
+
+class _Relaxation:
+    def __init__(self, problem: Problem) -> None:
+        self.highs = _build(problem.relaxed())
+        self.highs.setOptionValue("solver", "ipm" if _is_degenerate(problem) else "simplex")
+        self.columns = np.flatnonzero(problem.integer).astype(np.int32)
+        # Devex pricing: steepest-edge weights cost more to set up than a short re-solve saves.
+        self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+
+    def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
+        self.highs.changeColsBounds(len(self.columns), self.columns, lower, upper)
+        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)  # its clock runs on
+        return _run(self.highs, is_mixed=False)
+
+
+def relax(problem: Problem) -> _Relaxation:
+    return _Relaxation(problem)

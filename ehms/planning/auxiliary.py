@@ -1,0 +1,27 @@
+"""Solves a model that only informs the plan, and so need be neither verified nor found."""
+
+from ehms.errors import NoResultError
+from ehms.milp.deadline import Deadline
+from ehms.milp.search.incumbent import Tolerance
+from ehms.milp.search.lexicographic import search
+from ehms.milp.search.primal_heuristic import Starter
+from ehms.milp.solvers import Solver
+from ehms.planning.formulate import Formulation
+from ehms.series.grid import Array
+from ehms.site.site import Site
+
+_TOLERANCE = Tolerance(0.003)
+
+
+def solved_aside(
+    site: Site, formulation: Formulation, solver: Solver, patience: float, deadline: Deadline
+) -> Array | None:
+    """Also gives every variable its value."""
+    starter = Starter(solver, *formulation.columns_of({}), patience)
+    try:
+        x = search(starter, formulation.problem, formulation.tiers(site.ranks), _TOLERANCE, deadline).x
+    except NoResultError:
+        return None
+    assert x is not None
+    formulation.assign(x)
+    return x

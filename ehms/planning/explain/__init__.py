@@ -1,0 +1,1 @@
+"""Finds the rules behind a shortfall."""

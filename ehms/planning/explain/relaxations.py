@@ -1,0 +1,103 @@
+"""The ways in which each rule of a site could be eased."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ehms.domain.snapshot import Snapshot
+from ehms.series.clock import local
+from ehms.site.site import Site
+from ehms.spec.base import KeyPath
+
+_NUMBER = re.compile(r"(?<![\w.])\d+(?:\.\d+)?|(?<=\.\.)\d+(?:\.\d+)?")
+_DROPPED = (
+    "window",
+    "schedule",
+    "start_window",
+    "end_window",
+    "uses",
+    "modulations",
+    "switches",
+    "final_max",
+)
+_LOWERED = ("produce", "amount", "min", "final", "leaves_with", "min_run", "min_rest")
+_RAISED = ("capacity", "max", "max_run", "limit", "connection_limit", "discharge_power", "people")
+_RANGES = ("rate", "output", "size")
+# In these sections `power` is a rating, and not what a machine needs.
+_RATED = ("batteries", "tanks", "cars", "zones")
+_MOST_FACTOR = 4.0
+
+
+@dataclass(frozen=True)
+class Easing:
+    place: KeyPath
+    """Its keys in the site file; or "limits" or "overrides" and a position in the snapshot."""
+    label: str
+    written: str
+    number: re.Match[str] | None = None
+    """The figure that moves. Without one, the rule is dropped."""
+    factor: float = 0.0
+    """By which the figure is multiplied at the most."""
+
+    @property
+    def asset(self) -> str | None:
+        return (
+            str(self.place[1])
+            if self.place[0] not in ("tariff", "limits", "overrides", "dependencies")
+            else None
+        )
+
+    def eased(self, share: float) -> str | None:
+        """As it would be written, to three digits and rounded the way that helps."""
+        if self.number is None:
+            return None
+        value = float(self.number[0]) * (1 + (self.factor - 1) * share)
+        unit = 1 if "people" in self.place else 10.0 ** (math.floor(math.log10(value)) - 2) if value else 1
+        value = unit * (
+            math.ceil(value / unit - 1e-9) if self.factor > 1 else math.floor(value / unit + 1e-9)
+        )
+        return f"{self.written[: self.number.start()]}{value:.10g}{self.written[self.number.end() :]}"
+
+
+def easings(site: Site, snapshot: Snapshot) -> Iterator[Easing]:
+    for index, limit in enumerate(snapshot.limits):
+        written = f"{max(limit.limit_kw, 1):.10g} kW"
+        yield Easing(
+            ("limits", index), f"the utility's limit '{limit.id}'", written, _NUMBER.match(written), 50
+        )
+    for index, own in enumerate(snapshot.overrides):
+        until = f"until {local(own.until, site.zone):%Y-%m-%d %H:%M}"
+        what = own.reason or f"{own.action.replace('_', ' ')} {until}, asked by {own.by}"
+        yield Easing(("overrides", index), f"the hold on {own.asset}", what)
+    for index, entry in enumerate(site.document.data.get("dependencies", ())):
+        written = ", ".join(f"{key}: {_shown(value)}" for key, value in entry.items())
+        yield Easing(("dependencies", index), f"dependencies[{index}]", written)
+    sections = {"tariff", *(asset.place[0] for asset in site.assets.values() if asset.place)}
+    for section, entries in site.document.data.items():
+        if section in sections and isinstance(entries, dict):
+            yield from _within(entries, (section,))
+
+
+def _shown(value: Any) -> str:
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _within(node: Any, place: KeyPath) -> Iterator[Easing]:
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        own, word = (*place, key), place[-1] if isinstance(key, int) or place[-1] == "people" else key
+        label = ".".join(map(str, own))
+        if word in _DROPPED and not isinstance(key, int):
+            yield Easing(own, label, _shown(value))
+        elif isinstance(value, dict | list):
+            yield from _within(value, own)
+        elif numbers := [number for number in _NUMBER.finditer(str(value)) if float(number[0])]:
+            if word in _LOWERED:
+                yield Easing(own, label, str(value), numbers[0], 0.0)
+            elif word in _RAISED or (word == "power" and place[0] in _RATED):
+                yield Easing(own, label, str(value), numbers[0], _MOST_FACTOR)
+            elif word in _RANGES:
+                yield Easing(own, label, str(value), numbers[-1], _MOST_FACTOR)
+                if len(numbers) > 1:
+                    yield Easing(own, label, str(value), numbers[0], 0.0)

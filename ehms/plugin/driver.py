@@ -1,0 +1,90 @@
+"""The contract of a driver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from pathlib import Path
+from typing import Any, ClassVar
+
+from ehms.plugin.asset import Signal
+from ehms.plugin.messages import Inbound, Key, Outbound
+from ehms.series.clock import Instant
+from ehms.spec.base import Spec
+
+
+@dataclass(frozen=True)
+class DriverContext:
+    """What the service gives a driver. `deliver` is quick and safe to call from any thread."""
+
+    site_name: str
+    zone: tzinfo
+    now: Callable[[], Instant]
+    deliver: Callable[[Inbound], None]
+    topics: tuple[str, ...] = ()
+    """Those on which the site's assets take notifications."""
+    folder: Path = Path()
+    """Where the files that its settings name lie."""
+    signals: Mapping[Key, Signal] = field(default_factory=dict)
+    setpoints: Mapping[Key, Signal] = field(default_factory=dict)
+    currency: str = "money"
+    stale_after: float = 600.0
+    """The shortest time after which a silent signal is unknown."""
+    commands: bool = True
+    """False in shadow mode."""
+    listens_only: bool = False
+    """For a check of the links: nothing at all may be sent."""
+
+
+class Driver(ABC):
+    """A link to the plant or the utility. `settings_type` declares its part of the site file."""
+
+    settings_type: ClassVar[type[Spec]]
+    hears_rivals: ClassVar[bool] = False
+    """Whether it carries the report "presence" between copies of the service."""
+
+    def __init__(self, settings: Any, context: DriverContext) -> None:
+        self.settings = settings
+        self.context = context
+
+    @property
+    @abstractmethod
+    def connected(self) -> bool:
+        """Whether messages can pass both ways now."""
+
+    @property
+    @abstractmethod
+    def peer(self) -> str:
+        """The other end, for status and alarms."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Connect in the background, and keep reconnecting. It is called every second, and must not block."""
+
+    @abstractmethod
+    def send(self, message: Outbound) -> bool:
+        """Pass a message on without blocking; False if it was not. A setpoint is never queued for later."""
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+
+class Relay(Driver):
+    """Stands for another driver. A subclass says what is sent."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+
+    @property
+    def connected(self) -> bool:
+        return self.driver.connected
+
+    @property
+    def peer(self) -> str:
+        return self.driver.peer
+
+    def start(self) -> None:
+        self.driver.start()
+
+    def stop(self) -> None:
+        self.driver.stop()

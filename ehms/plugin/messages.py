@@ -1,0 +1,142 @@
+"""What passes between the service and its drivers, whatever the protocol."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from ehms.domain.limit import Limit
+from ehms.series.clock import Instant
+from ehms.series.intervals import Series
+
+Key: TypeAlias = tuple[str, str]
+"""An asset and one of its signals."""
+STANDING = ("plan", "alarms", "status", "reserve/offers")
+"""The reports of which the latest holds until the next."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One sample of a signal, in the unit that `ehms check` lists. Booleans are 0 and 1."""
+
+    asset: str
+    signal: str
+    value: float
+    time: Instant
+    good: bool = True
+    retained: bool = False
+    """A broker kept it, for who knows how long."""
+
+
+@dataclass(frozen=True)
+class Ack:
+    asset: str
+    setpoint_id: str
+    accepted: bool
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class LimitWithdrawn:
+    id: str
+
+
+@dataclass(frozen=True)
+class Prices:
+    unit: str
+    series: Series
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A user's own, of an input that varies in time."""
+
+    asset: str
+    input: str
+    unit: str
+    series: Series
+
+
+@dataclass(frozen=True)
+class Notification:
+    """A JSON document on one of an asset's own topics, such as "reserve/call". The asset checks it."""
+
+    topic: str
+    body: Any
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A message that a driver could not understand, with where it came from and why."""
+
+    source: str
+    cause: str
+
+
+@dataclass(frozen=True)
+class Presence:
+    """A copy of the service says that it is there."""
+
+    instance: str
+    established: bool
+
+
+@dataclass(frozen=True)
+class Lost:
+    """A signal is known to be stale, as when its gateway has died."""
+
+    asset: str
+    signal: str
+
+
+@dataclass(frozen=True)
+class LimitsInForce:
+    """Withdraws each limit whose id has this prefix and is not listed, also one from before a restart."""
+
+    prefix: str
+    ids: frozenset[str]
+
+
+Inbound: TypeAlias = (
+    Lost
+    | LimitsInForce
+    | Presence
+    | Reading
+    | Ack
+    | Limit
+    | LimitWithdrawn
+    | Prices
+    | Forecast
+    | Notification
+    | Unreadable
+)
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    id: str
+    asset: str
+    plan: int
+    valid_from: Instant
+    valid_until: Instant
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Report:
+    """A JSON document for people or the utility."""
+
+    subject: Literal[
+        "plan",
+        "alarms",
+        "status",
+        "ldc/response",
+        "ldc/forecast",
+        "ldc/usage",
+        "reserve/offers",
+        "reserve/response",
+        "override/response",
+        "presence",
+    ]
+    body: dict[str, Any]
+
+
+Outbound: TypeAlias = Setpoint | Report

@@ -1,0 +1,1 @@
+"""Turns each family of file formats into a table."""

@@ -1,0 +1,1 @@
+"""Runs the controller on the wall clock, as a long-lived process."""

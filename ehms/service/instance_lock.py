@@ -1,0 +1,57 @@
+"""Keeps two copies of the service from commanding one plant, even if each has a history of its own."""
+
+import secrets
+import time
+from collections.abc import Mapping
+
+from ehms.control.inputs.inbox import Inbox
+from ehms.errors import NoResultError
+from ehms.plugin.driver import Driver, Relay
+from ehms.plugin.messages import STANDING, Outbound, Report
+
+_EVERY, _LISTENING = 1.0, 3.0
+
+
+class Sentry:
+    """Each copy says every second that it is there. A newcomer listens before it does anything else."""
+
+    def __init__(self, inbox: Inbox) -> None:
+        self.inbox, self.instance, self.established = inbox, secrets.token_hex(8), False
+        self._said = time.monotonic()
+        self._listening_since: float | None = None
+
+    def watch(self, drivers: Mapping[str, Driver]) -> None:
+        """Raises if this copy must give way."""
+        now, hearing = time.monotonic(), [driver for driver in drivers.values() if driver.hears_rivals]
+        while self.inbox.rivals:
+            rival = self.inbox.rivals.popleft()
+            if (rival.established, rival.instance) > (self.established, self.instance):
+                raise NoResultError("another copy of the service runs for this site; this one stops")
+        if not all(driver.connected for driver in hearing):
+            self._listening_since = None
+        elif self._listening_since is None:
+            self._listening_since = now
+        self.established |= not hearing or now - (self._listening_since or now) >= _LISTENING
+        if now - self._said >= _EVERY / 2:
+            self._said = now
+            for driver in hearing:
+                driver.send(Report("presence", {"instance": self.instance, "established": self.established}))
+
+
+class Gated(Relay):
+    """A driver that sends nothing until the sentry has heard no rival."""
+
+    def __init__(self, driver: Driver, sentry: Sentry) -> None:
+        super().__init__(driver)
+        self.sentry = sentry
+        self._kept: dict[str, Report] = {}
+
+    def catch_up(self) -> None:
+        while self._kept and self.sentry.established:
+            self.driver.send(self._kept.pop(next(iter(self._kept))))
+
+    def send(self, message: Outbound) -> bool:
+        self.catch_up()
+        if not self.sentry.established and isinstance(message, Report) and message.subject in STANDING:
+            self._kept[message.subject] = message
+        return self.sentry.established and self.driver.send(message)

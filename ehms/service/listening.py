@@ -1,0 +1,45 @@
+"""Listens to the plant for a while, and sends nothing."""
+
+import time
+from dataclasses import dataclass, field
+
+from ehms.control.inputs.inbox import Inbox
+from ehms.control.links import make_drivers
+from ehms.plugin.messages import Key, Reading, Unreadable
+from ehms.site.site import Site
+
+# So that signals that are not required have a moment to come too.
+_LINGER = 1.0
+
+
+@dataclass
+class Heard:
+    readings: dict[Key, Reading] = field(default_factory=dict)
+    links: dict[str, bool] = field(default_factory=dict)
+    faults: dict[str, None] = field(default_factory=dict)
+
+
+def listen(site: Site, seconds: float) -> Heard:
+    """Until every required signal has a good value, or the time is up."""
+    inbox, heard, signals, end = Inbox(), Heard(), site.signals(), time.monotonic() + seconds
+    drivers = make_drivers(site, time.time, inbox.deliver, listens_only=True).values()
+    try:
+        while time.monotonic() < end:
+            for driver in drivers:
+                driver.start()
+            time.sleep(0.2)
+            for message in inbox.drain():
+                if isinstance(message, Unreadable):
+                    heard.faults[f"{message.source}: {message.cause}"] = None
+                elif isinstance(message, Reading) and (message.asset, message.signal) in signals:
+                    heard.readings[message.asset, message.signal] = message
+                elif isinstance(message, Reading):
+                    heard.faults[f"the site has no signal '{message.asset}/{message.signal}'"] = None
+            heard.links = {driver.peer: driver.connected for driver in drivers}
+            good = {key for key, reading in heard.readings.items() if reading.good}
+            if all(heard.links.values()) and all(key in good for key, own in signals.items() if own.required):
+                end = min(end, time.monotonic() + _LINGER)
+    finally:
+        for driver in drivers:
+            driver.stop()
+    return heard

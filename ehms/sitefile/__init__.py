@@ -1,0 +1,1 @@
+"""The site file: its YAML, its top-level keys and their validation."""
