@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from ehms.series.clock import HOUR, iso, parse_time
 from ehms.series.files import Hints, read_series
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.loading import load_site
 
 GERMANY = ("prices/smard_de_2024_hour.csv", "Deutschland/Luxemburg")
@@ -51,7 +51,10 @@ def write_prices(data: Path, file: str, day: str, site: str, folder: Path) -> Pa
         series = read_series(data / "days" / file, None).series
         first = float(series.starts[0])
     zone = load_site(site).zone
-    values, start = series.resample(Grid.covering(first, HOUR, 72 * HOUR, zone))[0], parse_time(START, zone)
+    values, start = (
+        series.resample(TimeGrid.covering(first, HOUR, 72 * HOUR, zone))[0],
+        parse_time(START, zone),
+    )
     path = folder / f"{Path(site).stem}-{day}.csv"
     path.write_text(
         "time,price\n" + "".join(f"{iso(start + n * HOUR, zone)},{v}\n" for n, v in enumerate(values))

@@ -91,9 +91,9 @@ class FaultRun(Driver):
         return self.plant.time + self._error("clock")
 
     def _boot(self) -> None:
-        patience, database.BUSY_TIMEOUT_SECONDS = database.BUSY_TIMEOUT_SECONDS, 0.001
+        time_budget, database.BUSY_TIMEOUT_SECONDS = database.BUSY_TIMEOUT_SECONDS, 0.001
         self.history, self.inbox = History.open(str(self.path), self.site.name), Inbox()
-        database.BUSY_TIMEOUT_SECONDS = patience
+        database.BUSY_TIMEOUT_SECONDS = time_budget
         self.controller = Controller(
             self.site,
             self.history,

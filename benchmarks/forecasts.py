@@ -12,7 +12,7 @@ import numpy as np
 from ehms.series.clock import DAY, floor_to
 from ehms.series.files import Hints, read_series
 from ehms.series.forecast import QUARTER, forecast, wall_seconds
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 
 SERIES = {
@@ -31,7 +31,7 @@ def errors(folder: Path, name: str) -> dict[str, tuple[float, float]]:
     series = read_series(folder / file, zone, Hints(column)).series
     rows: list[Array] = []
     for noon in np.arange(floor_to(series.starts[0], DAY, zone) + 8.5 * DAY, series.ends[-1] - DAY, DAY):
-        grid = Grid.covering(floor_to(noon, DAY, zone), QUARTER, DAY, zone)
+        grid = TimeGrid.covering(floor_to(noon, DAY, zone), QUARTER, DAY, zone)
         past = series.until(grid.start)
         week_ago = grid.starts - 7 * DAY
         week_ago += wall_seconds(grid.starts, zone) - wall_seconds(week_ago, zone) - 7 * DAY

@@ -18,7 +18,7 @@ from typing import Any
 from benchmarks.cases import START
 from benchmarks.peers.memory import peak_megabytes
 from ehms.series.clock import HOUR, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.loading import PriceFile, load_site
 from ehms.site.site import Site
 
@@ -38,7 +38,7 @@ def plan(name: str, changes: list[str], prices: str | None, **options: float) ->
     from ehms.planning.verify import verify
 
     site, start = _site(name, changes, prices)
-    snapshot = site.snapshot(Grid.covering(start, site.control.step, site.control.horizon, site.zone))
+    snapshot = site.snapshot(TimeGrid.covering(start, site.control.step, site.control.horizon, site.zone))
     try:
         made = make_plan(site, snapshot, replace(Options.of(site.control), **options))  # type: ignore[arg-type]
     except NoResultError:

@@ -14,7 +14,7 @@ from ehms.errors import InputError
 from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.series.clock import floor_to, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import File
 from ehms.site import loading
@@ -49,7 +49,7 @@ def plan(site: Site, start: str | date | None = None, *, prices: Any = None, uni
         site = site.with_prices(File(Path("prices"), site.zone, inner, unit, _series=series))
     given = parse_time(start if isinstance(start, datetime) else str(start), site.zone) if start else None
     begin = site.first_moment(given, prices is not None, floor_to(time.time(), control.step, site.zone))
-    grid = Grid.covering(begin, control.step, control.horizon, site.zone)
+    grid = TimeGrid.covering(begin, control.step, control.horizon, site.zone)
     return make_plan(site, site.snapshot(grid), Options.of(control))
 
 

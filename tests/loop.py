@@ -160,7 +160,11 @@ class Loop:
         """Each rule that the plant broke and each soft limit that it missed."""
         run = self.judge(*limits)
         broken = [f"{violation.asset}: {violation.rule}" for violation in run.violations]
-        return broken + [miss.wish.key for miss in run.misses if miss.wish.rank != Rank.OUTLOOK]
+        return broken + [
+            shortfall.constraint.key
+            for shortfall in run.shortfalls
+            if shortfall.constraint.rank != Rank.OUTLOOK
+        ]
 
     def did(self, asset, signal="rate", each=HOUR):
         """The mean of what the plant really did, in each period since the start."""

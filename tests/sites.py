@@ -13,7 +13,7 @@ from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR, parse_time
 from ehms.series.expectation import Knowledge
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.loading import build_site
 from ehms.sitefile.document import Document
@@ -43,7 +43,7 @@ def tiny_site(text="", *overrides, folder=None):
 def snapshot_of(site, prices, start=MONDAY, **fields):
     """Over as many hours as there are prices, which are per kWh. `fields` replace the snapshot's."""
     series = Series.of([(start + i * HOUR, start + (i + 1) * HOUR, price) for i, price in enumerate(prices)])
-    grid = Grid.covering(start, site.control.step, len(prices) * HOUR, site.zone)
+    grid = TimeGrid.covering(start, site.control.step, len(prices) * HOUR, site.zone)
     return replace(site.snapshot(grid, knowledge={("tariff.energy", "price"): Knowledge(series)}), **fields)
 
 

@@ -57,7 +57,7 @@ def print_results(results: Sequence[Result], report: Path) -> None:
         print("\n{case}: {from} to {to}, {cycles} plans".format(**summary))
         if len(results) == 1:
             print()
-            print_bills(summary, {name: TITLES[name] for name in result.ledgers})
+            print_bills(summary, {name: TITLES[name] for name in result.results})
         if (summary["share_of_foresight"] or 0) > 0:
             print(f"Won      {summary['share_of_foresight']:.1%} of what perfect foresight saves")
         print_verdict(summary)

@@ -29,7 +29,7 @@ from ehms.cli.options import (
 from ehms.errors import InputError
 
 if TYPE_CHECKING:
-    from ehms.service.status_view import Window
+    from ehms.service.status_view import StatusView
     from ehms.simulation.demo import Progress
     from ehms.site.site import Site
 
@@ -77,7 +77,7 @@ def demo(
     from ehms.planning.worker import Worker
     from ehms.series.calendar import wall_clock
     from ehms.series.clock import HOUR, floor_to, local
-    from ehms.service.status_view import Window
+    from ehms.service.status_view import StatusView
     from ehms.simulation.broker import embedded_broker
     from ehms.simulation.demo import run_demo
     from ehms.simulation.plant import Plant
@@ -105,32 +105,34 @@ def demo(
             raise InputError(f"--history {history}: it holds a record already; name a new file")
         span = (begin, begin + math.ceil(hours * HOUR / step - 1e-9) * step)
         plant = Plant(site, begin, forecast_error=forecast_error)
-        window = Window()
-        address = None if no_web else _serve(site, window, stack)
+        status_view = StatusView()
+        address = None if no_web else _serve(site, status_view, stack)
         with ExitStack() as shown:
             display = _Display(site, address, shown)
-            result = run_demo(site, records, worker.plan, span, pace, display.show, plant, window)
+            result = run_demo(site, records, worker.plan, span, pace, display.show, plant, status_view)
         report = summarise(site, result)
         if as_json:
             print_json(report)
             return
         print_summary(report)
-        if time.monotonic() - window.watched < _UNWATCHED:
+        if time.monotonic() - status_view.watched < _UNWATCHED:
             print(
                 "\nThe plant has stopped. The console stays until you close it, or press Ctrl-C.", flush=True
             )
         with suppress(KeyboardInterrupt):
-            while time.monotonic() - window.watched < _UNWATCHED:
-                window.serve_until(result.controller, time.monotonic() + 1)
+            while time.monotonic() - status_view.watched < _UNWATCHED:
+                status_view.serve_until(result.controller, time.monotonic() + 1)
 
 
-def _serve(site: "Site", window: "Window", stack: ExitStack) -> str | None:
+def _serve(site: "Site", status_view: "StatusView", stack: ExitStack) -> str | None:
     """On the loopback, with a token of its own, and on any port if the site's is taken."""
     from ehms.sitefile.operation import WebSpec
     from ehms.web.server import serving
 
     token = secrets.token_urlsafe(12)
-    address = stack.enter_context(serving(window, WebSpec(port=site.spec.web.port), token, any_port=True))
+    address = stack.enter_context(
+        serving(status_view, WebSpec(port=site.spec.web.port), token, any_port=True)
+    )
     return address and f"{address}#token={token}"
 
 

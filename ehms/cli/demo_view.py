@@ -4,7 +4,7 @@ from typing import Any
 
 from ehms.cli.outcome_view import print_bills, print_verdict
 from ehms.domain.limit import Limit
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.series.clock import iso
 from ehms.simulation.demo import DemoResult
 from ehms.simulation.outcome import metered_kw, totals, verdict
@@ -12,7 +12,7 @@ from ehms.site.site import Site
 from ehms.units import figure
 
 
-def _limit(site: Site, run: Ledger, limit: Limit) -> dict[str, Any]:
+def _limit(site: Site, run: SimulationResult, limit: Limit) -> dict[str, Any]:
     peak_kw = float(metered_kw(site, run)[run.grid.hours_within(limit.start, limit.end) > 0].max(initial=0))
     return {
         "start": iso(limit.start, site.zone),

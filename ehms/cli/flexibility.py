@@ -63,7 +63,7 @@ def efdm(
     from ehms.planning.options import Options
     from ehms.planning.worker import Worker
     from ehms.series.clock import find_zone, iso, parse_time
-    from ehms.series.grid import Grid
+    from ehms.series.grid import TimeGrid
     from ehms.series.sources import File
     from ehms.text import read_text
 
@@ -86,18 +86,20 @@ def efdm(
     }
     with Worker() as worker:
         site = _site(space, markets, flags, overrides or [])
-        snapshot = site.snapshot(Grid.covering(begin, site.control.step, site.control.horizon, zone))
+        snapshot = site.snapshot(TimeGrid.covering(begin, site.control.step, site.control.horizon, zone))
         if snapshot.filled:
             raise InputError(
                 "--prices: some of the horizon has no price; give --start or a shorter --horizon"
             )
         plan = worker.plan(site, snapshot, Options.of(site.control))
     if plan.shortfalls:
-        raise NoResultError("\n".join(f"no measures honour the document: {miss}" for miss in plan.shortfalls))
-    ledger, notes = site.replay(snapshot, plan.setpoints()), list(space.notes)
+        raise NoResultError(
+            "\n".join(f"no measures honour the document: {shortfall}" for shortfall in plan.shortfalls)
+        )
+    result, notes = site.simulate(snapshot, plan.setpoints()), list(space.notes)
     found = []
     for load in space.loads.values():
-        found += (own := measures(load, cast(FlexibleLoad, site.assets[load.name]), ledger))
+        found += (own := measures(load, cast(FlexibleLoad, site.assets[load.name]), result))
         if own and load.confirm_by is not None:
             notes.append(f"{load.name} must be ordered by {iso(load.confirm_by, zone)}")
     written = package(found, -plan.cost, datetime.now(UTC)) if found else None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ehms.cli.console import print_table
-from ehms.planning.plan import Shortfall
+from ehms.planning.plan import PlannedShortfall
 from ehms.units import figure
 from ehms.web.reports import bills
 
@@ -27,6 +27,6 @@ def print_verdict(summary: dict[str, Any]) -> None:
     if not summary["violations"]:
         print("Rules    none broken")
     for shortfall in summary["shortfalls"][:_MOST_SHORTFALLS]:
-        print(f"MISSED   {Shortfall(**shortfall)}")
+        print(f"MISSED   {PlannedShortfall(**shortfall)}")
     if more := summary["shortfalls"][_MOST_SHORTFALLS:]:
         print(f"MISSED   and {len(more)} more")

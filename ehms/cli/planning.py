@@ -65,7 +65,7 @@ def plan(
     from ehms.planning.plan import Explanation, Plan
     from ehms.planning.worker import Worker
     from ehms.series.clock import floor_to
-    from ehms.series.grid import Grid
+    from ehms.series.grid import TimeGrid
     from ehms.site.warnings import warnings
     from ehms.text import write_text
 
@@ -93,7 +93,7 @@ def plan(
         refuse_to_overwrite("--html", html, site)
         for warning in warnings(site, begin):
             print(f"warning: {warning}", file=sys.stderr)
-        snapshot = site.snapshot(Grid.covering(begin, control.step, control.horizon, site.zone))
+        snapshot = site.snapshot(TimeGrid.covering(begin, control.step, control.horizon, site.zone))
 
         def explained(missing: Plan | None) -> list[Explanation]:
             with suppress(NoResultError):  # the shortfalls stand without it

@@ -49,7 +49,7 @@ def run(
     from ehms.cli.logs import log_to_stderr
     from ehms.history.database import HistoryError
     from ehms.service.runner import Service
-    from ehms.service.status_view import Window
+    from ehms.service.status_view import StatusView
 
     flags = {"control.mode": ("--mode", mode), **broker_flags(broker), **history_flag(history)}
     load = partial(
@@ -60,15 +60,15 @@ def run(
         prices,
         file_hints(column, where, timezone, stamps, date_order, sheet),
     )
-    site, window = load(), Window()
+    site, status_view = load(), StatusView()
     log_to_stderr(site.name, log_format == "json")
-    service, web = Service(site, load, window), site.spec.web
+    service, web = Service(site, load, status_view), site.spec.web
     with ExitStack() as stack:
         if not no_web:
             from ehms.web.server import serving
 
             if address := stack.enter_context(
-                serving(window, web, web.token.reveal(site.folder) if web.token else None)
+                serving(status_view, web, web.token.reveal(site.folder) if web.token else None)
             ):
                 logging.getLogger(__name__).info("the console is at %s", address)
         try:

@@ -10,7 +10,7 @@ from typing import Any
 from ehms.assets.meter.physics import METER
 from ehms.control.cycle import Cycle, Planner
 from ehms.control.deviation import deviation
-from ehms.control.dispatch.availability import Authority
+from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.dispatcher import Dispatcher
 from ehms.control.dispatch.fallback import Adopted, Commander
 from ehms.control.inputs.estimator import Estimator
@@ -18,7 +18,7 @@ from ehms.control.inputs.forecaster import Forecaster
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.inputs.intake import Intake
 from ehms.control.inputs.summaries import Summaries, money_flows
-from ehms.control.look_ahead import Lookout
+from ehms.control.look_ahead import LookAhead
 from ehms.control.operator import conditions
 from ehms.control.operator.alarms import Alarms
 from ehms.control.operator.overrides import Overrides
@@ -35,7 +35,7 @@ from ehms.plugin.driver import Driver
 from ehms.plugin.messages import Outbound, Report
 from ehms.series.clock import Instant, floor_to, iso
 from ehms.series.forecast import QUARTER
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
 
 log = logging.getLogger(__name__)
@@ -83,8 +83,8 @@ class Controller:
         self.intake = Intake(
             record, self.estimator, self.dispatcher, self.overrides, self.alarms, self.forecaster
         )
-        self.authority = Authority(self.estimator, self.dispatcher, self.overrides)
-        self.commander = Commander(self.authority, self.request)
+        self.availability = Availability(self.estimator, self.dispatcher, self.overrides)
+        self.commander = Commander(self.availability, self.request)
         self.cycles = self.failed_cycles = 0
         self.last: Cycle | None = None
         self.explanations: list[Explanation] = []
@@ -125,7 +125,7 @@ class Controller:
             self._slot = slot
             self.request(SCHEDULE)
         self.take_in(now)
-        for reason in self.authority.update(now):
+        for reason in self.availability.update(now):
             self._woken = now if reason == "signals are back" else self._woken
             self.request(reason)
         connected = {name for name, driver in self.drivers.items() if driver.connected}
@@ -162,7 +162,7 @@ class Controller:
     def snapshot(self, urgency: Urgency = Urgency.HURRIED) -> Snapshot:
         """What a plan made now would start from."""
         now, control = self.estimator.time, self.site.control
-        grid = Grid.covering(now, control.step, control.horizon, self.site.zone)
+        grid = TimeGrid.covering(now, control.step, control.horizon, self.site.zone)
         states = self.estimator.present(self.dispatcher.in_force(now, within=control.lateness))
         snapshot = replace(
             self.site.snapshot(
@@ -173,20 +173,20 @@ class Controller:
                 self.estimator.known(),
             ),
             previous=self.plan.setpoints_on(grid) if self.plan else {},
-            overrides=self.authority.holds(grid.end),
+            overrides=self.availability.holds(grid.end),
             margin=control.margin,
         )
-        return Lookout(self.estimator).adding(snapshot, self.plan, urgency)
+        return LookAhead(self.estimator).adding(snapshot, self.plan, urgency)
 
     def begin(self) -> Cycle | None:
         """Freeze the inputs of the next cycle, if one is wanted and none is running. Call it after a tick."""
         now = self.estimator.time
-        if self._running or not self._reasons or (self.authority.missing and self._settling(now)):
+        if self._running or not self._reasons or (self.availability.missing and self._settling(now)):
             return None
         has_plan = self.plan is not None and self.plan.grid.index(now) is not None
         urgency = Urgency.of(self._reasons) if has_plan else Urgency.THOROUGH
         options = Options.of(self.site.control, urgency.value)
-        blind = self.authority.blind or not self.commander.commands
+        blind = self.availability.blind or not self.commander.commands
         self._running = Cycle(
             now, self._reasons, self.site, self.snapshot(urgency), options, self.estimator.known(), blind
         )
@@ -217,14 +217,14 @@ class Controller:
                 commander.failure = "planning takes longer than a step; lower control.time_limit"
         else:
             commander.adopted = Adopted(number, plan, cycle.snapshot.overrides)
-            commander.fit_to_send = not (cycle.blind or self.authority.blind)
+            commander.fit_to_send = not (cycle.blind or self.availability.blind)
             missed = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
             self.explanations = [own for own in self.explanations if (own.name, own.rank) in missed]
             was_cut_short = (
-                plan.seconds > cycle.options.patience
-                and plan.outlook.open_gap > cycle.snapshot.outlook.open_gap
+                plan.seconds > cycle.options.time_budget
+                and plan.outlook.open_gap > cycle.snapshot.terminal_targets.open_gap
             )
-            if was_cut_short and cycle.options.patience < self.site.control.improve_for:
+            if was_cut_short and cycle.options.time_budget < self.site.control.improve_for:
                 self.request(SECOND_LOOK)
             self._send(Report("plan", {"id": number, "mode": self._mode, **document}))
             log.info(
@@ -284,7 +284,7 @@ class Controller:
             return
         # A fault that stays must not hog the solver.
         rested = now - last.time >= max(control.every / 5, control.lateness)
-        spared = self.authority.troubles.keys() | self.overrides.out_of_service()
+        spared = self.availability.troubles.keys() | self.overrides.out_of_service()
         known = {key: value for key, value in self.estimator.known().items() if key[0] not in spared}
         if rested and (found := deviation(self.site, plan, now, known, last.known)):
             self.request(found)
@@ -309,7 +309,7 @@ class Controller:
             utility.forget_past(now)
         for answer in self.intake.answers():
             self._send(answer)
-        if not (self._settling(now) and (self.authority.missing or not self.last)):
+        if not (self._settling(now) and (self.availability.missing or not self.last)):
             self.alarms.update(now, self._conditions(now, is_planning))
         self._report("alarms", now, {"alarms": self.alarms.to_json(self.site.zone)})
         self.status = self._status(now)
@@ -328,12 +328,12 @@ class Controller:
         }
 
     def _status(self, now: Instant) -> dict[str, Any]:
-        troubles = {} if self.authority.blind else self.authority.troubles
+        troubles = {} if self.availability.blind else self.availability.troubles
         return {
             "state": "running",
             "site": self.site.name,
             "mode": self._mode,
-            "ladder": str(self.commander.rung(now)),
+            "ladder": str(self.commander.fallback_level(now)),
             "plan": self.number or None,
             "plan_in_force": self.commander.in_force(now) is not None,
             "held": {name: trouble.cause for name, trouble in troubles.items()},

@@ -8,10 +8,10 @@ from ehms.assets.meter.physics import METER
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Urgency
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.terminal_targets import Outlook
+from ehms.domain.terminal_targets import TerminalTargets
 from ehms.planning.plan import Plan
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.tariff.demand.physics import DemandState
 from ehms.tariff.energy.physics import ENERGY
 
@@ -23,7 +23,7 @@ _RENEWED = 4 * HOUR
 _SEARCHES_EVERY = 4
 
 
-class Lookout:
+class LookAhead:
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.site = estimator, estimator.site
         self.charges = self.site.demand_charges
@@ -32,20 +32,25 @@ class Lookout:
 
     def adding(self, snapshot: Snapshot, plan: Plan | None, urgency: Urgency) -> Snapshot:
         """With the outlook of the plan in force, and what is needed to renew it if there is time."""
-        now, outlook = snapshot.grid.start, plan.outlook if plan else Outlook()
+        now, terminal_targets = snapshot.grid.start, plan.outlook if plan else TerminalTargets()
         today, at_leisure = floor_to(now, DAY, self.site.zone), urgency is not Urgency.HURRIED
         has_news = urgency is Urgency.THOROUGH
-        new_day = at_leisure and outlook.sampled != today
-        is_old = new_day or has_news or not outlook.times or now >= outlook.times[0] - self.step + _RENEWED
+        new_day = at_leisure and terminal_targets.sampled != today
+        is_old = (
+            new_day
+            or has_news
+            or not terminal_targets.times
+            or now >= terminal_targets.times[0] - self.step + _RENEWED
+        )
         searches = has_news or (at_leisure and now // self.site.control.every % _SEARCHES_EVERY == 0)
-        outlook = outlook.but(
+        terminal_targets = terminal_targets.but(
             peak_aims_kw=self._aims(snapshot, plan, new_day) if plan else {},
-            sampled=today if new_day else outlook.sampled,
-            open_gap=0.0 if searches else outlook.open_gap,
+            sampled=today if new_day else terminal_targets.sampled,
+            open_gap=0.0 if searches else terminal_targets.open_gap,
         )
         return replace(
             snapshot,
-            outlook=outlook,
+            terminal_targets=terminal_targets,
             typical_day=self._typical_day(snapshot, today) if new_day else None,
             next_days=self._next_days(snapshot) if at_leisure and is_old else None,
         )
@@ -66,7 +71,9 @@ class Lookout:
         site, control = self.site, self.site.control
         if self.is_exact or not control.look_beyond:
             return None
-        grid = Grid.covering(snapshot.grid.start, self.step, control.horizon + control.look_beyond, site.zone)
+        grid = TimeGrid.covering(
+            snapshot.grid.start, self.step, control.horizon + control.look_beyond, site.zone
+        )
         days = site.snapshot(
             grid, snapshot.states, snapshot.limits, self.estimator.knowledge, self.estimator.known()
         )
@@ -77,7 +84,7 @@ class Lookout:
         periods = {own.name: own.billing.periods(now, now) for own in self.charges}
         if max((period.end for period in periods.values()), default=now) - now <= site.control.horizon:
             return None
-        grid = Grid.covering(today, self.step, DAY * max(site.control.horizon // DAY, 1), site.zone)
+        grid = TimeGrid.covering(today, self.step, DAY * max(site.control.horizon // DAY, 1), site.zone)
         # It starts and ends as the site file says, like any day to come, and with no peak paid for.
         states = {
             name: DemandState(period=period.start).model_dump(mode="json") for name, period in periods.items()
@@ -88,11 +95,11 @@ class Lookout:
             sample.series[ENERGY]["price"] = typical
         return replace(sample, margin=snapshot.margin, is_typical=True)
 
-    def _typical_prices(self, grid: Grid) -> Array | None:
+    def _typical_prices(self, grid: TimeGrid) -> Array | None:
         """The mean of each day's dearest step, second dearest and so on. A plain mean would be too smooth."""
         days = []
         for shift in DAY * np.arange(_DAYS):
-            day = self.site.snapshot(Grid(grid.edges - shift), knowledge=self.estimator.knowledge)
+            day = self.site.snapshot(TimeGrid(grid.edges - shift), knowledge=self.estimator.knowledge)
             if f"{ENERGY}/price" not in day.filled:
                 days.append(day.series[ENERGY]["price"])
         if not days:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.series.grid import Array
 
 
@@ -18,8 +18,8 @@ class Mode(Enum):
 
 
 @dataclass
-class Guide:
-    around: Ledger
+class LinearisationPoint:
+    around: SimulationResult
     """The last round's plan as the physics played it, or a first guess."""
     pays_to_consume: Array
     """The steps in which drawing more power may cost nothing, or less."""
@@ -28,5 +28,5 @@ class Guide:
     roughness: float = 1.0
     """By which the error that a curve's pieces may have is multiplied."""
     round: int = 0
-    lessons: dict[str, Any] = field(default_factory=dict)
+    refinements: dict[str, Any] = field(default_factory=dict)
     """Per asset, what it has learned in earlier rounds of this plan."""

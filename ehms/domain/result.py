@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from ehms.domain.snapshot import Setpoints, Snapshot, States
-from ehms.domain.soft_constraint import Wish
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.domain.task import Task
 from ehms.series.calendar import Span
 from ehms.series.clock import Instant
@@ -32,10 +32,10 @@ class Violation:
 
 
 @dataclass(frozen=True)
-class Miss:
+class Shortfall:
     """A soft limit that is missed, by at most `amount`, without a break from start to end."""
 
-    wish: Wish
+    constraint: SoftConstraint
     amount: float
     start: Instant
     end: Instant
@@ -47,7 +47,7 @@ def runs(flags: Array) -> list[tuple[int, int]]:
     return list(zip(changes[::2].tolist(), changes[1::2].tolist(), strict=True))
 
 
-class Ledger:
+class SimulationResult:
     def __init__(self, snapshot: Snapshot, setpoints: Setpoints) -> None:
         self.snapshot = snapshot
         self.grid = snapshot.grid
@@ -60,7 +60,7 @@ class Ledger:
         self.removed: dict[str, Array] = defaultdict(self.zeros)
         self.arriving: dict[str, float] = defaultdict(float)
         """Per resource, what work in progress will add whether or not there is room."""
-        self.room: dict[str, Array] = {}
+        self.headroom: dict[str, Array] = {}
         """Per asset, the kW by which it could turn down."""
         self.tasks: list[Task] = []
         self.power: dict[str, Array] = {}
@@ -82,8 +82,8 @@ class Ledger:
         """The part of their sum that buys something for the time beyond the grid."""
         self.states: States = {}
         self.violations: list[Violation] = []
-        self.misses: list[Miss] = []
-        self.missed_in_all: dict[Wish, float] = defaultdict(float)
+        self.shortfalls: list[Shortfall] = []
+        self.shortfall_totals: dict[SoftConstraint, float] = defaultdict(float)
 
     def zeros(self) -> Array:
         return np.zeros(len(self.grid))
@@ -111,15 +111,15 @@ class Ledger:
         if not any((known.asset, known.rule) == (asset, rule) for known in self.violations):
             self.violations.append(Violation(asset, rule, float(self.grid.starts[step]), blocking))
 
-    def miss(self, wish: Wish, amounts: Array) -> None:
+    def shortfall(self, constraint: SoftConstraint, amounts: Array) -> None:
         """Note by how much a soft limit is missed in each step."""
-        self.missed_in_all[wish] += float(np.nansum(np.maximum(amounts, 0) * self.grid.hours))
-        for first, after in runs(amounts > RELATIVE_TOLERANCE * wish.scale):
+        self.shortfall_totals[constraint] += float(np.nansum(np.maximum(amounts, 0) * self.grid.hours))
+        for first, after in runs(amounts > RELATIVE_TOLERANCE * constraint.scale):
             start, end = self.grid.edges[[first, after]].tolist()
-            self.misses.append(Miss(wish, float(amounts[first:after].max()), start, end))
+            self.shortfalls.append(Shortfall(constraint, float(amounts[first:after].max()), start, end))
 
-    def miss_once(self, wish: Wish, amount: float, span: Span) -> None:
+    def shortfall_once(self, constraint: SoftConstraint, amount: float, span: Span) -> None:
         """Note by how much a soft limit on a total is missed."""
-        self.missed_in_all[wish] += max(amount, 0)
-        if amount > RELATIVE_TOLERANCE * wish.scale:
-            self.misses.append(Miss(wish, amount, *span))
+        self.shortfall_totals[constraint] += max(amount, 0)
+        if amount > RELATIVE_TOLERANCE * constraint.scale:
+            self.shortfalls.append(Shortfall(constraint, amount, *span))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ehms.domain.limit import Limit
 from ehms.domain.override import Override
-from ehms.domain.terminal_targets import Outlook
-from ehms.series.grid import Array, Grid
+from ehms.domain.terminal_targets import TerminalTargets
+from ehms.series.grid import Array, TimeGrid
 
 Setpoints: TypeAlias = dict[str, dict[str, Array]]
 States: TypeAlias = dict[str, dict[str, Any]]
@@ -16,7 +16,7 @@ States: TypeAlias = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    grid: Grid
+    grid: TimeGrid
     states: States = field(default_factory=dict)
     """Each asset's state at the grid's start. One that is absent is as the site file gives it."""
     series: dict[str, dict[str, Array]] = field(default_factory=dict)
@@ -36,7 +36,7 @@ class Snapshot:
     """The grid is a slice of a longer run, so rules for the horizon's end do not apply."""
     billed: tuple[float, float] | None = None
     """The span of the bill that the grid is part of. A period's charges count for its share in that."""
-    outlook: Outlook = field(default_factory=Outlook)
+    terminal_targets: TerminalTargets = field(default_factory=TerminalTargets)
     typical_day: "Snapshot | None" = None
     next_days: "Snapshot | None" = None
     """If these are given, the outlook is worked out afresh from them."""
@@ -68,7 +68,7 @@ class Snapshot:
             "overrides": [asdict(override) for override in self.overrides],
             "closing": self.closing,
             "open_ended": self.open_ended,
-            "outlook": self.outlook.model_dump(),
+            "outlook": self.terminal_targets.model_dump(),
             "typical_day": self.typical_day and self.typical_day.to_json(),
             "next_days": self.next_days and self.next_days.to_json(),
             "is_typical": self.is_typical,
@@ -78,13 +78,13 @@ class Snapshot:
     def from_json(cls, document: dict[str, Any]) -> "Snapshot":
         fields = dict(document)
         fields.update(
-            grid=Grid(np.array(fields.pop("edges"))),
+            grid=TimeGrid(np.array(fields.pop("edges"))),
             series=to_arrays(document["series"]),
             filled={key: np.array(steps) for key, steps in document["filled"].items()},
             limits=tuple(Limit(**limit) for limit in document["limits"]),
             overrides=tuple(Override(**override) for override in document.get("overrides", ())),
             previous=to_arrays(document["previous"]),
-            outlook=Outlook(**document.get("outlook", {})),
+            terminal_targets=TerminalTargets(**fields.pop("outlook", {})),
             **{
                 key: cls.from_json(document[key]) for key in ("typical_day", "next_days") if document.get(key)
             },

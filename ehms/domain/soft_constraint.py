@@ -17,7 +17,7 @@ class Rank(StrEnum):
 
 
 @dataclass(frozen=True)
-class Wish:
+class SoftConstraint:
     """One soft limit. Physics and formulation name it alike, so that their misses can be compared."""
 
     asset: str

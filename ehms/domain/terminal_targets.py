@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict
 from ehms.series.clock import Instant
 
 
-class Outlook(BaseModel):
+class TerminalTargets(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     peak_aims_kw: dict[str, float] = {}
@@ -22,7 +22,7 @@ class Outlook(BaseModel):
     open_gap: float = 0.0
     """The gap to the relaxation that a search could not close, and the next need not."""
 
-    def but(self, **changes: object) -> "Outlook":
+    def but(self, **changes: object) -> "TerminalTargets":
         return self.model_copy(update=changes)
 
     def level(self, asset: str, moment: Instant) -> float | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.flexible.physics import FlexibleLoad
-from ehms.domain.result import Ledger, runs
+from ehms.domain.result import SimulationResult, runs
 from ehms.efdm.space import Load
 from ehms.series.clock import Instant, local
 from ehms.series.grid import Array
@@ -31,12 +31,12 @@ class Measure:
     cost: float
 
 
-def measures(load: Load, asset: FlexibleLoad, ledger: Ledger) -> list[Measure]:
-    told, grid, figures, found = ledger.setpoints[asset.name], ledger.grid, asset.figures, list[Measure]()
+def measures(load: Load, asset: FlexibleLoad, result: SimulationResult) -> list[Measure]:
+    told, grid, figures, found = result.setpoints[asset.name], result.grid, asset.figures, list[Measure]()
     for first, after in runs(told["on"] > 0.5):
         steps, kwh = slice(first, after), (told["power"] * grid.hours)[first:after]
         market = figures.markets[round(told["market"][first]) - 1] if figures.markets else None
-        price = ledger.price + (market.premium(ledger.snapshot) if market else 0)
+        price = result.price + (market.premium(result.snapshot) if market else 0)
         cost = (
             asset.switching.start_cost
             + figures.variable_cost * np.abs(kwh).sum()

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.domain.linearisation import Mode
-from ehms.domain.result import Ledger
-from ehms.domain.soft_constraint import Wish
+from ehms.domain.result import SimulationResult
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.feeder.linearise import Linearisation, Response, linearise
 from ehms.feeder.physics import FEEDER, Feeder
 from ehms.plugin.model import Expression, Model, formulate
@@ -22,19 +22,19 @@ _MOST_NEWLY_WATCHED = 3
 
 
 @dataclass
-class _Lessons:
+class _Refinements:
     hopeless: Array
     """Steps whose flow does not converge, whatever is planned."""
-    watched: set[Wish] = field(default_factory=set)
+    watched: set[SoftConstraint] = field(default_factory=set)
     """On a large network only the few limits that may bind get rows."""
-    clearance: dict[Wish, float] = field(default_factory=dict)
+    clearance: dict[SoftConstraint, float] = field(default_factory=dict)
 
 
 class _Linear:
     def __init__(self, feeder: Feeder, model: Model) -> None:
         drawing = {name: feeder.bus_of[name] for name in model.power}
         buses = sorted(set(drawing.values()))
-        self.point: Linearisation = linearise(feeder, model.guide.around, buses)
+        self.point: Linearisation = linearise(feeder, model.linearisation.around, buses)
         self.changes: list[tuple[Response, Expression]] = []
         self.kw, self.kvar = [], []
         for bus in buses:
@@ -58,17 +58,20 @@ class _Linear:
 
 @formulate.register
 def formulate_feeder(feeder: Feeder, model: Model) -> None:
-    if model.guide.mode is Mode.BOUND:
+    if model.linearisation.mode is Mode.BOUND:
         if feeder.billed:  # at negative prices losses earn money; a tenth of the plant's power is beyond any
-            losses = model.variable(0, np.where(model.guide.pays_to_consume, np.inf, 0))
+            losses = model.variable(0, np.where(model.linearisation.pays_to_consume, np.inf, 0))
             model.require(
-                losses <= 0.1 * model.total(list(model.power.values())) + model.guide.around.power[FEEDER]
+                losses
+                <= 0.1 * model.total(list(model.power.values())) + model.linearisation.around.power[FEEDER]
             )
             model.power[FEEDER] = losses
         return
-    lessons = model.guide.lessons.setdefault(FEEDER, _Lessons(np.zeros(len(model.grid), bool)))
+    refinements = model.linearisation.refinements.setdefault(
+        FEEDER, _Refinements(np.zeros(len(model.grid), bool))
+    )
     linear = _Linear(feeder, model)
-    solved = linear.point.solved & ~lessons.hopeless
+    solved = linear.point.solved & ~refinements.hopeless
     _hold_taps_if_in_doubt(feeder, model, solved)
     for name, (voltage, kw_per_pu) in model.voltages.items():
         bus = feeder.bus_of[name]
@@ -79,17 +82,17 @@ def formulate_feeder(feeder: Feeder, model: Model) -> None:
     if feeder.billed:
         model.power[FEEDER] = linear.of(lambda response: response.behind_meter.real)
 
-    def limit(wish: Wish, *excesses: Expression, margin: float = 0.0) -> None:
-        clearance = lessons.clearance.get(wish, _CLEARANCE * wish.scale)
-        slack = model.slack(wish)
+    def limit(constraint: SoftConstraint, *excesses: Expression, margin: float = 0.0) -> None:
+        clearance = refinements.clearance.get(constraint, _CLEARANCE * constraint.scale)
+        slack = model.slack(constraint)
         model.require(*(cp.multiply(solved, excess + clearance) <= slack for excess in excesses))
         if margin := margin * model.snapshot.margin:
-            spare = model.slack(model.margin(wish))
+            spare = model.slack(model.margin(constraint))
             model.require(*(cp.multiply(solved, excess + clearance + margin) <= spare for excess in excesses))
 
-    _limit_voltages(feeder, linear, lessons, limit)
+    _limit_voltages(feeder, linear, refinements, limit)
     loadings = linear.point.base.loading
-    for branch in _to_watch(feeder.overloaded, range(loadings.shape[1]), loadings, lessons):
+    for branch in _to_watch(feeder.overloaded, range(loadings.shape[1]), loadings, refinements):
         loading = linear.of(lambda response, branch=branch: response.loading[:, branch])  # type: ignore[misc]
         limit(feeder.overloaded(branch), 100 * (loading - feeder.limits.loading), margin=100)
     if feeder.limits.kvar_per_kw is not None:
@@ -98,26 +101,28 @@ def formulate_feeder(feeder: Feeder, model: Model) -> None:
         direction = np.where(linear.point.demand.real.sum(axis=1) < 0, -1, 1)
         allowed = feeder.limits.kvar_per_kw * cp.multiply(direction, kw)
         # An idle plant has no room for a clearance, so it is a share of what is allowed.
-        lessons.clearance.setdefault(feeder.poor_power_factor, 0.0)
+        refinements.clearance.setdefault(feeder.poor_power_factor, 0.0)
         allowed = allowed * (1 - _CLEARANCE - model.snapshot.margin)
         limit(feeder.poor_power_factor, kvar - allowed, -kvar - allowed)
-    model.learners.append(lambda ledger: _learn(feeder, model, lessons, ledger))
+    model.refiners.append(lambda result: _learn(feeder, model, refinements, result))
 
 
 def _hold_taps_if_in_doubt(feeder: Feeder, model: Model, solved: Array) -> None:
     distrusted = feeder.is_reversed(model.snapshot)
-    for wish, steps in (
+    for constraint, steps in (
         (feeder.diverges, ~solved * 1.0),
         (feeder.reversed, np.full(len(solved), distrusted * 1.0)),
     ):
         if steps.any():
-            model.concede(wish, steps)
+            model.concede(constraint, steps)
     if distrusted or not solved.all():
         for name, positions in feeder.present_positions(model.snapshot).items():
             model.require(model.setpoints[name]["position"] == positions)
 
 
-def _limit_voltages(feeder: Feeder, linear: _Linear, lessons: _Lessons, limit: Callable[..., None]) -> None:
+def _limit_voltages(
+    feeder: Feeder, linear: _Linear, refinements: _Refinements, limit: Callable[..., None]
+) -> None:
     (low, high), buses = feeder.limits.band, feeder.limits.buses
     base = linear.point.base.voltage[:, buses]
     # Which bus is worst depends on where the taps go, so look at the ends of their travel too.
@@ -132,36 +137,43 @@ def _limit_voltages(feeder: Feeder, linear: _Linear, lessons: _Lessons, limit: C
             for end in (stepper.steps.low, stepper.steps.high)
         ]
     voltages = np.concatenate(travelled)
-    for wish, sign, edge in ((feeder.too_low, -1, low), (feeder.too_high, 1, high)):
-        for bus in _to_watch(wish, buses, (sign * voltages).max(axis=2), lessons):
+    for constraint, sign, edge in ((feeder.too_low, -1, low), (feeder.too_high, 1, high)):
+        for bus in _to_watch(constraint, buses, (sign * voltages).max(axis=2), refinements):
             phases = [
                 linear.of(lambda response, bus=bus, phase=phase: response.voltage[:, bus, phase])  # type: ignore[misc]
                 for phase in range(base.shape[2])
             ]
-            limit(wish(bus), *(sign * (voltage - edge) for voltage in phases), margin=high - low)
+            limit(constraint(bus), *(sign * (voltage - edge) for voltage in phases), margin=high - low)
 
 
 def _to_watch(
-    wish: Callable[[int], Wish], indices: "list[int] | range", stress: Array, lessons: _Lessons
+    constraint: Callable[[int], SoftConstraint],
+    indices: "list[int] | range",
+    stress: Array,
+    refinements: _Refinements,
 ) -> list[int]:
     """Those watched before, and those that are the most stressed in some step."""
     if stress.size and stress.any():
         times_worst = np.bincount(stress.argmax(axis=1))
         worst = [column for column in np.argsort(-times_worst)[:_MOST_NEWLY_WATCHED] if times_worst[column]]
-        lessons.watched.update(wish(indices[column]) for column in worst)
-    return [index for index in indices if wish(index) in lessons.watched]
+        refinements.watched.update(constraint(indices[column]) for column in worst)
+    return [index for index in indices if constraint(index) in refinements.watched]
 
 
-def _learn(feeder: Feeder, model: Model, lessons: _Lessons, ledger: Ledger) -> None:
-    planned = {slack.wish: slack.variable.value for slack in model.slacks}
-    for miss in ledger.misses:
-        wish, steps = miss.wish, model.grid.hours_within(miss.start, miss.end) > 0
-        if wish.asset != FEEDER:
+def _learn(feeder: Feeder, model: Model, refinements: _Refinements, result: SimulationResult) -> None:
+    planned = {slack.constraint: slack.variable.value for slack in model.slacks}
+    for shortfall in result.shortfalls:
+        constraint, steps = shortfall.constraint, model.grid.hours_within(shortfall.start, shortfall.end) > 0
+        if constraint.asset != FEEDER:
             continue
-        lessons.watched.add(wish)
-        if model.guide.round < _ROUGH_ROUNDS:
+        refinements.watched.add(constraint)
+        if model.linearisation.round < _ROUGH_ROUNDS:
             continue
-        if wish == feeder.diverges:
-            lessons.hopeless |= steps
-        elif wish in planned and (unforeseen := miss.amount - planned[wish][steps].max()) > 0:
-            lessons.clearance[wish] = lessons.clearance.get(wish, _CLEARANCE * wish.scale) + 1.5 * unforeseen
+        if constraint == feeder.diverges:
+            refinements.hopeless |= steps
+        elif (
+            constraint in planned and (unforeseen := shortfall.amount - planned[constraint][steps].max()) > 0
+        ):
+            refinements.clearance[constraint] = (
+                refinements.clearance.get(constraint, _CLEARANCE * constraint.scale) + 1.5 * unforeseen
+            )

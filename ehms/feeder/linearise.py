@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.feeder.network.network import Flow
 from ehms.feeder.physics import Feeder
 from ehms.series.grid import Array
@@ -33,7 +33,7 @@ class Linearisation:
     solved: Array
 
 
-def linearise(feeder: Feeder, around: Ledger, buses: list[int]) -> Linearisation:
+def linearise(feeder: Feeder, around: SimulationResult, buses: list[int]) -> Linearisation:
     snapshot = around.snapshot
     positions = {stepper.name: around.setpoints[stepper.name]["position"] for stepper in feeder.steppers}
     by_voltage = feeder.plant_demand(around)

@@ -3,16 +3,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.feeder.network.network import Flow, Network
 from ehms.feeder.stepper.physics import Stepper
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import Electrical, Stateful
 from ehms.plugin.state import State
 from ehms.series.clock import Instant
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.spec.base import at
 
 FEEDER = "feeder"
@@ -78,20 +78,26 @@ class Feeder(Stateful[FeederState]):
             with at(*asset.place, "bus", absolute=True):
                 self.bus_of[name] = self.plant_bus if asset.bus is None else self.network.bus(asset.bus)
 
-    def too_low(self, bus: int) -> Wish:
-        return Wish(FEEDER, f"voltage at bus {self.network.buses[bus]} too low", Rank.BANDS, "pu", 0.1)
+    def too_low(self, bus: int) -> SoftConstraint:
+        return SoftConstraint(
+            FEEDER, f"voltage at bus {self.network.buses[bus]} too low", Rank.BANDS, "pu", 0.1
+        )
 
-    def too_high(self, bus: int) -> Wish:
-        return Wish(FEEDER, f"voltage at bus {self.network.buses[bus]} too high", Rank.BANDS, "pu", 0.1)
+    def too_high(self, bus: int) -> SoftConstraint:
+        return SoftConstraint(
+            FEEDER, f"voltage at bus {self.network.buses[bus]} too high", Rank.BANDS, "pu", 0.1
+        )
 
-    def overloaded(self, branch: int) -> Wish:
-        return Wish(
+    def overloaded(self, branch: int) -> SoftConstraint:
+        return SoftConstraint(
             FEEDER, f"{self.network.branches[branch]} overloaded", Rank.CONNECTION, "% of its rating", 100
         )
 
-    poor_power_factor = Wish(FEEDER, "power factor at the meter too low", Rank.LIMIT, "kvar", 100)
-    diverges = Wish(FEEDER, "the power flow does not converge, so taps are held", Rank.CONNECTION, "", 1)
-    reversed = Wish(
+    poor_power_factor = SoftConstraint(FEEDER, "power factor at the meter too low", Rank.LIMIT, "kvar", 100)
+    diverges = SoftConstraint(
+        FEEDER, "the power flow does not converge, so taps are held", Rank.CONNECTION, "", 1
+    )
+    reversed = SoftConstraint(
         FEEDER, "the voltage moved against a tap's 'step', so taps are held", Rank.CONNECTION, "", 1
     )
 
@@ -124,21 +130,21 @@ class Feeder(Stateful[FeederState]):
 
     def step_size(self, name: str) -> Array:
         """How far one step moves each watched voltage, without the plant's load."""
-        snapshot, steps = Snapshot(Grid(np.arange(3.0))), self.network.stepped[name]
+        snapshot, steps = Snapshot(TimeGrid(np.arange(3.0))), self.network.stepped[name]
         middle = (steps.low + steps.high) // 2
         positions = {**self.present_positions(snapshot), name: np.array([middle, middle + 1])}
         flow = self.flow(snapshot, lambda voltage: np.zeros(voltage.shape, complex), positions)
         return np.asarray(np.diff(flow.voltage[:, self.limits.buses], axis=0) * flow.converged.all())
 
-    def plant_demand(self, ledger: Ledger) -> Callable[[Array], Array]:
+    def plant_demand(self, result: SimulationResult) -> Callable[[Array], Array]:
         """From each bus's voltage to the kVA that the plant draws there."""
-        steady = np.zeros((len(ledger.grid), len(self.network.buses)), complex)
-        for name in ledger.power.keys() - ledger.by_voltage.keys() - {FEEDER}:
-            steady[:, self.bus_of[name]] += ledger.power[name] * (1 + 1j * self.assets[name].kvar_per_kw)
+        steady = np.zeros((len(result.grid), len(self.network.buses)), complex)
+        for name in result.power.keys() - result.by_voltage.keys() - {FEEDER}:
+            steady[:, self.bus_of[name]] += result.power[name] * (1 + 1j * self.assets[name].kvar_per_kw)
 
         def demand(voltage: Array) -> Array:
             kva = steady.copy()
-            for name, drawn in ledger.by_voltage.items():
+            for name, drawn in result.by_voltage.items():
                 kva[:, self.bus_of[name]] += drawn(voltage[:, self.bus_of[name]])
             return kva
 
@@ -148,45 +154,45 @@ class Feeder(Stateful[FeederState]):
         """The kVA that the meter sees besides the assets' own."""
         return np.asarray(flow.losses[:, self.billed].sum(axis=1) - 1j * sum(flow.bank_kvar.values()))
 
-    def replay(self, ledger: Ledger) -> None:
-        demand = self.plant_demand(ledger)
-        positions = {stepper.name: ledger.setpoints[stepper.name]["position"] for stepper in self.steppers}
-        flow = self.flow(ledger.snapshot, demand, positions)
+    def simulate(self, result: SimulationResult) -> None:
+        demand = self.plant_demand(result)
+        positions = {stepper.name: result.setpoints[stepper.name]["position"] for stepper in self.steppers}
+        flow = self.flow(result.snapshot, demand, positions)
         voltage, extra = flow.voltage.mean(axis=2), self.behind_meter(flow)
-        for name, drawn in ledger.by_voltage.items():
-            ledger.draw_by_voltage(name, drawn, voltage[:, self.bus_of[name]])
+        for name, drawn in result.by_voltage.items():
+            result.draw_by_voltage(name, drawn, voltage[:, self.bus_of[name]])
         kva = demand(voltage).sum(axis=1) + extra
         if self.billed:
-            ledger.draw(FEEDER, extra.real)
+            result.draw(FEEDER, extra.real)
         watched = flow.voltage[:, self.limits.buses or [self.plant_bus]]
-        self.show(ledger, "voltage", voltage[:, self.plant_bus], "pu")
-        self.show(ledger, "lowest_voltage", watched.min(axis=(1, 2)), "pu")
-        self.show(ledger, "highest_voltage", watched.max(axis=(1, 2)), "pu")
-        self.show(ledger, "loading", 100 * flow.loading.max(axis=1, initial=0), "%")
-        self.show(ledger, "reactive_power", kva.imag, "kvar")
-        self._check(ledger, flow, kva)
-        ledger.leave(FEEDER, self._corrected(ledger, voltage[:, self.plant_bus], flow.converged))
+        self.show(result, "voltage", voltage[:, self.plant_bus], "pu")
+        self.show(result, "lowest_voltage", watched.min(axis=(1, 2)), "pu")
+        self.show(result, "highest_voltage", watched.max(axis=(1, 2)), "pu")
+        self.show(result, "loading", 100 * flow.loading.max(axis=1, initial=0), "%")
+        self.show(result, "reactive_power", kva.imag, "kvar")
+        self._check(result, flow, kva)
+        result.leave(FEEDER, self._corrected(result, voltage[:, self.plant_bus], flow.converged))
 
-    def _check(self, ledger: Ledger, flow: Flow, kva: Array) -> None:
+    def _check(self, result: SimulationResult, flow: Flow, kva: Array) -> None:
         limits, solved = self.limits, flow.converged
-        for wish, watched, excess in (
+        for constraint, watched, excess in (
             (self.too_low, limits.buses, limits.band[0] - flow.voltage.min(axis=2)[:, limits.buses]),
             (self.too_high, limits.buses, flow.voltage.max(axis=2)[:, limits.buses] - limits.band[1]),
             (self.overloaded, range(len(self.network.branches)), 100 * (flow.loading - limits.loading)),
         ):
             for column in np.flatnonzero((excess > 0).any(axis=0)):
-                ledger.miss(wish(watched[column]), excess[:, column] * solved)
+                result.shortfall(constraint(watched[column]), excess[:, column] * solved)
         if limits.kvar_per_kw is not None:
-            ledger.miss(
+            result.shortfall(
                 self.poor_power_factor, (np.abs(kva.imag) - limits.kvar_per_kw * np.abs(kva.real)) * solved
             )
-        distrusted = self.is_reversed(ledger.snapshot)
-        ledger.miss(self.diverges, ~solved * 1.0)
-        ledger.miss(self.reversed, ledger.zeros() + distrusted)
+        distrusted = self.is_reversed(result.snapshot)
+        result.shortfall(self.diverges, ~solved * 1.0)
+        result.shortfall(self.reversed, result.zeros() + distrusted)
         if distrusted or not solved.all():
             for stepper in self.steppers:
-                ledger.forbid(
-                    stepper.name, "moves while the voltage is not understood", stepper.moves(ledger) > 0
+                result.forbid(
+                    stepper.name, "moves while the voltage is not understood", stepper.moves(result) > 0
                 )
 
     def actual(
@@ -194,20 +200,20 @@ class Feeder(Stateful[FeederState]):
     ) -> dict[str, Array]:
         return {"voltage": measured["voltage"]}
 
-    def _corrected(self, ledger: Ledger, modelled: Array, solved: Array) -> FeederState:
-        state = self.state(ledger.snapshot)
-        measured = ledger.setpoints.get(FEEDER, {}).get("voltage", ledger.zeros())
+    def _corrected(self, result: SimulationResult, modelled: Array, solved: Array) -> FeederState:
+        state = self.state(result.snapshot)
+        measured = result.setpoints.get(FEEDER, {}).get("voltage", result.zeros())
         usable = solved & (np.abs(measured - modelled) < _IMPLAUSIBLE)
         if not usable[-1]:
             return state
-        hours = ledger.grid.hours * usable
+        hours = result.grid.hours * usable
         error = float(np.where(usable, measured / modelled - 1, 0) @ hours / hours.sum())
         source = state.source * (
             1 + error * (1 if state.sample is None else min(hours.sum() / _SMOOTHING, 1))
         )
-        positions = {s.name: round(ledger.setpoints[s.name]["position"][-1]) for s in self.steppers}
+        positions = {s.name: round(result.setpoints[s.name]["position"][-1]) for s in self.steppers}
         now = Sample(
-            time=ledger.grid.end,
+            time=result.grid.end,
             measured=measured[-1],
             modelled=modelled[-1] / state.source,
             positions=positions,

@@ -3,8 +3,8 @@
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
 from ehms.milp.search.incumbent import Tolerance
-from ehms.milp.search.lexicographic import search
-from ehms.milp.search.primal_heuristic import Starter
+from ehms.milp.search.lexicographic import lexicographic_search
+from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.milp.solvers import Solver
 from ehms.planning.formulate import Formulation
 from ehms.series.grid import Array
@@ -13,13 +13,15 @@ from ehms.site.site import Site
 _TOLERANCE = Tolerance(0.003)
 
 
-def solved_aside(
-    site: Site, formulation: Formulation, solver: Solver, patience: float, deadline: Deadline
+def solve_auxiliary(
+    site: Site, formulation: Formulation, solver: Solver, time_budget: float, deadline: Deadline
 ) -> Array | None:
     """Also gives every variable its value."""
-    starter = Starter(solver, *formulation.columns_of({}), patience)
+    heuristic = PrimalHeuristic(solver, *formulation.columns_of({}), time_budget)
     try:
-        x = search(starter, formulation.problem, formulation.tiers(site.ranks), _TOLERANCE, deadline).x
+        x = lexicographic_search(
+            heuristic, formulation.problem, formulation.tiers(site.ranks), _TOLERANCE, deadline
+        ).x
     except NoResultError:
         return None
     assert x is not None

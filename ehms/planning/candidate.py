@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    ledger: Ledger
+    result: SimulationResult
     accepted: dict[str, float]
-    misses: dict[Rank, float]
+    shortfalls: dict[Rank, float]
     """As the physics finds them, most important first."""
     objective: float
     bound: float
@@ -22,10 +22,10 @@ class Candidate:
 
     @property
     def cost(self) -> float:
-        return sum(self.ledger.costs.values()) - self.ledger.deferred
+        return sum(self.result.costs.values()) - self.result.deferred
 
     def beats(self, other: "Candidate") -> bool:
-        for rank, miss in self.misses.items():
-            if not np.isclose(miss, other.misses[rank], rtol=1e-3, atol=1e-6):
-                return miss < other.misses[rank]
+        for rank, shortfall in self.shortfalls.items():
+            if not np.isclose(shortfall, other.shortfalls[rank], rtol=1e-3, atol=1e-6):
+                return shortfall < other.shortfalls[rank]
         return self.cost <= other.cost

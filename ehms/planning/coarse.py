@@ -9,10 +9,10 @@ from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search.decomposition import is_large
 from ehms.milp.solvers import Solver
-from ehms.planning.auxiliary import solved_aside
+from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import formulate_site
 from ehms.series.clock import HOUR
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
 
@@ -28,13 +28,13 @@ def coarse_start(
     if factor < 2 or not is_hard or any(asset.counts_steps for asset in site.assets.values()):
         return {}
     # The first step may be cut short, so the edges are counted from the end.
-    grid = Grid(np.unique(np.append(fine.edges[::-factor], fine.start)))
+    grid = TimeGrid(np.unique(np.append(fine.edges[::-factor], fine.start)))
     series = {
         asset: {name: Series(fine.starts, fine.ends, values).means(grid) for name, values in named.items()}
         for asset, named in snapshot.series.items()
     }
     formulation = formulate_site(site, replace(snapshot, grid=grid, series=series, filled={}))
-    if (x := solved_aside(site, formulation, solver, 0.0, deadline)) is None:
+    if (x := solve_auxiliary(site, formulation, solver, 0.0, deadline)) is None:
         return {}
     steps = np.searchsorted(grid.edges, fine.starts, side="right") - 1
     return {

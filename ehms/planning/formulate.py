@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ehms.domain.linearisation import Guide
-from ehms.domain.result import Ledger
+from ehms.domain.linearisation import LinearisationPoint
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.feeder.physics import FEEDER
 from ehms.milp.affine import Reader, added, stacked
 from ehms.milp.problem import PolynomialRows, Problem
@@ -38,8 +38,8 @@ class Formulation:
         return self.first_columns[variable.id] + np.arange(variable.size)
 
     @property
-    def wishes(self) -> set[Wish]:
-        return {slack.wish for slack in self.model.slacks}
+    def soft_constraints(self) -> set[SoftConstraint]:
+        return {slack.constraint for slack in self.model.slacks}
 
     @property
     def movable(self) -> list[Array]:
@@ -55,8 +55,8 @@ class Formulation:
     def coarseness(self) -> float:
         """What one step of every tap and the error of one curve are worth, in money."""
         model = self.model
-        worth = np.abs(model.guide.around.price) * model.grid.hours
-        kw = model.coarseness_kw + max(model.curve_errors.values(), default=0) / model.guide.roughness
+        worth = np.abs(model.linearisation.around.price) * model.grid.hours
+        kw = model.coarseness_kw + max(model.curve_errors.values(), default=0) / model.linearisation.roughness
         return float(worth @ kw + model.price_of_peak * kw.max())
 
     def columns_of(self, setpoints: Setpoints) -> tuple[Array, Array]:
@@ -76,8 +76,8 @@ class Formulation:
         """The objective that weighs all misses of one rank."""
         weights = np.zeros_like(self.problem.cost)
         for slack in self.model.slacks:
-            if slack.wish.rank == rank:
-                weights[self.columns(slack.variable)] = slack.weights / slack.wish.scale
+            if slack.constraint.rank == rank:
+                weights[self.columns(slack.variable)] = slack.weights / slack.constraint.scale
         return weights
 
     def tiers(self, ranks: list[Rank]) -> dict[Rank, Array]:
@@ -105,18 +105,20 @@ class Formulation:
 
     def accepted_misses(self, x: Array) -> dict[str, float]:
         """By how much the solution means to miss each soft limit."""
-        misses = defaultdict(float, {wish.key: amount for wish, amount in self.model.conceded.items()})
+        shortfalls = defaultdict(
+            float, {constraint.key: amount for constraint, amount in self.model.conceded.items()}
+        )
         for slack in self.model.slacks:
             if (amount := float(x[self.columns(slack.variable)] @ slack.weights)) > 0:
-                misses[slack.wish.key] += amount
-        return dict(misses)
+                shortfalls[slack.constraint.key] += amount
+        return dict(shortfalls)
 
-    def learn(self, ledger: Ledger) -> None:
-        for learner in self.model.learners:
-            learner(ledger)
+    def learn(self, result: SimulationResult) -> None:
+        for learner in self.model.refiners:
+            learner(result)
 
 
-def first_guide(site: Site, snapshot: Snapshot) -> Guide:
+def first_linearisation(site: Site, snapshot: Snapshot) -> LinearisationPoint:
     """Around the plan in force, with its last step carried on; or else around a plant at rest."""
     unknown, setpoints = np.full(len(snapshot.grid), np.nan), {}
     for asset in site.commanded:
@@ -125,14 +127,14 @@ def first_guide(site: Site, snapshot: Snapshot) -> Guide:
         setpoints[asset.name] = {
             name: held(previous.get(name, unknown), value) for name, value in safe.items()
         }
-    around = site.replay(snapshot, setpoints)
+    around = site.simulate(snapshot, setpoints)
     # Where nothing may be fed in, or it is not paid for, a surplus can be burnt at no cost.
     worthless = (
         around.price <= 0
         if around.export_price is None
         else np.minimum(around.price, around.export_price) <= 0
     )
-    return Guide(
+    return LinearisationPoint(
         around,
         worthless,
         FEEDER in site.assets,
@@ -140,8 +142,10 @@ def first_guide(site: Site, snapshot: Snapshot) -> Guide:
     )
 
 
-def formulate_site(site: Site, snapshot: Snapshot, guide: Guide | None = None) -> Formulation:
-    model = Model(snapshot, guide or first_guide(site, snapshot))
+def formulate_site(
+    site: Site, snapshot: Snapshot, linearisation: LinearisationPoint | None = None
+) -> Formulation:
+    model = Model(snapshot, linearisation or first_linearisation(site, snapshot))
     for asset in site.assets.values():
         import_module(f"{type(asset).__module__.rpartition('.')[0]}.formulation")
         model.owner = asset.name

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehms.domain.linearisation import Guide
-from ehms.domain.result import Ledger
+from ehms.domain.linearisation import LinearisationPoint
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
-from ehms.milp.search.incumbent import Found, Tolerance
-from ehms.milp.search.lexicographic import search
-from ehms.milp.search.primal_heuristic import Starter
-from ehms.milp.search.tie_breaking import steadied
+from ehms.milp.search.incumbent import Incumbent, Tolerance
+from ehms.milp.search.lexicographic import lexicographic_search
+from ehms.milp.search.primal_heuristic import PrimalHeuristic
+from ehms.milp.search.tie_breaking import break_ties
 from ehms.milp.solvers import Solver
 from ehms.planning.candidate import Candidate
 from ehms.planning.coarse import coarse_start
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.planning.options import Options
-from ehms.planning.symmetry import untangled
+from ehms.planning.symmetry import without_symmetric_swaps
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.grid import Array
 from ehms.site.site import Site
@@ -33,130 +33,150 @@ _LEEWAY = 1.3
 
 
 @dataclass(frozen=True, eq=False)
-class Rounds:
+class SuccessiveLinearisation:
     site: Site
     snapshot: Snapshot
     options: Options
-    guide: Guide
+    linearisation: LinearisationPoint
 
     def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
-        guide, best, open_gap = self.guide, None, self.snapshot.outlook.open_gap
-        keep = start.ledger.setpoints if start else self.snapshot.previous
+        linearisation, best, open_gap = self.linearisation, None, self.snapshot.terminal_targets.open_gap
+        keep = start.result.setpoints if start else self.snapshot.previous
         # A plan that only moves the last one on is not refined beyond its patience.
-        patient = Deadline(self.options.patience if self.snapshot.previous and not start else np.inf)
+        patient = Deadline(self.options.time_budget if self.snapshot.previous and not start else np.inf)
         # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
-        first_proof = int(guide.has_feeder and not keep)
-        for guide.round in range(_MOST_ROUNDS):
-            began, formulation = deadline.left, formulate_site(self.site, self.snapshot, guide)
+        first_proof = int(linearisation.has_feeder and not keep)
+        for linearisation.round in range(_MOST_ROUNDS):
+            began, formulation = deadline.left, formulate_site(self.site, self.snapshot, linearisation)
             # To steady, verify and write a plan takes a few times as long as to formulate it.
             closing = min(0.02 * began + 3 * (began - deadline.left), began / 5)
-            approximate, searching = bool(formulation.model.learners), guide.round >= first_proof
-            patience = self.options.patience / (1 + 3 * (guide.round > first_proof))
-            starter = self._starter(
+            approximate, searching = bool(formulation.model.refiners), linearisation.round >= first_proof
+            time_budget = self.options.time_budget / (1 + 3 * (linearisation.round > first_proof))
+            heuristic = self._heuristic(
                 formulation,
                 keep,
                 solver,
-                searching * min(patience, deadline.left / (1 + approximate)),
+                searching * min(time_budget, deadline.left / (1 + approximate)),
                 deadline,
             )
             # What one round could not close, the next will not either.
             tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
             tiers = formulation.tiers(self.site.ranks)
             try:
-                found = search(
-                    starter, formulation.problem, tiers, tolerance, Deadline(deadline.left - closing)
+                incumbent = lexicographic_search(
+                    heuristic, formulation.problem, tiers, tolerance, Deadline(deadline.left - closing)
                 )
             except NoResultError:
                 if best is None:
                     raise
                 return best
-            if searching and np.isfinite(found.bound):
-                open_gap = max(found.objective - found.bound, self.snapshot.outlook.open_gap)
-            found = replace(found, x=(x := self._steadied(formulation, found, starter, tiers, deadline)))
+            if searching and np.isfinite(incumbent.bound):
+                open_gap = max(incumbent.objective - incumbent.bound, self.snapshot.terminal_targets.open_gap)
+            incumbent = replace(
+                incumbent, x=(x := self._steadied(formulation, incumbent, heuristic, tiers, deadline))
+            )
             keep, accepted = formulation.setpoints(x), formulation.accepted_misses(x)
-            if not any(wish.key in accepted for wish in formulation.wishes if wish.rank == Rank.COMMITMENTS):
-                keep = untangled(self.site, self.snapshot, keep)
+            if not any(
+                constraint.key in accepted
+                for constraint in formulation.soft_constraints
+                if constraint.rank == Rank.COMMITMENTS
+            ):
+                keep = without_symmetric_swaps(self.site, self.snapshot, keep)
             try:
-                ledger = verify(self.site, self.snapshot, keep, accepted)
+                result = verify(self.site, self.snapshot, keep, accepted)
             except VerificationError as error:
-                is_last = best is None and guide.round == _MOST_ROUNDS - 1
-                if error.ledger is None or not approximate or is_last:
+                is_last = best is None and linearisation.round == _MOST_ROUNDS - 1
+                if error.result is None or not approximate or is_last:
                     raise
-                ledger = error.ledger
+                result = error.result
             else:
-                plan = self._candidate(formulation, ledger, accepted, found)
+                plan = self._candidate(formulation, result, accepted, incumbent)
                 settled = not approximate or (searching and self._settled(plan, best))
                 best = plan if best is None or plan.beats(best) else best
                 if settled or deadline.left < 3 * closing or not patient.left:
                     break
-            formulation.learn(ledger)
-            guide.around = ledger
+            formulation.learn(result)
+            linearisation.around = result
         assert best is not None
         return best
 
-    def _starter(
-        self, formulation: Formulation, keep: Setpoints, solver: Solver, patience: float, deadline: Deadline
-    ) -> Starter:
+    def _heuristic(
+        self,
+        formulation: Formulation,
+        keep: Setpoints,
+        solver: Solver,
+        time_budget: float,
+        deadline: Deadline,
+    ) -> PrimalHeuristic:
         rough = (
             {}
             if keep
             else coarse_start(self.site, self.snapshot, formulation.problem, solver, deadline.share(0.5))
         )
-        return Starter(solver, *formulation.columns_of(keep or rough), patience, is_rough=bool(rough))
+        return PrimalHeuristic(
+            solver, *formulation.columns_of(keep or rough), time_budget, is_rough=bool(rough)
+        )
 
     def _steadied(
         self,
         formulation: Formulation,
-        found: Found,
-        starter: Starter,
+        incumbent: Incumbent,
+        heuristic: PrimalHeuristic,
         tiers: dict[Rank, Array],
         deadline: Deadline,
     ) -> Array:
-        assert found.x is not None
+        assert incumbent.x is not None
         if formulation.problem.polynomials:
-            return found.x
+            return incumbent.x
         previous = formulation.columns_of(self.snapshot.previous)[0]
         seconds = deadline.left / 2
-        x = steadied(found.problem, found.x, formulation.movable, previous, starter.solver, seconds)
+        x = break_ties(
+            incumbent.problem, incumbent.x, formulation.movable, previous, heuristic.solver, seconds
+        )
         if x is not None:
             return x
         # The misses were held at a level that only the integer tolerance reaches, with a machine that is
         # off running a trickle. Rank them again with the integers whole.
         integers = np.flatnonzero(formulation.problem.integer)
-        whole = formulation.problem.fixing(integers, found.x[integers].round())
+        whole = formulation.problem.fixing(integers, incumbent.x[integers].round())
         with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
-            x = search(replace(starter, patience=np.inf), whole, tiers, Tolerance(0.0), Deadline(seconds)).x
-        return found.x if x is None else x
+            x = lexicographic_search(
+                replace(heuristic, time_budget=np.inf), whole, tiers, Tolerance(0.0), Deadline(seconds)
+            ).x
+        return incumbent.x if x is None else x
 
     def _candidate(
         self,
         formulation: Formulation,
-        ledger: Ledger,
+        result: SimulationResult,
         accepted: dict[str, float],
-        found: Found,
+        incumbent: Incumbent,
     ) -> Candidate:
-        misses = dict.fromkeys(self.site.ranks, 0.0)
-        for wish, amount in ledger.missed_in_all.items():
-            misses[wish.rank] += amount / wish.scale
+        shortfalls = dict.fromkeys(self.site.ranks, 0.0)
+        for constraint, amount in result.shortfall_totals.items():
+            shortfalls[constraint.rank] += amount / constraint.scale
         # Margins can make the objective exceed the bill; the bound must be one on the bill.
-        objective, inherited = found.objective, self.snapshot.outlook.open_gap
-        bound = found.bound - max(objective - sum(ledger.costs.values()), 0)
+        objective, inherited = incumbent.objective, self.snapshot.terminal_targets.open_gap
+        bound = incumbent.bound - max(objective - sum(result.costs.values()), 0)
         model = formulation.model
-        approximate = bool(model.learners) or model.restricted
+        approximate = bool(model.refiners) or model.restricted
         usual = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, inherited)).at(objective)
-        open_gap = _LEEWAY * gap if usual < (gap := objective - found.relaxed) < np.inf else inherited
+        open_gap = _LEEWAY * gap if usual < (gap := objective - incumbent.relaxed) < np.inf else inherited
         return Candidate(
-            ledger, accepted, misses, objective, bound, approximate, model.curve_errors, open_gap
+            result, accepted, shortfalls, objective, bound, approximate, model.curve_errors, open_gap
         )
 
-    def _settled(self, found: Candidate, best: Candidate | None) -> bool:
+    def _settled(self, incumbent: Candidate, best: Candidate | None) -> bool:
         """Whether another round is unlikely to gain: this one ended where it was linearised."""
-        around = self.guide.around
-        if self.guide.round >= _ENOUGH_ROUNDS:
+        around = self.linearisation.around
+        if self.linearisation.round >= _ENOUGH_ROUNDS:
             return True
         if best is not None:
-            return not found.beats(best) or best.cost - found.cost <= self.options.gap * abs(found.cost) / 2
-        moved = np.abs(found.ledger.grid_kw - around.grid_kw).sum() / max(
-            np.abs(found.ledger.grid_kw).sum(), 1e-9
+            return (
+                not incumbent.beats(best)
+                or best.cost - incumbent.cost <= self.options.gap * abs(incumbent.cost) / 2
+            )
+        moved = np.abs(incumbent.result.grid_kw - around.grid_kw).sum() / max(
+            np.abs(incumbent.result.grid_kw).sum(), 1e-9
         )
         return bool(self.snapshot.previous) and moved < 0.05

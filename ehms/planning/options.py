@@ -14,7 +14,7 @@ class Options:
     improve_for: float | None = None
 
     @property
-    def patience(self) -> float:
+    def time_budget(self) -> float:
         return self.time_limit if self.improve_for is None else self.improve_for
 
     @classmethod

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from ehms.domain.result import Miss
+from ehms.domain.result import Shortfall
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.task import Task
-from ehms.domain.terminal_targets import Outlook
+from ehms.domain.terminal_targets import TerminalTargets
 from ehms.series.clock import iso, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
 
 Values: TypeAlias = dict[str, dict[str, bool | int | float]]
@@ -22,7 +22,7 @@ class _Record(BaseModel):
     model_config = ConfigDict(frozen=True)
 
 
-class Shortfall(_Record):
+class PlannedShortfall(_Record):
     """A soft limit that is missed, by at most `amount`, from `start` to `end`."""
 
     name: str
@@ -34,14 +34,18 @@ class Shortfall(_Record):
     end: str
 
     @classmethod
-    def of(cls, miss: Miss, site: Site) -> "Shortfall":
-        wish, start, end = miss.wish, iso(miss.start, site.zone), iso(miss.end, site.zone)
+    def of(cls, shortfall: Shortfall, site: Site) -> "PlannedShortfall":
+        constraint, start, end = (
+            shortfall.constraint,
+            iso(shortfall.start, site.zone),
+            iso(shortfall.end, site.zone),
+        )
         return cls(
-            name=wish.asset, rule=wish.rule, rank=wish.rank, unit=wish.unit,
-            amount=float(f"{miss.amount:.6g}"), start=start, end=end,
+            name=constraint.asset, rule=constraint.rule, rank=constraint.rank, unit=constraint.unit,
+            amount=float(f"{shortfall.amount:.6g}"), start=start, end=end,
         )  # fmt: skip
 
-    def covers(self, other: "Shortfall") -> bool:
+    def covers(self, other: "PlannedShortfall") -> bool:
         """Whether the other is of the same rule, within this one's time, and no larger."""
         first, last, start, end = map(parse_time, (self.start, self.end, other.start, other.end))
         is_same = (self.name, self.rule) == (other.name, other.rule)
@@ -112,12 +116,12 @@ class Plan(_Record):
     energy_kwh: float
     peak_kw: float
     breakdown: dict[str, float]
-    shortfalls: list[Shortfall]
+    shortfalls: list[PlannedShortfall]
     explanations: list[Explanation] = []
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}
     """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
-    outlook: Outlook = Outlook()
+    outlook: TerminalTargets = TerminalTargets()
     price_unit: str
     units: dict[str, dict[str, str]]
     tasks: list[PlannedTask] = []
@@ -156,9 +160,9 @@ class Plan(_Record):
         return frame.set_index("start")
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> TimeGrid:
         edges = [self.steps[0].start, *(step.end for step in self.steps)]
-        return Grid(np.array([datetime.fromisoformat(edge).timestamp() for edge in edges]))
+        return TimeGrid(np.array([datetime.fromisoformat(edge).timestamp() for edge in edges]))
 
     def setpoints(self) -> Setpoints:
         return {
@@ -168,7 +172,7 @@ class Plan(_Record):
             for asset, named in self.steps[0].setpoints.items()
         }
 
-    def setpoints_on(self, grid: Grid) -> Setpoints:
+    def setpoints_on(self, grid: TimeGrid) -> Setpoints:
         """As they stand at the start of each step of another grid; NaN outside this plan."""
         steps = np.searchsorted(self.grid.edges, grid.starts, side="right") - 1
         return {

@@ -12,9 +12,9 @@ from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
 from ehms.milp.solvers import find_solver
 from ehms.planning.bound import Bound
-from ehms.planning.formulate import first_guide
-from ehms.planning.linearise import Rounds
-from ehms.planning.lookahead.terminal_targets import with_outlook
+from ehms.planning.formulate import first_linearisation
+from ehms.planning.linearise import SuccessiveLinearisation
+from ehms.planning.lookahead.terminal_targets import with_terminal_targets
 from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.report import write_plan
@@ -26,29 +26,31 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     name = "highs" if options.solver == "auto" else options.solver
     solver = find_solver(name)
     began, deadline = time.perf_counter(), Deadline(options.time_limit)
-    snapshot = with_outlook(site, snapshot, solver, deadline.share(0.3))
-    guide = first_guide(site, snapshot)
-    rounds = Rounds(site, snapshot, options, guide)
+    snapshot = with_terminal_targets(site, snapshot, solver, deadline.share(0.3))
+    linearisation = first_linearisation(site, snapshot)
+    rounds = SuccessiveLinearisation(site, snapshot, options, linearisation)
     # The other core proves a bound meanwhile. A plan that only moves the last one on does without.
     wanted = any(own.approximated for own in site.assets.values()) and not (
         snapshot.previous and options.improve_for is not None
     )
-    proof = Bound(site, snapshot, guide) if wanted else None
+    proof = Bound(site, snapshot, linearisation) if wanted else None
     with ThreadPoolExecutor(1) as other_core:
         proven = other_core.submit(proof.solve, {}, solver, deadline.left / 2) if proof else None
         best = first = rounds.run(solver, deadline.share(0.5) if options.exact else deadline)
     bound = -np.inf if first.approximate else best.bound
     if first.approximate and proof and proven:
         bound = (
-            proof.solve(misses, solver, deadline.left) if (misses := proof.misses(best)) else proven.result()
+            proof.solve(shortfalls, solver, deadline.left)
+            if (shortfalls := proof.shortfalls(best))
+            else proven.result()
         )
     if options.exact and first.curve_errors:
-        guide.mode, guide.around = Mode.EXACT, best.ledger
+        linearisation.mode, linearisation.around = Mode.EXACT, best.result
         with contextlib.suppress(NoResultError):  # the plan that it started from still stands
             exact = rounds.run(find_solver("scip"), deadline, start=best)
             if exact.beats(best):
                 best, name = exact, "scip"
-            if not guide.has_feeder:
+            if not linearisation.has_feeder:
                 bound = max(bound, exact.bound)
     seconds = time.perf_counter() - began
     return write_plan(site, best, bound, name, seconds)

@@ -5,9 +5,9 @@ from typing import cast
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.planning.candidate import Candidate
-from ehms.planning.plan import Plan, PlannedTask, Shortfall, Step, Values
+from ehms.planning.plan import Plan, PlannedShortfall, PlannedTask, Step, Values
 from ehms.plugin.asset import Signal
 from ehms.series.clock import iso
 from ehms.site.site import Site
@@ -16,11 +16,14 @@ from ehms.units import factor
 
 
 def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds: float) -> Plan:
-    ledger = found.ledger
-    cost = sum(ledger.costs.values())
+    result = found.result
+    cost = sum(result.costs.values())
     bound = min(bound, cost)
     price_unit = site.price_unit
-    misses = sorted(ledger.misses, key=lambda miss: (site.ranks.index(miss.wish.rank), miss.start))
+    shortfalls = sorted(
+        result.shortfalls,
+        key=lambda shortfall: (site.ranks.index(shortfall.constraint.rank), shortfall.start),
+    )
     return Plan(
         site=site.name,
         currency=site.currency,
@@ -32,38 +35,38 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
         verified=True,
         solver=solver,
         seconds=round(seconds, 3),
-        energy_kwh=round(float(ledger.grid_kw @ ledger.grid.hours), 6),
-        peak_kw=round(float(ledger.grid_kw.max()), 6),
-        breakdown={name: round(amount, 6) for name, amount in ledger.costs.items()},
-        shortfalls=[Shortfall.of(miss, site) for miss in misses],
+        energy_kwh=round(float(result.grid_kw @ result.grid.hours), 6),
+        peak_kw=round(float(result.grid_kw.max()), 6),
+        breakdown={name: round(amount, 6) for name, amount in result.costs.items()},
+        shortfalls=[PlannedShortfall.of(shortfall, site) for shortfall in shortfalls],
         accepted_misses=found.accepted,
         curve_error_kw={asset: round(kw, 6) for asset, kw in found.curve_errors.items()},
-        outlook=ledger.snapshot.outlook.but(open_gap=round(found.open_gap, 6)),
+        outlook=result.snapshot.terminal_targets.but(open_gap=round(found.open_gap, 6)),
         price_unit=price_unit,
         units={
             asset: {name: signal.unit for name, signal in named.items()}
-            for asset, named in _reported(site, ledger).items()
+            for asset, named in _reported(site, result).items()
         },
-        tasks=[PlannedTask.of(task, site) for task in sorted(ledger.tasks, key=lambda task: task.start)],
-        steps=_steps(site, ledger, price_unit),
+        tasks=[PlannedTask.of(task, site) for task in sorted(result.tasks, key=lambda task: task.start)],
+        steps=_steps(site, result, price_unit),
     )
 
 
-def _reported(site: Site, ledger: Ledger) -> dict[str, dict[str, Signal]]:
+def _reported(site: Site, result: SimulationResult) -> dict[str, dict[str, Signal]]:
     return {
         asset: {
-            name: site.assets[asset].signals.get(name) or Signal(name, ledger.units.get((asset, name), "kW"))
+            name: site.assets[asset].signals.get(name) or Signal(name, result.units.get((asset, name), "kW"))
             for name in named
         }
-        for asset, named in ledger.outputs.items()
+        for asset, named in result.outputs.items()
         if asset != METER
     }
 
 
-def _steps(site: Site, ledger: Ledger, price_unit: str) -> list[Step]:
-    snapshot, reported = ledger.snapshot, _reported(site, ledger)
+def _steps(site: Site, result: SimulationResult, price_unit: str) -> list[Step]:
+    snapshot, reported = result.snapshot, _reported(site, result)
     edges = [iso(edge, site.zone) for edge in snapshot.grid.edges]
-    price = ledger.price * factor(f"{site.currency}/kWh", price_unit)
+    price = result.price * factor(f"{site.currency}/kWh", price_unit)
     limits = cast(PowerLimits, site.assets[LIMITS]).utility_kw(snapshot)
     commanded = {asset.name: asset.setpoints for asset in site.commanded}
 
@@ -80,11 +83,11 @@ def _steps(site: Site, ledger: Ledger, price_unit: str) -> list[Step]:
             start=edges[step],
             end=edges[step + 1],
             price=round(price[step], 9),
-            power_kw=round(ledger.grid_kw[step], 6),
+            power_kw=round(result.grid_kw[step], 6),
             limit_kw=limits[step] if np.isfinite(limits[step]) else None,
             filled=[name for name, guessed in snapshot.filled.items() if guessed[step]],
-            setpoints=values(step, commanded, ledger.setpoints),
-            expected=values(step, reported, ledger.outputs),
+            setpoints=values(step, commanded, result.setpoints),
+            expected=values(step, reported, result.outputs),
         )
         for step in range(len(snapshot.grid))
     ]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.errors import NoResultError
 from ehms.plugin.asset import Stage
@@ -21,62 +21,62 @@ _CURVE_TOLERANCE, _USUAL_VOLTAGES = 0.2, (0.9, 1.1)
 class VerificationError(NoResultError):
     """A plan breaks a rule, and must not be sent."""
 
-    ledger: Ledger | None = None
+    result: SimulationResult | None = None
 
 
 def verify(
     site: Site, snapshot: Snapshot, setpoints: Setpoints, accepted_misses: Mapping[str, float]
-) -> Ledger:
+) -> SimulationResult:
     """What the setpoints will do and cost. Raises if they break a rule, or miss more than was accepted."""
-    ledger = None
+    result = None
     if not (faults := _malformed(site, snapshot, setpoints)):
-        ledger = site.replay(snapshot, setpoints)
-        _hold_to_ratings(site, ledger)
-        second_reading = Ledger(snapshot, setpoints)
+        result = site.simulate(snapshot, setpoints)
+        _hold_to_ratings(site, result)
+        second_reading = SimulationResult(snapshot, setpoints)
         for asset in site.assets.values():
             if isinstance(asset, Audited):
-                asset.audit(ledger, second_reading)
+                asset.audit(result, second_reading)
         found = (
-            fault for checks in (ledger, second_reading) for fault in _faults(site, checks, accepted_misses)
+            fault for checks in (result, second_reading) for fault in _faults(site, checks, accepted_misses)
         )
         faults = list(dict.fromkeys(found))
         if not faults:
-            return ledger
+            return result
     error = VerificationError(f"the plan failed verification: {'; '.join(faults)}")
-    error.ledger = ledger
+    error.result = result
     raise error
 
 
-def _faults(site: Site, checks: Ledger, accepted_misses: Mapping[str, float]) -> Iterator[str]:
+def _faults(site: Site, checks: SimulationResult, accepted_misses: Mapping[str, float]) -> Iterator[str]:
     for broken in checks.violations:
         yield f"{broken.asset} {broken.rule} at {iso(broken.time, site.zone)}"
     hours = max(float(checks.grid.hours.sum()), 1.0)
-    for wish, amount in checks.missed_in_all.items():
-        if amount > accepted_misses.get(wish.key, 0.0) + RELATIVE_TOLERANCE * wish.scale * hours:
-            yield f"{wish.key}, by more than planned"
+    for constraint, amount in checks.shortfall_totals.items():
+        if amount > accepted_misses.get(constraint.key, 0.0) + RELATIVE_TOLERANCE * constraint.scale * hours:
+            yield f"{constraint.key}, by more than planned"
 
 
-def _hold_to_ratings(site: Site, ledger: Ledger) -> None:
+def _hold_to_ratings(site: Site, result: SimulationResult) -> None:
     """The model takes its bounds from the ratings, so a wrong rating would silently cut off better plans."""
     electrical = site.electrical
-    for name, kw in ledger.power.items():
+    for name, kw in result.power.items():
         if site.assets[name].stage < Stage.FEEDER and name not in electrical:
-            ledger.break_rule(name, "draws power, but its kind is not Electrical", 0)
+            result.break_rule(name, "draws power, but its kind is not Electrical", 0)
         elif site.assets[name].setpoints:
-            least, most = electrical[name].power_range(ledger.snapshot)
+            least, most = electrical[name].power_range(result.snapshot)
             tolerance = _RATING_TOLERANCE * np.maximum(np.abs(least), np.abs(most)) + RELATIVE_TOLERANCE
-            if name in ledger.by_voltage:
-                kw = ledger.by_voltage[name](np.clip(ledger.voltages[name], *_USUAL_VOLTAGES)).real
+            if name in result.by_voltage:
+                kw = result.by_voltage[name](np.clip(result.voltages[name], *_USUAL_VOLTAGES)).real
                 tolerance = tolerance + _CURVE_TOLERANCE * np.abs(most)
             outside = (kw < least - tolerance) | (kw > most + tolerance)
-            ledger.forbid(name, "draws a power outside its power_range", outside)
+            result.forbid(name, "draws a power outside its power_range", outside)
             if not electrical[name].generates:
-                ledger.forbid(name, "feeds power in, but its kind does not set `generates`", kw < -tolerance)
-    for rating, flows in (("most_made", ledger.made), ("most_taken", ledger.taken)):
+                result.forbid(name, "feeds power in, but its kind does not set `generates`", kw < -tolerance)
+    for rating, flows in (("most_made", result.made), ("most_taken", result.taken)):
         for store, flow in flows.items():
             most = sum(getattr(asset, rating).get(store, 0.0) for asset in site.assets.values())
             too_much = flow > most * (1 + _RATING_TOLERANCE) + RELATIVE_TOLERANCE
-            ledger.forbid(store, f"has a flow above the {rating} of its machines", too_much)
+            result.forbid(store, f"has a flow above the {rating} of its machines", too_much)
 
 
 def _malformed(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.plugin.state import State
@@ -93,7 +93,7 @@ class Asset(ABC):
         self.most_taken: dict[str, float] = {}
 
     @abstractmethod
-    def replay(self, ledger: Ledger) -> None:
+    def simulate(self, result: SimulationResult) -> None:
         """Play this asset's setpoints: note its flows, power, costs, broken rules and next state."""
 
     def connect(self, assets: Mapping[str, "Asset"]) -> None:  # noqa: B027
@@ -111,10 +111,10 @@ class Asset(ABC):
         """The setpoints that are pinned while an override or a fault keeps it from working."""
         return self.safe_setpoints(snapshot)
 
-    def show(self, ledger: Ledger, name: str, values: Array, unit: str) -> None:
+    def show(self, result: SimulationResult, name: str, values: Array, unit: str) -> None:
         """Put a value into the plan that need not be one of the asset's signals."""
-        ledger.outputs[self.name][name] = values
-        ledger.units[self.name, name] = unit
+        result.outputs[self.name][name] = values
+        result.units[self.name, name] = unit
 
     def found(self, signal: str, value: float, time: Instant) -> State | None:
         """The state to assume from the first reading ever of a signal, where that tells of the past."""
@@ -144,9 +144,9 @@ class Asset(ABC):
         """The setpoints that cut up to `kw` at once, the kW that they cut, and its state if that changes."""
         return dict(values), 0.0, None
 
-    def readings(self, ledger: Ledger) -> dict[str, float]:
+    def readings(self, result: SimulationResult) -> dict[str, float]:
         """What a simulated plant reports at the start of a ledger that lasts a moment."""
-        return {name: float(values[0]) for name, values in ledger.outputs[self.name].items()}
+        return {name: float(values[0]) for name, values in result.outputs[self.name].items()}
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         """What a real machine makes of its setpoints when it is off by the share `error`."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Generic, TypeVar
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset
 from ehms.plugin.state import State
@@ -50,5 +50,5 @@ class Audited(Asset):
     """Its physics and its formulation share code that reads a rule, so the verifier reads that rule again."""
 
     @abstractmethod
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
         """Note in `checks` what a simulated plan breaks or misses, without calling the shared code."""

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 
-from ehms.domain.linearisation import Guide
-from ehms.domain.result import Ledger
+from ehms.domain.linearisation import LinearisationPoint
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset
 from ehms.series.grid import Array
@@ -46,14 +46,14 @@ class Declared:
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    wish: Wish
+    constraint: SoftConstraint
     variable: Variable
     weights: Array
 
 
 class Model:
-    def __init__(self, snapshot: Snapshot, guide: Guide) -> None:
-        self.snapshot, self.guide = snapshot, guide
+    def __init__(self, snapshot: Snapshot, linearisation: LinearisationPoint) -> None:
+        self.snapshot, self.linearisation = snapshot, linearisation
         self.grid = snapshot.grid
         self.variables: list[Declared] = []
         self.owner = ""
@@ -71,7 +71,7 @@ class Model:
         self.levels: dict[str, Variable] = {}
         self.inflows: dict[str, Expression] = {}
         """Those that the outlook steers at the horizon's end."""
-        self.room: dict[str, Expression] = {}
+        self.headroom: dict[str, Expression] = {}
         self.power: dict[str, Expression] = {}
         self.reactive: dict[str, Expression] = {}
         """Per asset whose reactive power is not in proportion to its active power."""
@@ -83,7 +83,7 @@ class Model:
         """The same, for all setpoints of some assets at once."""
         self.hints: list[tuple[Variable, Callable[[Setpoints], Array]]] = []
         """For an integer that is no setpoint, how to find its values in another plan."""
-        self.learners: list[Callable[[Ledger], None]] = []
+        self.refiners: list[Callable[[SimulationResult], None]] = []
         """An asset that approximates its physics adds one, to compare the solution with its replay."""
         self.followers: list[tuple[Variable, Variable]] = []
         """Binaries that only tell whether another variable is above zero, each with that variable."""
@@ -94,7 +94,7 @@ class Model:
         """The power that one step of every tap is worth."""
         self.price_of_peak = 0.0
         """The horizon's fair share of what a kW of peak costs."""
-        self.conceded: dict[Wish, float] = {}
+        self.conceded: dict[SoftConstraint, float] = {}
         self.grid_kw: Expression = None
         self.bought_kw: Expression = None
         self.grid_range = (np.zeros(len(self.grid)), np.zeros(len(self.grid)))
@@ -156,35 +156,39 @@ class Model:
         steps = len(self.grid)
         return sp.eye_array(steps, k=-1, format="csr") @ values + first * (np.arange(steps) == 0)
 
-    def slack(self, wish: Wish, upper: Array | float = np.inf) -> Variable:
+    def slack(self, constraint: SoftConstraint, upper: Array | float = np.inf) -> Variable:
         """By how much a soft limit is missed in each step."""
         variable = self.variable(0, upper)
-        self.slacks.append(Slack(wish, variable, self.grid.hours))
+        self.slacks.append(Slack(constraint, variable, self.grid.hours))
         return variable
 
-    def slack_once(self, wish: Wish) -> Variable:
+    def slack_once(self, constraint: SoftConstraint) -> Variable:
         """By how much a soft limit on a total is missed."""
         variable = self.variable(size=1)
-        self.slacks.append(Slack(wish, variable, np.ones(1)))
+        self.slacks.append(Slack(constraint, variable, np.ones(1)))
         return variable
 
-    def concede(self, wish: Wish, amounts: Array) -> None:
+    def concede(self, constraint: SoftConstraint, amounts: Array) -> None:
         """Accept a miss that no plan can change."""
-        self.conceded[wish] = float(amounts @ self.grid.hours)
+        self.conceded[constraint] = float(amounts @ self.grid.hours)
 
-    def pace(self, wish: Wish) -> Wish:
+    def pace(self, constraint: SoftConstraint) -> SoftConstraint:
         """The wish to keep up with something that is due beyond the horizon."""
-        return Wish(wish.asset, f"pace for {wish.rule}", Rank.OUTLOOK, wish.unit, wish.scale)
+        return SoftConstraint(
+            constraint.asset, f"pace for {constraint.rule}", Rank.OUTLOOK, constraint.unit, constraint.scale
+        )
 
-    def follow_outlook(self, asset: str, level: Variable, wish: Wish) -> None:
+    def follow_terminal_target(self, asset: str, level: Variable, constraint: SoftConstraint) -> None:
         """End at the level that the rough plan of the next days has then, if there is one."""
         self.levels[asset] = level
-        if aim := self.snapshot.outlook.level(asset, self.grid.end):
-            self.require(level[-1] >= aim - self.slack_once(self.pace(wish)))
+        if aim := self.snapshot.terminal_targets.level(asset, self.grid.end):
+            self.require(level[-1] >= aim - self.slack_once(self.pace(constraint)))
 
-    def margin(self, wish: Wish) -> Wish:
+    def margin(self, constraint: SoftConstraint) -> SoftConstraint:
         """The wish to stay clear of a limit, for a plant that does not follow its plan exactly."""
-        return Wish(wish.asset, f"margin to {wish.rule}", Rank.MARGIN, wish.unit, wish.scale)
+        return SoftConstraint(
+            constraint.asset, f"margin to {constraint.rule}", Rank.MARGIN, constraint.unit, constraint.scale
+        )
 
 
 def sums(first: Array, after: Array, columns: int) -> Any:

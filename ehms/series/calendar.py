@@ -10,7 +10,7 @@ import numpy as np
 
 from ehms.errors import InputError, suggest
 from ehms.series.clock import DAY, Instant, local, parse_time
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 Span: TypeAlias = tuple[Instant, Instant]
 Period: TypeAlias = Literal["day", "week", "month"]
@@ -158,12 +158,12 @@ def parse_holiday(text: str) -> str:
     raise InputError(f"'{text}' is not a date such as 2026-11-26, or a month and day such as 12-25")
 
 
-def inside(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:
+def inside(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Array:
     """Which steps lie wholly inside the windows, taken together."""
     return hours_inside(windows, grid, zone) >= grid.hours * (1 - 1e-9)
 
 
-def hours_inside(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:
+def hours_inside(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Array:
     hours, reached = np.zeros(len(grid)), grid.start
     for opens, closes in sorted(s for window in windows for s in window.spans(grid.start, grid.end, zone)):
         hours += grid.hours_within(max(opens, reached), closes)

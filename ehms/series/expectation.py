@@ -7,7 +7,7 @@ import numpy as np
 
 from ehms.series.clock import HOUR, MINUTE
 from ehms.series.forecast import extended
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Schedule, Source
 
@@ -25,7 +25,7 @@ class Knowledge:
 
 
 def expected(
-    source: Source, grid: Grid, zone: tzinfo, knowledge: Knowledge, reading: float | None = None
+    source: Source, grid: TimeGrid, zone: tzinfo, knowledge: Knowledge, reading: float | None = None
 ) -> tuple[Array, Array]:
     """Its mean in each step, and the steps for which no source has a value."""
     base = source.otherwise if isinstance(source, Live) else source
@@ -62,7 +62,7 @@ def expected(
     return np.maximum(values + change * share, 0), guessed
 
 
-def _from_file(file: File, grid: Grid, zone: tzinfo, knowledge: Knowledge) -> tuple[Series, Array]:
+def _from_file(file: File, grid: TimeGrid, zone: tzinfo, knowledge: Knowledge) -> tuple[Series, Array]:
     span, (told, learnt) = (grid.start, grid.end), (knowledge.told, knowledge.learnt)
     whole = file.series(*span)
     near = whole.during(grid.start - MINUTE, grid.end) or whole

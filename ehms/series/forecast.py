@@ -5,7 +5,7 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.series.clock import DAY, HOUR, Instant, local
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 
 QUARTER = 900.0
@@ -36,7 +36,9 @@ def forecast(past: Series, start: Instant, end: Instant, zone: tzinfo, by_latest
         return past
     first, after = start // QUARTER * QUARTER, np.ceil(end / QUARTER) * QUARTER
     starts, latest = np.arange(first, after, QUARTER), float(past.ends[-1]) // QUARTER * QUARTER
-    seen = Grid(np.arange(max(latest - REMEMBERED, past.starts[0] // QUARTER * QUARTER), latest + 1, QUARTER))
+    seen = TimeGrid(
+        np.arange(max(latest - REMEMBERED, past.starts[0] // QUARTER * QUARTER), latest + 1, QUARTER)
+    )
     if not len(seen) or not len(starts):
         return Series.of([])
     values = past.means(seen)

@@ -17,13 +17,13 @@ _PUNCTUAL = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class TimeGrid:
     """Consecutive steps, given by their edges. They need not be equally long."""
 
     edges: Array
 
     @classmethod
-    def covering(cls, now: Instant, step: float, horizon: float, zone: tzinfo) -> "Grid":
+    def covering(cls, now: Instant, step: float, horizon: float, zone: tzinfo) -> "TimeGrid":
         """Steps on the local clock's boundaries; the first is what is left of the current one."""
         boundary = floor_to(now, step, zone)
         edges = boundary + step * np.arange(int(np.ceil(horizon / step - 1e-9)) + 1, dtype=float)
@@ -32,7 +32,7 @@ class Grid:
         return cls(edges)
 
     @classmethod
-    def between(cls, start: Instant, end: Instant) -> "Grid":
+    def between(cls, start: Instant, end: Instant) -> "TimeGrid":
         return cls(np.array([start, end], dtype=float))
 
     def __len__(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.series.clock import DAY, Instant
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Series:
         count = np.searchsorted(self.ends, moment, side="right")
         return Series(self.starts[:count], self.ends[:count], self.values[:count])
 
-    def means(self, grid: Grid) -> Array:
+    def means(self, grid: TimeGrid) -> Array:
         """The time-weighted mean of what is known in each step; NaN where nothing is."""
         near = self.during(grid.start, grid.end)
         edges = np.unique(np.clip(np.concatenate([grid.edges, near.starts, near.ends]), grid.start, grid.end))
@@ -65,7 +65,7 @@ class Series:
         known = ~np.isnan(values)
         return Series(edges[:-1][known], edges[1:][known], values[known])
 
-    def resample(self, grid: Grid) -> tuple[Array, Array]:
+    def resample(self, grid: TimeGrid) -> tuple[Array, Array]:
         """The time-weighted mean in each step, and which steps were filled in, wholly or partly.
 
         A gap takes the value from the fewest whole days earlier that have one, else the nearest value.

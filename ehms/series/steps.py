@@ -7,7 +7,7 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.series.clock import Instant, floor_to
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 ROUNDING = 1e-3
 
@@ -27,10 +27,10 @@ class Steps:
     def ceil(self, moment: Instant) -> Instant:
         return self.floor(moment + self.seconds - 2 * ROUNDING)
 
-    def since_boundary(self, grid: Grid) -> Array:
+    def since_boundary(self, grid: TimeGrid) -> Array:
         """For each step of a grid, the seconds by which it begins after a boundary."""
         return np.maximum((grid.starts - self.floor(grid.start) + ROUNDING) % self.seconds - ROUNDING, 0)
 
-    def whole(self, grid: Grid) -> Array:
+    def whole(self, grid: TimeGrid) -> Array:
         """The steps in which something may start: not a first one that is cut short."""
         return self.since_boundary(grid) <= ROUNDING

@@ -12,7 +12,7 @@ from ehms.plugin.messages import STANDING, Outbound, Report
 _EVERY, _LISTENING = 1.0, 3.0
 
 
-class Sentry:
+class InstanceLock:
     """Each copy says every second that it is there. A newcomer listens before it does anything else."""
 
     def __init__(self, inbox: Inbox) -> None:
@@ -41,17 +41,17 @@ class Sentry:
 class Gated(Relay):
     """A driver that sends nothing until the sentry has heard no rival."""
 
-    def __init__(self, driver: Driver, sentry: Sentry) -> None:
+    def __init__(self, driver: Driver, instance_lock: InstanceLock) -> None:
         super().__init__(driver)
-        self.sentry = sentry
+        self.instance_lock = instance_lock
         self._kept: dict[str, Report] = {}
 
     def catch_up(self) -> None:
-        while self._kept and self.sentry.established:
+        while self._kept and self.instance_lock.established:
             self.driver.send(self._kept.pop(next(iter(self._kept))))
 
     def send(self, message: Outbound) -> bool:
         self.catch_up()
-        if not self.sentry.established and isinstance(message, Report) and message.subject in STANDING:
+        if not self.instance_lock.established and isinstance(message, Report) and message.subject in STANDING:
             self._kept[message.subject] = message
-        return self.sentry.established and self.driver.send(message)
+        return self.instance_lock.established and self.driver.send(message)

@@ -18,8 +18,8 @@ from ehms.planning.plan import Plan
 from ehms.planning.worker import Worker
 from ehms.plugin.driver import Driver
 from ehms.service.explainer import Explainer
-from ehms.service.instance_lock import Gated, Sentry
-from ehms.service.status_view import Window
+from ehms.service.instance_lock import Gated, InstanceLock
+from ehms.service.status_view import StatusView
 from ehms.service.systemd import notify
 from ehms.site.site import Site
 
@@ -33,10 +33,10 @@ _SLACK = 180.0
 class Service:
     """The controller lives on the main thread. The drivers, the solver and the web only wake it."""
 
-    def __init__(self, site: Site, reload: Callable[[], Site], window: Window) -> None:
-        self.site, self.reload, self.window = site, reload, window
+    def __init__(self, site: Site, reload: Callable[[], Site], status_view: StatusView) -> None:
+        self.site, self.reload, self.status_view = site, reload, status_view
         self.inbox = Inbox()
-        self.sentry = Sentry(self.inbox)
+        self.instance_lock = InstanceLock(self.inbox)
         self.drivers = make_drivers(site, time.time, self.inbox.deliver)
         self._stopping = self._reloading = False
         self._last_cycle = time.monotonic()
@@ -62,23 +62,23 @@ class Service:
         log.info("stopped; each setpoint expires at the end of its step")
 
     def _controller(self, site: Site, drivers: dict[str, Driver]) -> Controller:
-        gated = {name: Gated(driver, self.sentry) for name, driver in drivers.items()}
+        gated = {name: Gated(driver, self.instance_lock) for name, driver in drivers.items()}
         controller = Controller(site, self.history, self.inbox, gated, time.time, time.monotonic, site.spool)
         self._gated = gated
         return controller
 
     def _loop(self, pool: ThreadPoolExecutor, worker: Worker, explainer: Explainer) -> None:
         running: tuple[Cycle, Future[Plan | NoResultError]] | None = None
-        self.window.wake = self.inbox.urgent.set
+        self.status_view.wake = self.inbox.urgent.set
         while True:
             self.inbox.urgent.clear()
             for gated in self._gated.values():
                 gated.start()  # also one whose thread has died
                 gated.catch_up()
             try:
-                self.sentry.watch(self.drivers)
+                self.instance_lock.watch(self.drivers)
             except NoResultError:
-                self.sentry.established = False  # its last status must not replace the other's
+                self.instance_lock.established = False  # its last status must not replace the other's
                 raise
             self.controller.tick()
             if self._stopping:
@@ -100,7 +100,7 @@ class Service:
                     "WATCHDOG=1",
                     f"STATUS={self.controller.status['ladder']}, {len(self.controller.alarms.open)} alarms",
                 )
-            self.window.serve(self.controller, cycling)
+            self.status_view.serve(self.controller, cycling)
             # Ticks fall on whole seconds, and so on every step boundary.
             self.inbox.urgent.wait(_TICK - time.time() % _TICK)
 

@@ -42,7 +42,7 @@ class View:
         return self.cycling and time.monotonic() - self.taken < _STALLED
 
 
-class Window:
+class StatusView:
     def __init__(self) -> None:
         self.view: View | None = None
         self.watched = -math.inf

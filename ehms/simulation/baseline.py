@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ehms.control.cycle import Planner
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.planning.options import Options
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
 from ehms.tariff.charge import Charge
@@ -20,7 +20,7 @@ from ehms.tariff.reserve.physics import RESERVE, Reserve
 _IMPATIENCE = 0.2
 
 
-def price_blind(site: Site, real: Snapshot, planner: Planner) -> Ledger:
+def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResult:
     """It reaches the snapshot's `closing` states under its limits, and does each job as early as it can."""
     grid, level = real.grid, float(np.abs(real.series[ENERGY]["price"]).mean()) or 0.1
     rising = level * (1 + _IMPATIENCE * (grid.starts - grid.start) / (grid.end - grid.start))
@@ -32,12 +32,12 @@ def price_blind(site: Site, real: Snapshot, planner: Planner) -> Ledger:
     blind = replace(real, series={**real.series, ENERGY: {"price": rising}})
     setpoints = planner(replace(site, assets=seen), blind, Options.of(site.control)).setpoints()
     unsold = {RESERVE: {"offer": np.zeros(len(grid))}} if RESERVE in site.assets else {}
-    return site.replay(real, {**unsold, **setpoints})
+    return site.simulate(real, {**unsold, **setpoints})
 
 
-def beside(site: Site, run: Ledger, planner: Planner) -> Ledger:
+def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationResult:
     """In one piece, for a short run, under the weather that the run had."""
-    grid = Grid.covering(run.grid.start, site.control.step, run.grid.end - run.grid.start, site.zone)
+    grid = TimeGrid.covering(run.grid.start, site.control.step, run.grid.end - run.grid.start, site.zone)
     real = replace(site.snapshot(grid, run.snapshot.states, run.snapshot.limits), closing=run.states)
     for asset in site.assets.values():
         for name in asset.weather:
@@ -49,7 +49,7 @@ def beside(site: Site, run: Ledger, planner: Planner) -> Ledger:
     return blind
 
 
-def unfinished_work(site: Site, blind: Ledger, run_kwh: float) -> float:
+def unfinished_work(site: Site, blind: SimulationResult, run_kwh: float) -> float:
     """No plan ends inside a batch. Where the run did, the baseline owes the energy, at the mean price."""
     end = replace(blind.snapshot, states=blind.snapshot.closing or {})
     if not any(asset.has_unfinished_work(end) for asset in site.assets.values()):
@@ -58,7 +58,7 @@ def unfinished_work(site: Site, blind: Ledger, run_kwh: float) -> float:
     return max(run_kwh - float(blind.grid_kw @ hours), 0) * float(np.average(blind.price, weights=hours))
 
 
-def with_materials_of(run: Ledger, other: Ledger) -> Ledger:
+def with_materials_of(run: SimulationResult, other: SimulationResult) -> SimulationResult:
     """With the same output and closing stocks, the same materials are used."""
     other.costs.update({line: run.costs[line] for line in ("materials", "products") if line in run.costs})
     return other

@@ -12,13 +12,13 @@ from ehms.control.cycle import Planner
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.links import make_drivers
 from ehms.domain.limit import Limit
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.errors import NoResultError
 from ehms.history.store import History
 from ehms.plugin.driver import Relay
 from ehms.plugin.messages import Outbound, Setpoint
 from ehms.series.clock import HOUR, Instant, floor_to, iso
-from ehms.service.status_view import Window
+from ehms.service.status_view import StatusView
 from ehms.simulation.baseline import beside
 from ehms.simulation.gateway import Gateway
 from ehms.simulation.outcome import whole_run
@@ -27,7 +27,7 @@ from ehms.simulation.stand_in import gateway_for
 from ehms.simulation.trace import Trace
 from ehms.site.site import Site
 
-_PATIENCE = 30.0
+_TIME_BUDGET = 30.0
 # The utility asks for this share of the power that was planned for its window.
 _LIMIT_SHARE = 0.75
 
@@ -45,8 +45,8 @@ class Progress:
 class DemoResult:
     cycles: int
     setpoints_received: int
-    run: Ledger
-    baseline: Ledger
+    run: SimulationResult
+    baseline: SimulationResult
     limit: Limit | None
     alarms: list[str]
     controller: Controller
@@ -64,7 +64,7 @@ class _Counting(Relay):
 
 
 def _wait(condition: Callable[[], Any]) -> None:
-    give_up = time.monotonic() + _PATIENCE
+    give_up = time.monotonic() + _TIME_BUDGET
     while not condition():
         if time.monotonic() > give_up:
             raise NoResultError("the broker stopped passing messages")
@@ -118,17 +118,17 @@ def run_demo(
     speed: float,
     show: Callable[[Progress], None],
     plant: Plant | None = None,
-    window: Window | None = None,
+    status_view: StatusView | None = None,
 ) -> DemoResult:
     """`site` must point at a running broker. `speed` is simulated seconds per real one."""
     (start, end), control = span, site.control
-    plant, inbox, window = plant or Plant(site, start), Inbox(), window or Window()
+    plant, inbox, status_view = plant or Plant(site, start), Inbox(), status_view or StatusView()
     shortest = math.gcd(int(control.step), int(control.every))
     tick = next(
         s for s in range(int(min(shortest, max(control.stale_after / 2, 1))), 0, -1) if shortest % s == 0
     )
     link = _Counting(make_drivers(site, lambda: plant.time, inbox.deliver)["mqtt"])
-    slices: list[Ledger] = []
+    slices: list[SimulationResult] = []
     limit, alarms = None, dict[str, str]()
     with ExitStack() as stack:
         gateway = stack.enter_context(gateway_for(plant))
@@ -156,7 +156,7 @@ def run_demo(
             slices += plant.advance(min(now + tick, end))
             done = (plant.time - start) / (end - start)
             show(Progress(now, done, controller.cycles, float(slices[-1].grid_kw[0]), news))
-            window.serve_until(controller, began + (plant.time - start) / speed)
+            status_view.serve_until(controller, began + (plant.time - start) / speed)
         controller.stop()
     run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices)
     baseline = beside(replace(plant.site, spec=site.spec), run, planner)

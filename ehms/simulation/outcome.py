@@ -5,10 +5,10 @@ from typing import Any, TypeAlias, cast
 
 from ehms.assets.route.physics import Route
 from ehms.domain.limit import Limit
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.domain.soft_constraint import Rank
-from ehms.planning.plan import Shortfall
+from ehms.planning.plan import PlannedShortfall
 from ehms.series.calendar import Span
 from ehms.series.clock import Instant, iso
 from ehms.series.forecast import QUARTER
@@ -34,35 +34,37 @@ def _knowing(site: Site, start: Instant, notices: Notices) -> States:
 
 def whole_run(
     site: Site, trace: Trace, limits: Sequence[Limit] = (), notices: Notices = (), billed: Span | None = None
-) -> Ledger:
+) -> SimulationResult:
     """Play what the plant did once more in one piece, so that every rule is checked across the slices."""
     states = _knowing(site, trace.grid.start, notices)
     snapshot = Snapshot(trace.grid, states, trace.series, limits=tuple(limits), billed=billed)
     run = site.advance(snapshot, trace.setpoints)
-    for wish, caps in cast(PowerLimits, site.assets[LIMITS]).caps(snapshot):
-        if wish.rank == Rank.LIMIT:
-            run.misses[:] = [miss for miss in run.misses if miss.wish != wish]
-            run.miss(wish, metered_kw(site, run) - caps)
+    for constraint, caps in cast(PowerLimits, site.assets[LIMITS]).caps(snapshot):
+        if constraint.rank == Rank.LIMIT:
+            run.shortfalls[:] = [
+                shortfall for shortfall in run.shortfalls if shortfall.constraint != constraint
+            ]
+            run.shortfall(constraint, metered_kw(site, run) - caps)
     return run
 
 
-def metered_kw(site: Site, run: Ledger) -> Array:
+def metered_kw(site: Site, run: SimulationResult) -> Array:
     """Per slice, the mean of its quarter-hour, which is what a utility's limit is on."""
     quarters = meter_intervals(run.grid, QUARTER, site.zone)
     means = Series(run.grid.starts, run.grid.ends, run.grid_kw).means(quarters)
     return Series(quarters.starts, quarters.ends, means).means(run.grid)
 
 
-def totals(ledger: Ledger, prefix: str = "") -> dict[str, Any]:
+def totals(result: SimulationResult, prefix: str = "") -> dict[str, Any]:
     return {
-        f"{prefix}cost": round(sum(ledger.costs.values()), 3),
-        f"{prefix}breakdown": {name: round(amount, 3) for name, amount in ledger.costs.items()},
-        f"{prefix}energy_kwh": round(float(ledger.grid_kw @ ledger.grid.hours), 3),
-        f"{prefix}peak_kw": round(float(ledger.grid_kw.max()), 3),
+        f"{prefix}cost": round(sum(result.costs.values()), 3),
+        f"{prefix}breakdown": {name: round(amount, 3) for name, amount in result.costs.items()},
+        f"{prefix}energy_kwh": round(float(result.grid_kw @ result.grid.hours), 3),
+        f"{prefix}peak_kw": round(float(result.grid_kw.max()), 3),
     }
 
 
-def verdict(site: Site, run: Ledger) -> dict[str, Any]:
+def verdict(site: Site, run: SimulationResult) -> dict[str, Any]:
     """What was made, and what was broken or missed."""
     signals = site.signals()
     return {
@@ -74,5 +76,9 @@ def verdict(site: Site, run: Ledger) -> dict[str, Any]:
         "violations": [
             {"name": v.asset, "rule": v.rule, "time": iso(v.time, site.zone)} for v in run.violations
         ],
-        "shortfalls": [Shortfall.of(m, site).model_dump() for m in run.misses if m.wish.rank != Rank.OUTLOOK],
+        "shortfalls": [
+            PlannedShortfall.of(m, site).model_dump()
+            for m in run.shortfalls
+            if m.constraint.rank != Rank.OUTLOOK
+        ],
     }

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import States
 from ehms.series.clock import HOUR, Instant, floor_to
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.sources import Live
 from ehms.site.site import INSTANT, Site
 
@@ -82,7 +82,7 @@ class Plant:
         """Make a batch unit, or one unit of a route, lose time."""
         self._stalls[asset, f"{unit}_stalled" if unit else "stalled"] = self.time + seconds
 
-    def advance(self, now: Instant) -> list[Ledger]:
+    def advance(self, now: Instant) -> list[SimulationResult]:
         """Run up to now. An asset whose setpoint expires on the way goes to its safe state then."""
         step = self.site.control.step
         boundaries = np.arange(floor_to(self.time, step, self.site.zone), now, step).tolist()
@@ -90,22 +90,22 @@ class Plant:
         expiries = {end for end in ends if self.time < end < now}
         slices = []
         for end in sorted(expiries | {now}) if now > self.time else []:
-            slices.append(self._play(Grid.between(self.time, end)))
+            slices.append(self._play(TimeGrid.between(self.time, end)))
             self.time, self.states = end, slices[-1].states
         return slices
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
-        ledger = self._play(Grid.between(self.time, self.time + INSTANT))
-        readings, own = {}, {name: asset.readings(ledger) for name, asset in self.site.assets.items()}
+        result = self._play(TimeGrid.between(self.time, self.time + INSTANT))
+        readings, own = {}, {name: asset.readings(result) for name, asset in self.site.assets.items()}
         for (asset, name), signal in self._signals.items():
             if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
-                value = (ledger.snapshot.series[asset][name][0] - source.offset) / source.to_inner_unit
+                value = (result.snapshot.series[asset][name][0] - source.offset) / source.to_inner_unit
             else:
                 value = own[asset][name]
             readings[asset, name] = signal.to_json(round(value, 5))
         return readings
 
-    def _play(self, grid: Grid) -> Ledger:
+    def _play(self, grid: TimeGrid) -> SimulationResult:
         snapshot, setpoints = self.site.snapshot(grid, self.states), {}
         for asset in self.site.commanded:
             values, until = self._commands.get(asset.name, ({}, -np.inf))

@@ -16,7 +16,7 @@ from ehms.errors import NoResultError
 from ehms.history.store import History
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
 from ehms.series.expectation import Knowledge
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import Live
 from ehms.simulation.baseline import price_blind, unfinished_work
@@ -42,7 +42,7 @@ class Saving:
 
 @dataclass(frozen=True, eq=False)
 class _Day:
-    grid: Grid
+    grid: TimeGrid
     price: Array
     kw: tuple[Array, Array]
     other_costs: tuple[float, float]
@@ -91,8 +91,8 @@ class Savings:
         start, end = opening.grid.start, closing.grid.start
         if end <= start or not closing.states.keys() == opening.states.keys() <= site.assets.keys():
             return None
-        steps = Grid.covering(start, site.control.step, end - start + site.control.step, site.zone)
-        grid = Grid(np.unique(np.clip(steps.edges, start, end)))
+        steps = TimeGrid.covering(start, site.control.step, end - start + site.control.step, site.zone)
+        grid = TimeGrid(np.unique(np.clip(steps.edges, start, end)))
         keys = (*site.inputs, (METER, "power"), (METER, UNEXPLAINED), OTHER_COSTS)
         recorded = self.read(lambda history: {key: history.means(*key, start - HOUR, end) for key in keys})
         measured = recorded.pop((METER, "power"))

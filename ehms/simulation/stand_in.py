@@ -41,9 +41,12 @@ def run_stand_in(site: Site, noise: float, seed: int) -> None:
         log.info("simulating %s; waiting for the broker", site.name)
         while not stopping:
             slices = plant.advance(int(time.time()))
-            rules = {f"{v.asset} {v.rule}" for ledger in slices for v in ledger.violations}
+            rules = {f"{v.asset} {v.rule}" for result in slices for v in result.violations}
             rules |= {
-                m.wish.key for ledger in slices for m in ledger.misses if m.wish.rank == Rank.COMMITMENTS
+                m.constraint.key
+                for result in slices
+                for m in result.shortfalls
+                if m.constraint.rank == Rank.COMMITMENTS
             }
             for rule in rules - broken:
                 log.warning("rule broken: %s", rule)

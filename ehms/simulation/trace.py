@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, to_arrays, to_lists
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    grid: Grid
+    grid: TimeGrid
     setpoints: Setpoints
     series: Setpoints
 
     @classmethod
-    def of(cls, slices: Sequence[Ledger]) -> "Trace":
+    def of(cls, slices: Sequence[SimulationResult]) -> "Trace":
         return cls.joined([cls(own.grid, own.setpoints, own.snapshot.series) for own in slices])
 
     @classmethod
@@ -35,9 +35,9 @@ class Trace:
             }
 
         edges = np.concatenate([[parts[0].grid.start], *(own.grid.ends for own in parts)])
-        return cls(Grid(edges), whole("setpoints"), whole("series"))
+        return cls(TimeGrid(edges), whole("setpoints"), whole("series"))
 
-    def on(self, grid: Grid) -> Setpoints:
+    def on(self, grid: TimeGrid) -> Setpoints:
         """The setpoints at the start of each step of a grid within this one."""
         steps = np.searchsorted(self.grid.edges, grid.starts, side="right") - 1
         return {
@@ -55,5 +55,7 @@ class Trace:
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Trace":
         return cls(
-            Grid(np.array(document["edges"])), to_arrays(document["setpoints"]), to_arrays(document["series"])
+            TimeGrid(np.array(document["edges"])),
+            to_arrays(document["setpoints"]),
+            to_arrays(document["series"]),
         )

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import States
 from ehms.series.clock import Instant
 from ehms.series.expectation import Knowledge
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
 from ehms.tariff.charge import Charge
@@ -51,20 +51,24 @@ def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bo
     for opens, closes in zip(np.maximum(periods.starts, start), np.minimum(periods.ends, end), strict=True):
         own, quarters = (
             load_kw.during(opens, closes),
-            meter_intervals(Grid.between(opens, closes), _FINEST, site.zone),
+            meter_intervals(TimeGrid.between(opens, closes), _FINEST, site.zone),
         )
-        grid = Grid(np.unique(np.clip(np.concatenate([own.starts, own.ends, quarters.edges]), opens, closes)))
+        grid = TimeGrid(
+            np.unique(np.clip(np.concatenate([own.starts, own.ends, quarters.edges]), opens, closes))
+        )
         measured = load_kw.at(grid.starts)
         snapshot = site.snapshot(grid, states, knowledge={(ENERGY, "price"): Knowledge(prices)})
-        ledger = Ledger(replace(snapshot, billed=(start, end) if prorated else (-np.inf, np.inf)), {})
-        ledger.grid_kw = np.nan_to_num(measured)
+        result = SimulationResult(
+            replace(snapshot, billed=(start, end) if prorated else (-np.inf, np.inf)), {}
+        )
+        result.grid_kw = np.nan_to_num(measured)
         for charge in charges:
-            charge.replay(ledger)
-        states, kwh = ledger.states, float(ledger.bought_kw @ grid.hours)
-        sold = float(np.maximum(-ledger.grid_kw, 0) @ grid.hours)
-        billed = {"energy": (kwh, "kWh"), "export": (sold, "kWh"), **ledger.billed}
-        lines = [Line(name, cost, *billed.get(name, (None, None))) for name, cost in ledger.costs.items()]
-        filled = [name for name in ledger.snapshot.filled if name.startswith("tariff.")]
+            charge.simulate(result)
+        states, kwh = result.states, float(result.bought_kw @ grid.hours)
+        sold = float(np.maximum(-result.grid_kw, 0) @ grid.hours)
+        billed = {"energy": (kwh, "kWh"), "export": (sold, "kWh"), **result.billed}
+        lines = [Line(name, cost, *billed.get(name, (None, None))) for name, cost in result.costs.items()]
+        filled = [name for name in result.snapshot.filled if name.startswith("tariff.")]
         missing = float(np.isnan(measured) @ grid.hours)
-        months.append(Month(grid.start, grid.end, kwh, float(ledger.grid_kw.max()), missing, filled, lines))
+        months.append(Month(grid.start, grid.end, kwh, float(result.grid_kw.max()), missing, filled, lines))
     return months

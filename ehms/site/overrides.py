@@ -13,7 +13,7 @@ from ehms.domain.override import Action, Override
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Notice
 from ehms.series.clock import DAY, Instant, iso
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
 from ehms.sitefile.document import Document
 from ehms.sitefile.validation import validate
@@ -83,7 +83,7 @@ def _value(site: Site, now: Instant, override: Override, request: OverrideReques
             raise InputError(f"nothing of {asset.name} is due before the override ends{hint}")
         return request.value.to(asset.unit)
     if action == "on" and isinstance(asset, Machine):
-        grid = Grid.covering(now, site.control.step, site.control.step, site.zone)
+        grid = TimeGrid.covering(now, site.control.step, site.control.step, site.zone)
         if not asset.switching.allowed(grid).all():
             raise InputError(f"{asset.name} is outside its window now")
     if request.value is None:

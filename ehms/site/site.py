@@ -15,7 +15,7 @@ import numpy as np
 from ehms.assets.meter.physics import METER, Meter
 from ehms.assets.parts.holds import check_holds
 from ehms.domain.limit import Limit
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot, States
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError, suggest
@@ -23,7 +23,7 @@ from ehms.plugin.asset import Asset, Signal
 from ehms.plugin.capabilities import Electrical, Stateful
 from ehms.series.clock import Instant, iso
 from ehms.series.expectation import Knowledge, expected
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Rotation, Source
 from ehms.sitefile.document import Document
@@ -192,7 +192,7 @@ class Site:
 
     def snapshot(
         self,
-        grid: Grid,
+        grid: TimeGrid,
         states: States | None = None,
         limits: Sequence[Limit] = (),
         knowledge: Mapping[tuple[str, str], Knowledge] | None = None,
@@ -222,7 +222,7 @@ class Site:
     def at_moment(self, now: Instant, states: States) -> Snapshot:
         """A snapshot that holds states alone."""
         return Snapshot(
-            Grid.between(now, now + INSTANT), states, lateness=self.control.lateness, open_ended=True
+            TimeGrid.between(now, now + INSTANT), states, lateness=self.control.lateness, open_ended=True
         )
 
     def notified(self, now: Instant, states: States, topic: str, body: Any) -> States:
@@ -244,24 +244,24 @@ class Site:
                 moved[name] = asset.after_clock_jump(state, seconds).model_dump(mode="json")
         return moved
 
-    def replay(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
+    def simulate(self, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:
         """Play setpoints through the physics of every asset, and price the result."""
-        ledger = Ledger(snapshot, setpoints)
+        result = SimulationResult(snapshot, setpoints)
         for asset in self.assets.values():
-            asset.replay(ledger)
+            asset.simulate(result)
         apart = {
             "materials",
             "products",
             *(own.line for own in self.assets.values() if isinstance(own, Charge)),
         }
-        ledger.other_costs = sum(cost for line, cost in ledger.costs.items() if line not in apart)
+        result.other_costs = sum(cost for line, cost in result.costs.items() if line not in apart)
         for asset in self.commanded if snapshot.overrides else ():
-            check_holds(asset, ledger)
-        return ledger
+            check_holds(asset, result)
+        return result
 
-    def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> Ledger:
+    def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:
         """Replay a slice of a run that goes on."""
-        return self.replay(replace(snapshot, open_ended=True), setpoints)
+        return self.simulate(replace(snapshot, open_ended=True), setpoints)
 
 
 def _from(origin: Instant | None, source: Any) -> Any:

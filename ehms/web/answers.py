@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ehms.control.dispatch.fallback import Rung
+from ehms.control.dispatch.fallback import FallbackLevel
 from ehms.planning.plan import Explanation
 from ehms.web.agenda import Entry
 from ehms.web.charts import Chart
@@ -45,7 +45,7 @@ class Status(BaseModel):
     time: str
     healthy: bool
     mode: str
-    ladder: Rung
+    ladder: FallbackLevel
     plan: int | None
     plan_in_force: bool
     held: dict[str, str]

@@ -15,12 +15,12 @@ from ehms.planning.plan import Plan
 from ehms.series.clock import DAY, HOUR, Instant, iso, parse_time
 from ehms.series.forecast import QUARTER
 from ehms.series.intervals import Series
-from ehms.service.status_view import View, Window
+from ehms.service.status_view import StatusView, View
 from ehms.site.overrides import OverrideRequest, fitting, read_override
 from ehms.web import answers
 from ehms.web.agenda import agenda
 from ehms.web.charts import plan_chart, shown_signals
-from ehms.web.preview_worker import Backroom
+from ehms.web.preview_worker import PreviewWorker
 
 WEB = "web"
 _LOOKS_BACK, _LONGEST_SPAN = 6 * HOUR, 400 * DAY
@@ -36,8 +36,8 @@ Time = Annotated[str | None, Query(description="ISO 8601, on the site's clock un
 
 
 class Api:
-    def __init__(self, window: Window, backroom: Backroom) -> None:
-        self.window, self.backroom = window, backroom
+    def __init__(self, status_view: StatusView, preview_worker: PreviewWorker) -> None:
+        self.status_view, self.preview_worker = status_view, preview_worker
 
     def router(self) -> APIRouter:
         router = APIRouter(prefix="/api", tags=["api"])
@@ -59,9 +59,9 @@ class Api:
 
     @property
     def _view(self) -> View:
-        if self.window.view is None:
+        if self.status_view.view is None:
             raise HTTPException(503, "the service is starting")
-        return self.window.view
+        return self.status_view.view
 
     def site(self) -> answers.SiteFacts:
         """What does not change while the site file stays."""
@@ -77,7 +77,7 @@ class Api:
 
     def status(self) -> answers.Status:
         """Health, the ladder, alarms, overrides, and each signal's latest value."""
-        view, self.window.watched = self._view, time.monotonic()
+        view, self.status_view.watched = self._view, time.monotonic()
         return answers.Status.model_validate(
             {
                 **view.status,
@@ -101,12 +101,12 @@ class Api:
     ) -> list[answers.PastCycle]:
         """The recorded cycles, newest first."""
         zone, latest = self._view.site.zone, self._moment("until", until, float("inf"))
-        rows = self.window.read(lambda history: history.cycles(latest, limit))
+        rows = self.status_view.read(lambda history: history.cycles(latest, limit))
         return [answers.PastCycle(**{**row, "time": iso(row["time"], zone)}) for row in rows]
 
     def past_plan(self, number: int) -> Plan:
         """A recorded plan."""
-        cycle = self.window.read(lambda history: history.cycle(number))
+        cycle = self.status_view.read(lambda history: history.cycle(number))
         if cycle is None or cycle.plan is None:
             raise HTTPException(
                 404, f"cycle {number} " + (f"gave no plan: {cycle.error}" if cycle else "is not on record")
@@ -118,7 +118,7 @@ class Api:
         view = self._view
         shown = self.plan() if plan is None else self.past_plan(plan)
         span = (shown.grid.start // QUARTER * QUARTER - _LOOKS_BACK, shown.grid.end)
-        measured = self.window.read(
+        measured = self.status_view.read(
             lambda history: {key: history.means(*key, *span) for key in shown_signals(view.site)}
         )
         since, kw = view.time // QUARTER * QUARTER, view.known.get((METER, "power"))
@@ -145,7 +145,7 @@ class Api:
         if not 0 <= after - (first := self._moment("start", start, after - DAY)) <= _LONGEST_SPAN:
             raise InputError("'start' must be before 'end', by 400 days at most")
         series, zone = (
-            self.window.read(lambda history: history.means(asset, signal, first, after)),
+            self.status_view.read(lambda history: history.means(asset, signal, first, after)),
             view.site.zone,
         )
         intervals = [
@@ -156,7 +156,7 @@ class Api:
     def savings(self) -> answers.Savings:
         """The billing month so far, against price-blind work. Ask again while it is `pending`."""
         view = self._view
-        (own, pending), zone = self.backroom.saving(view), view.site.zone
+        (own, pending), zone = self.preview_worker.saving(view), view.site.zone
         if own is None:
             return answers.Savings(pending=pending)
         return answers.Savings(
@@ -167,12 +167,12 @@ class Api:
 
     def preview(self, body: Request) -> answers.Preview:
         """What an override would cost, and what would be missed. It changes nothing."""
-        site, snapshot = self.window.ask(lambda controller: (controller.site, controller.snapshot()))
+        site, snapshot = self.status_view.ask(lambda controller: (controller.site, controller.snapshot()))
         request = read_override(site, self._view.time, body)
         if not isinstance(request, Override):
             raise InputError("a cancellation has no preview")
         held = self._view.status["held"].get(request.asset) if request.action != "out_of_service" else None
-        before, after = self.backroom.preview(site, snapshot, request, bool(held))
+        before, after = self.preview_worker.preview(site, snapshot, request, bool(held))
         return answers.Preview(
             until=iso(request.until, site.zone),
             cost_before=before.cost,
@@ -197,7 +197,7 @@ class Api:
             controller.request("override")
             return request.id
 
-        return answers.Accepted(id=self.window.ask(apply))
+        return answers.Accepted(id=self.status_view.ask(apply))
 
     def _moment(self, name: str, written: str | None, otherwise: Instant) -> Instant:
         try:

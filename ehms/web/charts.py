@@ -18,7 +18,7 @@ from ehms.planning.plan import Plan
 from ehms.plugin.asset import Asset
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant, parse_time
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
 from ehms.units import factor
@@ -65,7 +65,7 @@ class Chart(BaseModel):
     trouble: list[Bar] = []
 
 
-def line(name: str, role: Role, steps: Grid | Series, values: Array, at_ends: bool = False) -> Line:
+def line(name: str, role: Role, steps: TimeGrid | Series, values: Array, at_ends: bool = False) -> Line:
     points = np.array([steps.starts, steps.ends, np.round(values, 6)]).T
     return Line(name=name, role=role, points=points[np.isfinite(values)].tolist(), at_ends=at_ends)
 
@@ -86,7 +86,7 @@ def plan_chart(
 ) -> Chart:
     measured = {key: series for key, series in (measured or {}).items() if series}
     start = min([plan.grid.start, *(float(series.starts[0]) for series in measured.values())])
-    drawing = _Drawing(site, plan, measured, Grid.between(start, plan.grid.end))
+    drawing = _Drawing(site, plan, measured, TimeGrid.between(start, plan.grid.end))
     trouble = [
         Bar(start=parse_time(own.start), end=parse_time(own.end), label=str(own), role="limit")
         for own in plan.shortfalls
@@ -98,7 +98,7 @@ def plan_chart(
 
 
 class _Drawing:
-    def __init__(self, site: Site, plan: Plan, measured: Mapping[Key, Series], span: Grid) -> None:
+    def __init__(self, site: Site, plan: Plan, measured: Mapping[Key, Series], span: TimeGrid) -> None:
         self.site, self.plan, self.measured, self.span = site, plan, measured, span
 
     def _planned(self, name: str, role: Role, values: list[Any], at_ends: bool = False) -> Line:

@@ -9,8 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ehms.assets.meter.physics import METER
-from ehms.control.dispatch.fallback import Rung
-from ehms.service.status_view import Window
+from ehms.control.dispatch.fallback import FallbackLevel
+from ehms.service.status_view import StatusView
 
 _COUNTS = {
     "cycles": "Planning cycles",
@@ -23,11 +23,11 @@ _COUNTS = {
 
 
 class _Metrics(Collector):
-    def __init__(self, window: Window) -> None:
-        self.window = window
+    def __init__(self, status_view: StatusView) -> None:
+        self.status_view = status_view
 
     def collect(self) -> Iterator[Metric]:
-        if (view := self.window.view) is None:
+        if (view := self.status_view.view) is None:
             return
         for name, meaning in _COUNTS.items():
             yield CounterMetricFamily(f"ehms_{name}", meaning, view.counts[name])
@@ -47,23 +47,23 @@ class _Metrics(Collector):
             if value is not None:
                 yield GaugeMetricFamily(f"ehms_{name}", meaning, float(value))
         ladder = GaugeMetricFamily("ehms_ladder", "1 for the rung that control is on", labels=["rung"])
-        for rung in Rung:
-            ladder.add_metric([rung], float(rung == view.status["ladder"]))
+        for fallback_level in FallbackLevel:
+            ladder.add_metric([fallback_level], float(fallback_level == view.status["ladder"]))
         links = GaugeMetricFamily("ehms_driver_connected", "Whether a driver has its link", labels=["driver"])
         for name, driver in view.status["drivers"].items():
             links.add_metric([name], float(driver["connected"]))
         yield from (ladder, links)
 
 
-def monitoring(window: Window) -> APIRouter:
+def monitoring(status_view: StatusView) -> APIRouter:
     router, registry = APIRouter(tags=["monitoring"]), CollectorRegistry()
-    registry.register(_Metrics(window))
+    registry.register(_Metrics(status_view))
     ProcessCollector(registry=registry)
 
     @router.get("/healthz")
     def health() -> Response:
         """200 while the loop turns and cycles complete; else 503."""
-        view = window.view
+        view = status_view.view
         healthy = bool(view and view.healthy)
         body = {
             "healthy": healthy,

@@ -12,7 +12,7 @@ from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.worker import Worker
 from ehms.series.clock import HOUR, floor_to
-from ehms.service.status_view import View, Window
+from ehms.service.status_view import StatusView, View
 from ehms.simulation.savings import Saving, Savings
 from ehms.site.site import Site
 
@@ -21,9 +21,9 @@ log = logging.getLogger(__name__)
 _PREVIEW_PATIENCE = 2.0
 
 
-class Backroom:
-    def __init__(self, window: Window) -> None:
-        self.window, self._lock, self._pool = window, threading.Lock(), ThreadPoolExecutor(1)
+class PreviewWorker:
+    def __init__(self, status_view: StatusView) -> None:
+        self.status_view, self._lock, self._pool = status_view, threading.Lock(), ThreadPoolExecutor(1)
         self._worker: Worker | None = None
         self._closed = False
         self._savings: tuple[Site, Savings] | None = None
@@ -60,13 +60,13 @@ class Backroom:
         question = (view.site, until and floor_to(until, HOUR, view.site.zone))
         if until and not self._running and question != self._asked:
             if self._savings is None or self._savings[0] is not view.site:
-                self._savings = view.site, Savings(view.site, self.window.read, self.plan)
+                self._savings = view.site, Savings(view.site, self.status_view.read, self.plan)
             self._asked, self._running = question, self._pool.submit(self._savings[1].to_date, until)
         return self._saving, self._running is not None
 
     def close(self) -> None:
         self._closed = True
-        self.window.close()
+        self.status_view.close()
         if self._worker:
             self._worker.close()
         self._pool.shutdown(cancel_futures=True)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ehms.planning.plan import Plan, Shortfall
+from ehms.planning.plan import Plan, PlannedShortfall
 from ehms.series.clock import HOUR, Instant, local
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.simulation.backtest.result import TITLES, Result
 from ehms.site.site import Site
@@ -109,10 +109,10 @@ def _case(result: Result, titled: bool, with_chart: bool) -> str:
         ),
     )
     trouble = ["{name} {rule} at {time}".format(**broken) for broken in own["violations"]]
-    trouble += [str(Shortfall(**missed)) for missed in own["shortfalls"][:_MOST_SHORTFALLS]]
+    trouble += [str(PlannedShortfall(**missed)) for missed in own["shortfalls"][:_MOST_SHORTFALLS]]
     trouble += [f"and {len(more)} more" for more in [own["shortfalls"][_MOST_SHORTFALLS:]] if more]
     notes = own["notes"] + ["No rule was broken, and no limit missed."] * (not trouble)
-    table = _table(bills(own, {name: TITLES[name] for name in result.ledgers}))
+    table = _table(bills(own, {name: TITLES[name] for name in result.results}))
     return (
         f"<h2 class='case'>{escape(own['case'])}</h2>" * titled
         + f"{tiles}{_list(trouble, 'trouble')}"
@@ -122,10 +122,10 @@ def _case(result: Result, titled: bool, with_chart: bool) -> str:
 
 
 def _backtest_chart(result: Result) -> Chart:
-    site, run = result.case.site, result.ledgers[""]
+    site, run = result.case.site, result.results[""]
     grid = run.grid if len(run.grid) <= _MOST_POINTS else meter_intervals(run.grid, HOUR, site.zone)
 
-    def means(steps: Grid, values: Array) -> Array:
+    def means(steps: TimeGrid, values: Array) -> Array:
         return Series(steps.starts, steps.ends, values).means(grid)
 
     def lines(values: Mapping[str, Array], at_ends: bool = False) -> list[Any]:
@@ -135,7 +135,7 @@ def _backtest_chart(result: Result) -> Chart:
 
     unit = site.price_unit
     price = means(run.grid, run.price) * factor(f"{site.currency}/kWh", unit)
-    power = {name: means(own.grid, own.grid_kw) for name, own in result.ledgers.items()}
+    power = {name: means(own.grid, own.grid_kw) for name, own in result.results.items()}
     panels = [
         Panel(
             group="Electricity",
@@ -146,10 +146,10 @@ def _backtest_chart(result: Result) -> Chart:
         ),
         Panel(group="Electricity", title="Power", unit="kW", size="tall", from_zero=True, lines=lines(power)),
     ]
-    if "baseline" in result.ledgers:
+    if "baseline" in result.results:
         spent = {
             n: np.cumsum(means(own.grid, own.price * own.bought_kw) * grid.hours)
-            for n, own in result.ledgers.items()
+            for n, own in result.results.items()
         }
         saved = {name: spent["baseline"] - own for name, own in spent.items() if name != "baseline"}
         panels.append(
@@ -166,7 +166,7 @@ def _backtest_chart(result: Result) -> Chart:
         for signal in outputs.keys() & {"level", "soc"} if "made" not in outputs else ():
             levels = {
                 name: np.interp(grid.ends, own.grid.ends, own.outputs[asset][signal])
-                for name, own in result.ledgers.items()
+                for name, own in result.results.items()
             }
             unit = site.assets[asset].signals[signal].unit
             panels.append(

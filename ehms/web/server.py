@@ -16,12 +16,12 @@ from fastapi.staticfiles import StaticFiles
 
 from ehms.errors import InputError, NoResultError
 from ehms.history.database import HistoryError
-from ehms.service.status_view import Window
+from ehms.service.status_view import StatusView
 from ehms.sitefile.operation import WebSpec
 from ehms.web.access import Access
 from ehms.web.api import Api
 from ehms.web.monitoring import monitoring
-from ehms.web.preview_worker import Backroom
+from ehms.web.preview_worker import PreviewWorker
 from ehms.web.reports import STATIC
 
 log = logging.getLogger(__name__)
@@ -44,12 +44,12 @@ def _refuse(status: int, _: Request, error: Exception) -> Response:
     return Response(json.dumps({"detail": cause}), status, media_type="application/json")
 
 
-def make_app(window: Window, access: Access, backroom: Backroom) -> FastAPI:
+def make_app(status_view: StatusView, access: Access, preview_worker: PreviewWorker) -> FastAPI:
     # The interactive documentation would load its scripts from the internet.
     app = FastAPI(title="ehms", version="1", docs_url=None, redoc_url=None)
     app.middleware("http")(access)
-    app.include_router(monitoring(window))
-    app.include_router(Api(window, backroom).router())
+    app.include_router(monitoring(status_view))
+    app.include_router(Api(status_view, preview_worker).router())
     for error, status in _STATUSES.items():
         app.add_exception_handler(error, partial(_refuse, status))
     app.mount("/static", StaticFiles(directory=STATIC))
@@ -58,7 +58,9 @@ def make_app(window: Window, access: Access, backroom: Backroom) -> FastAPI:
 
 
 @contextmanager
-def serving(window: Window, spec: WebSpec, token: str | None, any_port: bool = False) -> Iterator[str | None]:
+def serving(
+    status_view: StatusView, spec: WebSpec, token: str | None, any_port: bool = False
+) -> Iterator[str | None]:
     """Yields the address; None if it cannot be had, which must not keep the plant from being run."""
     family = socket.AF_INET6 if ":" in spec.host else socket.AF_INET
     try:
@@ -70,8 +72,8 @@ def serving(window: Window, spec: WebSpec, token: str | None, any_port: bool = F
         log.warning("no web server on %s:%d: %s; set web.port", spec.host, spec.port, error.strerror)
         yield None
         return
-    backroom = Backroom(window)
-    app = make_app(window, Access(token, spec.is_loopback), backroom)
+    preview_worker = PreviewWorker(status_view)
+    app = make_app(status_view, Access(token, spec.is_loopback), preview_worker)
     server = uvicorn.Server(
         uvicorn.Config(
             app, log_config=None, access_log=False, lifespan="off", ws="none", timeout_graceful_shutdown=1
@@ -84,5 +86,5 @@ def serving(window: Window, spec: WebSpec, token: str | None, any_port: bool = F
             yield f"http://{f'[{spec.host}]' if ':' in spec.host else spec.host}:{listener.getsockname()[1]}/"
         finally:
             server.should_exit = True
-            backroom.close()
+            preview_worker.close()
             thread.join(3)

@@ -28,4 +28,4 @@ def tank(*overrides):
 
 
 def missed(plan):
-    return [(miss.name, miss.rank, miss.amount) for miss in plan.shortfalls]
+    return [(shortfall.name, shortfall.rank, shortfall.amount) for shortfall in plan.shortfalls]

@@ -9,7 +9,7 @@ from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.loading import PriceFile, load_site
 from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, expected, plan_of, shared, snapshot_of, tasks, tiny_site, told
@@ -140,7 +140,7 @@ def test_kondilis_network_gives_the_published_optimum():
 
 def test_the_steel_mill_reaches_its_reference():
     site = load_site("steel-mill", prices=PriceFile(shared("days/pjm_comed_2014-03-20.csv")))
-    grid = Grid.covering(parse_time("2014-03-20T00:00-04:00"), HOUR, 48 * HOUR, site.zone)
+    grid = TimeGrid.covering(parse_time("2014-03-20T00:00-04:00"), HOUR, 48 * HOUR, site.zone)
     plan = make_plan(site, site.snapshot(grid), Options())
     assert -983_588 <= plan.cost <= -983_573 * 0.999
 
@@ -217,7 +217,7 @@ def test_random_batch_sites_get_a_plan_from_any_moment_whose_objective_is_its_bi
     assert first.cost == approx(first.objective, abs=1e-4)
     # Follow that plan to some moment, and plan again from there at other prices.
     moment = MONDAY + float(dice.choice([1, 2, 2.5, 3.25])) * HOUR
-    grid = Grid(np.append(np.arange(MONDAY, moment, HOUR), moment))
+    grid = TimeGrid(np.append(np.arange(MONDAY, moment, HOUR), moment))
     states = site.advance(site.snapshot(grid), first.setpoints_on(grid)).states
     snapshot = replace(snapshot_of(site, prices[::-1], moment), states=states)
     again = make_plan(site, snapshot, Options(gap=0))

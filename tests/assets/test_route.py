@@ -10,7 +10,7 @@ from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
 from ehms.plugin.messages import Notification
 from ehms.series.clock import DAY, HOUR, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.loading import PriceFile, load_site
 from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, plan_of, shared, snapshot_of, tasks, tiny_site
@@ -173,7 +173,7 @@ def test_random_routes_get_a_plan_from_any_moment_whose_objective_is_its_bill(se
     first = plan_of(site, prices)
     assert first.cost == approx(first.objective, abs=1e-4)
     moment = MONDAY + float(dice.choice([1, 2.5, 4, 5.25, 7])) * HOUR
-    grid = Grid(np.append(np.arange(MONDAY, moment, HOUR), moment))
+    grid = TimeGrid(np.append(np.arange(MONDAY, moment, HOUR), moment))
     followed = first.setpoints_on(grid)
     followed["shop"]["a_stalled"] = (dice.random(len(grid)) < 0.2) * (grid.ends == moment)
     snapshot = replace(
@@ -185,7 +185,7 @@ def test_random_routes_get_a_plan_from_any_moment_whose_objective_is_its_bill(se
 
 def test_the_melt_shop_reaches_its_reference():
     site = load_site("melt-shop", prices=PriceFile(shared("days/melt_shop_day.csv")))
-    grid = Grid.covering(parse_time("2015-01-05T00:00-05:00"), 15 * MINUTE, DAY, site.zone)
+    grid = TimeGrid.covering(parse_time("2015-01-05T00:00-05:00"), 15 * MINUTE, DAY, site.zone)
     plan = make_plan(site, site.snapshot(grid), Options(time_limit=300))
     assert 84_677 <= plan.cost <= 84_690 * 1.0015
     assert len(plan.tasks) == 4 * 24

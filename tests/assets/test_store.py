@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ehms.series.clock import HOUR
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from tests.assets.plants import PRICES, mill, missed, tank
 from tests.sites import MONDAY, expected, plan_of, snapshot_of, tiny_site, told
 
@@ -39,12 +39,12 @@ def test_what_cannot_be_stored_is_made_when_it_is_needed():
 
 
 @pytest.mark.parametrize(
-    ("wheat", "cost", "misses"),
+    ("wheat", "cost", "shortfalls"),
     [("{unit: t, unlimited: true}", 3, []), ("{initial: 1 t}", 1, [("flour", "production", 1)])],
 )
-def test_only_an_unlimited_source_never_runs_out(wheat, cost, misses):
+def test_only_an_unlimited_source_never_runs_out(wheat, cost, shortfalls):
     plan = plan_of(mill(f"stores.wheat={wheat}", "processes.mill.takes={wheat: 1}"), PRICES)
-    assert (plan.cost, missed(plan)) == (cost, misses)
+    assert (plan.cost, missed(plan)) == (cost, shortfalls)
 
 
 def test_demand_goes_unserved_only_once_the_store_is_empty():
@@ -108,7 +108,7 @@ def test_p9_days_of_flat_prices_neither_drain_a_store_nor_put_work_off():
         plan = plan_of(site, [1] * 24, now, states=states)
         assert (plan.shortfalls, expected(plan, "silo")[-1]) == ([], pytest.approx(10))
         done = {name: {key: v[:3] for key, v in named.items()} for name, named in plan.setpoints().items()}
-        states = site.advance(site.snapshot(Grid(plan.grid.edges[:4]), states), done).states
+        states = site.advance(site.snapshot(TimeGrid(plan.grid.edges[:4]), states), done).states
         levels.append(states["silo"]["level"])
         totals.append(states["flour"]["total"])
     assert min(levels) > 0

@@ -97,7 +97,9 @@ def test_p14_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
     assert loop.did("mill") == [2, 2, 0, 0, 0, 0]
     assert [cycle.error for cycle in loop.cycles()] == [None] + ["the time limit passed"] * 5
     loop.run(HOUR, tick=10 * MINUTE)
-    rungs = [rung for rung, _ in groupby(status["ladder"] for status in loop.reports("status"))]
+    rungs = [
+        fallback_level for fallback_level, _ in groupby(status["ladder"] for status in loop.reports("status"))
+    ]
     assert rungs == ["handed_back", "fresh_plan", "last_good_plan", "safe_state", "handed_back"]
     assert list(loop.alarms()) == ["planning", "ladder:handed_back"]
     assert (loop.setpoints()[-1].values, loop.setpoints()[-1].valid_until) == (

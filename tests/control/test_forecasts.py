@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from ehms.domain.limit import Limit
-from ehms.domain.terminal_targets import Outlook
+from ehms.domain.terminal_targets import TerminalTargets
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.plugin.messages import Forecast, Prices
 from ehms.series.clock import DAY, HOUR
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.simulation.plant import Plant
 from ehms.tariff.demand.physics import DEMAND
@@ -136,8 +136,12 @@ def test_only_a_need_lifts_the_peak_beyond_the_outlook(peaks, demand, peak, stoc
     processes: {{pump: {{rate: 0 .. 6 t/h, makes: {{tank: 1}}, power: 1 kWh/t}}}}
     """
     site, start = loop_site(text, prices=[1]), MONDAY + HOUR
-    outlook = Outlook(times=[start + HOUR, start + 3 * HOUR], levels={"tank": [10, 10]}, peaks_kw=peaks)
-    snapshot = replace(site.snapshot(Grid.covering(start, HOUR, 3 * HOUR, site.zone)), outlook=outlook)
+    terminal_targets = TerminalTargets(
+        times=[start + HOUR, start + 3 * HOUR], levels={"tank": [10, 10]}, peaks_kw=peaks
+    )
+    snapshot = replace(
+        site.snapshot(TimeGrid.covering(start, HOUR, 3 * HOUR, site.zone)), terminal_targets=terminal_targets
+    )
     plan = make_plan(site, snapshot, Options.of(site.control))
     assert max(step.power_kw for step in plan.steps) == pytest.approx(peak, abs=1e-3)
     assert plan.steps[-1].expected["tank"]["level"] == pytest.approx(stock, abs=1e-3)

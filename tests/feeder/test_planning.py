@@ -8,7 +8,7 @@ from ehms.domain.limit import Limit
 from ehms.errors import InputError
 from ehms.milp.deadline import Deadline
 from ehms.milp.solvers import highs
-from ehms.planning.auxiliary import solved_aside
+from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import formulate_site
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
@@ -59,7 +59,7 @@ def test_the_first_round_already_counts_on_the_tap():
     formulation = formulate_site(
         site, snapshot_of(site, [1], limits=(Limit("cap", MONDAY, MONDAY + HOUR, 470),))
     )
-    x = solved_aside(site, formulation, highs, 0.0, Deadline(60))
+    x = solve_auxiliary(site, formulation, highs, 0.0, Deadline(60))
     assert formulation.accepted_misses(x) == {} and formulation.setpoints(x)["tap"]["position"] == [-4]
 
 

@@ -7,7 +7,7 @@ from pytest import approx
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.series.clock import DAY, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.simulation.plant import Plant
 from ehms.site.loading import PriceFile, load_site, recorded_site
 from tests.loop import Loop
@@ -22,7 +22,7 @@ def station(*overrides):
 
 
 def plan(site, **options):
-    snapshot = site.snapshot(Grid.covering(START, site.control.step, site.control.horizon, site.zone))
+    snapshot = site.snapshot(TimeGrid.covering(START, site.control.step, site.control.horizon, site.zone))
     return make_plan(site, snapshot, replace(Options.of(site.control), **options))
 
 

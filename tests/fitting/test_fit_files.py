@@ -141,6 +141,8 @@ def test_the_printed_lines_load_in_a_site_and_give_the_fitted_power(fit, unit, c
     lines = "".join(f"    {line}\n" for line in report.site_lines(result))
     site = tiny_site(f"stores:\n  salt: {{unit: kg, unlimited: true}}\nprocesses:\n  pump:\n{lines}")
     at = {"on": np.ones(2), "rate": np.array([950.0, 1700]), "speed": np.array([33.0, 45])}
-    ledger = site.replay(snapshot_of(site, [1, 1]), {"pump": at})
-    assert ledger.outputs["pump"]["power"] == pytest.approx(result.curves["power"]({**at, "V": 1}), rel=1e-4)
-    assert ledger.taken["salt"] == pytest.approx(1.25 * at["rate"], rel=1e-3)
+    simulated = site.simulate(snapshot_of(site, [1, 1]), {"pump": at})
+    assert simulated.outputs["pump"]["power"] == pytest.approx(
+        result.curves["power"]({**at, "V": 1}), rel=1e-4
+    )
+    assert simulated.taken["salt"] == pytest.approx(1.25 * at["rate"], rel=1e-3)

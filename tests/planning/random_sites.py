@@ -8,7 +8,7 @@ from ehms.assets.dependency.physics import Interlocked, Sequential
 from ehms.domain.limit import Limit
 from ehms.series.clock import DAY, HOUR, iso
 from ehms.series.expectation import Knowledge
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from tests.sites import MONDAY, tiny_site
 
@@ -112,7 +112,7 @@ def random_case(seed, countable=False):
         "dependencies": [_dependency(dice, sort, list(processes), step) for sort in sorts],
     }
     site = tiny_site("\n".join(f"{key}: {json.dumps(value)}" for key, value in document.items()))
-    grid = Grid.covering(now, step, steps * step, site.zone)
+    grid = TimeGrid.covering(now, step, steps * step, site.zone)
     prices = Series.of([(a, b, dice.randint(-2, 9)) for a, b in zip(grid.starts, grid.ends, strict=True)])
     limits = dice.some(limit=Limit("a", now + dice.uniform(-1, 1) * HOUR, now + HOUR, dice.choice([0, 8])))
     snapshot = site.snapshot(

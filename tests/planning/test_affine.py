@@ -4,7 +4,7 @@ import pytest
 
 from ehms.milp.affine import Reader
 from ehms.planning.formulate import formulate_site
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.loading import examples, load_site
 from tests.sites import MONDAY
 
@@ -13,7 +13,7 @@ from tests.sites import MONDAY
 def test_the_matrices_mean_what_cvxpy_means(name):
     site = load_site(name)
     formulation = formulate_site(
-        site, site.snapshot(Grid.covering(MONDAY, site.control.step, 86400, site.zone))
+        site, site.snapshot(TimeGrid.covering(MONDAY, site.control.step, 86400, site.zone))
     )
     model, problem = formulation.model, formulation.problem
     x = np.random.default_rng(0).normal(size=len(problem.cost))

@@ -5,7 +5,7 @@ from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import verify
 from ehms.series.clock import DAY, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.loading import PriceFile, load_site
 from tests.sites import expected, shared
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.parametrize("solver", ["highs", "scip"])
 def flour_mill(*overrides, prices=None):
     site = load_site("flour-mill", overrides, prices)
     start = parse_time("2011-10-12T00:00", site.zone)
-    return site, site.snapshot(Grid.covering(start, site.control.step, DAY, site.zone))
+    return site, site.snapshot(TimeGrid.covering(start, site.control.step, DAY, site.zone))
 
 
 @pytest.mark.parametrize(

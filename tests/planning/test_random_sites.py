@@ -45,21 +45,24 @@ def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed):
     site, snapshot = random_case(seed)
     plan = planned(seed, site, snapshot)
     stored = Plan.model_validate_json(plan.model_dump_json())
-    ledger = verify(site, snapshot, stored.setpoints(), stored.accepted_misses)
-    assert sum(ledger.costs.values()) == pytest.approx(plan.cost, abs=1e-5)
+    result = verify(site, snapshot, stored.setpoints(), stored.accepted_misses)
+    assert sum(result.costs.values()) == pytest.approx(plan.cost, abs=1e-5)
     assert not any(named["rate"][named["on"] == 0].any() for named in plan.setpoints().values())
     exact = formulate_site(site, replace(snapshot, margin=0))
     assert objective_of(exact, plan.setpoints()) == pytest.approx(plan.cost, abs=1e-3)
 
 
-def score(site, ledger):
+def score(site, result):
     """The weighed miss of each rank, and then the bill."""
     missed = dict.fromkeys(site.ranks, 0.0)
-    for wish, amount in ledger.missed_in_all.items():
-        if wish.rank in (Rank.CONNECTION, Rank.LIMIT):
-            amount += max((miss.amount for miss in ledger.misses if miss.wish == wish), default=0)
-        missed[wish.rank] += amount / wish.scale
-    return [*missed.values(), sum(ledger.costs.values())]
+    for constraint, amount in result.shortfall_totals.items():
+        if constraint.rank in (Rank.CONNECTION, Rank.LIMIT):
+            amount += max(
+                (shortfall.amount for shortfall in result.shortfalls if shortfall.constraint == constraint),
+                default=0,
+            )
+        missed[constraint.rank] += amount / constraint.scale
+    return [*missed.values(), sum(result.costs.values())]
 
 
 @pytest.mark.parametrize("seed", range(SEEDS // 3))
@@ -71,12 +74,12 @@ def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
             machine.name: {"on": on, "rate": on * machine.rate.high}
             for machine, on in zip(site.commanded, np.array(choice), strict=True)
         }
-        return site.replay(snapshot, setpoints)
+        return site.simulate(snapshot, setpoints)
 
     chosen = planned(seed, site, snapshot).setpoints()
     mine = score(site, played([chosen[machine.name]["on"] for machine in site.commanded]))
     choices = product(product((0.0, 1.0), repeat=len(snapshot.grid)), repeat=len(site.commanded))
-    rivals = [score(site, ledger) for ledger in map(played, choices) if not ledger.violations]
+    rivals = [score(site, result) for result in map(played, choices) if not result.violations]
     for place, rank in enumerate(site.ranks):
         tolerance = 0.01 if rank == Rank.OUTLOOK else 0.001
         least = min(rival[place] for rival in rivals)
@@ -114,7 +117,7 @@ def test_a_corrupted_plan_is_refused(seed):
 
     # A switch that is flipped may still make a lawful plan: the verifier and the model must agree on that.
     formulation = formulate_site(site, replace(snapshot, margin=0))
-    any_miss = {wish.key: np.inf for wish in formulation.wishes}
+    any_miss = {constraint.key: np.inf for constraint in formulation.soft_constraints}
     for _ in range(8):
         machine, on = dice.choice(site.commanded), dice.choice([0, 1, 1])
         setpoints = corrupted(on=on, rate=on * machine.rate.high)

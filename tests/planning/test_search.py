@@ -16,7 +16,7 @@ from ehms.planning.coarse import coarse_start
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
-from ehms.planning.symmetry import untangled
+from ehms.planning.symmetry import without_symmetric_swaps
 from ehms.series.clock import HOUR
 from ehms.site.loading import load_site
 from tests.planning.random_sites import random_case
@@ -85,9 +85,9 @@ def test_a_gap_that_the_last_search_left_open_is_not_searched_again():
     prices = [1, 2, 3, 4]
     poor = {"mill": {"on": np.array([1.0, 0, 1, 0]), "rate": np.array([1.0, 0, 1, 0])}}
     site = tiny_site(MILL.replace("by 12:00", "by 04:00").replace("10 kW", "10 kW, min_run: 1 h"))
-    outlook = snapshot_of(site, prices).outlook
-    assert plan_of(site, prices, previous=poor, outlook=outlook.but(open_gap=11)).cost == 40
-    assert plan_of(site, prices, previous=poor, outlook=outlook.but(open_gap=9)).cost == 30
+    terminal_targets = snapshot_of(site, prices).terminal_targets
+    assert plan_of(site, prices, previous=poor, terminal_targets=terminal_targets.but(open_gap=11)).cost == 40
+    assert plan_of(site, prices, previous=poor, terminal_targets=terminal_targets.but(open_gap=9)).cost == 30
 
 
 def test_twins_do_not_take_turns():
@@ -95,7 +95,7 @@ def test_twins_do_not_take_turns():
     site = tiny_site(f"processes: {{a: {pump}, b: {pump}, c: {pump.replace('1 kW', '2 kW')}}}")
     turns = {"a": [1, 0, 0, 1], "b": [0, 1, 0, 0], "c": [0, 0, 1, 0]}
     setpoints = {name: {"on": np.array(on, float), "rate": np.array(on, float)} for name, on in turns.items()}
-    calm = untangled(site, snapshot_of(site, [1] * 4), setpoints)
+    calm = without_symmetric_swaps(site, snapshot_of(site, [1] * 4), setpoints)
     assert {name: own["rate"].tolist() for name, own in calm.items()} == {
         "a": [1, 1, 0, 0],
         "b": [0, 0, 0, 1],

@@ -20,7 +20,7 @@ from ehms.assets.store.production import Quota
 from ehms.planning.verify import VerificationError
 from ehms.series.calendar import Recurring, hours_inside, inside
 from ehms.series.clock import HOUR, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.tariff.limits.physics import PowerLimits
 from tests.assets.plants import PRICES, mill, tank
 from tests.sites import plan_of, tiny_site
@@ -106,6 +106,6 @@ def test_a_slip_in_shared_code_is_caught(slip, monkeypatch):
 def test_both_readings_of_a_window_agree_when_the_clocks_change(zone, day, opens, length, weekdays, step):
     zone = ZoneInfo(zone)
     windows = [Recurring(5 * opens, 5 * (opens + length), weekdays, holidays=frozenset(["10-24"]))]
-    grid = Grid.covering(parse_time(f"{day}T00:07Z"), step, 60 * HOUR, zone)
+    grid = TimeGrid.covering(parse_time(f"{day}T00:07Z"), step, 60 * HOUR, zone)
     assert (open_throughout(windows, grid, zone) == inside(windows, grid, zone)).all()
     assert (open_at_all(windows, grid, zone) == (hours_inside(windows, grid, zone) > 0)).all()

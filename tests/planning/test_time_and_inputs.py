@@ -13,7 +13,7 @@ from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR, parse_time
 from ehms.series.expectation import Knowledge
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from tests.assets.plants import PRICES, mill, tank
 from tests.sites import MONDAY, plan_of, tiny_site, told
@@ -30,7 +30,7 @@ def berlin_plan(day, hours=24):
         processes:
           mill: {rate: 1 t/h, makes: {flour: 1}, power: 1 kW, window: "05:30 .. 14:00"}
         """)
-    grid = Grid.covering(parse_time(f"{day}T12:00", site.zone), 900, hours * HOUR, site.zone)
+    grid = TimeGrid.covering(parse_time(f"{day}T12:00", site.zone), 900, hours * HOUR, site.zone)
     return make_plan(site, site.snapshot(grid), Options(gap=0)), grid
 
 
@@ -76,7 +76,9 @@ def test_p4_prices_with_a_gap_and_an_early_end_are_filled_and_flagged(tmp_path):
         f"tariff.energy={{file: '{tmp_path / 'prices.csv'}'}}",
         due="1 t by 2026-06-01T02:30",
     )
-    plan = make_plan(site, site.snapshot(Grid.covering(MONDAY, 900, 2.5 * HOUR, site.zone)), Options(gap=0))
+    plan = make_plan(
+        site, site.snapshot(TimeGrid.covering(MONDAY, 900, 2.5 * HOUR, site.zone)), Options(gap=0)
+    )
     assert [step.price for step in plan.steps] == [4, 4, 4, 4, 6, 6, 6, 8, 8, 8]
     assert [n for n, step in enumerate(plan.steps) if step.filled == ["tariff.energy/price"]] == [5, 8, 9]
     assert (told(plan, "mill"), plan.cost) == ([1] * 4 + [0] * 6, 4)
@@ -91,7 +93,7 @@ def test_a_first_step_that_is_cut_short_yields_and_costs_its_part():
     site = mill(due="1.5 t by 2026-06-01T04:00")
     prices = Series.of([(MONDAY + n * HOUR, MONDAY + (n + 1) * HOUR, p) for n, p in enumerate(PRICES)])
     snapshot = site.snapshot(
-        Grid.covering(MONDAY + HOUR / 2, HOUR, 4 * HOUR, site.zone),
+        TimeGrid.covering(MONDAY + HOUR / 2, HOUR, 4 * HOUR, site.zone),
         knowledge={("tariff.energy", "price"): Knowledge(prices)},
     )
     assert make_plan(site, snapshot, Options(gap=0)).cost == 0.5 + 2
@@ -109,7 +111,7 @@ def test_a_first_step_that_is_cut_short_yields_and_costs_its_part():
 )
 def test_p12_after_any_change_a_plan_equals_one_made_from_nothing(prices, fields, rates):
     site = tank()
-    previous = plan_of(site, PRICES).setpoints_on(Grid(MONDAY + HOUR * np.arange(len(prices) + 1)))
+    previous = plan_of(site, PRICES).setpoints_on(TimeGrid(MONDAY + HOUR * np.arange(len(prices) + 1)))
     again, fresh = plan_of(site, prices, previous=previous, **fields), plan_of(tank(), prices, **fields)
     assert told(again, "pump") == pytest.approx(rates, abs=1e-6) == told(fresh, "pump")
     assert again.cost == pytest.approx(fresh.cost)
@@ -117,7 +119,7 @@ def test_p12_after_any_change_a_plan_equals_one_made_from_nothing(prices, fields
 
 def test_a_stored_snapshot_gives_the_same_plan():
     site = tank("tariff.energy={daily: [1, 5, 2, 6], unit: EUR/kWh}")
-    grid = Grid.covering(MONDAY + 5 * HOUR + 100, HOUR, 4 * HOUR, site.zone)
+    grid = TimeGrid.covering(MONDAY + 5 * HOUR + 100, HOUR, 4 * HOUR, site.zone)
     snapshot = site.snapshot(grid, {"tank": {"level": 1}}, [Limit("a", MONDAY, MONDAY + 6 * HOUR, 2)])
     snapshot = replace(snapshot, margin=0.02, previous={"pump": {"on": np.array([1, 1, 0, np.nan])}})
     stored = Snapshot.from_json(json.loads(json.dumps(snapshot.to_json(), allow_nan=False)))

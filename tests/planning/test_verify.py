@@ -33,7 +33,7 @@ def test_the_fault_is_named(rule, fault):
 
 def test_a_miss_passes_only_up_to_what_the_planner_accepted():
     accepted = {"flour: short of 2 t due 2026-06-01 04:00": 1}
-    assert verified(mill(), [1, 0, 0, 0], accepted).misses[0].amount == 1
+    assert verified(mill(), [1, 0, 0, 0], accepted).shortfalls[0].amount == 1
     with pytest.raises(VerificationError, match="short of 2 t"):
         verified(mill(), [0, 0, 0, 0], accepted)
 
@@ -58,8 +58,8 @@ def test_a_plan_is_held_to_the_ratings_that_its_kinds_declare(slip, fault):
 
 def test_a_kind_cannot_leave_out_its_power_range():
     class Heater(Electrical):
-        def replay(self, ledger):
-            ledger.draw(self.name, ledger.zeros() + 10)
+        def simulate(self, result):
+            result.draw(self.name, result.zeros() + 10)
 
     with pytest.raises(TypeError, match="power_range"):
         Heater("boiler")

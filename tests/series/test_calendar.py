@@ -7,7 +7,7 @@ import pytest
 from ehms.errors import InputError
 from ehms.series.calendar import inside, parse_window, period_days
 from ehms.series.clock import HOUR, local, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 
 BERLIN = ZoneInfo("Europe/Berlin")
 MONDAY = parse_time("2026-06-01", BERLIN)
@@ -70,7 +70,7 @@ def test_windows_follow_a_clock_change(day, window, hours):
 
 def test_a_step_is_inside_only_if_the_windows_together_cover_it():
     windows = [parse_window(text, BERLIN) for text in ("00:30 .. 01:40", "01:20 .. 02:45", "02:00 .. 02:30")]
-    assert inside(windows, Grid.covering(MONDAY, HOUR, 3 * HOUR, BERLIN), BERLIN).tolist() == [0, 1, 0]
+    assert inside(windows, TimeGrid.covering(MONDAY, HOUR, 3 * HOUR, BERLIN), BERLIN).tolist() == [0, 1, 0]
 
 
 def test_a_billing_month_begins_on_its_day():

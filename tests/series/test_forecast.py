@@ -10,7 +10,7 @@ from benchmarks.forecasts import errors
 from ehms.series.clock import DAY, HOUR, local, parse_time
 from ehms.series.expectation import Knowledge
 from ehms.series.forecast import forecast
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from tests.sites import MONDAY, shared, tiny_site
 
@@ -22,7 +22,7 @@ def hourly(values, start=MONDAY):
 
 def ahead(past, hours=24, zone=UTC):
     end = past.ends[-1]
-    return forecast(past, end, end + hours * HOUR, zone).means(Grid(end + HOUR * np.arange(hours + 1.0)))
+    return forecast(past, end, end + hours * HOUR, zone).means(TimeGrid(end + HOUR * np.arange(hours + 1.0)))
 
 
 WORKDAY, REST = [1] * 8 + [10] * 8 + [1] * 8, [1] * 24
@@ -71,14 +71,14 @@ def test_prices_beyond_a_file_come_from_like_days(tmp_path):
     rows = "".join(f"{local(a, UTC).isoformat()},{v}\n" for a, _, v in hourly(WEEK).intervals())
     (tmp_path / "p.csv").write_text(f"time,price\n{rows}")
     site = tiny_site("tariff: {energy: {file: p.csv, unit: EUR/kWh}}", folder=tmp_path)
-    snapshot = site.snapshot(Grid.covering(MONDAY + 7 * DAY - HOUR, HOUR, 25 * HOUR, UTC))
+    snapshot = site.snapshot(TimeGrid.covering(MONDAY + 7 * DAY - HOUR, HOUR, 25 * HOUR, UTC))
     assert snapshot.series["tariff.energy"]["price"] == pytest.approx([1, *WORKDAY])
     assert snapshot.filled["tariff.energy/price"].tolist() == [False] + [True] * 24
 
 
 def test_a_live_value_corrects_its_profile_but_not_the_night():
     site = tiny_site("background: {sun: {power: {live: true, daily: {'10:00': 100, '14:00': 0}, unit: kW}}}")
-    grid, key = Grid.covering(MONDAY + 11 * HOUR, HOUR, 5 * HOUR, UTC), ("sun", "power")
+    grid, key = TimeGrid.covering(MONDAY + 11 * HOUR, HOUR, 5 * HOUR, UTC), ("sun", "power")
     assert site.snapshot(grid, live={key: 140}).series["sun"]["power"] == pytest.approx(
         [140, 124.3, 114.7, 0, 0], abs=0.1
     )
@@ -88,7 +88,7 @@ def test_a_live_value_corrects_its_profile_but_not_the_night():
 
 def test_without_a_profile_the_latest_value_holds_wherever_no_forecast_reaches():
     site, key = tiny_site("background: {kiln: {power: {live: true, otherwise: 0 kW}}}"), ("kiln", "power")
-    grid = Grid.covering(MONDAY, HOUR, 3 * HOUR, UTC)
+    grid = TimeGrid.covering(MONDAY, HOUR, 3 * HOUR, UTC)
     for knowledge in (Knowledge(hourly([7], MONDAY + HOUR)), Knowledge(learnt=hourly([7], MONDAY + HOUR))):
         assert site.snapshot(grid, {}, (), {key: knowledge}, {key: 60}).series["kiln"]["power"].tolist() == [
             60,
@@ -99,5 +99,5 @@ def test_without_a_profile_the_latest_value_holds_wherever_no_forecast_reaches()
 
 def test_days_that_take_turns_begin_with_the_first_in_a_plan_from_midnight():
     site = tiny_site("background: {kiln: {power: {unit: kW, days: [[1], [2]]}}}")
-    grid = Grid.covering(MONDAY, 24 * HOUR, 72 * HOUR, UTC)
+    grid = TimeGrid.covering(MONDAY, 24 * HOUR, 72 * HOUR, UTC)
     assert site.snapshot(grid).series["kiln"]["power"].tolist() == [1, 2, 1]

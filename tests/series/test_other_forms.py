@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from ehms.errors import InputError
 from ehms.series.files import Hints, read_series
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.loading import find_site, load_site
 from tests.brokers import HOST, wait_until
@@ -121,7 +121,7 @@ def test_without_a_zone_the_option_is_named(tmp_path):
 def test_resampling_conserves_energy(pieces, step):
     lengths, values = np.array(pieces).T
     series = Series(np.cumsum(lengths) - lengths, np.cumsum(lengths), values)
-    grid = Grid(np.append(np.arange(0, lengths.sum(), step), lengths.sum()))
+    grid = TimeGrid(np.append(np.arange(0, lengths.sum(), step), lengths.sum()))
     assert series.resample(grid)[0] @ grid.hours == pytest.approx(values @ lengths / 3600, abs=1e-6)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ehms.errors import InputError
 from ehms.series.clock import DAY, HOUR, find_zone, floor_to, iso, local, parse_time
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -18,7 +18,7 @@ def hourly(*intervals):
 
 
 def grid(*hours):
-    return Grid(np.array(hours, dtype=float) * HOUR)
+    return TimeGrid(np.array(hours, dtype=float) * HOUR)
 
 
 def test_a_local_time_reads_back():
@@ -51,16 +51,16 @@ def test_boundaries_are_on_the_local_clock():
 
 
 def test_the_first_step_is_what_is_left_of_the_current_one():
-    steps = Grid.covering(parse_time("2026-07-01T09:16Z"), 1800, HOUR, UTC)
+    steps = TimeGrid.covering(parse_time("2026-07-01T09:16Z"), 1800, HOUR, UTC)
     assert [iso(edge)[11:16] for edge in steps.edges] == ["09:16", "09:30", "10:00"]
-    assert Grid.covering(HOUR + 2, 1800, HOUR, UTC).start == HOUR
+    assert TimeGrid.covering(HOUR + 2, 1800, HOUR, UTC).start == HOUR
 
 
 @pytest.mark.parametrize(
     ("noon", "day", "steps"), [("2026-03-28 12:00", 29, 92), ("2026-10-24 12:00", 25, 100)]
 )
 def test_days_of_a_clock_change_have_other_lengths(noon, day, steps):
-    starts = Grid.covering(parse_time(noon, BERLIN), 900, 2 * DAY, BERLIN).starts
+    starts = TimeGrid.covering(parse_time(noon, BERLIN), 900, 2 * DAY, BERLIN).starts
     assert Counter(local(start, BERLIN).day for start in starts)[day] == steps
 
 

@@ -8,7 +8,7 @@ from ehms.domain.limit import Limit
 from ehms.history.store import History
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.simulation.broker import embedded_broker
 from ehms.simulation.demo import run_demo
 from ehms.simulation.outcome import whole_run
@@ -78,7 +78,9 @@ def test_a_day_of_the_flour_mill_on_real_prices():
 
 @pytest.mark.parametrize(("rates", "missed"), [([2, 0.5, 0.5], []), ([2, 2, 0.5], [5])])
 def test_a_limit_is_judged_on_the_mean_of_a_quarter_hour(tiny, rates, missed):
-    site, grid = load_site(tiny), Grid(MONDAY + 300.0 * np.arange(4))
+    site, grid = load_site(tiny), TimeGrid(MONDAY + 300.0 * np.arange(4))
     trace = Trace(grid, {"mill": {"on": np.ones(3), "rate": np.array(rates)}}, site.snapshot(grid).series)
     run = whole_run(site, trace, [Limit("a", MONDAY, MONDAY + HOUR, 10)])
-    assert [miss.amount for miss in run.misses if miss.wish.rank == "limit"] == pytest.approx(missed)
+    assert [
+        shortfall.amount for shortfall in run.shortfalls if shortfall.constraint.rank == "limit"
+    ] == pytest.approx(missed)

@@ -32,9 +32,11 @@ def test_a_day_in_closed_loop_with_wrong_forecasts_charges_every_car(name):
     loop.plant = Plant(site, loop.start, forecast_error=0.1)
     run = loop.run(DAY).judge()
     assert run.violations == []
-    assert any("charge due" in wish.rule for wish in run.missed_in_all)
+    assert any("charge due" in constraint.rule for constraint in run.shortfall_totals)
     assert [
-        miss.wish.key for miss in run.misses if miss.wish.rank in (Rank.PRODUCTION, Rank.COMMITMENTS)
+        shortfall.constraint.key
+        for shortfall in run.shortfalls
+        if shortfall.constraint.rank in (Rank.PRODUCTION, Rank.COMMITMENTS)
     ] == []
     assert "planning" not in loop.alarms()
 

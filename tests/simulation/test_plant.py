@@ -47,4 +47,4 @@ def test_the_judge_sees_a_rule_that_is_broken_across_slices():
     plant.command("mill", FULL, hour(1))
     run = whole_run(site, Trace.of(plant.advance(hour(0) + 6 * HOUR)))
     assert [(broken.rule, broken.time) for broken in run.violations] == [("breaks its minimum run", hour(1))]
-    assert [miss.amount for miss in run.misses] == [2]
+    assert [shortfall.amount for shortfall in run.shortfalls] == [2]

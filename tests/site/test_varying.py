@@ -4,7 +4,7 @@ import pytest
 
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.warnings import warnings
 from tests.sites import MONDAY, tiny_site
 
@@ -12,7 +12,7 @@ from tests.sites import MONDAY, tiny_site
 def load_of(power, folder=None, live=None):
     """Sunday and Monday in steps of six hours."""
     site = tiny_site(f"background: {{hall: {{power: {power}}}}}", folder=folder)
-    grid = Grid.covering(MONDAY - 24 * HOUR, 6 * HOUR, 48 * HOUR, site.zone)
+    grid = TimeGrid.covering(MONDAY - 24 * HOUR, 6 * HOUR, 48 * HOUR, site.zone)
     return site.snapshot(grid, live=live).series["hall"]["power"].tolist()
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ehms.series.clock import DAY, HOUR
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from tests.assets.plants import mill
 from tests.sites import MONDAY, plan_of, tiny_site, told
 
@@ -52,7 +52,7 @@ def test_p13_the_elapsed_part_of_the_interval_counts():
     )
     now = MONDAY + HOUR / 2
     metered = {"mill": {"on": np.zeros(1), "rate": np.zeros(1)}, "grid": {"power": np.array([1400.0])}}
-    state = site.advance(site.snapshot(Grid.between(MONDAY, now)), metered).states[DEMAND]
+    state = site.advance(site.snapshot(TimeGrid.between(MONDAY, now)), metered).states[DEMAND]
     # Half an hour at 1400 kW leaves 400 kW for the other half.
     assert told(plan_of(site, [1, 2], now, states={DEMAND: state}), "mill")[0] == pytest.approx(400)
     assert told(plan_of(site, [1, 2], now), "mill")[0] == pytest.approx(900)

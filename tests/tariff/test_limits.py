@@ -41,7 +41,7 @@ def test_an_excess_that_cannot_be_avoided_is_spread_thin():
 
 
 @pytest.mark.parametrize(
-    ("plant", "order", "miss"),
+    ("plant", "order", "shortfall"),
     [
         (tank, "[bands, limit, production]", ("grid", "limit", 1)),
         (tank, "[limit, bands, production]", ("tank", "bands", 1)),
@@ -49,9 +49,9 @@ def test_an_excess_that_cannot_be_avoided_is_spread_thin():
         (mill, "[bands, production, limit]", ("grid", "limit", 1)),
     ],
 )
-def test_the_lower_rank_gives_way(plant, order, miss):
+def test_the_lower_rank_gives_way(plant, order, shortfall):
     plan = plan_of(plant(f"control.priorities={order}"), [1, 1, 5, 5], limits=(limit(0, 0, 4),))
-    assert missed(plan) == [miss]
+    assert missed(plan) == [shortfall]
 
 
 def test_the_connection_limit_outranks_everything():

@@ -9,7 +9,7 @@ import pytest
 
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR
-from ehms.service.status_view import Window
+from ehms.service.status_view import StatusView
 from ehms.simulation.savings import Savings
 from ehms.site.loading import examples, load_site
 from ehms.sitefile.operation import WebSpec
@@ -26,12 +26,12 @@ OFF = {"action": "off", "asset": "mill", "for": "2 h", "by": "Ann"}
 
 @contextmanager
 def api(loop, token="sesame"):
-    window, stop = Window(), threading.Event()
-    window.serve(loop.controller)
+    status_view, stop = StatusView(), threading.Event()
+    status_view.serve(loop.controller)
 
     def serve():
         while not stop.is_set():
-            window.serve_until(loop.controller, time.monotonic() + 0.05)
+            status_view.serve_until(loop.controller, time.monotonic() + 0.05)
 
     def call(path, body=None, token=token):
         headers = {"Content-Type": "application/json", "Authorization": f"Bearer {token}"}
@@ -44,7 +44,7 @@ def api(loop, token="sesame"):
 
     (thread := threading.Thread(target=serve)).start()
     try:
-        with serving(window, WebSpec(port=0), token) as address:
+        with serving(status_view, WebSpec(port=0), token) as address:
             yield call
     finally:
         stop.set()

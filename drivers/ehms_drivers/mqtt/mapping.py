@@ -17,7 +17,7 @@ from ehms.plugin.messages import Reading, Setpoint
 from ehms.series.clock import Instant, iso, parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms_drivers.mqtt.codec import Message, is_good
-from ehms_drivers.mqtt.paths import Found, JsonPath
+from ehms_drivers.mqtt.paths import Incumbent, JsonPath
 from ehms_drivers.mqtt.payload import parse, shown
 from ehms_drivers.mqtt.presets import PRESETS, PresetName
 from ehms_drivers.points import EXPIRY, Point, PointSpec, bound, bound_setpoints, needed, with_expiry
@@ -168,7 +168,7 @@ class TopicMap:
                 ]
         return readings
 
-    def _reading(self, point: Point[SignalSpec], found: Found, message: Message) -> Iterator[Reading]:
+    def _reading(self, point: Point[SignalSpec], found: Incumbent, message: Message) -> Iterator[Reading]:
         spec, preset = point.spec, PRESETS[self._preset(point.spec)]
 
         def beside(text: str | None) -> list[Any]:

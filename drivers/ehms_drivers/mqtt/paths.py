@@ -13,7 +13,7 @@ _STEP = re.compile(
 
 
 @dataclass(frozen=True)
-class Found:
+class Incumbent:
     value: Any
     parents: tuple[Any, ...]
 
@@ -30,11 +30,11 @@ class JsonPath:
         if "".join(step[0] for step in self.steps) != self.text:
             raise InputError(f"'{text}' is not a path such as fields.kw, values[0] or values[id=Mill.kW].v")
 
-    def find(self, document: Any) -> list[Found]:
-        found = [Found(document, ())]
+    def find(self, document: Any) -> list[Incumbent]:
+        found = [Incumbent(document, ())]
         for step in self.steps:
             found = [
-                Found(child, (*own.parents, own.value))
+                Incumbent(child, (*own.parents, own.value))
                 for own in found
                 for child in _children(own.value, step)
             ]

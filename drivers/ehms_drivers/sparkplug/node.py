@@ -7,7 +7,7 @@ from typing import Any
 from ehms_drivers.sparkplug.payload import Declared
 
 # Seconds between two requests for a rebirth.
-_PATIENCE = 5.0
+_TIME_BUDGET = 5.0
 _MOST_EARLY = 128
 
 
@@ -89,7 +89,11 @@ class Node:
         """Ask for a rebirth where that is due."""
         if self._gap_since is not None and now - self._gap_since >= self.reorder_seconds:
             self.forget(ask=True)  # a change may have been lost, so none of its values can be trusted
-        if self._wanted and (self._asked is None or now - self._asked >= _PATIENCE) and self.events.rebirth():
+        if (
+            self._wanted
+            and (self._asked is None or now - self._asked >= _TIME_BUDGET)
+            and self.events.rebirth()
+        ):
             self._asked = now
 
 

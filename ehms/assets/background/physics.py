@@ -1,4 +1,4 @@
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Stage
 from ehms.plugin.capabilities import Electrical
@@ -18,5 +18,5 @@ class Background(Electrical):
     def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         return snapshot.series[self.name]["power"], snapshot.series[self.name]["power"]
 
-    def replay(self, ledger: Ledger) -> None:
-        ledger.draw(self.name, ledger.snapshot.series[self.name]["power"])
+    def simulate(self, result: SimulationResult) -> None:
+        result.draw(self.name, result.snapshot.series[self.name]["power"])

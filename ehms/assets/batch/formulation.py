@@ -8,7 +8,7 @@ import numpy as np
 from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.domain.snapshot import Setpoints
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.model import Expression, Model, Variable, delayed, formulate, sums
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
@@ -82,7 +82,7 @@ class _Group:
         model.power[self.unit.name] = (
             cp.multiply(per_hour, model.total(self.kwh)) + len(units) * self.unit.standby_kw
         )
-        model.room[self.unit.name] = cp.multiply(per_hour, model.total(self.spare_kwh))
+        model.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.spare_kwh))
         model.decoders.append(self._setpoints)
 
     def _sized(self, count: Variable, recipe: Recipe) -> _Lot:
@@ -192,7 +192,7 @@ class _Group:
             self.busy.pop()
             ready = delayed(self.steps, 1) @ cp.cumsum(count)
         self.busy.append(1 - ready)
-        left = model.slack(Wish(unit.name, "a paused batch is not finished", Rank.OUTLOOK, "", 1.0))
+        left = model.slack(SoftConstraint(unit.name, "a paused batch is not finished", Rank.OUTLOOK, "", 1.0))
         model.require(left >= cp.multiply(overdue, 1 - cp.cumsum(count)))
 
     def _starts_in(self, earlier: Setpoints, number: int) -> Array:

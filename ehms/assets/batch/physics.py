@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.assets.parts.audit import open_throughout
-from ehms.domain.result import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.task import Task
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -14,7 +14,7 @@ from ehms.plugin.capabilities import Audited, Electrical, Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import HOUR, MINUTE, Instant
-from ehms.series.grid import Array, Grid, held
+from ehms.series.grid import Array, TimeGrid, held
 from ehms.series.steps import ROUNDING, Steps
 
 
@@ -102,7 +102,7 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
     def recipe_of(self, batch: Batch) -> Recipe:
         return next(recipe for recipe in self.recipes if recipe.name == batch.recipe)
 
-    def allowed(self, grid: Grid) -> Array:
+    def allowed(self, grid: TimeGrid) -> Array:
         return (
             np.ones(len(grid), bool) if self.windows is None else inside(self.windows, grid, self.steps.zone)
         )
@@ -117,19 +117,19 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
         )
         return 0.0, max(self.standby_kw, *most)
 
-    def replay(self, ledger: Ledger) -> None:
-        grid, told, state = ledger.grid, ledger.setpoints[self.name], self.state(ledger.snapshot)
-        late, kwh = self.steps.since_boundary(grid), ledger.zeros()
-        shown = {name: ledger.zeros() for name in ("batch", "recipe", "size", "on", "remaining")}
-        number, running, allowed = state.number, self._resume(ledger, state.batch), self.allowed(grid)
-        stalled, room = told.get("stalled", ledger.zeros()), ledger.zeros()
+    def simulate(self, result: SimulationResult) -> None:
+        grid, told, state = result.grid, result.setpoints[self.name], self.state(result.snapshot)
+        late, kwh = self.steps.since_boundary(grid), result.zeros()
+        shown = {name: result.zeros() for name in ("batch", "recipe", "size", "on", "remaining")}
+        number, running, allowed = state.number, self._resume(result, state.batch), self.allowed(grid)
+        stalled, headroom = told.get("stalled", result.zeros()), result.zeros()
         for step, seconds in enumerate(np.diff(grid.edges).tolist()):
-            punctual = late[step] <= ledger.snapshot.lateness + ROUNDING
+            punctual = late[step] <= result.snapshot.lateness + ROUNDING
             if running and punctual:
-                running = self._hand_over(ledger, step, running)
+                running = self._hand_over(result, step, running)
             if told["batch"][step] > number:
                 number = round(told["batch"][step])
-                running = self._start(ledger, step, running, late[step] * punctual)
+                running = self._start(result, step, running, late[step] * punctual)
             worked = 0.0
             if running:
                 shown["recipe"][step], shown["size"][step] = (
@@ -140,7 +140,7 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
                 if running.left > ROUNDING and wanted:
                     shown["on"][step] = 1
                     if running.is_new and not allowed[step]:
-                        ledger.break_rule(self.name, "works outside its window", step)
+                        result.break_rule(self.name, "works outside its window", step)
                     worked = min(seconds, running.left) * (not stalled[step])
                     fixed, per_size = running.recipe.kwh(
                         np.array([running.progress, running.progress + worked])
@@ -149,73 +149,75 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
                         fixed[0] + per_size[0] * running.size,
                         running.progress + worked,
                     )
-                    room[step] = (kwh[step] * HOUR / seconds - self.standby_kw) * (
+                    headroom[step] = (kwh[step] * HOUR / seconds - self.standby_kw) * (
                         worked > seconds - ROUNDING
                     )
                     if running.left <= ROUNDING:
-                        self._list(ledger, running, grid.starts[step] + worked)
+                        self._list(result, running, grid.starts[step] + worked)
                 shown["remaining"][step] = running.left / MINUTE
             shown["batch"][step] = number
             kwh[step] += self.standby_kw * (seconds - worked) / HOUR
         if running and running.left > ROUNDING:
-            self._list(ledger, running, None)
-        ledger.outputs[self.name].update(shown)
-        ledger.draw(self.name, kwh / grid.hours)
-        ledger.room[self.name] = room * self.pausable
-        ledger.leave(self.name, BatchState(number=number, batch=_stored(running), on=bool(shown["on"][-1])))
+            self._list(result, running, None)
+        result.outputs[self.name].update(shown)
+        result.draw(self.name, kwh / grid.hours)
+        result.headroom[self.name] = headroom * self.pausable
+        result.leave(self.name, BatchState(number=number, batch=_stored(running), on=bool(shown["on"][-1])))
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
         """A batch from before the plan may finish outside the window."""
         if self.windows is not None:
             shown, is_open = (
-                ledger.outputs[self.name],
-                open_throughout(self.windows, ledger.grid, self.steps.zone),
+                result.outputs[self.name],
+                open_throughout(self.windows, result.grid, self.steps.zone),
             )
-            is_new = shown["batch"] > self.state(ledger.snapshot).number
+            is_new = shown["batch"] > self.state(result.snapshot).number
             checks.forbid(self.name, "works outside its window", is_new & (shown["on"] > 0) & ~is_open)
 
-    def _list(self, ledger: Ledger, running: _Running, end: Instant | None) -> None:
-        ledger.tasks.append(
+    def _list(self, result: SimulationResult, running: _Running, end: Instant | None) -> None:
+        result.tasks.append(
             Task(self.name, self.name, running.recipe.name, running.started, end, running.size)
         )
 
-    def _resume(self, ledger: Ledger, batch: Batch | None) -> _Running | None:
+    def _resume(self, result: SimulationResult, batch: Batch | None) -> _Running | None:
         if batch is None:
             return None
         waiting = self.still_to_come(batch)
         for output in waiting:
-            ledger.arriving[output.store] += output.share.of(batch.size)
+            result.arriving[output.store] += output.share.of(batch.size)
         return _Running(
             self.recipe_of(batch), batch.size, batch.started, batch.progress, waiting, is_new=False
         )
 
-    def _hand_over(self, ledger: Ledger, step: int, running: _Running) -> _Running | None:
+    def _hand_over(self, result: SimulationResult, step: int, running: _Running) -> _Running | None:
         """Outputs leave on step boundaries, so that what cannot wait meets the batch that takes it."""
         for output in [output for output in running.waiting if output.after <= running.progress + ROUNDING]:
-            ledger.added[output.store][step] += output.share.of(running.size)
+            result.added[output.store][step] += output.share.of(running.size)
             running.waiting.remove(output)
         return running if running.left > ROUNDING else None
 
-    def _start(self, ledger: Ledger, step: int, before: _Running | None, lag: float) -> _Running | None:
-        told = ledger.setpoints[self.name]
+    def _start(
+        self, result: SimulationResult, step: int, before: _Running | None, lag: float
+    ) -> _Running | None:
+        told = result.setpoints[self.name]
         if before:
-            ledger.break_rule(self.name, "starts a batch before the last is done", step, blocking=True)
+            result.break_rule(self.name, "starts a batch before the last is done", step, blocking=True)
             before.progress = before.recipe.duration
-            self._hand_over(ledger, step, before)
+            self._hand_over(result, step, before)
         if not 1 <= (choice := round(told["recipe"][step])) <= len(self.recipes):
-            ledger.break_rule(self.name, "is told a recipe that it does not have", step)
+            result.break_rule(self.name, "is told a recipe that it does not have", step)
             return None
         recipe, size = self.recipes[choice - 1], float(told["size"][step])
         tolerance = RELATIVE_TOLERANCE * recipe.size.high
         if not recipe.size.low - tolerance <= size <= recipe.size.high + tolerance:
-            ledger.break_rule(self.name, "is outside its range of sizes", step)
+            result.break_rule(self.name, "is outside its range of sizes", step)
         for store, share in recipe.takes.items():
-            ledger.removed[store][step] += share.of(size)
+            result.removed[store][step] += share.of(size)
         if cost := recipe.cost.of(size):
-            ledger.costs["batches"] += cost
+            result.costs["batches"] += cost
         # A start that follows its boundary by moments counts from the boundary.
         return _Running(
-            recipe, size, float(ledger.grid.starts[step] - lag), lag, list(recipe.makes), is_new=True
+            recipe, size, float(result.grid.starts[step] - lag), lag, list(recipe.makes), is_new=True
         )
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
@@ -294,5 +296,5 @@ class BatchPool(Asset):
         super().__init__(f"pool({name})")
         self.units = units
 
-    def replay(self, ledger: Ledger) -> None:
+    def simulate(self, result: SimulationResult) -> None:
         """Each unit has its own physics."""

@@ -37,7 +37,7 @@ def formulate_battery(battery: Battery, model: Model) -> None:
         return
     model.power[battery.name] = kw
     if battery.offers_reserve:
-        _room(battery, model, kw, level)
+        _headroom(battery, model, kw, level)
 
 
 def _band(battery: Battery, model: Model, level: Variable) -> None:
@@ -49,7 +49,7 @@ def _band(battery: Battery, model: Model, level: Variable) -> None:
     if closing := battery.closing_level(snapshot):
         model.require(level[-1] >= closing - model.slack_once(battery.closing_short))
     if battery.ends_freely:
-        model.follow_outlook(battery.name, level, battery.closing_short)
+        model.follow_terminal_target(battery.name, level, battery.closing_short)
     step_kwh = max(cells.charge_kw, cells.discharge_kw) * model.grid.hours.max()
     if margin := min(snapshot.margin * step_kwh, (cells.highest - cells.lowest) / 4):
         if cells.lowest:
@@ -58,21 +58,21 @@ def _band(battery: Battery, model: Model, level: Variable) -> None:
             model.require(level <= cells.highest - margin + model.slack(model.margin(battery.above_maximum)))
 
 
-def _room(battery: Battery, model: Model, kw: Variable, level: Variable) -> None:
+def _headroom(battery: Battery, model: Model, kw: Variable, level: Variable) -> None:
     cells, first = battery.cells, battery.level(model.snapshot)
     per_kwh = cells.discharge_efficiency / RESERVE_HOURS
-    deliverable, room, offering = (
+    deliverable, headroom, offering = (
         model.variable(-np.inf, cells.discharge_kw),
         model.variable(),
         model.binary(),
     )
-    model.followers.append((offering, room))
+    model.followers.append((offering, headroom))
     # A step that delivers more than could be kept up, or lies below the reserve level, has no room at all.
     lack = cells.discharge_kw + cells.lowest * per_kwh
     model.require(
         deliverable <= per_kwh * (level - cells.lowest),
         deliverable <= per_kwh * (model.before(level, first) - cells.lowest),
-        room <= kw + deliverable + lack * (1 - offering),
-        room <= (cells.charge_kw + cells.discharge_kw) * offering,
+        headroom <= kw + deliverable + lack * (1 - offering),
+        headroom <= (cells.charge_kw + cells.discharge_kw) * offering,
     )
-    model.room[battery.name] = room
+    model.headroom[battery.name] = headroom

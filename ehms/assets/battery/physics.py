@@ -6,9 +6,9 @@ import numpy as np
 from ehms.assets.battery.cells import Cells
 from ehms.assets.parts.audit import audit_closing_level
 from ehms.assets.parts.decay import decay
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import Audited, Electrical, Stateful
 from ehms.plugin.state import State
@@ -41,9 +41,13 @@ class Battery(Electrical, Stateful[Charged], Audited):
             "soc": Signal("its state of charge", "%", required=True, span=100.0, highest=100.0),
             self.flow: Signal("positive while charging; without it, the setpoint is assumed", "kW"),
         }
-        self.below_minimum = Wish(name, "level below its minimum", Rank.BANDS, "kWh", cells.capacity)
-        self.above_maximum = Wish(name, "level above its maximum", Rank.BANDS, "kWh", cells.capacity)
-        self.closing_short = Wish(
+        self.below_minimum = SoftConstraint(
+            name, "level below its minimum", Rank.BANDS, "kWh", cells.capacity
+        )
+        self.above_maximum = SoftConstraint(
+            name, "level above its maximum", Rank.BANDS, "kWh", cells.capacity
+        )
+        self.closing_short = SoftConstraint(
             name, "level at the plan's end too low", Rank.OUTLOOK, "kWh", cells.capacity
         )
 
@@ -57,39 +61,39 @@ class Battery(Electrical, Stateful[Charged], Audited):
         return max(self.cells.capacity, self.level(snapshot))
 
     def closing_level(self, snapshot: Snapshot) -> float | None:
-        if snapshot.open_ended or snapshot.outlook.level(self.name, snapshot.grid.end) is not None:
+        if snapshot.open_ended or snapshot.terminal_targets.level(self.name, snapshot.grid.end) is not None:
             return None
         return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
 
-    def replay(self, ledger: Ledger) -> None:
-        snapshot, cells, told = ledger.snapshot, self.cells, ledger.setpoints[self.name][self.flow]
-        ledger.forbid(
+    def simulate(self, result: SimulationResult) -> None:
+        snapshot, cells, told = result.snapshot, self.cells, result.setpoints[self.name][self.flow]
+        result.forbid(
             self.name, "is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE)
         )
         kw, levels = self._within_reach(snapshot, told)
         if not snapshot.open_ended:  # a real one stops by itself; a plan must not count on that
-            refused = np.cumsum(np.abs(told - kw) * ledger.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
-            ledger.forbid(self.name, "is charged when full or discharged when empty", refused)
-        ledger.miss(self.below_minimum, cells.lowest - levels)
-        ledger.miss(self.above_maximum, levels - cells.highest)
+            refused = np.cumsum(np.abs(told - kw) * result.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
+            result.forbid(self.name, "is charged when full or discharged when empty", refused)
+        result.shortfall(self.below_minimum, cells.lowest - levels)
+        result.shortfall(self.above_maximum, levels - cells.highest)
         if (closing := self.closing_level(snapshot)) is not None:
-            ledger.miss_once(
-                self.closing_short, closing - float(levels[-1]), (ledger.grid.end, ledger.grid.end)
+            result.shortfall_once(
+                self.closing_short, closing - float(levels[-1]), (result.grid.end, result.grid.end)
             )
         if cells.wear_cost:
-            ledger.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0) @ ledger.grid.hours)
-        ledger.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
-        self._exchange(ledger, kw, levels)
-        ledger.leave(self.name, Charged(level=float(levels[-1])))
+            result.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0) @ result.grid.hours)
+        result.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
+        self._exchange(result, kw, levels)
+        result.leave(self.name, Charged(level=float(levels[-1])))
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
-        audit_closing_level(ledger, checks, self.closing_short, self.final)
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+        audit_closing_level(result, checks, self.closing_short, self.final)
 
-    def _exchange(self, ledger: Ledger, kw: Array, levels: Array) -> None:
-        ledger.draw(self.name, kw)
-        spare = np.minimum(levels, np.append(self.level(ledger.snapshot), levels[:-1])) - self.cells.lowest
+    def _exchange(self, result: SimulationResult, kw: Array, levels: Array) -> None:
+        result.draw(self.name, kw)
+        spare = np.minimum(levels, np.append(self.level(result.snapshot), levels[:-1])) - self.cells.lowest
         deliverable = np.maximum(spare * self.cells.discharge_efficiency / RESERVE_HOURS, 0)
-        ledger.room[self.name] = np.maximum(kw + np.minimum(self.cells.discharge_kw, deliverable), 0)
+        result.headroom[self.name] = np.maximum(kw + np.minimum(self.cells.discharge_kw, deliverable), 0)
 
     def _within_reach(self, snapshot: Snapshot, told: Array) -> tuple[Array, Array]:
         """The power that it really takes, and its level at the end of each step."""
@@ -115,8 +119,8 @@ class Battery(Electrical, Stateful[Charged], Audited):
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> Charged | None:
         return Charged(level=max(news["soc"], 0) / 100 * self.cells.capacity) if "soc" in news else None
 
-    def readings(self, ledger: Ledger) -> dict[str, float]:
-        return {**super().readings(ledger), "soc": 100 * self.level(ledger.snapshot) / self.cells.capacity}
+    def readings(self, result: SimulationResult) -> dict[str, float]:
+        return {**super().readings(result), "soc": 100 * self.level(result.snapshot) / self.cells.capacity}
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         kw = setpoints[self.flow] * (1 + error)
@@ -153,11 +157,11 @@ class Tank(Battery):
         self.most_taken[self.carrier] = cells.charge_kw * self.per_kwh
         self.most_made[self.carrier] = cells.discharge_kw * self.per_kwh
 
-    def _exchange(self, ledger: Ledger, kw: Array, levels: Array) -> None:
+    def _exchange(self, result: SimulationResult, kw: Array, levels: Array) -> None:
         filling, drawing = np.maximum(kw, 0), np.maximum(-kw, 0)
-        ledger.taken[self.carrier] += self.per_kwh * filling
-        ledger.made[self.carrier] += self.per_kwh * drawing
-        ledger.draw(self.name, self.pumps[0] * filling + self.pumps[1] * drawing)
+        result.taken[self.carrier] += self.per_kwh * filling
+        result.made[self.carrier] += self.per_kwh * drawing
+        result.draw(self.name, self.pumps[0] * filling + self.pumps[1] * drawing)
 
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         return 0.0, max(self.pumps[0] * self.cells.charge_kw, self.pumps[1] * self.cells.discharge_kw)

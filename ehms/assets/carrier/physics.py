@@ -1,8 +1,8 @@
 from datetime import tzinfo
 
 from ehms.assets.store.physics import Store
-from ehms.domain.result import Ledger
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.result import SimulationResult
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.series.sources import Source
 
 
@@ -20,19 +20,21 @@ class Fuel(Carrier):
         self.inputs["price"], self.limit_kw = price, limit_kw
 
     @property
-    def over_limit(self) -> Wish:
-        return Wish(self.name, "more is drawn than its limit", Rank.CONNECTION, "kW", self.limit_kw or 1.0)
+    def over_limit(self) -> SoftConstraint:
+        return SoftConstraint(
+            self.name, "more is drawn than its limit", Rank.CONNECTION, "kW", self.limit_kw or 1.0
+        )
 
-    def replay(self, ledger: Ledger) -> None:
-        super().replay(ledger)
-        grid, lots = ledger.grid, ledger.removed[self.name] - ledger.added[self.name]
+    def simulate(self, result: SimulationResult) -> None:
+        super().simulate(result)
+        grid, lots = result.grid, result.removed[self.name] - result.added[self.name]
         kw = (
-            ledger.taken[self.name]
-            - ledger.made[self.name]
-            + self.demand(ledger.snapshot)
+            result.taken[self.name]
+            - result.made[self.name]
+            + self.demand(result.snapshot)
             + lots / grid.hours
         )
-        ledger.costs[self.name] += float((ledger.snapshot.series[self.name]["price"] * grid.hours) @ kw)
-        self.show(ledger, "bought", kw, "kW")
+        result.costs[self.name] += float((result.snapshot.series[self.name]["price"] * grid.hours) @ kw)
+        self.show(result, "bought", kw, "kW")
         if self.limit_kw is not None:
-            ledger.miss(self.over_limit, kw - self.limit_kw)
+            result.shortfall(self.over_limit, kw - self.limit_kw)

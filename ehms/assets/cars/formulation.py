@@ -102,17 +102,19 @@ def _dues(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, last: Any
         model.require(lacking >= least[chosen] - last[chosen], groups.count[chosen] @ lacking <= slack)
 
     for moment in np.unique(departure).tolist():
-        leaving, wish = departure == moment, fleet.short(moment)
+        leaving, constraint = departure == moment, fleet.short(moment)
         if moment <= grid.end:
-            require(leaving, due, model.slack_once(wish))
+            require(leaving, due, model.slack_once(constraint))
             if margin := model.snapshot.margin * cells.charge_kw * _MARGIN_HOURS:
                 require(
-                    leaving, np.minimum(due + margin, cells.highest), model.slack_once(model.margin(wish))
+                    leaving,
+                    np.minimum(due + margin, cells.highest),
+                    model.slack_once(model.margin(constraint)),
                 )
         else:
             # Keep pace with a departure beyond the horizon, or each plan would drain these cars at its end.
             first, share = visits.level[leader], (grid.end - arrival) / np.maximum(moment - arrival, 1)
-            require(leaving, first + (due - first) * share, model.slack_once(model.pace(wish)))
+            require(leaving, first + (due - first) * share, model.slack_once(model.pace(constraint)))
 
 
 def _directions(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, given: Any) -> Any:

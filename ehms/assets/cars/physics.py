@@ -6,9 +6,9 @@ from pydantic import AwareDatetime, Field
 
 from ehms.assets.battery.cells import Cells
 from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Notice, Signal, Stage
 from ehms.plugin.capabilities import Electrical, Stateful
@@ -47,13 +47,13 @@ class Fleet(Electrical, Stateful[FleetState]):
         for car in cars:
             self.signals.update({f"{car}_plugged": plugged, f"{car}_soc": soc})
         self.topics[f"cars/{name}"] = Arrival
-        self.below_minimum = Wish(
+        self.below_minimum = SoftConstraint(
             name, "a car's charge is below its minimum", Rank.BANDS, "kWh", cells.capacity
         )
 
-    def short(self, departure: Instant) -> Wish:
+    def short(self, departure: Instant) -> SoftConstraint:
         rule = f"short of the charge due {local(departure, self.habits.zone):%Y-%m-%d %H:%M}"
-        return Wish(self.name, rule, Rank.PRODUCTION, "kWh", self.cells.capacity)
+        return SoftConstraint(self.name, rule, Rank.PRODUCTION, "kWh", self.cells.capacity)
 
     def initial_state(self) -> FleetState:
         return FleetState()
@@ -72,9 +72,9 @@ class Fleet(Electrical, Stateful[FleetState]):
     def visits(self, snapshot: Snapshot) -> Visits:
         return self.habits.visits(self.cars, self.state(snapshot), snapshot.grid)
 
-    def replay(self, ledger: Ledger) -> None:
-        grid, visits, cells = ledger.grid, self.visits(ledger.snapshot), self.cells
-        told = np.array([ledger.setpoints[self.name][key] for key in self.keys])
+    def simulate(self, result: SimulationResult) -> None:
+        grid, visits, cells = result.grid, self.visits(result.snapshot), self.cells
+        told = np.array([result.setpoints[self.name][key] for key in self.keys])
         present = visits.present(len(grid))
         kw, levels = self._within_reach(visits, told[visits.car] * present, grid.hours)
         by_car, soc = np.zeros((2, *told.shape))
@@ -86,7 +86,7 @@ class Fleet(Electrical, Stateful[FleetState]):
 
         def forbid(rule: str, broken: Array, cars: Array) -> None:
             for row in np.flatnonzero(broken.any(axis=1))[:1]:
-                ledger.forbid(self.name, f"car {self.cars[cars[row]]} {rule}", broken[row])
+                result.forbid(self.name, f"car {self.cars[cars[row]]} {rule}", broken[row])
 
         every = np.arange(len(self.cars))
         forbid("is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE), every)
@@ -96,27 +96,27 @@ class Fleet(Electrical, Stateful[FleetState]):
                 switches > np.maximum(self.switches, visits.switches[:, None]),
                 visits.car,
             )
-        if not ledger.snapshot.open_ended:  # a real charger stops by itself; a plan must not count on that
+        if not result.snapshot.open_ended:  # a real charger stops by itself; a plan must not count on that
             refused = (
                 np.cumsum(np.abs(told - by_car) * grid.hours, axis=1) > RELATIVE_TOLERANCE * cells.capacity
             )
             forbid("is away, full or empty when it is to take or give power", refused, every)
-        ledger.miss(self.below_minimum, (self._lacking(cells.lowest - levels) * present).sum(axis=0))
+        result.shortfall(self.below_minimum, (self._lacking(cells.lowest - levels) * present).sum(axis=0))
         lacking = self._lacking(visits.due - levels[:, -1])
         for departure in np.unique(visits.departure[visits.departure <= grid.end]).tolist():
             short = float(lacking[visits.departure == departure].sum())
-            ledger.miss_once(self.short(departure), short, (departure, departure))
+            result.shortfall_once(self.short(departure), short, (departure, departure))
         if cells.wear_cost:
-            ledger.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
-        ledger.draw(self.name, by_car.sum(axis=0))
-        ledger.outputs[self.name].update(zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True))
-        self.show(ledger, "parked", present.sum(axis=0) * 1.0, "cars")
+            result.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
+        result.draw(self.name, by_car.sum(axis=0))
+        result.outputs[self.name].update(zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True))
+        self.show(result, "parked", present.sum(axis=0) * 1.0, "cars")
         parked = self._parked(visits, visits.departure > grid.end, levels[:, -1], directions, switches[:, -1])
-        ledger.leave(
+        result.leave(
             self.name,
             FleetState(
-                parked=self._as_seen(parked, ledger),
-                announced=self._announced(ledger.snapshot),
+                parked=self._as_seen(parked, result),
+                announced=self._announced(result.snapshot),
                 met_until=grid.end,
             ),
         )
@@ -148,9 +148,9 @@ class Fleet(Electrical, Stateful[FleetState]):
         rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
         return {self.cars[car]: Parked(*rest) for car, *rest in rows}
 
-    def _as_seen(self, parked: dict[str, Parked], ledger: Ledger) -> dict[str, Parked]:
+    def _as_seen(self, parked: dict[str, Parked], result: SimulationResult) -> dict[str, Parked]:
         """A car whose charger says that it is not there is not counted on, whatever was expected."""
-        seen = ledger.setpoints[self.name].get("plugged")
+        seen = result.setpoints[self.name].get("plugged")
         absent = set() if seen is None else {self.cars[car] for car in np.flatnonzero(seen == 0)}
         return {car: own for car, own in parked.items() if car not in absent}
 
@@ -216,8 +216,8 @@ class Fleet(Electrical, Stateful[FleetState]):
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return dict.fromkeys(self.keys, 0.0)
 
-    def readings(self, ledger: Ledger) -> dict[str, float]:
-        parked, values = self._at(ledger.snapshot)[0], {}
+    def readings(self, result: SimulationResult) -> dict[str, float]:
+        parked, values = self._at(result.snapshot)[0], {}
         for car in self.cars:
             values[f"{car}_plugged"] = float(car in parked)
             values[f"{car}_soc"] = 100 * parked[car].level / self.cells.capacity if car in parked else 0.0

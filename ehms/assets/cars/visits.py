@@ -11,7 +11,7 @@ from pydantic import Field
 from ehms.plugin.state import State
 from ehms.series.calendar import Span, Window
 from ehms.series.clock import HOUR, Instant
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 _ROUNDING = 1e-6
 
@@ -72,7 +72,7 @@ class Habits:
         shifts = self.expected(arrival, arrival + HOUR)
         return shifts[0][1] if shifts else arrival + self.stay
 
-    def visits(self, names: Sequence[str], state: FleetState, grid: Grid) -> Visits:
+    def visits(self, names: Sequence[str], state: FleetState, grid: TimeGrid) -> Visits:
         met_until = -np.inf if state.met_until is None else state.met_until
         spans = [span for span in self.expected(grid.start, grid.end) if span[0] >= met_until]
         rows = []

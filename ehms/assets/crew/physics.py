@@ -4,15 +4,15 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.assets.parts.audit import is_open, samples
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Signal, Stage
 from ehms.plugin.capabilities import Audited, Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import DAY, Instant
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 
 class CrewState(State):
@@ -31,9 +31,11 @@ class Crew(Stateful[CrewState], Audited):
         self.signals["present"] = Signal("how many are at work now", kind="integer", replans=True)
 
     @property
-    def too_few(self) -> Wish:
+    def too_few(self) -> SoftConstraint:
         """Soft, so that a run which cannot stop still leaves a plan when people are missing."""
-        return Wish(self.name, "fewer people than the running processes need", Rank.CONNECTION, "people", 1.0)
+        return SoftConstraint(
+            self.name, "fewer people than the running processes need", Rank.CONNECTION, "people", 1.0
+        )
 
     def initial_state(self) -> CrewState:
         return CrewState()
@@ -45,7 +47,7 @@ class Crew(Stateful[CrewState], Audited):
     def people(self, snapshot: Snapshot) -> Array:
         """The fewest who are there at any moment of each step."""
         grid, state = snapshot.grid, self.state(snapshot)
-        fine = Grid(np.union1d(grid.edges, self._changes(grid.start, grid.end)))
+        fine = TimeGrid(np.union1d(grid.edges, self._changes(grid.start, grid.end)))
         people = sum(
             (count * inside(when, fine, self.zone) for when, count in self.shifts), np.zeros(len(fine))
         )
@@ -53,21 +55,21 @@ class Crew(Stateful[CrewState], Audited):
             people = np.where(fine.starts < state.until, state.present, people)
         return np.minimum.reduceat(people, np.searchsorted(fine.edges, grid.starts))
 
-    def replay(self, ledger: Ledger) -> None:
-        people, working = self.people(ledger.snapshot), ledger.taken[self.name]
-        ledger.miss(self.too_few, working - people)
-        ledger.outputs[self.name]["present"] = people
-        self.show(ledger, "working", working, "people")
-        ledger.leave(self.name, self.state(ledger.snapshot))
+    def simulate(self, result: SimulationResult) -> None:
+        people, working = self.people(result.snapshot), result.taken[self.name]
+        result.shortfall(self.too_few, working - people)
+        result.outputs[self.name]["present"] = people
+        self.show(result, "working", working, "people")
+        result.leave(self.name, self.state(result.snapshot))
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
-        state = self.state(ledger.snapshot)
-        moments, firsts = samples([window for when, _ in self.shifts for window in when], ledger.grid)
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+        state = self.state(result.snapshot)
+        moments, firsts = samples([window for when, _ in self.shifts for window in when], result.grid)
         people = sum((count * is_open(when, moments, self.zone) for when, count in self.shifts), 0 * moments)
         if state.present is not None:  # a report may end within a step, whose rest is then not judged
-            reported = moments < ledger.grid.ends[ledger.grid.starts < state.until].max(initial=-np.inf)
+            reported = moments < result.grid.ends[result.grid.starts < state.until].max(initial=-np.inf)
             people = np.where(moments < state.until, state.present, np.where(reported, np.inf, people))
-        checks.miss(self.too_few, ledger.taken[self.name] - np.minimum.reduceat(people, firsts))
+        checks.shortfall(self.too_few, result.taken[self.name] - np.minimum.reduceat(people, firsts))
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> CrewState:
         now = snapshot.grid.start

@@ -1,9 +1,9 @@
 import numpy as np
 
 from ehms.assets.parts.switching.physics import Machine
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Stage
 from ehms.plugin.capabilities import Stateful
 from ehms.plugin.state import State
@@ -30,8 +30,8 @@ class Dependency(Asset):
         for machine in machines:
             machine.is_linked = True
 
-    def count_running(self, ledger: Ledger) -> Array:
-        return sum((machine.running(ledger) for machine in self.machines), ledger.zeros())
+    def count_running(self, result: SimulationResult) -> Array:
+        return sum((machine.running(result) for machine in self.machines), result.zeros())
 
 
 class Answered(Dependency, Stateful[Waiting]):
@@ -44,19 +44,19 @@ class Answered(Dependency, Stateful[Waiting]):
         return self.state(snapshot).starts
 
     @property
-    def unanswered(self) -> Wish:
+    def unanswered(self) -> SoftConstraint:
         """Soft, like every duty that began before the plan."""
-        return Wish(self.name, "a start that is owed is left out", Rank.COMMITMENTS, "", 1.0)
+        return SoftConstraint(self.name, "a start that is owed is left out", Rank.COMMITMENTS, "", 1.0)
 
 
 class Parallel(Dependency):
-    def replay(self, ledger: Ledger) -> None:
-        ledger.forbid(self.name, "do not run together", self.count_running(ledger) % len(self.machines) > 0)
+    def simulate(self, result: SimulationResult) -> None:
+        result.forbid(self.name, "do not run together", self.count_running(result) % len(self.machines) > 0)
 
 
 class Exclusive(Dependency):
-    def replay(self, ledger: Ledger) -> None:
-        ledger.forbid(self.name, "run at the same time", self.count_running(ledger) > 1)
+    def simulate(self, result: SimulationResult) -> None:
+        result.forbid(self.name, "run at the same time", self.count_running(result) > 1)
 
 
 class Sequential(Answered):
@@ -74,22 +74,22 @@ class Sequential(Answered):
         steps = np.clip(np.searchsorted(grid.ends, deadlines - _ROUNDING), 0, len(grid) - 1)
         return np.cumsum(np.bincount(steps, minlength=len(grid)))
 
-    def replay(self, ledger: Ledger) -> None:
-        snapshot, grid = ledger.snapshot, ledger.grid
-        leads, follows = (machine.starting(ledger) for machine in self.machines)
+    def simulate(self, result: SimulationResult) -> None:
+        snapshot, grid = result.snapshot, result.grid
+        leads, follows = (machine.starting(result) for machine in self.machines)
         waiting = list(self.waiting(snapshot))
-        ledger.forbid(self.name, "run at the same time", self.count_running(ledger) > 1)
+        result.forbid(self.name, "run at the same time", self.count_running(result) > 1)
         ahead = np.cumsum(follows) > len(waiting) + np.cumsum(leads)
-        ledger.forbid(self.name, "the second starts without a run of the first before it", ahead)
+        result.forbid(self.name, "the second starts without a run of the first before it", ahead)
         if self.equal_counts and not snapshot.open_ended:
-            ledger.miss(self.unanswered, self.owed(snapshot) - np.cumsum(follows) * 1.0)
+            result.shortfall(self.unanswered, self.owed(snapshot) - np.cumsum(follows) * 1.0)
             # Runs from before the plan are answered first, so a new run needs all of those answered too.
             unequal = leads.any() and follows.sum() < len(waiting) + leads.sum()
-            ledger.forbid(self.name, "a run of the first is not followed by the second", leads & unequal)
+            result.forbid(self.name, "a run of the first is not followed by the second", leads & unequal)
         for step in np.flatnonzero(leads | follows):
             waiting += [float(grid.starts[step])] * int(leads[step])
             del waiting[: int(follows[step])]
-        ledger.leave(self.name, Waiting(starts=tuple(waiting[-_MOST_WAITING:])))
+        result.leave(self.name, Waiting(starts=tuple(waiting[-_MOST_WAITING:])))
 
 
 class Interlocked(Answered):
@@ -104,23 +104,23 @@ class Interlocked(Answered):
         due = np.array(self.waiting(snapshot)) + self.gap - snapshot.lateness - _ROUNDING
         return np.isin(np.arange(len(snapshot.grid)), np.searchsorted(snapshot.grid.starts, due))
 
-    def replay(self, ledger: Ledger) -> None:
-        snapshot, grid = ledger.snapshot, ledger.grid
-        leads, follows = (machine.starting(ledger) for machine in self.machines)
+    def simulate(self, result: SimulationResult) -> None:
+        snapshot, grid = result.snapshot, result.grid
+        leads, follows = (machine.starting(result) for machine in self.machines)
         owed = self.owed(snapshot)
         answers = np.abs(grid.starts[:, None] - grid.starts[leads] - self.gap) < _ROUNDING
         on_time = owed | answers.any(axis=1)
-        ledger.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
-        ledger.miss(self.unanswered, (owed & ~follows) * 1.0)
+        result.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
+        result.shortfall(self.unanswered, (owed & ~follows) * 1.0)
         left_alone = leads.copy()
         left_alone[leads] = ~answers[follows].any(axis=0)
         if snapshot.open_ended:  # the answer may yet come
             left_alone &= grid.starts + self.gap < grid.end - _ROUNDING
-        ledger.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
+        result.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
         waiting = [*self.waiting(snapshot), *grid.starts[leads].tolist()]
         for moment in grid.starts[follows]:
             waiting = [
                 start for start in waiting if start + self.gap - snapshot.lateness > moment + _ROUNDING
             ]
         # A start that is more than an hour overdue no longer serves its purpose.
-        ledger.leave(self.name, Waiting(starts=tuple(s for s in waiting if s + self.gap + HOUR > grid.end)))
+        result.leave(self.name, Waiting(starts=tuple(s for s in waiting if s + self.gap + HOUR > grid.end)))

@@ -6,9 +6,9 @@ import numpy as np
 
 from ehms.assets.dependency.physics import Dependency
 from ehms.assets.parts.switching.physics import Machine
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.capabilities import Stateful
 from ehms.plugin.state import State
 from ehms.series.clock import Instant
@@ -53,9 +53,9 @@ class Timed(Dependency, Stateful[Recent]):
         self.name, self.events, self.window, self.required, self.steps = name, events, window, required, steps
 
     @property
-    def broken(self) -> Wish:
+    def broken(self) -> SoftConstraint:
         """Soft, since a run from before the plan may leave no way to keep it."""
-        return Wish(self.name, "the rule is not kept", Rank.COMMITMENTS, "", 1.0)
+        return SoftConstraint(self.name, "the rule is not kept", Rank.COMMITMENTS, "", 1.0)
 
     def initial_state(self) -> Recent:
         return Recent()
@@ -80,25 +80,25 @@ class Timed(Dependency, Stateful[Recent]):
         judged = closed | ((position >= 0) & (not snapshot.open_ended))
         return Pairs(triggers, targets, within, judged, np.clip(position, 0, len(grid) - 1))
 
-    def _happened(self, ledger: Ledger, side: int) -> Array:
+    def _happened(self, result: SimulationResult, side: int) -> Array:
         machine, event = self.machines[side], self.events[side]
-        steps = {"starts": machine.starting, "ends": machine.stopping, "runs": machine.running}[event](ledger)
-        cut_off = event == "ends" and machine.ends_with_the_plan and not ledger.snapshot.open_ended
-        earlier = np.ones(len(self.past(ledger.snapshot)[side]), bool)
-        return np.concatenate([earlier, steps, [cut_off and machine.running(ledger)[-1]]])
+        steps = {"starts": machine.starting, "ends": machine.stopping, "runs": machine.running}[event](result)
+        cut_off = event == "ends" and machine.ends_with_the_plan and not result.snapshot.open_ended
+        earlier = np.ones(len(self.past(result.snapshot)[side]), bool)
+        return np.concatenate([earlier, steps, [cut_off and machine.running(result)[-1]]])
 
-    def replay(self, ledger: Ledger) -> None:
-        pairs, grid = self.pairs(ledger.snapshot), ledger.grid
-        triggers, targets = self._happened(ledger, 0), self._happened(ledger, 1)
+    def simulate(self, result: SimulationResult) -> None:
+        pairs, grid = self.pairs(result.snapshot), result.grid
+        triggers, targets = self._happened(result, 0), self._happened(result, 1)
         met = pairs.within[:, targets].any(axis=1)
         broken = triggers & (~met & pairs.judged if self.required else met)
-        ledger.miss(self.broken, np.bincount(pairs.step, broken, len(grid)))
-        oldest = grid.end - ledger.snapshot.lateness - ROUNDING - self.steps.seconds * ("runs" in self.events)
+        result.shortfall(self.broken, np.bincount(pairs.step, broken, len(grid)))
+        oldest = grid.end - result.snapshot.lateness - ROUNDING - self.steps.seconds * ("runs" in self.events)
         open_triggers = (
             triggers & ~broken & ~(met & self.required) & (pairs.trigger_times + self.window[1] >= oldest)
         )
         recent_targets = targets & (pairs.target_times - self.window[0] >= oldest)
-        ledger.leave(
+        result.leave(
             self.name,
             Recent(
                 triggers=tuple(np.unique(pairs.trigger_times[open_triggers])[-_REMEMBERED:].tolist()),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.flexible.physics import FlexibleLoad
 from ehms.assets.parts.switching.formulation import Switch, switch, switched
-from ehms.domain.soft_constraint import Wish
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.plugin.model import Expression, Model, Variable, formulate, sums, was_equal
 
 
@@ -40,9 +40,9 @@ def formulate_flexible(load: FlexibleLoad, model: Model) -> None:
         _trades(load, model, use, kw)
 
 
-def _leeway(load: FlexibleLoad, model: Model, wish: Wish) -> Variable | float:
+def _leeway(load: FlexibleLoad, model: Model, constraint: SoftConstraint) -> Variable | float:
     """Only a use from before the plan excuses a miss."""
-    return model.slack(wish) if load.state(model.snapshot).on else 0.0
+    return model.slack(constraint) if load.state(model.snapshot).on else 0.0
 
 
 def _numbered(load: FlexibleLoad, model: Model, name: str, chosen: list[Variable]) -> None:

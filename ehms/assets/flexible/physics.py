@@ -8,9 +8,9 @@ from ehms.assets.flexible.uses import Tallies, Uses
 from ehms.assets.market.physics import Market
 from ehms.assets.parts.audit import is_open
 from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger, runs
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult, runs
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.domain.task import Task
 from ehms.plugin.asset import Signal, Stage
 from ehms.series.calendar import Window
@@ -86,10 +86,18 @@ class FlexibleLoad(Machine):
             self.setpoints["market"] = Signal(f"where the use is traded: {listed}", kind="integer")
         self.signals = {**self.setpoints, "on": Signal("whether it is in use", kind="boolean", required=True)}
         # A use from before the plan may leave no way to keep these.
-        self.too_steep = Wish(name, "changes faster than its gradient", Rank.COMMITMENTS, "kW", self.span)
-        self.broken_off = Wish(name, "a use ends otherwise than it should", Rank.COMMITMENTS, "", 1.0)
-        self.off_trade = Wish(name, "departs from what was traded", Rank.COMMITMENTS, "kW", self.span)
-        self.too_few = Wish(name, "is used less often than it must be", Rank.PRODUCTION, "uses", 1.0)
+        self.too_steep = SoftConstraint(
+            name, "changes faster than its gradient", Rank.COMMITMENTS, "kW", self.span
+        )
+        self.broken_off = SoftConstraint(
+            name, "a use ends otherwise than it should", Rank.COMMITMENTS, "", 1.0
+        )
+        self.off_trade = SoftConstraint(
+            name, "departs from what was traded", Rank.COMMITMENTS, "kW", self.span
+        )
+        self.too_few = SoftConstraint(
+            name, "is used less often than it must be", Rank.PRODUCTION, "uses", 1.0
+        )
 
     def initial_state(self) -> FlexibleState:
         return FlexibleState()
@@ -145,116 +153,116 @@ class FlexibleLoad(Machine):
         """Whether the last use must be complete at the plan's end. One that has begun may not fit."""
         return not snapshot.open_ended and not self.state(snapshot).on
 
-    def replay(self, ledger: Ledger) -> None:
-        snapshot, figures, told = ledger.snapshot, self.figures, ledger.setpoints[self.name]
-        state, on, kw = self.state(snapshot), self.running(ledger), told["power"]
-        number = self._states(ledger, on, kw)
+    def simulate(self, result: SimulationResult) -> None:
+        snapshot, figures, told = result.snapshot, self.figures, result.setpoints[self.name]
+        state, on, kw = self.state(snapshot), self.running(result), told["power"]
+        number = self._states(result, on, kw)
         starts, stops, change = (
-            self.starting(ledger),
-            self.stopping(ledger),
+            self.starting(result),
+            self.stopping(result),
             np.abs(np.diff(kw, prepend=state.power)),
         )
-        ledger.forbid(self.name, "starts at a time when it cannot", starts & ~self.may_start(snapshot))
+        result.forbid(self.name, "starts at a time when it cannot", starts & ~self.may_start(snapshot))
         at_start, within, at_end = figures.largest_change
-        ledger.miss(self.too_steep, change - np.select([starts, stops], [at_start, at_end], within))
+        result.shortfall(self.too_steep, change - np.select([starts, stops], [at_start, at_end], within))
         unfinished = figures.in_order & (np.append(state.state, number) < len(figures.states))
         wrong_end = unfinished | ~self.may_end(snapshot)
-        ledger.miss(self.broken_off, stops * wrong_end[:-1] * 1.0)
+        result.shortfall(self.broken_off, stops * wrong_end[:-1] * 1.0)
         if self.must_close(snapshot) and on[-1] and (wrong_end[-1] or abs(kw[-1]) > at_end + ROUNDING):
-            ledger.break_rule(self.name, "cannot end its last use within the plan", len(on) - 1)
-        modulations = self._modulations(ledger, on & ~starts & (change > 10 * RELATIVE_TOLERANCE * self.span))
-        self._count_uses(ledger, starts)
-        self._settle(ledger, on, kw)
+            result.break_rule(self.name, "cannot end its last use within the plan", len(on) - 1)
+        modulations = self._modulations(result, on & ~starts & (change > 10 * RELATIVE_TOLERANCE * self.span))
+        self._count_uses(result, starts)
+        self._settle(result, on, kw)
         for store, per_kwh in figures.feeds.items():
-            ledger.made[store] += per_kwh * kw
-        ledger.outputs[self.name].update({name: told[name] for name in self.setpoints})
-        ledger.draw(self.name, kw)
-        grid, entered = ledger.grid, np.diff(number, prepend=state.state) != 0
+            result.made[store] += per_kwh * kw
+        result.outputs[self.name].update({name: told[name] for name in self.setpoints})
+        result.draw(self.name, kw)
+        grid, entered = result.grid, np.diff(number, prepend=state.state) != 0
         for first, after in runs(on):
             began = float(grid.starts[first]) if starts[first] else state.since or grid.start
-            ledger.tasks.append(Task(self.name, self.name, "use", began, float(grid.edges[after])))
+            result.tasks.append(Task(self.name, self.name, "use", began, float(grid.edges[after])))
         recent = [*state.recent_starts, *grid.starts[starts].tolist()]
-        ledger.leave(
+        result.leave(
             self.name,
             FlexibleState(
-                **self.switching.replay(ledger, on, state).model_dump(),
+                **self.switching.simulate(result, on, state).model_dump(),
                 power=kw[-1],
                 state=number[-1],
                 state_since=grid.starts[entered][-1] if entered.any() else state.state_since,
-                market=round(told.get("market", ledger.zeros())[-1]),
+                market=round(told.get("market", result.zeros())[-1]),
                 modulations=modulations,
                 uses=state.uses + starts.sum(),
                 recent_starts=tuple(start for start in recent if start > grid.end - figures.uses.memory),
             ),
         )
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
-        super().audit(ledger, checks)
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+        super().audit(result, checks)
 
         def outside(windows: tuple[Window, ...] | None) -> Array:
             """A use may start or end on either edge of a window."""
-            moments, zone = ledger.grid.starts, self.switching.zone
+            moments, zone = result.grid.starts, self.switching.zone
             if windows is None:
                 return np.zeros(len(moments), bool)
             return ~(is_open(windows, moments - ROUNDING, zone) | is_open(windows, moments + ROUNDING, zone))
 
-        too_soon = self.starting(ledger) & outside(self.figures.start_windows)
+        too_soon = self.starting(result) & outside(self.figures.start_windows)
         checks.forbid(self.name, "starts at a time when it cannot", too_soon)
-        checks.miss(self.broken_off, (self.stopping(ledger) & outside(self.figures.end_windows)) * 1.0)
+        checks.shortfall(self.broken_off, (self.stopping(result) & outside(self.figures.end_windows)) * 1.0)
 
-    def _states(self, ledger: Ledger, on: Array, kw: Array) -> Array:
-        told, states = ledger.setpoints[self.name].get("state", on), self.figures.states
+    def _states(self, result: SimulationResult, on: Array, kw: Array) -> Array:
+        told, states = result.setpoints[self.name].get("state", on), self.figures.states
         number, tolerance = np.clip(told, on, on * len(states)).astype(int), RELATIVE_TOLERANCE * self.span
-        ledger.forbid(self.name, "is in a state that it does not have", number != told)
+        result.forbid(self.name, "is in a state that it does not have", number != told)
         outside = (kw < self.lows[number] - tolerance) | (kw > self.highs[number] + tolerance)
-        ledger.forbid(self.name, "is outside its range of power", outside)
+        result.forbid(self.name, "is outside its range of power", outside)
         for own, state in enumerate(states if len(states) > 1 else (), 1):
-            state.holding.replay(ledger, number == own, self.held_state(ledger.snapshot, own))
-        moved = np.diff(number, prepend=self.state(ledger.snapshot).state)
-        ledger.forbid(
+            state.holding.simulate(result, number == own, self.held_state(result.snapshot, own))
+        moved = np.diff(number, prepend=self.state(result.snapshot).state)
+        result.forbid(
             self.name, "leaves the order of its states", self.figures.in_order & on & ~np.isin(moved, (0, 1))
         )
         return np.asarray(number)
 
-    def _modulations(self, ledger: Ledger, modulates: Array) -> int:
-        so_far = self.state(ledger.snapshot).modulations + np.cumsum(modulates)
-        in_this_use = so_far - np.maximum.accumulate(so_far * self.starting(ledger))
+    def _modulations(self, result: SimulationResult, modulates: Array) -> int:
+        so_far = self.state(result.snapshot).modulations + np.cumsum(modulates)
+        in_this_use = so_far - np.maximum.accumulate(so_far * self.starting(result))
         if self.figures.modulations is not None:
-            ledger.forbid(
+            result.forbid(
                 self.name, "changes its power too often in one use", in_this_use > self.figures.modulations
             )
         return int(in_this_use[-1])
 
-    def _count_uses(self, ledger: Ledger, starts: Array) -> None:
-        uses, tallies, grid = self.figures.uses, self.tallies(ledger.snapshot), ledger.grid
+    def _count_uses(self, result: SimulationResult, starts: Array) -> None:
+        uses, tallies, grid = self.figures.uses, self.tallies(result.snapshot), result.grid
         so_far = np.append(0, np.cumsum(starts))
         for first, after, before, closes in zip(
             tallies.first, tallies.after, tallies.before, tallies.closes, strict=True
         ):
             count = before + so_far[after] - so_far[first]
             if uses.most is not None and count > max(uses.most, before):
-                ledger.break_rule(self.name, "is used too often", after - 1)
-            if uses.least and closes <= grid.end and not (uses.per is None and ledger.snapshot.open_ended):
-                ledger.miss_once(self.too_few, float(uses.least - count), (closes, closes))
+                result.break_rule(self.name, "is used too often", after - 1)
+            if uses.least and closes <= grid.end and not (uses.per is None and result.snapshot.open_ended):
+                result.shortfall_once(self.too_few, float(uses.least - count), (closes, closes))
 
-    def _settle(self, ledger: Ledger, on: Array, kw: Array) -> None:
-        snapshot, figures, hours = ledger.snapshot, self.figures, ledger.grid.hours
-        state, first_use = self.state(snapshot), self.starting(ledger).any()
+    def _settle(self, result: SimulationResult, on: Array, kw: Array) -> None:
+        snapshot, figures, hours = result.snapshot, self.figures, result.grid.hours
+        state, first_use = self.state(snapshot), self.starting(result).any()
         if figures.variable_cost or figures.fixed_cost:
             fixed = figures.fixed_cost * (first_use and not state.uses)
-            ledger.costs["flexibility"] += figures.variable_cost * float(np.abs(kw) @ hours) + float(fixed)
+            result.costs["flexibility"] += figures.variable_cost * float(np.abs(kw) @ hours) + float(fixed)
         if not figures.markets:
             return
-        chosen, departure = ledger.setpoints[self.name]["market"], ledger.zeros()
-        changed = on & ~self.starting(ledger) & (np.diff(chosen, prepend=state.market) != 0)
+        chosen, departure = result.setpoints[self.name]["market"], result.zeros()
+        changed = on & ~self.starting(result) & (np.diff(chosen, prepend=state.market) != 0)
         unknown = (chosen < on) | (chosen > on * len(figures.markets))
-        ledger.forbid(self.name, "is not on one market for the whole use", changed | unknown)
+        result.forbid(self.name, "is not on one market for the whole use", changed | unknown)
         for number, market in enumerate(figures.markets, 1):
             traded = kw * (chosen == number)
-            ledger.costs[market.name] += float((market.premium(snapshot) * hours) @ traded)
+            result.costs[market.name] += float((market.premium(snapshot) * hours) @ traded)
             change = np.diff(traded, prepend=state.power * (state.market == number))
             departure += np.abs(change) * market.within_block(snapshot)
-        ledger.miss(self.off_trade, departure)
+        result.shortfall(self.off_trade, departure)
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ehms.series.calendar import Period, period_days, wall_clock
 from ehms.series.clock import DAY, Instant
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 _ROUNDING = 1e-6
 
@@ -35,7 +35,7 @@ class Uses:
         """For how long a start counts."""
         return self.per if isinstance(self.per, float) else 32 * DAY * (self.per is not None)
 
-    def tallies(self, grid: Grid, recent: tuple[Instant, ...], total: int) -> Tallies:
+    def tallies(self, grid: TimeGrid, recent: tuple[Instant, ...], total: int) -> Tallies:
         if self.per is None:
             return Tallies(np.array([0]), np.array([len(grid)]), np.array([total]), np.array([grid.end]))
         if isinstance(self.per, float):

@@ -2,7 +2,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Signal, Stage
 from ehms.plugin.capabilities import Electrical, Stateful
@@ -51,23 +51,23 @@ class Generator(Electrical, Stateful[Yield]):
         fade: Array = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
         return self.forecast(snapshot) * (1 + (ratio - 1) * fade)
 
-    def replay(self, ledger: Ledger) -> None:
-        told, available = ledger.setpoints.get(self.name, {}), self.available(ledger.snapshot)
-        curtailed, limit = told.get("curtailed", ledger.zeros()) > 0.5, told.get("limit", ledger.zeros())
-        ledger.forbid(self.name, "has a negative limit", limit < 0)
+    def simulate(self, result: SimulationResult) -> None:
+        told, available = result.setpoints.get(self.name, {}), self.available(result.snapshot)
+        curtailed, limit = told.get("curtailed", result.zeros()) > 0.5, told.get("limit", result.zeros())
+        result.forbid(self.name, "has a negative limit", limit < 0)
         output = np.where(curtailed, np.minimum(available, limit), available)
-        state = self.state(ledger.snapshot)
+        state = self.state(result.snapshot)
         if "output" in told:
             state = _learned(
-                state, told["output"], self.forecast(ledger.snapshot), curtailed, ledger.grid.hours
+                state, told["output"], self.forecast(result.snapshot), curtailed, result.grid.hours
             )
             output = np.where(np.isnan(told["output"]), output, told["output"])
         if self.curtailment_cost:
-            ledger.costs["curtailment"] += self.curtailment_cost * float(
-                (available - output) @ ledger.grid.hours
+            result.costs["curtailment"] += self.curtailment_cost * float(
+                (available - output) @ result.grid.hours
             )
-        ledger.power[self.name], ledger.outputs[self.name]["output"] = -output, output
-        ledger.leave(self.name, state)
+        result.power[self.name], result.outputs[self.name]["output"] = -output, output
+        result.leave(self.name, state)
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

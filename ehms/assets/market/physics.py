@@ -1,6 +1,6 @@
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset, Stage
 from ehms.series.grid import Array
@@ -28,5 +28,5 @@ class Market(Asset):
         """The steps at whose start a trade cannot change."""
         return self.blocks.since_boundary(snapshot.grid) > snapshot.lateness + ROUNDING
 
-    def replay(self, ledger: Ledger) -> None:
+    def simulate(self, result: SimulationResult) -> None:
         """Each load settles its own trades."""

@@ -41,10 +41,10 @@ class _Groups:
     def totals(self) -> Array:
         return np.asarray(self.counts @ self.kw)
 
-    def fullest(self, room: float) -> Array:
+    def fullest(self, headroom: float) -> Array:
         """The combinations that fit, and have no room for another machine."""
         lightest_off = np.where(self.counts < self.sizes, self.kw, np.inf).min(axis=1)
-        return np.asarray(self.counts[(self.totals <= room) & (self.totals + lightest_off > room)])
+        return np.asarray(self.counts[(self.totals <= headroom) & (self.totals + lightest_off > headroom)])
 
 
 def combined_kw(model: Model) -> Array:
@@ -55,16 +55,16 @@ def combined_kw(model: Model) -> Array:
 
 def fit_under(model: Model, cap_kw: Array, excess: Expression) -> None:
     """The meter passes `cap_kw`, which is infinite where there is none, by no more than `excess`."""
-    room = np.maximum(cap_kw - model.least_kw, 0) / model.metered_per_kw
+    headroom = np.maximum(cap_kw - model.least_kw, 0) / model.metered_per_kw
     for most in range(min(len(model.lumps), _MOST_MACHINES), 1, -1):
         groups = _Groups.of(model, most)
         totals = np.unique(groups.totals)
-        level = np.searchsorted(totals, room + _TOLERANCE * totals[-1], side="right") - 1
+        level = np.searchsorted(totals, headroom + _TOLERANCE * totals[-1], side="right") - 1
         ways = {own: groups.fullest(totals[own]) for own in np.unique(level[level < len(totals) - 1])}
         if all(len(own) <= _MOST_WAYS for own in ways.values()):
             for own, combinations in ways.items():
                 steps = np.flatnonzero(level == own)
-                least_excess = model.metered_per_kw * (totals[own + 1] - room[steps])
+                least_excess = model.metered_per_kw * (totals[own + 1] - headroom[steps])
                 over = cp.multiply(1 / least_excess, excess[steps] if excess.size > 1 else excess)
                 _mix(model, groups, combinations, steps, over)
             return

@@ -2,7 +2,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import Electrical, Stateful
@@ -12,7 +12,7 @@ from ehms.series.grid import Array
 
 METER = "grid"
 # What the service may learn of the meter, as series of a snapshot and in the record.
-UNEXPLAINED, GAIN, SURPRISE = "unexplained", "gain", "surprise"
+UNEXPLAINED, GAIN, FORECAST_ERROR = "unexplained", "gain", "surprise"
 
 # Hours over which the unexplained load is averaged, and in which a recent change is expected to fade.
 _RECENT, _LASTING, _FADING = 5 / 60, 24.0, 2.0
@@ -85,19 +85,19 @@ class Meter(Stateful[MeterState]):
         foreseen = state.recently_foreseen_kw
         return np.asarray(profile + (0.0 if foreseen is None else recent - foreseen) * fade)
 
-    def replay(self, ledger: Ledger) -> None:
-        explained = sum(ledger.power.values(), ledger.zeros())
-        state = self.state(ledger.snapshot)
-        given = ledger.setpoints.get(self.name, {})
+    def simulate(self, result: SimulationResult) -> None:
+        explained = sum(result.power.values(), result.zeros())
+        state = self.state(result.snapshot)
+        given = result.setpoints.get(self.name, {})
         if "power" in given:
-            ledger.grid_kw = given["power"]
-            profile = ledger.snapshot.series.get(METER, {}).get(UNEXPLAINED)
-            state = _learned(state, explained, ledger.grid_kw - explained, profile, ledger.grid.hours)
+            result.grid_kw = given["power"]
+            profile = result.snapshot.series.get(METER, {}).get(UNEXPLAINED)
+            state = _learned(state, explained, result.grid_kw - explained, profile, result.grid.hours)
         else:
-            forecast = explained * (1 + self.gain(ledger.snapshot)) + self.unexplained_kw(ledger.snapshot)
-            ledger.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
-        ledger.outputs[self.name]["power"] = ledger.grid_kw
-        ledger.leave(self.name, state.model_copy(update={"since": state.since or ledger.grid.start}))
+            forecast = explained * (1 + self.gain(result.snapshot)) + self.unexplained_kw(result.snapshot)
+            result.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
+        result.outputs[self.name]["power"] = result.grid_kw
+        result.leave(self.name, state.model_copy(update={"since": state.since or result.grid.start}))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
@@ -136,5 +136,5 @@ def _learned(
 
 def peak_margin(snapshot: Snapshot, kw: Array | float) -> Array:
     """How far to stay below a power in each step: the site's margin, or the measured error if more."""
-    measured = snapshot.series.get(METER, {}).get(SURPRISE, np.zeros(len(snapshot.grid)))
+    measured = snapshot.series.get(METER, {}).get(FORECAST_ERROR, np.zeros(len(snapshot.grid)))
     return np.asarray(np.maximum(snapshot.margin * kw, measured * bool(snapshot.margin)))

@@ -9,11 +9,11 @@ from datetime import date, timedelta, tzinfo
 
 import numpy as np
 
-from ehms.domain.result import Ledger
-from ehms.domain.soft_constraint import Wish
+from ehms.domain.result import SimulationResult
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.series.calendar import DAY_MINUTES, Once, Recurring, Window
 from ehms.series.clock import HOUR, MINUTE, local
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 
 _EPOCH = date(1970, 1, 1)
 # Zones change their offset only on quarter-hours, and by two hours at most.
@@ -34,7 +34,7 @@ def is_open(windows: Sequence[Window], moments: Array, zone: tzinfo) -> Array:
     return found
 
 
-def samples(windows: Sequence[Window], grid: Grid) -> tuple[Array, Array]:
+def samples(windows: Sequence[Window], grid: TimeGrid) -> tuple[Array, Array]:
     """All moments of a grid at which a window can open or close, and where each step's moments begin."""
     edges = [edge for window in windows if isinstance(window, Once) for edge in (window.opens, window.closes)]
     moments = np.union1d(np.arange(grid.start // MINUTE * MINUTE, grid.end, MINUTE), [*grid.starts, *edges])
@@ -42,24 +42,26 @@ def samples(windows: Sequence[Window], grid: Grid) -> tuple[Array, Array]:
     return moments, np.searchsorted(moments, grid.starts)
 
 
-def open_throughout(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:
+def open_throughout(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Array:
     moments, firsts = samples(windows, grid)
     return np.logical_and.reduceat(is_open(windows, moments, zone), firsts)
 
 
-def open_at_all(windows: Sequence[Window], grid: Grid, zone: tzinfo) -> Array:
+def open_at_all(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Array:
     moments, firsts = samples(windows, grid)
     return np.logical_or.reduceat(is_open(windows, moments, zone), firsts)
 
 
-def audit_closing_level(ledger: Ledger, checks: Ledger, wish: Wish, final: float | None) -> None:
+def audit_closing_level(
+    result: SimulationResult, checks: SimulationResult, constraint: SoftConstraint, final: float | None
+) -> None:
     """The level at the plan's end must be that of the closing state, or else the site file's `final`."""
-    snapshot, end = ledger.snapshot, ledger.grid.end
-    targets = snapshot.outlook
-    is_steered = bool(targets.levels.get(wish.asset)) and targets.times[0] <= end <= targets.times[-1]
-    least = snapshot.closing[wish.asset]["level"] if snapshot.closing is not None else final
+    snapshot, end = result.snapshot, result.grid.end
+    targets = snapshot.terminal_targets
+    is_steered = bool(targets.levels.get(constraint.asset)) and targets.times[0] <= end <= targets.times[-1]
+    least = snapshot.closing[constraint.asset]["level"] if snapshot.closing is not None else final
     if least is not None and not (snapshot.open_ended or is_steered):
-        checks.miss_once(wish, least - ledger.states[wish.asset]["level"], (end, end))
+        checks.shortfall_once(constraint, least - result.states[constraint.asset]["level"], (end, end))
 
 
 def _local_minutes(moments: Array, zone: tzinfo) -> Array:

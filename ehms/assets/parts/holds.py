@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset
 from ehms.series.grid import Array
 
@@ -18,24 +18,24 @@ def forced_rate(asset: Asset, snapshot: Snapshot) -> Array:
     return np.where(snapshot.forced_on(asset.name), rate, np.nan)
 
 
-def not_on(asset: Asset) -> Wish:
+def not_on(asset: Asset) -> SoftConstraint:
     """Soft, since a full store or a window may rule it out."""
-    return Wish(asset.name, "cannot stay on, as it is held to", Rank.COMMITMENTS, "", 1.0)
+    return SoftConstraint(asset.name, "cannot stay on, as it is held to", Rank.COMMITMENTS, "", 1.0)
 
 
-def off_rate(asset: Asset) -> Wish:
+def off_rate(asset: Asset) -> SoftConstraint:
     rate = asset.setpoints["rate"]
-    return Wish(
+    return SoftConstraint(
         asset.name, "cannot keep the rate that it is held to", Rank.COMMITMENTS, rate.unit, rate.highest
     )
 
 
-def check_holds(asset: Asset, ledger: Ledger) -> None:
-    snapshot, told = ledger.snapshot, ledger.setpoints[asset.name]
+def check_holds(asset: Asset, result: SimulationResult) -> None:
+    snapshot, told = result.snapshot, result.setpoints[asset.name]
     if (resting := snapshot.resting(asset.name)).any():
         for name, value in asset.at_rest(snapshot).items():
-            ledger.forbid(asset.name, "works while it is held at rest", resting & (told[name] != value))
+            result.forbid(asset.name, "works while it is held at rest", resting & (told[name] != value))
     if (forced := snapshot.forced_on(asset.name)).any():
-        ledger.miss(not_on(asset), forced * (1.0 - told["on"]))
+        result.shortfall(not_on(asset), forced * (1.0 - told["on"]))
         if not np.isnan(rate := forced_rate(asset, snapshot)).all():
-            ledger.miss(off_rate(asset), np.nan_to_num(np.abs(told["rate"] - rate)))
+            result.shortfall(off_rate(asset), np.nan_to_num(np.abs(told["rate"] - rate)))

@@ -28,7 +28,7 @@ def formulate_process(process: Process, model: Model) -> None:
     for flows, totals in ((process.takes, model.taken), (process.makes, model.made)):
         for store, coefficients in flows.items():
             totals[store].append(linear(coefficients))
-    model.room[process.name] = process.kw_per_rate_shed * (rate - process.rate.low * on)
+    model.headroom[process.name] = process.kw_per_rate_shed * (rate - process.rate.low * on)
     if isinstance(process.power, PowerCurves):
         kw, kvar = curved_power(process, process.power, rate / process.rate.high, on, model)
         standby = process.standby_kw * (1 - on)

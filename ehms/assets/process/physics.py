@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.switching.physics import Machine, Switching
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.series.clock import Instant
@@ -64,23 +64,23 @@ class Process(Machine):
             self.standby_kw or any(own[0] for own in (self.power, *self.takes.values(), *self.makes.values()))
         )
 
-    def replay(self, ledger: Ledger) -> None:
-        on, rate = self.running(ledger), ledger.setpoints[self.name]["rate"]
+    def simulate(self, result: SimulationResult) -> None:
+        on, rate = self.running(result), result.setpoints[self.name]["rate"]
         tolerance = RELATIVE_TOLERANCE * self.rate.high
         in_range = (rate >= self.rate.low * on - tolerance) & (rate <= self.rate.high * on + tolerance)
-        ledger.forbid(self.name, "is outside its range of rates", ~in_range)
-        seen = ledger.setpoints[self.name].get("seen", True)  # output that nobody saw is not counted on
-        for flows, totals in ((self.takes, ledger.taken), (self.makes, ledger.made)):
+        result.forbid(self.name, "is outside its range of rates", ~in_range)
+        seen = result.setpoints[self.name].get("seen", True)  # output that nobody saw is not counted on
+        for flows, totals in ((self.takes, result.taken), (self.makes, result.made)):
             for store, (fixed, slope) in flows.items():
                 totals[store] += (fixed * on + slope * rate) * seen
-        ledger.outputs[self.name].update(on=on * 1.0, rate=rate)
+        result.outputs[self.name].update(on=on * 1.0, rate=rate)
         if isinstance(self.power, PowerCurves):
             standby = ~on * self.standby_kw * (1 + 1j * self.kvar_per_kw)
-            self.power.replay(ledger, self.name, rate / self.rate.high, on, standby)
+            self.power.simulate(result, self.name, rate / self.rate.high, on, standby)
         else:
-            ledger.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
-        ledger.room[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
-        ledger.leave(self.name, self.switching.replay(ledger, on, self.state(ledger.snapshot)))
+            result.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
+        result.headroom[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
+        result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

@@ -42,7 +42,7 @@ class _Schedule:
         self.count = route.steps.count
         self.pools = [outset.pools(stage) for stage in range(len(route.stages))]
         self.kwh: list[Expression] = [outset.shop.kwh]
-        self.room: list[Expression] = [outset.shop.room]
+        self.headroom: list[Expression] = [outset.shop.headroom]
         self.waiting: list[Expression] = [outset.shop.waiting]
         self.late: dict[float, list[Expression]] = {due: [late] for due, late in outset.shop.late.items()}
         self.busy: dict[Pool, list[Expression]] = defaultdict(list)
@@ -111,7 +111,7 @@ class _Schedule:
         self.kwh.append(delayed(self.size, 0, np.diff(unit.kw * work / HOUR, prepend=0, append=0)) @ so_far)
         if unit.turn_down_kw:
             filled = int((seconds + ROUNDING) // self.route.steps.seconds)
-            self.room.append(unit.turn_down_kw * (so_far - self._shifted(so_far, filled)))
+            self.headroom.append(unit.turn_down_kw * (so_far - self._shifted(so_far, filled)))
         self.busy[pool].append(so_far - self._shifted(so_far, self.count(seconds + unit.setup)))
         return _Starts(pool, seconds, so_far)
 
@@ -208,18 +208,20 @@ class _Schedule:
         for pool, terms in self.busy.items():
             model.require(model.total(terms) <= sum(1.0 * (steps >= self.outset.free_from(u)) for u in pool))
         model.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
-        model.room[route.name] = model.total(self.room)
+        model.headroom[route.name] = model.total(self.headroom)
         if self.outset.shop.waiting.any():
             model.require(model.total(self.waiting) <= model.slack(waits_too_long(route.name)))
         for due, terms in self.late.items():
             unfinished, counts = cp.Constant(0) + model.total(terms), steps_from_due(grid, due, route.steps)
-            wish = overdue(route.name, due, route.steps)
+            constraint = overdue(route.name, due, route.steps)
             if counts.any():
-                model.require(unfinished[counts] <= model.slack(wish, np.where(counts, np.inf, 0))[counts])
+                model.require(
+                    unfinished[counts] <= model.slack(constraint, np.where(counts, np.inf, 0))[counts]
+                )
             elif model.snapshot.closing is None:
                 # Keep pace with what is due beyond the horizon, or all of it could end up due at once.
                 may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
-                model.require(unfinished[-1] <= may_wait + model.slack_once(model.pace(wish)))
+                model.require(unfinished[-1] <= may_wait + model.slack_once(model.pace(constraint)))
         model.decoders.append(self._setpoints)
 
     def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:

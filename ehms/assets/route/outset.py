@@ -8,7 +8,7 @@ import numpy as np
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.shop import Shop, last_start
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.series.clock import Instant
 from ehms.series.steps import ROUNDING
@@ -49,14 +49,14 @@ class Outset:
         for key in cuts.keys() & self.told.keys():
             unit = units[cuts[key]]
             self.told[key] = unit.turned_down_kw * (self.grid.starts < unit.turned_down_until)
-        ledger = Ledger(snapshot, {})
+        result = SimulationResult(snapshot, {})
         self.shop = Shop(
-            route.name, route.stages, route.steps, state.model_copy(update={"units": units}), ledger
+            route.name, route.stages, route.steps, state.model_copy(update={"units": units}), result
         )
         """What happens if nothing more is started."""
         self.shop.play(self.told)
         for key in cuts.keys() & self.told.keys():  # the cut ends with its job
-            self.told[key][1:] *= ledger.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
+            self.told[key][1:] *= result.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
         self.orders = self.shop.orders
 
     def first_step(self, moment: Instant) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop, overdue
-from ehms.domain.result import POWER_TOLERANCE_KW, Ledger
+from ehms.domain.result import POWER_TOLERANCE_KW, SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -76,27 +76,27 @@ class Route(Electrical, Stateful[RouteState], Audited):
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         return 0.0, sum(unit.kw for unit in self.units.values())
 
-    def shop(self, ledger: Ledger) -> Shop:
-        return Shop(self.name, self.stages, self.steps, self.state(ledger.snapshot), ledger)
+    def shop(self, result: SimulationResult) -> Shop:
+        return Shop(self.name, self.stages, self.steps, self.state(result.snapshot), result)
 
-    def replay(self, ledger: Ledger) -> None:
-        shop = self.shop(ledger)
-        shop.play(ledger.setpoints[self.name])
-        ledger.leave(self.name, self._trimmed(shop.state()))
+    def simulate(self, result: SimulationResult) -> None:
+        shop = self.shop(result)
+        shop.play(result.setpoints[self.name])
+        result.leave(self.name, self._trimmed(shop.state()))
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
         """An order is late from the end of the step in which it was due until its last task ends."""
-        grid, last_units = ledger.grid, {unit.name for unit in self.stages[-1].units}
+        grid, last_units = result.grid, {unit.name for unit in self.stages[-1].units}
         ends = {
             task.name: task.end
-            for task in ledger.tasks
+            for task in result.tasks
             if task.asset == self.name and task.unit in last_units
         }
-        for order in self.state(ledger.snapshot).orders.values():
+        for order in self.state(result.snapshot).orders.values():
             if order.due:
                 end = ends.get(f"order {order.number}") or np.inf
                 is_late = (grid.ends >= order.due) & (grid.ends < end - self.steps.seconds / 1000)
-                checks.miss(overdue(self.name, order.due, self.steps), is_late * 1.0)
+                checks.shortfall(overdue(self.name, order.due, self.steps), is_late * 1.0)
 
     def _trimmed(self, state: RouteState) -> RouteState:
         listed = {order.number for order in self.listed}

@@ -6,28 +6,30 @@ from itertools import accumulate
 import numpy as np
 
 from ehms.assets.route.plant import Job, Order, RouteStage, RouteState, Unit, UnitState
-from ehms.domain.result import Ledger
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.result import SimulationResult
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.domain.task import Task
 from ehms.series.clock import HOUR, MINUTE, Instant, local
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.steps import ROUNDING, Steps
 
 
-def waits_too_long(route: str) -> Wish:
-    return Wish(route, "an order waits longer than it may", Rank.COMMITMENTS, "", 1.0)
+def waits_too_long(route: str) -> SoftConstraint:
+    return SoftConstraint(route, "an order waits longer than it may", Rank.COMMITMENTS, "", 1.0)
 
 
-def group_breaks(route: str) -> Wish:
-    return Wish(route, "a group is broken off, as its next order is late", Rank.COMMITMENTS, "", 1.0)
+def group_breaks(route: str) -> SoftConstraint:
+    return SoftConstraint(
+        route, "a group is broken off, as its next order is late", Rank.COMMITMENTS, "", 1.0
+    )
 
 
-def overdue(route: str, due: Instant, steps: Steps) -> Wish:
+def overdue(route: str, due: Instant, steps: Steps) -> SoftConstraint:
     rule = f"not finished by {local(due, steps.zone):%Y-%m-%d %H:%M}"
-    return Wish(route, rule, Rank.PRODUCTION, "orders", 1.0)
+    return SoftConstraint(route, rule, Rank.PRODUCTION, "orders", 1.0)
 
 
-def steps_from_due(grid: Grid, due: Instant, steps: Steps) -> Array:
+def steps_from_due(grid: TimeGrid, due: Instant, steps: Steps) -> Array:
     """The steps by whose end an order must be finished."""
     return grid.ends >= steps.floor(due) - ROUNDING
 
@@ -42,29 +44,34 @@ def last_start(order: Order, stages: Sequence[RouteStage], steps: Steps) -> Inst
 
 class Shop:
     def __init__(
-        self, name: str, stages: Sequence[RouteStage], steps: Steps, state: RouteState, ledger: Ledger
+        self,
+        name: str,
+        stages: Sequence[RouteStage],
+        steps: Steps,
+        state: RouteState,
+        result: SimulationResult,
     ) -> None:
-        self.name, self.stages, self.steps, self.ledger, self.grid = name, stages, steps, ledger, ledger.grid
+        self.name, self.stages, self.steps, self.result, self.grid = name, stages, steps, result, result.grid
         self.orders, self.units, self.finished = dict(state.orders), dict(state.units), list(state.finished)
-        self.kwh, self.room, self.waiting = ledger.zeros(), ledger.zeros(), ledger.zeros()
-        self.late = {due: ledger.zeros() for order in self.orders.values() if (due := order.due)}
+        self.kwh, self.headroom, self.waiting = result.zeros(), result.zeros(), result.zeros()
+        self.late = {due: result.zeros() for order in self.orders.values() if (due := order.due)}
 
     def state(self) -> RouteState:
         return RouteState(orders=self.orders, units=self.units, finished=tuple(self.finished))
 
     def play(self, told: Mapping[str, Array]) -> None:
-        ledger, grid = self.ledger, self.grid
+        result, grid = self.result, self.grid
         units = [unit for stage in self.stages for unit in stage.units]
-        shown = {f"{unit.name}{ending}": ledger.zeros() for unit in units for ending in ("", "_remaining")}
-        lags, nothing = self.steps.since_boundary(grid), ledger.zeros()
+        shown = {f"{unit.name}{ending}": result.zeros() for unit in units for ending in ("", "_remaining")}
+        lags, nothing = self.steps.since_boundary(grid), result.zeros()
         for step in range(len(grid)):
             for unit in units:
                 self._work(unit, step, 0.0, 0.0)  # one that was reported done ends before anything starts
                 if (number := round(told[unit.name][step])) not in (0, self.units[unit.name].number):
-                    self._start(unit, step, number, lags[step] * (lags[step] <= ledger.snapshot.lateness))
+                    self._start(unit, step, number, lags[step] * (lags[step] <= result.snapshot.lateness))
                 cut = told.get(f"{unit.name}_turn_down", nothing)[step]
                 if not 0 <= cut <= unit.turn_down_kw + ROUNDING:
-                    ledger.break_rule(self.name, f"{unit.name} is turned down further than it can be", step)
+                    result.break_rule(self.name, f"{unit.name} is turned down further than it can be", step)
                 stalled = told.get(f"{unit.name}_stalled", nothing)[step]
                 self._work(unit, step, 0.0 if stalled else grid.ends[step] - grid.starts[step], cut)
                 own = self.units[unit.name]
@@ -76,16 +83,16 @@ class Shop:
         for unit in units:
             if job := self.units[unit.name].job:
                 self._list(unit, job, None)
-        ledger.outputs[self.name].update(shown)
-        ledger.draw(self.name, self.kwh / grid.hours)
-        ledger.room[self.name] = self.room
-        ledger.miss(waits_too_long(self.name), self.waiting)
+        result.outputs[self.name].update(shown)
+        result.draw(self.name, self.kwh / grid.hours)
+        result.headroom[self.name] = self.headroom
+        result.shortfall(waits_too_long(self.name), self.waiting)
         for due, count in self.late.items():
-            ledger.miss(
+            result.shortfall(
                 overdue(self.name, due, self.steps),
                 count
                 * steps_from_due(grid, due, self.steps)
-                * (grid.ends >= due if ledger.snapshot.open_ended else 1),
+                * (grid.ends >= due if result.snapshot.open_ended else 1),
             )
 
     def _tally(self, step: int) -> None:
@@ -118,7 +125,7 @@ class Shop:
         )
 
         def refuse(cause: str) -> None:
-            self.ledger.break_rule(self.name, f"{unit.name} {cause}", step, blocking=True)
+            self.result.break_rule(self.name, f"{unit.name} {cause}", step, blocking=True)
 
         sequence = [number]
         if order and order.group and self.stages[unit.stage].unbroken:
@@ -158,14 +165,14 @@ class Shop:
         while begun < len(job.orders) and marks[begun] < reach - ROUNDING:
             order, moment = self.orders[job.orders[begun]], start + max(marks[begun] - job.progress, 0)
             if not self._is_there(order, unit, self.steps.floor(moment)):
-                self.ledger.miss_once(group_breaks(self.name), 1, (moment, moment))
+                self.result.shortfall_once(group_breaks(self.name), 1, (moment, moment))
                 job, marks = job.model_copy(update={"orders": job.orders[:begun]}), marks[: begun + 1]
                 break
             self.orders[order.number], begun = order.model_copy(update={"ready": None}), begun + 1
         work = max(min(reach, marks[-1]) - job.progress, 0)
         self.kwh[step] += unit.kw * work / HOUR
         if seconds and reach <= marks[-1] + ROUNDING:
-            self.room[step] += unit.turn_down_kw - cut
+            self.headroom[step] += unit.turn_down_kw - cut
         job = job.model_copy(update={"progress": job.progress + work, "begun": begun})
         self._update(unit, job=job)
         if job.progress >= marks[-1] - ROUNDING:
@@ -192,6 +199,6 @@ class Shop:
         marks = self._marks(unit, job)
         for index, number in enumerate(job.orders):
             finish = end if index + 1 == len(job.orders) else job.started + marks[index + 1]
-            self.ledger.tasks.append(
+            self.result.tasks.append(
                 Task(self.name, unit.name, f"order {number}", job.started + marks[index], finish)
             )

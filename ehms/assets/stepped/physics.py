@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.parts.switching.physics import Machine, Switching
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Signal, Stage
 from ehms.series.grid import Array
@@ -43,18 +43,18 @@ class SteppedProcess(Machine):
             "power": Signal("its own power, recorded only", "kW"),
         }
 
-    def replay(self, ledger: Ledger) -> None:
-        on, told = self.running(ledger), ledger.setpoints[self.name]["state"]
+    def simulate(self, result: SimulationResult) -> None:
+        on, told = self.running(result), result.setpoints[self.name]["state"]
         unknown = (told < 0) | (told > len(self.states)) | (on != (told > 0))
-        ledger.forbid(self.name, "is in a state that it does not have", unknown)
+        result.forbid(self.name, "is in a state that it does not have", unknown)
         state = np.clip(told, 0, len(self.states)).astype(int)
-        seen = ledger.setpoints[self.name].get("seen", True)
-        for flows, totals in ((self.takes, ledger.taken), (self.makes, ledger.made)):
+        seen = result.setpoints[self.name].get("seen", True)
+        for flows, totals in ((self.takes, result.taken), (self.makes, result.made)):
             for store, by_state in flows.items():
                 totals[store] += by_state[state] * seen
-        ledger.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
-        ledger.draw(self.name, self.kw[state])
-        ledger.leave(self.name, self.switching.replay(ledger, on, self.state(ledger.snapshot)))
+        result.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
+        result.draw(self.name, self.kw[state])
+        result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

@@ -7,34 +7,34 @@ from datetime import timedelta
 import numpy as np
 
 from ehms.assets.store.production import Due, Quota
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.series.calendar import DAY_MINUTES, wall_clock
 from ehms.series.clock import local
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 
 _ONE_DAY = timedelta(days=1)
 
 
 def amounts_lacking(
-    store: str, production: Sequence[Due | Quota], made_before: dict[str, float], ledger: Ledger
+    store: str, production: Sequence[Due | Quota], made_before: dict[str, float], result: SimulationResult
 ) -> Iterator[tuple[Due, float]]:
     """Each amount whose deadline lies in the plan, and by how much the plan falls short of it."""
-    grid = ledger.grid
-    flowed = np.append(0, np.cumsum(ledger.made[store] * grid.hours))
+    grid = result.grid
+    flowed = np.append(0, np.cumsum(result.made[store] * grid.hours))
     for due in (due for entry in production for due in _deadlines(entry, grid)):
         if not (grid.start < due.deadline <= grid.end and due.opens < due.deadline):
             continue
         on_schedule = due.amount * float(np.interp(grid.start, (due.opens, due.deadline), (0, 1)))
-        for override in ledger.snapshot.overrides:
+        for override in result.snapshot.overrides:
             if (override.asset, override.action) == (store, "target") and due.deadline <= override.until:
                 due = replace(due, amount=override.value or 0.0)
         made = made_before.get(due.key, on_schedule if due.recurring else 0.0)
         made += np.diff(np.interp((due.opens, due.deadline), grid.edges, flowed))[0]
-        made += ledger.added[store][(grid.starts >= due.opens) & (grid.starts < due.deadline)].sum()
+        made += result.added[store][(grid.starts >= due.opens) & (grid.starts < due.deadline)].sum()
         yield due, due.amount - float(made)
 
 
-def _deadlines(entry: Due | Quota, grid: Grid) -> Iterator[Due]:
+def _deadlines(entry: Due | Quota, grid: TimeGrid) -> Iterator[Due]:
     """A quota is due on each day that is the last of a period."""
     if isinstance(entry, Due):
         yield entry

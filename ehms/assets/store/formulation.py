@@ -80,7 +80,7 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     if (closing := store.closing_level(snapshot)) is not None:
         model.require(level[-1] >= closing - model.slack_once(store.closing_short))
     if store.ends_freely:
-        model.follow_outlook(store.name, level, store.closing_short)
+        model.follow_terminal_target(store.name, level, store.closing_short)
     if store.final_max is not None:
         model.require(level[-1] <= store.final_max + model.slack_once(store.closing_over))
 
@@ -103,25 +103,25 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
     if len(store.production) == 1:
         model.inflows[store.name] = flow
     for due, before in store.dues(snapshot):
-        remaining, wish = due.amount - before, store.production_short(due)
+        remaining, constraint = due.amount - before, store.production_short(due)
         if remaining <= 0:
             continue
         made = grid.hours_within(due.opens, due.deadline) @ flow + store.lots_within(due, grid) @ added
         if due.deadline <= grid.end:
-            model.require(made >= remaining - model.slack_once(wish))
+            model.require(made >= remaining - model.slack_once(constraint))
             if margin := snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS:
-                model.require(made >= remaining + margin - model.slack_once(model.margin(wish)))
+                model.require(made >= remaining + margin - model.slack_once(model.margin(constraint)))
         elif snapshot.closing is None:
             # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
             opens = max(due.opens, grid.start)
-            later = snapshot.outlook.inflow(store.name, grid.end, due.deadline)
+            later = snapshot.terminal_targets.inflow(store.name, grid.end, due.deadline)
             by_then = (
                 remaining * (grid.end - opens) / (due.deadline - opens)
                 if later is None
                 else remaining - later
             )
-            model.require(made >= by_then - model.slack_once(model.pace(wish)))
+            model.require(made >= by_then - model.slack_once(model.pace(constraint)))
     if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
-        wish = store.wish("output", Rank.OUTLOOK)
-        model.require(grid.hours @ flow + cp.sum(added) >= output - model.slack_once(wish))
+        constraint = store.constraint("output", Rank.OUTLOOK)
+        model.require(grid.hours @ flow + cp.sum(added) >= output - model.slack_once(constraint))

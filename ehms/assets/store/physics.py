@@ -10,14 +10,14 @@ from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.decay import decay, decayed
 from ehms.assets.store.audit import amounts_lacking
 from ehms.assets.store.production import Due, Quota
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import Audited, Electrical, Stateful
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant, local
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.sources import Source
 from ehms.spec.base import SpecError
 
@@ -130,32 +130,34 @@ class Store(Electrical, Stateful[StoreState], Audited):
     def highest(self) -> float:
         return min(limit for limit in (self.band[1], self.capacity, np.inf) if limit is not None)
 
-    def wish(self, rule: str, rank: Rank = Rank.BANDS) -> Wish:
-        return Wish(self.name, rule, rank, self.unit, self.scale)
+    def constraint(self, rule: str, rank: Rank = Rank.BANDS) -> SoftConstraint:
+        return SoftConstraint(self.name, rule, rank, self.unit, self.scale)
 
     @property
-    def below_minimum(self) -> Wish:
-        return self.wish("level below its minimum")
+    def below_minimum(self) -> SoftConstraint:
+        return self.constraint("level below its minimum")
 
     @property
-    def above_maximum(self) -> Wish:
-        return self.wish("level above its maximum")
+    def above_maximum(self) -> SoftConstraint:
+        return self.constraint("level above its maximum")
 
     @property
-    def closing_short(self) -> Wish:
-        return self.wish("level at the plan's end too low", Rank.OUTLOOK)
+    def closing_short(self) -> SoftConstraint:
+        return self.constraint("level at the plan's end too low", Rank.OUTLOOK)
 
     @property
-    def closing_over(self) -> Wish:
-        return self.wish("level at the plan's end too high", Rank.OUTLOOK)
+    def closing_over(self) -> SoftConstraint:
+        return self.constraint("level at the plan's end too high", Rank.OUTLOOK)
 
     @property
-    def unserved(self) -> Wish:
-        return Wish(self.name, "outside demand not served", Rank.BANDS, f"{self.unit}/h", self.scale)
+    def unserved(self) -> SoftConstraint:
+        return SoftConstraint(
+            self.name, "outside demand not served", Rank.BANDS, f"{self.unit}/h", self.scale
+        )
 
-    def production_short(self, due: Due) -> Wish:
+    def production_short(self, due: Due) -> SoftConstraint:
         rule = f"short of {due.amount:g} {self.unit} due {local(due.deadline, self.zone):%Y-%m-%d %H:%M}"
-        return Wish(self.name, rule, Rank.PRODUCTION, self.unit, due.amount or 1.0)
+        return SoftConstraint(self.name, rule, Rank.PRODUCTION, self.unit, due.amount or 1.0)
 
     def initial_state(self) -> StoreState:
         return StoreState(level=self.initial)
@@ -175,7 +177,7 @@ class Store(Electrical, Stateful[StoreState], Audited):
         return 0.0, most + (self.curves.most_kw if self.curves else 0)
 
     @staticmethod
-    def lots_within(due: Due, grid: Grid) -> Array:
+    def lots_within(due: Due, grid: TimeGrid) -> Array:
         """The steps whose arrivals count towards an amount that is due."""
         return ((grid.starts >= due.opens) & (grid.starts < due.deadline)) * 1.0
 
@@ -186,7 +188,7 @@ class Store(Electrical, Stateful[StoreState], Audited):
         if (
             snapshot.open_ended
             or self.unlimited
-            or snapshot.outlook.level(self.name, snapshot.grid.end) is not None
+            or snapshot.terminal_targets.level(self.name, snapshot.grid.end) is not None
         ):
             return None
         return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
@@ -203,59 +205,59 @@ class Store(Electrical, Stateful[StoreState], Audited):
 
         return [(amended(due), made.get(due.key, due.assumed_made(grid.start))) for due in dues]
 
-    def replay(self, ledger: Ledger) -> None:
-        grid, state = ledger.grid, self.state(ledger.snapshot)
-        flow, added = ledger.made[self.name], ledger.added[self.name]
-        lots, put_in = added - ledger.removed[self.name], flow * grid.hours + added
-        level = ledger.zeros() if self.unlimited else self._replay_level(ledger, state, lots)
+    def simulate(self, result: SimulationResult) -> None:
+        grid, state = result.grid, self.state(result.snapshot)
+        flow, added = result.made[self.name], result.added[self.name]
+        lots, put_in = added - result.removed[self.name], flow * grid.hours + added
+        level = result.zeros() if self.unlimited else self._replay_level(result, state, lots)
         total = state.total + np.cumsum(put_in)
         made = {}
-        for due, before in self.dues(ledger.snapshot):
+        for due, before in self.dues(result.snapshot):
             amount = before + float(flow @ grid.hours_within(due.opens, due.deadline))
             amount += float(added @ self.lots_within(due, grid)) if added.any() else 0
             if due.deadline <= grid.end:
                 span = (max(due.opens, grid.start), due.deadline)
-                ledger.miss_once(self.production_short(due), due.amount - amount, span)
+                result.shortfall_once(self.production_short(due), due.amount - amount, span)
             else:
                 made[due.key] = amount
         for signal, values in (("level", level), ("made", total)):
             if signal in self.signals:
-                ledger.outputs[self.name][signal] = values
+                result.outputs[self.name][signal] = values
         held = (level + np.concatenate([[state.level], level[:-1]]) + lots) / 2
-        self._draw(ledger, held, put_in / grid.hours)
-        if self.price and ledger.snapshot.closing is None:
-            gain = float(((flow - ledger.taken[self.name]) * grid.hours + lots).sum())
-            ledger.costs["products" if self.most_in and not self.most_out else "materials"] -= (
+        self._draw(result, held, put_in / grid.hours)
+        if self.price and result.snapshot.closing is None:
+            gain = float(((flow - result.taken[self.name]) * grid.hours + lots).sum())
+            result.costs["products" if self.most_in and not self.most_out else "materials"] -= (
                 self.price * gain
             )
         if self.holding_cost:
-            ledger.costs["holding"] += self.holding_cost * float(held @ grid.hours)
+            result.costs["holding"] += self.holding_cost * float(held @ grid.hours)
         # Flows that overfill it are spilt, or were measured wrong; a lot that found no room is still there.
         end_level = min(float(level[-1]), self.ceiling(state, float(added.sum())))
-        ledger.leave(
+        result.leave(
             self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
         )
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
         for due, lacking in amounts_lacking(
-            self.name, self.production, self.state(ledger.snapshot).made, ledger
+            self.name, self.production, self.state(result.snapshot).made, result
         ):
-            checks.miss_once(self.production_short(due), lacking, (due.opens, due.deadline))
+            checks.shortfall_once(self.production_short(due), lacking, (due.opens, due.deadline))
         if not self.unlimited:
-            audit_closing_level(ledger, checks, self.closing_short, self.final)
+            audit_closing_level(result, checks, self.closing_short, self.final)
 
-    def _draw(self, ledger: Ledger, held: Array, inflow: Array) -> None:
+    def _draw(self, result: SimulationResult, held: Array, inflow: Array) -> None:
         kw = self.power.fixed + self.power.per_held * held + self.power.per_inflow * inflow
         if self.curves:
             always, share = np.ones(len(held), bool), held / (self.capacity or 1)
-            self.curves.replay(ledger, self.name, share, always, kw * (1 + 1j * self.kvar_per_kw))
+            self.curves.simulate(result, self.name, share, always, kw * (1 + 1j * self.kvar_per_kw))
         elif self.power != NO_POWER:
-            ledger.draw(self.name, kw)
+            result.draw(self.name, kw)
 
-    def _replay_level(self, ledger: Ledger, state: StoreState, lots: Array) -> Array:
-        hours, demand = ledger.grid.hours, self.demand(ledger.snapshot)
-        tolerance, ceiling = RELATIVE_TOLERANCE * self.scale, self.ceiling(state, ledger.arriving[self.name])
-        net_inflow = ledger.made[self.name] - ledger.taken[self.name] - demand
+    def _replay_level(self, result: SimulationResult, state: StoreState, lots: Array) -> Array:
+        hours, demand = result.grid.hours, self.demand(result.snapshot)
+        tolerance, ceiling = RELATIVE_TOLERANCE * self.scale, self.ceiling(state, result.arriving[self.name])
+        net_inflow = result.made[self.name] - result.taken[self.name] - demand
         kept, hours = decay(self.leak, hours)
         gains = net_inflow * hours + lots * kept
         level = decayed(state.level, kept, gains, 0.0, ceiling if self.vents else np.inf)
@@ -263,20 +265,22 @@ class Store(Electrical, Stateful[StoreState], Audited):
         lack = np.maximum(-np.append(state.level, level[:-1]) * kept - gains, 0)
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
         after_lots = np.concatenate([[state.level], level[:-1]]) + lots
-        ledger.forbid(self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True)
-        ledger.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
-        ledger.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
+        result.forbid(self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True)
+        result.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
+        result.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
         if self.has_demand:
-            ledger.miss(self.unserved, np.minimum(lack / hours, demand))
+            result.shortfall(self.unserved, np.minimum(lack / hours, demand))
         if self.band[0]:
-            ledger.miss(self.below_minimum, self.band[0] - level)
+            result.shortfall(self.below_minimum, self.band[0] - level)
         if self.highest < ceiling:
-            ledger.miss(self.above_maximum, level - self.highest)
-        if (closing := self.closing_level(ledger.snapshot)) is not None:
-            end = ledger.grid.end
-            ledger.miss_once(self.closing_short, closing - float(level[-1]), (end, end))
-        if self.final_max is not None and not ledger.snapshot.open_ended:
-            ledger.miss_once(self.closing_over, float(level[-1]) - self.final_max, (ledger.grid.end,) * 2)
+            result.shortfall(self.above_maximum, level - self.highest)
+        if (closing := self.closing_level(result.snapshot)) is not None:
+            end = result.grid.end
+            result.shortfall_once(self.closing_short, closing - float(level[-1]), (end, end))
+        if self.final_max is not None and not result.snapshot.open_ended:
+            result.shortfall_once(
+                self.closing_over, float(level[-1]) - self.final_max, (result.grid.end,) * 2
+            )
         return level
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
@@ -287,9 +291,9 @@ class Store(Electrical, Stateful[StoreState], Audited):
     ) -> dict[str, Array]:
         return self.curves.actual(measured, commanded) if self.curves else {}
 
-    def readings(self, ledger: Ledger) -> dict[str, float]:
-        state = self.state(ledger.snapshot)  # from before the lots that change hands at this moment
-        return {**super().readings(ledger), "level": state.level, "made": state.total}
+    def readings(self, result: SimulationResult) -> dict[str, float]:
+        state = self.state(result.snapshot)  # from before the lots that change hands at this moment
+        return {**super().readings(result), "level": state.level, "made": state.total}
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> StoreState:
         state = self.state(snapshot)

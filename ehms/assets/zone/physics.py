@@ -4,9 +4,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.parts.decay import decay, decayed
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import Electrical, Stateful
 from ehms.plugin.state import State
@@ -58,8 +58,8 @@ class Zone(Stateful[ZoneState]):
             self.setpoints[key] = Signal(f"the {key} power", "kW")
             self.signals[key] = Signal(f"the {key} power; without it, the setpoint is assumed", "kW")
             self.most_taken[coil.carrier] = self.most_taken.get(coil.carrier, 0) + coil.most_kw * coil.per_kwh
-        self.too_cold = Wish(name, "colder than its band", Rank.BANDS, "K", width)
-        self.too_warm = Wish(name, "warmer than its band", Rank.BANDS, "K", width)
+        self.too_cold = SoftConstraint(name, "colder than its band", Rank.BANDS, "K", width)
+        self.too_warm = SoftConstraint(name, "warmer than its band", Rank.BANDS, "K", width)
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.sources = {
@@ -81,26 +81,26 @@ class Zone(Stateful[ZoneState]):
         given = self.conductance * series["outdoor"] + series.get("gains", 0) + unexplained
         return kept, hours / self.capacity, given
 
-    def replay(self, ledger: Ledger) -> None:
-        state, (kept, kelvin_per_kw, kw) = self.state(ledger.snapshot), self.response(ledger.snapshot)
-        kw = kw + sum(share * ledger.power.get(name, 0) for name, share in self.sources.items())
-        moving = ledger.zeros()
+    def simulate(self, result: SimulationResult) -> None:
+        state, (kept, kelvin_per_kw, kw) = self.state(result.snapshot), self.response(result.snapshot)
+        kw = kw + sum(share * result.power.get(name, 0) for name, share in self.sources.items())
+        moving = result.zeros()
         for key, coil in self.coils.items():
-            told, tolerance = ledger.setpoints[self.name][key], RELATIVE_TOLERANCE * coil.most_kw
-            ledger.forbid(
+            told, tolerance = result.setpoints[self.name][key], RELATIVE_TOLERANCE * coil.most_kw
+            result.forbid(
                 self.name, f"has its {key} out of range", (told < 0) | (told > coil.most_kw + tolerance)
             )
-            ledger.taken[coil.carrier] += coil.per_kwh * told
-            ledger.outputs[self.name][key], kw = told, kw + coil.sign * told
+            result.taken[coil.carrier] += coil.per_kwh * told
+            result.outputs[self.name][key], kw = told, kw + coil.sign * told
             moving += told > tolerance
-        ledger.forbid(self.name, "is heated and cooled at once", moving > 1)
-        temperature = ledger.outputs[self.name]["temperature"] = decayed(
+        result.forbid(self.name, "is heated and cooled at once", moving > 1)
+        temperature = result.outputs[self.name]["temperature"] = decayed(
             state.temperature, kept, kelvin_per_kw * kw
         )
-        ledger.miss(self.too_cold, self.band[0] - temperature)
-        ledger.miss(self.too_warm, temperature - self.band[1])
-        unseen = None if state.hours_unseen is None else state.hours_unseen + float(ledger.grid.hours.sum())
-        ledger.leave(
+        result.shortfall(self.too_cold, self.band[0] - temperature)
+        result.shortfall(self.too_warm, temperature - self.band[1])
+        unseen = None if state.hours_unseen is None else state.hours_unseen + float(result.grid.hours.sum())
+        result.leave(
             self.name, state.model_copy(update={"temperature": temperature[-1], "hours_unseen": unseen})
         )
 
@@ -123,5 +123,5 @@ class Zone(Stateful[ZoneState]):
             unexplained += kw * min(hours / max(_MEMORY, 1 / rate / 4), 1)
         return ZoneState(temperature=news["temperature"], unexplained_kw=float(unexplained), hours_unseen=0.0)
 
-    def readings(self, ledger: Ledger) -> dict[str, float]:
-        return {**super().readings(ledger), "temperature": self.state(ledger.snapshot).temperature}
+    def readings(self, result: SimulationResult) -> dict[str, float]:
+        return {**super().readings(result), "temperature": self.state(result.snapshot).temperature}

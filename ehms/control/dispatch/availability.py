@@ -24,7 +24,7 @@ class Trouble:
     cause: str
 
 
-class Authority:
+class Availability:
     def __init__(self, estimator: Estimator, dispatcher: Dispatcher, overrides: Overrides) -> None:
         self.site, self.estimator, self.dispatcher, self.overrides = (
             estimator.site,
@@ -86,7 +86,7 @@ class Authority:
 
     def _read_back(self, now: Instant) -> dict[str, tuple[Instant, str]]:
         control, estimator = self.site.control, self.estimator
-        patience = 2 * control.repeat + control.lateness
+        allowed_delay = 2 * control.repeat + control.lateness
         self._ignoring = {name: own for name, own in self._ignoring.items() if 0 <= now - own[0] < _RETRY}
         astray, self._astray = self._astray, {}
         for asset, values in self.dispatcher.in_force(now).items():
@@ -100,7 +100,7 @@ class Authority:
                 if (asset, name) not in astray:  # it may only have forgotten
                     self.dispatcher.repeat(asset)
                 self._astray[asset, name] = first = min(astray.get((asset, name), now), now)
-                if sample[0] - max(first, since) > patience:
+                if sample[0] - max(first, since) > allowed_delay:
                     cause = f"{asset} does not follow its setpoint: {name} is {sample[1]:g}, not {told:g}"
                     self._ignoring[asset] = (now, cause)
         return self._ignoring

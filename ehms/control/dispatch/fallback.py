@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ehms.control.dispatch.availability import Authority
+from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.guard import Guard
 from ehms.control.dispatch.reserve import ReserveDesk
 from ehms.control.dispatch.trial import obstacle, safe_state
@@ -12,11 +12,11 @@ from ehms.domain.limit import Limit
 from ehms.domain.override import Override
 from ehms.planning.plan import Plan, Values
 from ehms.series.clock import Instant
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.tariff.reserve.physics import RESERVE, Reserve
 
 
-class Rung(StrEnum):
+class FallbackLevel(StrEnum):
     SHADOW = "shadow"
     FRESH = "fresh_plan"
     LAST_GOOD = "last_good_plan"
@@ -32,9 +32,13 @@ class Adopted:
 
 
 class Commander:
-    def __init__(self, authority: Authority, request: Callable[[str], None]) -> None:
-        self.authority, self.request = authority, request
-        self.site, self.estimator, self.dispatcher = authority.site, authority.estimator, authority.dispatcher
+    def __init__(self, availability: Availability, request: Callable[[str], None]) -> None:
+        self.availability, self.request = availability, request
+        self.site, self.estimator, self.dispatcher = (
+            availability.site,
+            availability.estimator,
+            availability.dispatcher,
+        )
         reserve = self.site.assets.get(RESERVE)
         self.desk = ReserveDesk(reserve, self.estimator) if isinstance(reserve, Reserve) else None
         self.guard = Guard(self.estimator)
@@ -49,7 +53,7 @@ class Commander:
 
     @property
     def commands(self) -> bool:
-        return self.site.control.mode == "control" and not self.authority.overrides.shadow
+        return self.site.control.mode == "control" and not self.availability.overrides.shadow
 
     def in_force(self, now: Instant) -> Plan | None:
         if (
@@ -61,18 +65,24 @@ class Commander:
             return self.adopted.plan
         return None
 
-    def rung(self, now: Instant) -> Rung:
+    def fallback_level(self, now: Instant) -> FallbackLevel:
         if not self.commands:
-            return Rung.SHADOW
-        nobody = {asset.name for asset in self.site.commanded} <= self.authority.overrides.out_of_service()
+            return FallbackLevel.SHADOW
+        nobody = {asset.name for asset in self.site.commanded} <= self.availability.overrides.out_of_service()
         reached = self.dispatcher.in_force(now) or self.dispatcher.refusals or nobody
         if (
             not reached
-            or self.authority.blind
+            or self.availability.blind
             or (self.failure and not self.in_force(now) and not self._safe)
         ):
-            return Rung.HANDED_BACK
-        return Rung.SAFE if self._safe else Rung.LAST_GOOD if self.failure else Rung.FRESH
+            return FallbackLevel.HANDED_BACK
+        return (
+            FallbackLevel.SAFE
+            if self._safe
+            else FallbackLevel.LAST_GOOD
+            if self.failure
+            else FallbackLevel.FRESH
+        )
 
     def tend_reserve(self, now: Instant) -> None:
         if self.desk:
@@ -81,7 +91,7 @@ class Commander:
                 self.request("reserve/call")
 
     def act(self, now: Instant, limits: list[Limit]) -> None:
-        if not self.commands or self.authority.blind:
+        if not self.commands or self.availability.blind:
             self.fit_to_send, self._last_followed = False, None
         if self.adopted and self.in_force(now):
             self._safe, self._last_followed = None, now
@@ -99,10 +109,10 @@ class Commander:
                 self.request(found)
             self._held_back = step
             return
-        self._cleared, withheld = step, self.authority.withheld(now, adopted.holds)
+        self._cleared, withheld = step, self.availability.withheld(now, adopted.holds)
         called = self.desk.amendments(adopted.number) if self.desk else {}
         served = {asset: {**values, **called.get(asset, {})} for asset, values in told.items()}
-        spared = withheld | {str(own.asset) for own in self.authority.holds(end)}
+        spared = withheld | {str(own.asset) for own in self.availability.holds(end)}
         self.guard.stand_down(spared)
         self.guard.amended(now, plan, served)
         if self.guard.watch(now, plan, served, limits, spared):
@@ -120,12 +130,12 @@ class Commander:
         if now >= (ends := min(self.adopted.plan.grid.end, since + control.step) + control.safe_for):
             self._safe = None
             return
-        end = min(Grid.covering(now, control.step, control.step, self.site.zone).end, ends)
+        end = min(TimeGrid.covering(now, control.step, control.step, self.site.zone).end, ends)
         if self._safe is None or self._safe[0] != end:
             self._safe = end, safe_state(self.estimator, self.dispatcher.last_sent(), end)
         if (values := self._safe[1]) is None:
             self._safe, self._last_followed = None, None
             return
-        withheld = self.authority.withheld(now, self.authority.holds(end))
+        withheld = self.availability.withheld(now, self.availability.holds(end))
         ours = {asset: own for asset, own in values.items() if asset not in withheld}
         self.dispatcher.dispatch(now, self.adopted.number, f"safe{end:.0f}", (now, end), ours, {})

@@ -11,11 +11,11 @@ from ehms.assets.meter.physics import METER
 from ehms.control.dispatch.trial import offences, tried
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.limit import Limit
-from ehms.domain.result import POWER_TOLERANCE_KW, Ledger
+from ehms.domain.result import POWER_TOLERANCE_KW, SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Plan, Values
 from ehms.series.clock import Instant, floor_to
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.tariff.demand.physics import DemandCharge
 from ehms.tariff.limits.physics import LIMITS, PowerLimits
 
@@ -54,7 +54,7 @@ class Guard:
         self._acted = -np.inf
         self._applied: tuple[Values, Values] = ({}, {})
 
-    def measure(self, played: Ledger) -> None:
+    def measure(self, played: SimulationResult) -> None:
         grid, known = played.grid, ~np.isnan(played.grid_kw)
         if self.spec.shed and known.any():
             keep = max([self.interval, *(charge.interval for charge in self.charges)])
@@ -89,7 +89,7 @@ class Guard:
         planned = np.array([step.power_kw for step in plan.steps])
         for charge in self.charges:
             start = floor_to(now, charge.interval, site.zone)
-            period = charge.billed(moment, Grid.between(start, start + charge.interval))[0]
+            period = charge.billed(moment, TimeGrid.between(start, start + charge.interval))[0]
             if period.intervals[0] and period.share:
                 # A peak that the plan itself sets has been weighed against its price.
                 counted = charge.counted(plan.grid) & (
@@ -121,9 +121,9 @@ class Guard:
         if not self.cuts or now < self._acted + self.spec.hold:
             return False
         name, cut = list(self.cuts.items())[-1]
-        room = (min(own, cap.kw) - _HYSTERESIS * cap.kw for own, cap in zip(allowed, caps, strict=True))
+        headroom = (min(own, cap.kw) - _HYSTERESIS * cap.kw for own, cap in zip(allowed, caps, strict=True))
         amended = self.amended(now, plan, told)
-        if name in amended and sample[1] + cut.saved_kw > min(room, default=np.inf):
+        if name in amended and sample[1] + cut.saved_kw > min(headroom, default=np.inf):
             return False
         if self._offends({**told, **amended}, name, told[name], until) is not None and name in amended:
             return False  # it still owes its rest
@@ -180,7 +180,7 @@ class Guard:
         rest = {**asset.safe_setpoints(snapshot), **asset.at_rest(snapshot)}
         return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}
 
-    def _new_offences(self, old: Ledger, new: Ledger) -> set[str]:
+    def _new_offences(self, old: SimulationResult, new: SimulationResult) -> set[str]:
         ranks = self.site.ranks[: self.site.ranks.index(Rank.LIMIT)]
         ranks = [rank for rank in ranks if rank != Rank.PRODUCTION]
         return offences(new, ranks) - offences(old, ranks)

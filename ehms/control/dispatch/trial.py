@@ -3,15 +3,15 @@
 import numpy as np
 
 from ehms.control.inputs.estimator import Estimator
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Values
 from ehms.series.clock import Instant
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 
 
-def tried(estimator: Estimator, values: Values, until: Instant) -> Ledger:
-    site, grid = estimator.site, Grid.between(min(estimator.time, until - 1), until)
+def tried(estimator: Estimator, values: Values, until: Instant) -> SimulationResult:
+    site, grid = estimator.site, TimeGrid.between(min(estimator.time, until - 1), until)
     setpoints = {
         asset: {name: np.array([value], float) for name, value in named.items()}
         for asset, named in values.items()
@@ -19,10 +19,12 @@ def tried(estimator: Estimator, values: Values, until: Instant) -> Ledger:
     return site.advance(estimator.snapshot_on(grid), setpoints)
 
 
-def offences(ledger: Ledger, ranks: list[Rank]) -> set[str]:
+def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
     """The hard rules that are broken, and the soft ones of these ranks."""
-    missed = {miss.wish.key for miss in ledger.misses if miss.wish.rank in ranks}
-    return missed | {f"{broken.asset}: {broken.rule}" for broken in ledger.violations}
+    missed = {
+        shortfall.constraint.key for shortfall in result.shortfalls if shortfall.constraint.rank in ranks
+    }
+    return missed | {f"{broken.asset}: {broken.rule}" for broken in result.violations}
 
 
 def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None:
@@ -43,9 +45,9 @@ def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Value
         for asset in site.commanded
     }
     owing = {
-        miss.wish.asset
-        for miss in tried(estimator, values, until).misses
-        if miss.wish.rank == Rank.COMMITMENTS
+        shortfall.constraint.asset
+        for shortfall in tried(estimator, values, until).shortfalls
+        if shortfall.constraint.rank == Rank.COMMITMENTS
     }
     for kept in (owing & last_sent.keys(), set()):
         chosen = {**values, **{asset: last_sent[asset] for asset in kept}}

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.feeder.physics import FEEDER
 from ehms.plugin.messages import Key, Reading
@@ -15,7 +15,7 @@ from ehms.plugin.state import State
 from ehms.series.clock import Instant, floor_to
 from ehms.series.expectation import Knowledge
 from ehms.series.forecast import QUARTER
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.site.site import INSTANT, Site
 
 Commands: TypeAlias = Mapping[str, Mapping[str, float]]
@@ -100,7 +100,7 @@ class Estimator:
         known = self.known().keys() - self.awaited
         return [key for key, signal in self.signals.items() if signal.required and key not in known]
 
-    def advance(self, now: Instant, commanded: Commands) -> Ledger | None:
+    def advance(self, now: Instant, commanded: Commands) -> SimulationResult | None:
         """Bring the states up to now. Each sample holds until the next, or until it is stale."""
         if not self._resuming:  # while the service was down, the commands from before it held
             self._commanded = commanded
@@ -108,7 +108,7 @@ class Estimator:
         samples = {key: [sample] for key, sample in self._held.items()}
         for key, new in self._new.items():
             samples.setdefault(key, []).extend(new)
-        ledger = None
+        result = None
         if now > self.time:
             series = {key: np.array(own).T for key, own in samples.items()}
             step, lifetimes = self.site.control.step, self._lifetimes
@@ -122,10 +122,10 @@ class Estimator:
                 np.arange(self.time // QUARTER * QUARTER, now, QUARTER)[-_MOST_BOUNDARIES:],
                 changes[:: len(changes) // _MOST_CHANGES + 1],
             ]
-            grid = Grid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
+            grid = TimeGrid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
             self.measured = {key: _held_on(grid, own, lifetimes[key]) for key, own in series.items()}
-            ledger = self._play(grid, self.measured, self._commanded)
-            self.states = ledger.states
+            result = self._play(grid, self.measured, self._commanded)
+            self.states = result.states
         self.time = now
 
         news: dict[str, dict[str, float]] = defaultdict(dict)
@@ -146,12 +146,12 @@ class Estimator:
         snapshot = self.snapshot()
         for asset, own in news.items():
             self.put(asset, self.site.assets[asset].corrected(snapshot, own))
-        return ledger
+        return result
 
     def snapshot(self) -> Snapshot:
         return self.site.at_moment(self.time, self.states)
 
-    def snapshot_on(self, grid: Grid) -> Snapshot:
+    def snapshot_on(self, grid: TimeGrid) -> Snapshot:
         return self.site.snapshot(grid, self.states, (), self.knowledge, self.known())
 
     def put(self, asset: str, state: State | None) -> None:
@@ -167,12 +167,12 @@ class Estimator:
         if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
             values.pop((METER, "power"), None)
         measured = {key: np.array([value], float) for key, value in values.items()}
-        states = self._play(Grid.between(self.time, self.time + INSTANT), measured, just_commanded).states
+        states = self._play(TimeGrid.between(self.time, self.time + INSTANT), measured, just_commanded).states
         if FEEDER in states and FEEDER not in self.states:  # the first move of a tap is judged against this
             self.states = {**self.states, FEEDER: states[FEEDER]}
         return states
 
-    def _play(self, grid: Grid, measured: Mapping[Key, Array], commanded: Commands) -> Ledger:
+    def _play(self, grid: TimeGrid, measured: Mapping[Key, Array], commanded: Commands) -> SimulationResult:
         snapshot = self.snapshot_on(grid)
         unknown = np.full(len(grid), np.nan)
         actual = {
@@ -186,7 +186,7 @@ class Estimator:
         return self.site.advance(snapshot, actual)
 
 
-def _held_on(grid: Grid, samples: Array, stale_after: float) -> Array:
+def _held_on(grid: TimeGrid, samples: Array, stale_after: float) -> Array:
     times, values = samples
     latest = np.searchsorted(times, grid.starts, side="right") - 1
     return np.where((latest >= 0) & (grid.starts < times[latest] + stale_after), values[latest], np.nan)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ehms.assets.background.physics import Background
 from ehms.assets.generator.physics import Generator
-from ehms.assets.meter.physics import GAIN, METER, SURPRISE, UNEXPLAINED, Meter
-from ehms.domain.result import Ledger
+from ehms.assets.meter.physics import FORECAST_ERROR, GAIN, METER, UNEXPLAINED, Meter
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError, suggest
 from ehms.history.recorder import Recorder
@@ -19,7 +19,7 @@ from ehms.plugin.messages import Forecast, Key
 from ehms.series.clock import DAY, HOUR, Instant
 from ehms.series.expectation import Knowledge
 from ehms.series.forecast import QUARTER, REMEMBERED, forecast, wall_seconds
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import Live
 from ehms.site.site import Site
@@ -29,9 +29,9 @@ from ehms.units import factor, offset
 PRICE = (ENERGY, "price")
 _REACH = 8 * DAY
 # Quarter-hours that must be on record before a forecast, or a margin, rests on them.
-_ENOUGH, _ENOUGH_SURPRISES = 88, 12
+_ENOUGH, _ENOUGH_ERRORS = 88, 12
 # The margin covers this share of the surprises of so many days, within so long of the same time of day.
-_COVERED, _SURPRISES_KEPT, _NEARBY = 0.98, 14 * DAY, 2 * HOUR
+_COVERED, _ERRORS_KEPT, _NEARBY = 0.98, 14 * DAY, 2 * HOUR
 
 
 class Forecaster:
@@ -57,14 +57,14 @@ class Forecaster:
             if key != PRICE and (isinstance(source, Live) or isinstance(site.assets[key[0]], Generator))
         ]
         self._past: dict[Key, deque[tuple[Instant, float]]] = {}
-        for key in (*self._measured, (METER, "power"), (METER, UNEXPLAINED), (METER, SURPRISE)):
+        for key in (*self._measured, (METER, "power"), (METER, UNEXPLAINED), (METER, FORECAST_ERROR)):
             rows = history.summaries(*key, max(now - REMEMBERED, self._since * (key[0] == METER)), now)
             self._past[key] = deque(((start, mean) for start, _, mean in rows), round(REMEMBERED / QUARTER))
         self._learnt_at: Instant | None = None
         self._foreseen: Series | None = None
         self.tend(now)
 
-    def derived(self, played: Ledger) -> dict[Key, Array]:
+    def derived(self, played: SimulationResult) -> dict[Key, Array]:
         """What no signal reports, and the record must hold to forecast from."""
         values = {(METER, UNEXPLAINED): played.grid_kw - sum(played.power.values(), played.zeros())}
         unplanned = played.grid_kw - sum(
@@ -78,7 +78,7 @@ class Forecaster:
                 if not isinstance(asset.inputs["available"], Live):
                     values[name, "available"] = told["output"] + hidden
         if self._foreseen:
-            values[METER, SURPRISE] = unplanned - self._foreseen.at(played.grid.starts)
+            values[METER, FORECAST_ERROR] = unplanned - self._foreseen.at(played.grid.starts)
         return values
 
     def foresee(self, snapshot: Snapshot) -> None:
@@ -171,20 +171,20 @@ class Forecaster:
         return {
             (METER, UNEXPLAINED): profile,
             (METER, GAIN): Series.of([(*span, gain)]) if profile else None,
-            (METER, SURPRISE): self._margins(span),
+            (METER, FORECAST_ERROR): self._margins(span),
         }
 
     def _margins(self, span: tuple[Instant, Instant]) -> Series | None:
         """For each hour, by how much the load has passed what the latest plan foresaw at that time of day."""
-        past = self._series((METER, SURPRISE)).during(span[0] - _SURPRISES_KEPT, np.inf)
-        if len(past) < _ENOUGH_SURPRISES:
+        past = self._series((METER, FORECAST_ERROR)).during(span[0] - _ERRORS_KEPT, np.inf)
+        if len(past) < _ENOUGH_ERRORS:
             return None
         clock, by_hour = wall_seconds(past.starts, self.site.zone), []
         for middle in (np.arange(24) + 0.5) * HOUR:
             near = past.values[np.abs((clock - middle + DAY / 2) % DAY - DAY / 2) <= _NEARBY]
-            errors = np.sort(near if len(near) >= _ENOUGH_SURPRISES else past.values)
+            errors = np.sort(near if len(near) >= _ENOUGH_ERRORS else past.values)
             by_hour.append(max(errors[int(_COVERED * len(errors))], 0.0))
-        grid = Grid.covering(span[0], HOUR, span[1] - span[0], self.site.zone)
+        grid = TimeGrid.covering(span[0], HOUR, span[1] - span[0], self.site.zone)
         hours = (wall_seconds(grid.starts, self.site.zone) % DAY // HOUR).astype(int)
         return Series(grid.starts, grid.ends, np.array(by_hour)[hours])
 
@@ -197,7 +197,7 @@ def _gain(explained: Series, unexplained: Series) -> float:
     """How the unexplained load rises with the explained. What repeats each day says nothing of that."""
     ours, theirs = (own.values - own.at(own.starts - DAY) for own in (explained, unexplained))
     ours, theirs = ours[~np.isnan(ours)], theirs[~np.isnan(ours)]
-    if len(ours) < _ENOUGH_SURPRISES or not (ours @ ours) * (theirs @ theirs):
+    if len(ours) < _ENOUGH_ERRORS or not (ours @ ours) * (theirs @ theirs):
         return 0.0
     fit = (ours @ theirs) ** 2 / (ours @ ours) / (theirs @ theirs)
     return Meter.believed(float(fit * (ours @ theirs) / (ours @ ours)))

@@ -22,9 +22,9 @@ class Inbox:
             self.rivals.append(message)
             return
         routine = isinstance(message, Reading | Lost | Ack | Unreadable)
-        queue, room = (self._samples, MOST_SAMPLES) if routine else (self._others, MOST_OTHERS)
+        queue, capacity = (self._samples, MOST_SAMPLES) if routine else (self._others, MOST_OTHERS)
         self.received += 1
-        if len(queue) >= room:
+        if len(queue) >= capacity:
             self.dropped += 1
             return
         queue.append(message)

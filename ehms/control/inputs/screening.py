@@ -9,7 +9,7 @@ from ehms.assets.meter.physics import METER
 from ehms.control.operator.alarms import Alarms
 from ehms.plugin.messages import Key, Reading
 from ehms.series.clock import DAY, Instant
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
 
 # A sample is believed up to this many times what the site file allows for.
@@ -21,7 +21,7 @@ _LONG_ENOUGH = 5.0
 class Screen:
     def __init__(self, site: Site, now: Instant, alarms: Alarms, latest: dict[Key, float]) -> None:
         self.alarms, self.signals, self.rules = alarms, site.signals(), site.signal_rules()
-        snapshot = site.snapshot(Grid.covering(now, site.control.step, 7 * DAY, site.zone))
+        snapshot = site.snapshot(TimeGrid.covering(now, site.control.step, 7 * DAY, site.zone))
         self._bounds = {key: _BELIEVED * signal.highest for key, signal in self.signals.items()}
         ranges = {name: asset.power_range(snapshot) for name, asset in site.electrical.items()}
         peaks = (charge.peak_so_far or 0 for charge in site.demand_charges)

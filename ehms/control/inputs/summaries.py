@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.meter.physics import METER
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.series.forecast import QUARTER
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.tariff.energy.physics import ENERGY
 
 PRICE, OTHER_COSTS = (METER, "price"), (METER, "other_costs")
 
 
-def money_flows(played: Ledger) -> dict[tuple[str, str], Array]:
+def money_flows(played: SimulationResult) -> dict[tuple[str, str], Array]:
     """The energy price, that with all other charges per kWh, and an hour's cost in fuel, wear and so on."""
     return {
         (ENERGY, "price"): played.snapshot.series[ENERGY]["price"],
@@ -34,7 +34,7 @@ class Summaries:
     def checkpoint(self) -> dict[str, Any]:
         return {"quarter": self.quarter, "running": [[*key, *own] for key, own in self._running.items()]}
 
-    def add(self, grid: Grid, values: Mapping[tuple[str, str], Array]) -> list[Any]:
+    def add(self, grid: TimeGrid, values: Mapping[tuple[str, str], Array]) -> list[Any]:
         """No step of the grid may span two quarter-hours. Returns the rows of those that have ended."""
         rows, quarters = [], grid.starts // QUARTER * QUARTER
         table = np.array(list(values.values())).reshape(len(values), len(grid))

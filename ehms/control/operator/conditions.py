@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 
-from ehms.control.dispatch.fallback import Commander, Rung
+from ehms.control.dispatch.fallback import Commander, FallbackLevel
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Explanation
 from ehms.plugin.driver import Driver
 from ehms.series.clock import Instant
 
-_RUNGS = {
-    Rung.LAST_GOOD: "the last good plan goes on",
-    Rung.SAFE: "no plan is left; each asset is sent its safe state",
-    Rung.HANDED_BACK: "no setpoints are in force; the plant is under local control",
+_FALLBACK_ALARMS = {
+    FallbackLevel.LAST_GOOD: "the last good plan goes on",
+    FallbackLevel.SAFE: "no plan is left; each asset is sent its safe state",
+    FallbackLevel.HANDED_BACK: "no setpoints are in force; the plant is under local control",
 }
 
 
@@ -22,21 +22,23 @@ def link_conditions(drivers: Mapping[str, Driver]) -> dict[str, str]:
 
 
 def plant_conditions(now: Instant, commander: Commander, is_planning: bool) -> dict[str, str]:
-    authority, guard, found = commander.authority, commander.guard, {}
-    for key in authority.missing:
+    availability, guard, found = commander.availability, commander.guard, {}
+    for key in availability.missing:
         cause = f"no reading of {'/'.join(key)}"
-        held = [name for name, trouble in authority.troubles.items() if trouble.cause == cause]
-        fate = "sent no setpoints" if key in authority.estimator.awaited else "held in the safe state"
+        held = [name for name, trouble in availability.troubles.items() if trouble.cause == cause]
+        fate = "sent no setpoints" if key in availability.estimator.awaited else "held in the safe state"
         effect = f"; {fate}: {', '.join(held)}" if held else ""
-        found[f"signal:{'/'.join(key)}"] = cause + ("; no setpoints are sent" if authority.blind else effect)
-    for asset, trouble in authority.troubles.items():
+        found[f"signal:{'/'.join(key)}"] = cause + (
+            "; no setpoints are sent" if availability.blind else effect
+        )
+    for asset, trouble in availability.troubles.items():
         if trouble.sort in ("refuses", "ignores"):
             found[f"{'refused' if trouble.sort == 'refuses' else 'ignored'}:{asset}"] = trouble.cause
     if commander.failure:
         found["planning"] = f"no fresh plan: {commander.failure}"
-    rung = commander.rung(now)
-    if rung in _RUNGS and (commander.failure or authority.blind or not is_planning):
-        found[f"ladder:{rung}"] = _RUNGS[rung]
+    fallback_level = commander.fallback_level(now)
+    if fallback_level in _FALLBACK_ALARMS and (commander.failure or availability.blind or not is_planning):
+        found[f"ladder:{fallback_level}"] = _FALLBACK_ALARMS[fallback_level]
     if guard.cuts:
         found["guard"] = f"shed to keep {guard.cause}: {', '.join(guard.cuts)}"
     if guard.beyond_reach:

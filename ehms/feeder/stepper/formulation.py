@@ -11,11 +11,11 @@ _TOKEN_COST = 1e-4
 
 @formulate.register
 def formulate_stepper(stepper: Stepper, model: Model) -> None:
-    if model.guide.mode is Mode.BOUND:
+    if model.linearisation.mode is Mode.BOUND:
         return
     steps, state = stepper.steps, stepper.state(model.snapshot)
     # The cheapest voltage is at one end of the band, so rounding towards the other end stays inside it.
-    inwards = steps.raises * np.where(model.guide.pays_to_consume, -1, 1)
+    inwards = steps.raises * np.where(model.linearisation.pays_to_consume, -1, 1)
     position = model.variable(steps.low, steps.high, integer=True, rounding=inwards)
     model.setpoints[stepper.name]["position"] = position
     moves, change = model.variable(), position - model.before(position, state.position)

@@ -3,7 +3,7 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.feeder.network.network import Stepped
 from ehms.plugin.asset import Signal, Stage
@@ -53,27 +53,27 @@ class Stepper(Stateful[StepperState]):
             )
         return days
 
-    def moves(self, ledger: Ledger) -> Array:
-        position = ledger.setpoints[self.name]["position"]
-        return np.asarray(np.abs(np.diff(position, prepend=self.state(ledger.snapshot).position)))
+    def moves(self, result: SimulationResult) -> Array:
+        position = result.setpoints[self.name]["position"]
+        return np.asarray(np.abs(np.diff(position, prepend=self.state(result.snapshot).position)))
 
-    def replay(self, ledger: Ledger) -> None:
-        position, moves = ledger.setpoints[self.name]["position"], self.moves(ledger)
-        ledger.forbid(
+    def simulate(self, result: SimulationResult) -> None:
+        position, moves = result.setpoints[self.name]["position"], self.moves(result)
+        result.forbid(
             self.name, "is outside its range", (position < self.steps.low) | (position > self.steps.high)
         )
-        for day, steps, before in self.days(ledger.snapshot):
+        for day, steps, before in self.days(result.snapshot):
             so_far = before + np.cumsum(moves * steps)
             if self.max_moves is not None:
-                ledger.forbid(
+                result.forbid(
                     self.name, "moves too often in a day", (so_far > self.max_moves) & (moves * steps > 0)
                 )
-            ledger.leave(
+            result.leave(
                 self.name, StepperState(position=round(position[-1]), day=day, moves=round(so_far[-1]))
             )
         if self.move_cost:
-            ledger.costs["moves"] += self.move_cost * float(moves.sum())
-        ledger.outputs[self.name]["position"] = position
+            result.costs["moves"] += self.move_cost * float(moves.sum())
+        result.outputs[self.name]["position"] = position
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         return {"position": self.state(snapshot).position}

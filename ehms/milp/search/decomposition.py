@@ -12,7 +12,7 @@ import numpy as np
 
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
-from ehms.milp.search.incumbent import Found, Tolerance
+from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.solvers import Effort, Result, Solver
 from ehms.series.grid import Array
 
@@ -37,18 +37,21 @@ def is_large(problem: Problem) -> bool:
     return bool(free.sum() > _LARGE and not problem.polynomials and not problem.priority.any())
 
 
-class Parts:
+class Decomposition:
     def __init__(self, problem: Problem, steps: Array, solver: Solver, deadline: Deadline) -> None:
         self.problem, self.steps, self.solver, self.deadline = problem, steps, solver, deadline
         self.pattern = (problem.rows != 0).astype(np.int32)
         self.parts = _split(problem, steps)
 
-    def solved(self, tolerance: Tolerance, solve_part: PartSolver) -> Found:
+    def solved(self, tolerance: Tolerance, solve_part: PartSolver) -> Incumbent:
         problem, whole = self.problem, np.zeros(len(self.problem.cost), bool)
         result = self._relaxed(problem, whole)
         if (x := result.x) is None:
-            return Found(problem, None, result.bound)
-        found, room = Found(problem, None, result.bound, result.bound), tolerance.at(result.bound)
+            return Incumbent(problem, None, result.bound)
+        incumbent, absolute_gap = (
+            Incumbent(problem, None, result.bound, result.bound),
+            tolerance.at(result.bound),
+        )
         done: list[Array] = []
         for index, part in enumerate(self.parts):
             own, fair = self._within(part, 0.0), self.deadline.share(1 / (1.2 * len(self.parts) - index))
@@ -57,35 +60,39 @@ class Parts:
                 redone = np.logical_or.reduce([self._within(part, _OVERLAP), *done[len(done) - undone :]])
                 free = self._near(part) if is_local else np.ones(len(x), bool)
                 sub = self._sub(x, whole & ~redone, redone, free)
-                if (y := solve_part(sub, np.flatnonzero(free), room / len(self.parts), fair)) is not None:
+                if (
+                    y := solve_part(sub, np.flatnonzero(free), absolute_gap / len(self.parts), fair)
+                ) is not None:
                     break
             else:
-                return found
+                return incumbent
             x[free], whole = y, whole | own
             done.append(own)
-        return found.or_better(self._polished(x))
+        return incumbent.or_better(self._polished(x))
 
-    def improved(self, found: Found, tolerance: Tolerance) -> Found:
+    def improved(self, incumbent: Incumbent, tolerance: Tolerance) -> Incumbent:
         """Each part again, by the solver and from the solution so far."""
         before = np.inf
-        while found.x is not None and before - found.objective > tolerance.at(found.objective) / 4:
-            before, x = found.objective, found.x.copy()
+        while (
+            incumbent.x is not None and before - incumbent.objective > tolerance.at(incumbent.objective) / 4
+        ):
+            before, x = incumbent.objective, incumbent.x.copy()
             for index, part in enumerate(self.parts):
-                if found.within(tolerance) or not self.deadline.left:
-                    return found
+                if incumbent.within(tolerance) or not self.deadline.left:
+                    return incumbent
                 own, free = self._within(part, _OVERLAP), self._near(part)
-                seconds, room = (
+                seconds, absolute_gap = (
                     2 * self.deadline.left / (len(self.parts) - index + 2),
                     tolerance.at(before) / len(self.parts),
                 )
                 y = self.solver.solve(
-                    self._sub(x, ~own, own, free), Effort(seconds, 0, room, _NODES, x[free])
+                    self._sub(x, ~own, own, free), Effort(seconds, 0, absolute_gap, _NODES, x[free])
                 ).x
                 if y is not None:
                     x[free] = y
-                    found = found.or_better(x.copy())
-            found = found.or_better(self._polished(x))
-        return found
+                    incumbent = incumbent.or_better(x.copy())
+            incumbent = incumbent.or_better(self._polished(x))
+        return incumbent
 
     def _within(self, part: _Part, beyond: float) -> Array:
         after = part.after + beyond * (part.after - part.first)

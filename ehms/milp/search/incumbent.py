@@ -20,7 +20,7 @@ class Tolerance:
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class Incumbent:
     problem: Problem
     """As last solved: with the misses held at their least."""
     x: Array | None
@@ -36,6 +36,6 @@ class Found:
     def within(self, tolerance: Tolerance) -> bool:
         return self.x is not None and self.objective - self.bound <= tolerance.at(self.objective)
 
-    def or_better(self, x: Array | None, bound: float = -np.inf) -> "Found":
+    def or_better(self, x: Array | None, bound: float = -np.inf) -> "Incumbent":
         better = x is not None and self.problem.objective(x) < self.objective - 1e-9
         return replace(self, x=x if better else self.x, bound=max(self.bound, bound))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
-from ehms.milp.search.incumbent import Found, Tolerance
+from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.parallel import on_both_cores
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
@@ -20,23 +20,25 @@ _NODES = 30
 _SIZES = ((1 / 6, (1, 2)), (1 / 3, (3, 5)), (1 / 2, (8, 12)))
 
 
-def improved(found: Found, steps: Array, tolerance: Tolerance, solver: Solver, deadline: Deadline) -> Found:
+def large_neighbourhood_search(
+    incumbent: Incumbent, steps: Array, tolerance: Tolerance, solver: Solver, deadline: Deadline
+) -> Incumbent:
     """`steps` gives each column's step, or NaN for one that belongs to none."""
-    problem, x = found.problem, found.x
+    problem, x = incumbent.problem, incumbent.x
     timed = problem.integer & (problem.lower < problem.upper) & ~np.isnan(steps)
     if x is None or timed.sum() < _FEWEST_INTEGERS or problem.polynomials:
-        return found
+        return incumbent
     # A peak that is not passed stays so: under a fixed cap the solver sees which machines fit together.
     unused = np.flatnonzero(
         ~problem.integer & np.isnan(steps) & (problem.cost > 0) & (x <= problem.lower + 1e-7)
     )
     near, size = _Neighbourhoods(problem.fixing(unused, x[unused]), timed, steps), 0
     while size < len(_SIZES):
-        before = found.objective
+        before = incumbent.objective
         for windows in near.pairs(_SIZES[size][0]):
-            if found.within(tolerance) or not deadline.left:
-                return found
-            x = found.x
+            if incumbent.within(tolerance) or not deadline.left:
+                return incumbent
+            x = incumbent.x
             assert x is not None
             effort = Effort(
                 deadline.left / 2 + 0.02, 0, tolerance.at(before) / 10, _NODES, x, lean=True, brief=True
@@ -44,15 +46,15 @@ def improved(found: Found, steps: Array, tolerance: Tolerance, solver: Solver, d
             problems = [near.holding(timed & ~own, x) for own in windows]
             problems = problems or [near.shifting(reach, x) for reach in _SIZES[size][1]]
             results = on_both_cores(partial(solver.solve, effort=effort), problems)
-            tried = [own.x for own in results if own.x is not None and found.or_better(own.x).x is not x]
+            tried = [own.x for own in results if own.x is not None and incumbent.or_better(own.x).x is not x]
             if windows and len(tried) == len(windows):  # both gains may fit together
                 both = near.holding(timed, np.select(windows, tried, x))
-                found = found.or_better(solver.solve(both, replace(effort, start=None)).x)
+                incumbent = incumbent.or_better(solver.solve(both, replace(effort, start=None)).x)
             for own in tried:
-                found = found.or_better(own)
-        has_gained = before - found.objective > tolerance.at(found.objective) / 4
+                incumbent = incumbent.or_better(own)
+        has_gained = before - incumbent.objective > tolerance.at(incumbent.objective) / 4
         size = 0 if has_gained and near.shifts else size + (not has_gained)
-    return found
+    return incumbent
 
 
 class _Neighbourhoods:

@@ -8,14 +8,14 @@ import numpy as np
 
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
-from ehms.milp.search.branch_and_bound import FIRST_NODES, by_solver
-from ehms.milp.search.decomposition import Parts, is_large
+from ehms.milp.search.branch_and_bound import FIRST_NODES, branch_and_bound
+from ehms.milp.search.decomposition import Decomposition, is_large
 from ehms.milp.search.diving import Diver, Node
-from ehms.milp.search.incumbent import Found, Tolerance
+from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.regret import dearest_windows
-from ehms.milp.search.relax_and_fix import hour_by_hour, staged
+from ehms.milp.search.relax_and_fix import relax_and_fix, relax_and_fix_in_time
 from ehms.milp.search.repair import unaffected
-from ehms.milp.search.time_rounding import swept
+from ehms.milp.search.time_rounding import round_in_time_order
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
 
@@ -34,13 +34,13 @@ _DEAD_END, _DEAD_END_RELAXATIONS = 1.0, 30
 
 
 @dataclass(frozen=True, eq=False)
-class Starter:
+class PrimalHeuristic:
     solver: Solver
     previous: Array
     """Per column, its value in the plan in force; NaN if it has none."""
     steps: Array
     """Per column, its step; NaN if it has none."""
-    patience: float = np.inf
+    time_budget: float = np.inf
     """The seconds that may go into improving on a first solution."""
     is_rough: bool = False
     """Whether `previous` is only a start to fall back on, of which nothing is worth keeping."""
@@ -52,113 +52,129 @@ class Starter:
     def _replans(self) -> bool:
         return not (self.is_rough or np.isnan(self.previous).all())
 
-    def start(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Found, Deadline]:
+    def start(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Incumbent, Deadline]:
         """A first solution, and until when to improve on it."""
         if problem.polynomials:
-            return Found(problem, self._complete(problem, deadline), -np.inf), deadline
+            return Incumbent(problem, self._complete(problem, deadline), -np.inf), deadline
         if not is_large(problem):
             return self._dive(problem, tolerance, deadline)
-        found = Parts(problem, self.steps, self.solver, deadline).solved(
+        incumbent = Decomposition(problem, self.steps, self.solver, deadline).solved(
             tolerance, partial(self._solve_part, deadline)
         )
-        return found, deadline.within(self.patience)
+        return incumbent, deadline.within(self.time_budget)
 
-    def _dive(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Found, Deadline]:
+    def _dive(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> tuple[Incumbent, Deadline]:
         began, diver = deadline.left, Diver(problem, self.solver, deadline)
         if (root := diver.root) is None:
-            return Found(problem, None, -np.inf), deadline
-        found, room = (
-            Found(problem, None, root.objective, root.objective, began - deadline.left),
+            return Incumbent(problem, None, -np.inf), deadline
+        incumbent, absolute_gap = (
+            Incumbent(problem, None, root.objective, root.objective, began - deadline.left),
             tolerance.at(root.objective),
         )
         if self.may_give_up and self._replans:
-            seconds = _DEAD_END + _DEAD_END_RELAXATIONS * found.relaxing_seconds
-            diver.deadline = deadline.share(0.5).within(self.patience + seconds)
+            seconds = _DEAD_END + _DEAD_END_RELAXATIONS * incumbent.relaxing_seconds
+            diver.deadline = deadline.share(0.5).within(self.time_budget + seconds)
         priority = problem.priority[diver.columns]
         is_light = (diver.rounding != 0) | (priority < priority.max(initial=0))
         # However short the patience, the taps are set afresh once: that is quick, and gains much.
         obligatory = int(diver.rounding.any())
         solved: list[bool] = []
-        until, in_vain, worth_a_dive, loss = None, 0, np.inf, room
+        until, in_vain, worth_a_dive, loss = None, 0, np.inf, absolute_gap
         for attempt, kept in enumerate(self._parts_to_keep(diver, is_light, solved)):
-            if found.x is not None and attempt > obligatory and until is None:
-                until = deadline.within(self.patience)
-                gap, to_mend = found.objective - root.objective, _MENDING * found.relaxing_seconds
+            if incumbent.x is not None and attempt > obligatory and until is None:
+                until = deadline.within(self.time_budget)
+                gap, to_mend = incumbent.objective - root.objective, _MENDING * incumbent.relaxing_seconds
                 may_mend = self._replans and not priority.any()
-                if may_mend and gap > _OUTDATED * room and until.left > to_mend / 2:
-                    worth_a_dive, loss = root.objective + gap / 8, max(gap / 8, 2 * room)
+                if may_mend and gap > _OUTDATED * absolute_gap and until.left > to_mend / 2:
+                    worth_a_dive, loss = root.objective + gap / 8, max(gap / 8, 2 * absolute_gap)
                 elif may_mend and until.left > to_mend:
                     diver.deadline = until
-                    if (found := self._mended(found, diver, root, tolerance)).within(tolerance):
+                    if (incumbent := self._mended(incumbent, diver, root, tolerance)).within(tolerance):
                         break
-                diver.deadline = until.share(1 if self.is_rough or loss > room else _FOR_DIVES)
+                diver.deadline = until.share(1 if self.is_rough or loss > absolute_gap else _FOR_DIVES)
             node = diver.fix(root, kept, self.previous[diver.columns[kept]]) if len(kept) else root
-            if node is not None and node.objective < min(found.objective - room / 4, worth_a_dive):
-                before, found = found, found.or_better(self._round_off(problem, diver, node, kept, loss))
-                in_vain += until is not None and found.x is before.x
-            solved.append(found.x is not None)
-            if found.within(tolerance) or in_vain > 1 or not diver.deadline.left:
+            if node is not None and node.objective < min(
+                incumbent.objective - absolute_gap / 4, worth_a_dive
+            ):
+                before, incumbent = (
+                    incumbent,
+                    incumbent.or_better(self._round_off(problem, diver, node, kept, loss)),
+                )
+                in_vain += until is not None and incumbent.x is before.x
+            solved.append(incumbent.x is not None)
+            if incumbent.within(tolerance) or in_vain > 1 or not diver.deadline.left:
                 break
-        return found, until or deadline.within(self.patience)
+        return incumbent, until or deadline.within(self.time_budget)
 
-    def _mended(self, found: Found, diver: Diver, root: Node, tolerance: Tolerance) -> Found:
+    def _mended(self, incumbent: Incumbent, diver: Diver, root: Node, tolerance: Tolerance) -> Incumbent:
         """Dives again in the dearest hours. Under a tight peak the solver finds nothing there."""
-        problem, steps, room = diver.problem, self.steps[diver.columns], tolerance.at(root.objective)
-        for first, last in dearest_windows(problem.cost * (found.x - root.x), self.steps, room):
-            assert found.x is not None
+        problem, steps, absolute_gap = diver.problem, self.steps[diver.columns], tolerance.at(root.objective)
+        for first, last in dearest_windows(problem.cost * (incumbent.x - root.x), self.steps, absolute_gap):
+            assert incumbent.x is not None
             kept = np.flatnonzero((steps < first) | (steps > last))
-            node = diver.fix(root, kept, found.x[diver.columns[kept]].round())
-            if node is not None and node.objective < found.objective - room:
-                found = found.or_better(self._round_off(problem, diver, node, kept, room))
-        return found
+            node = diver.fix(root, kept, incumbent.x[diver.columns[kept]].round())
+            if node is not None and node.objective < incumbent.objective - absolute_gap:
+                incumbent = incumbent.or_better(self._round_off(problem, diver, node, kept, absolute_gap))
+        return incumbent
 
     def _solve_part(
-        self, deadline: Deadline, part: Problem, columns: Array, room: float, fair: Deadline
+        self, deadline: Deadline, part: Problem, columns: Array, absolute_gap: float, fair: Deadline
     ) -> Array | None:
-        bearable, steps = Tolerance(0, _BEARABLE * room), self.steps[columns]
-        found = Starter(self.solver, self.previous[columns], steps, 0.0)._dive(part, bearable, deadline)[0]
+        bearable, steps = Tolerance(0, _BEARABLE * absolute_gap), self.steps[columns]
+        incumbent = PrimalHeuristic(self.solver, self.previous[columns], steps, 0.0)._dive(
+            part, bearable, deadline
+        )[0]
         # A bad dive would lift the peak for all the other parts too.
         if (
-            not found.within(bearable)
+            not incumbent.within(bearable)
             and (relaxed := self.solver.solve(part.relaxed(), Effort(fair.left)).x) is not None
         ):
-            found = found.or_better(hour_by_hour(part, steps, relaxed, room, self.solver, fair))
-        return by_solver(found, bearable, self.solver, deadline.share((found.x is None) / 4), FIRST_NODES).x
+            incumbent = incumbent.or_better(
+                relax_and_fix_in_time(part, steps, relaxed, absolute_gap, self.solver, fair)
+            )
+        return branch_and_bound(
+            incumbent, bearable, self.solver, deadline.share((incumbent.x is None) / 4), FIRST_NODES
+        ).x
 
     def _round_off(
-        self, problem: Problem, diver: Diver, node: Node, kept: Array, room: float
+        self, problem: Problem, diver: Diver, node: Node, kept: Array, absolute_gap: float
     ) -> Array | None:
         values = node.x[diver.columns]
         if np.ptp(problem.priority) and (np.abs(values - values.round()) > 1e-6).any():
             held = problem.fixing(diver.columns[kept], values[kept].round())
             if not problem.followers.size:
-                return self._in_stages(held, diver, node, room)
+                return self._in_stages(held, diver, node, absolute_gap)
             # Other kinds of asset share the lowest priority, and are too many for one stage.
             weighty = np.flatnonzero(problem.priority[diver.columns] > 0)
-            x = staged(
-                replace(held, integer=held.integer & (held.priority > 0)), room, self.solver, diver.deadline
+            x = relax_and_fix(
+                replace(held, integer=held.integer & (held.priority > 0)),
+                absolute_gap,
+                self.solver,
+                diver.deadline,
             )
             node = (x is not None and diver.fix(node, weighty, x[diver.columns[weighty]].round())) or node
         steps = self.steps[diver.columns]
         # A whole total ties all steps together, and rounding them in any order then runs into a dead end.
-        dived = None if np.isnan(steps).any() else diver.dive(node, room / 500, room)
-        dived = dived or diver.dive(swept(diver, node, steps, room), room / 500, room)
+        dived = None if np.isnan(steps).any() else diver.dive(node, absolute_gap / 500, absolute_gap)
+        dived = dived or diver.dive(
+            round_in_time_order(diver, node, steps, absolute_gap), absolute_gap / 500, absolute_gap
+        )
         return dived.x if dived else None
 
-    def _in_stages(self, problem: Problem, diver: Diver, node: Node, room: float) -> Array | None:
+    def _in_stages(self, problem: Problem, diver: Diver, node: Node, absolute_gap: float) -> Array | None:
         """Rounding the weightiest integers mostly does in a few LPs what takes the solver many seconds."""
         weightiest = problem.priority[diver.columns] == problem.priority.max()
-        if rounded := diver.to_nearest(node, weightiest, self.haste * room):
+        if rounded := diver.to_nearest(node, weightiest, self.haste * absolute_gap):
             columns = diver.columns[weightiest]
-            x = staged(
+            x = relax_and_fix(
                 problem.fixing(columns, rounded.x[columns].round()),
-                max(self.haste, 1) * room,
+                max(self.haste, 1) * absolute_gap,
                 self.solver,
                 diver.deadline,
             )
             if x is not None:
                 return x
-        return staged(problem, room, self.solver, diver.deadline)
+        return relax_and_fix(problem, absolute_gap, self.solver, diver.deadline)
 
     def _complete(self, problem: Problem, deadline: Deadline) -> Array | None:
         """The earlier plan as a solution of a problem with polynomials, which no dive can solve."""

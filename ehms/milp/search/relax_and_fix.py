@@ -12,8 +12,8 @@ from ehms.series.grid import Array
 _NODES, _LEAN_NODES, _STAGE_INTEGERS = 200, 20, 100
 
 
-def staged(
-    problem: Problem, room: float, solver: Solver, deadline: Deadline, lean: bool = False
+def relax_and_fix(
+    problem: Problem, absolute_gap: float, solver: Solver, deadline: Deadline, lean: bool = False
 ) -> Array | None:
     """Each stage may lose a third of `room`. One that finds nothing is solved again with the stage before."""
     levels = np.unique(problem.priority[problem.integer])[::-1].tolist()
@@ -25,7 +25,12 @@ def staged(
         x = solver.solve(
             stage,
             Effort(
-                seconds, 0, room / 3, _LEAN_NODES if lean else _NODES * len(settled), lean=lean, brief=True
+                seconds,
+                0,
+                absolute_gap / 3,
+                _LEAN_NODES if lean else _NODES * len(settled),
+                lean=lean,
+                brief=True,
             ),
         ).x
         if x is None and len(settled) == 1:
@@ -39,8 +44,8 @@ def staged(
     return None if levels else x
 
 
-def hour_by_hour(
-    problem: Problem, steps: Array, relaxed: Array, room: float, solver: Solver, deadline: Deadline
+def relax_and_fix_in_time(
+    problem: Problem, steps: Array, relaxed: Array, absolute_gap: float, solver: Solver, deadline: Deadline
 ) -> Array | None:
     """The stages are spans of time. A peak is first held where the relaxation has it."""
     timed = problem.integer & (problem.lower < problem.upper) & ~np.isnan(steps)
@@ -49,5 +54,9 @@ def hour_by_hour(
     first, width = steps[timed].min(), (np.ptp(steps[timed]) + 1) * _STAGE_INTEGERS / timed.sum()
     in_time = replace(problem, priority=np.nan_to_num(-((steps - first) // width), nan=-len(steps)))
     peaks = np.flatnonzero(~problem.integer & np.isnan(steps) & (problem.cost > 0))
-    x = staged(in_time.fixing(peaks, relaxed[peaks]), room, solver, deadline.share(0.6), lean=True)
-    return staged(in_time, room, solver, deadline, lean=True) if x is None and len(peaks) else x
+    x = relax_and_fix(
+        in_time.fixing(peaks, relaxed[peaks]), absolute_gap, solver, deadline.share(0.6), lean=True
+    )
+    return (
+        relax_and_fix(in_time, absolute_gap, solver, deadline, lean=True) if x is None and len(peaks) else x
+    )

@@ -11,7 +11,7 @@ from ehms.series.grid import Array
 _MOVE_WEIGHT = 0.1
 
 
-def steadied(
+def break_ties(
     problem: Problem, x: Array, setpoints: list[Array], previous: Array, solver: Solver, seconds: float
 ) -> Array | None:
     """Solve again with the integers held, which also clears what the solver's integer tolerance left.

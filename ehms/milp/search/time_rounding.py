@@ -17,14 +17,14 @@ _TAIL = 0.25
 _NODES = 50
 
 
-def swept(diver: Diver, start: Node, steps: Array, room: float) -> Node | None:
+def round_in_time_order(diver: Diver, start: Node, steps: Array, absolute_gap: float) -> Node | None:
     """A node whose decisions are all whole. `steps` gives each integer's step, or NaN."""
     timed = diver.decides & ~np.isnan(steps)
     if not timed.any():
         return start
     tail = _TAIL * (steps[timed].max() + 1)
     node, reached = _up_to(
-        diver, start, np.where(timed, steps, np.inf), steps[timed].max() + 1 - tail, room / 50
+        diver, start, np.where(timed, steps, np.inf), steps[timed].max() + 1 - tail, absolute_gap / 50
     )
     problem, decisions = diver.problem, np.flatnonzero(diver.decides)
     integer = np.zeros_like(problem.integer)
@@ -33,7 +33,7 @@ def swept(diver: Diver, start: Node, steps: Array, room: float) -> Node | None:
         held = diver.columns[(timed & (steps < reached)) | (start.lower == start.upper)]
         rest = replace(problem, integer=integer).fixing(held, node.x[held].round())
         # The lean search finds something sooner, and the full one something better.
-        effort = Effort(0.7 * diver.deadline.left, 0, room, _NODES, brief=True)
+        effort = Effort(0.7 * diver.deadline.left, 0, absolute_gap, _NODES, brief=True)
         tried = on_both_cores(partial(diver.solver.solve, rest), [effort, replace(effort, lean=True)])
         if (
             x := min((own.x for own in tried if own.x is not None), key=rest.objective, default=None)

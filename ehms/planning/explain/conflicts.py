@@ -18,7 +18,7 @@ from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError
 from ehms.milp.deadline import Deadline
 from ehms.milp.solvers import Effort, highs
-from ehms.planning.explain.relaxations import Easing, easings
+from ehms.planning.explain.relaxations import RuleRelaxation, rule_relaxations
 from ehms.planning.formulate import formulate_site
 from ehms.planning.plan import Explanation, Plan
 from ehms.site.loading import recorded_site
@@ -31,7 +31,7 @@ _MOST_RULES = 4
 # An impossible site counts as this large a miss.
 _IMPOSSIBLE = 1e9
 
-Eased = Mapping[Easing, float]
+Eased = Mapping[RuleRelaxation, float]
 
 
 @dataclass
@@ -48,8 +48,8 @@ class _Trials:
         record: dict[str, Any] = deepcopy(self.site.to_record())
         record["feeder"] = None  # its rounds would take too long
         limits, overrides = list(self.snapshot.limits), list[Any](self.snapshot.overrides)
-        for easing, share in eased.items():
-            (*parents, key), written = easing.place, easing.eased(share)
+        for relaxation, share in eased.items():
+            (*parents, key), written = relaxation.place, relaxation.eased(share)
             if parents == ["limits"]:
                 limits[int(key)] = replace(limits[int(key)], limit_kw=float(str(written).split()[0]))
             elif parents == ["overrides"]:
@@ -65,7 +65,7 @@ class _Trials:
         changes = {"limits": tuple(limits), "overrides": tuple(filter(None, overrides)), "previous": {}}
         return recorded_site(record), replace(self.snapshot, margin=0.0, **changes)  # type: ignore[arg-type]
 
-    def miss(self, eased: Eased, of: tuple[str, str], hours_of: str | None = None) -> float:
+    def shortfall(self, eased: Eased, of: tuple[str, str], hours_of: str | None = None) -> float:
         """The least miss of one shortfall; or, with none of it, the fewest full-rate hours of a process."""
         try:
             site, snapshot = self.build(eased)
@@ -74,10 +74,13 @@ class _Trials:
         formulation = formulate_site(site, snapshot)
         problem, cost = formulation.problem, np.zeros(len(formulation.problem.cost))
         for slack in formulation.model.slacks:
-            columns, own = formulation.columns(slack.variable), (slack.wish.asset, str(slack.wish.rank))
+            columns, own = (
+                formulation.columns(slack.variable),
+                (slack.constraint.asset, str(slack.constraint.rank)),
+            )
             if own == of and not hours_of:
                 cost[columns] = slack.weights
-            elif own == of or (own not in self.missed and self._outranks(slack.wish.rank, of)):
+            elif own == of or (own not in self.missed and self._outranks(slack.constraint.rank, of)):
                 problem = problem.fixing(columns, np.zeros(len(columns)))
         if hours_of and isinstance(process := site.assets[hours_of], Process):
             cost[formulation.columns(formulation.model.setpoints[hours_of]["rate"])] = (
@@ -105,15 +108,16 @@ def explain(site: Site, snapshot: Snapshot, plan: Plan | None, seconds: float = 
 
 
 def _explain(trials: _Trials, of: tuple[str, str]) -> Explanation | None:
-    if (before := trials.miss({}, of)) <= _NONE:
+    if (before := trials.shortfall({}, of)) <= _NONE:
         trials.whole = True
-        if (before := trials.miss({}, of)) <= _NONE:
+        if (before := trials.shortfall({}, of)) <= _NONE:
             return _outranked(trials, of)
     near = _nearness(trials.site, of[0])
     ways = sorted(
-        easings(trials.site, trials.snapshot), key=lambda way: near.get(way.asset or of[0], len(near))
+        rule_relaxations(trials.site, trials.snapshot),
+        key=lambda way: near.get(way.asset or of[0], len(near)),
     )
-    left = {way: trials.miss({way: 1}, of) for way in ways if trials.deadline.share(0.5).left > 0.1}
+    left = {way: trials.shortfall({way: 1}, of) for way in ways if trials.deadline.share(0.5).left > 0.1}
     helping = sorted((way for way in left if left[way] < before * (1 - _HELPS)), key=left.__getitem__)
     # Asking for less always helps, and so says nothing of the cause.
     if not any(way.asset != of[0] or way.factor > 1 or not way.number for way in helping):
@@ -149,20 +153,22 @@ def _outranked(trials: _Trials, of: tuple[str, str]) -> Explanation | None:
     return Explanation(name=of[0], rank=of[1], rules=[], changes=[], text=text)
 
 
-def _fewest(trials: _Trials, ways: list[Easing], of: tuple[str, str]) -> list[Easing]:
+def _fewest(trials: _Trials, ways: list[RuleRelaxation], of: tuple[str, str]) -> list[RuleRelaxation]:
     """A set that helps only together, and of which none can be spared."""
     kept = dict.fromkeys(ways, 1.0)
-    if trials.miss(kept, of) > _NONE:
+    if trials.shortfall(kept, of) > _NONE:
         return []
     for way in ways:
         if not trials.deadline.left:
             return []
-        if trials.miss(rest := {other: 1.0 for other in kept if other != way}, of) <= _NONE:
+        if trials.shortfall(rest := {other: 1.0 for other in kept if other != way}, of) <= _NONE:
             kept = rest
     return list(kept)
 
 
-def _least_change(trials: _Trials, way: Easing, of: tuple[str, str], reached: float) -> tuple[float, str]:
+def _least_change(
+    trials: _Trials, way: RuleRelaxation, of: tuple[str, str], reached: float
+) -> tuple[float, str]:
     """Its size as a share of the present figure, and its wording."""
     if way.number is None:
         return 0.5, f"{'widen' if 'window' in way.label else 'lift'} {way.label}"
@@ -170,17 +176,17 @@ def _least_change(trials: _Trials, way: Easing, of: tuple[str, str], reached: fl
     for _ in range(_HALVINGS + 6 * (way.factor > 10)):
         middle = (fails + works) / 2
         if trials.deadline.left:
-            enough = trials.miss({way: middle}, of) <= reached + _NONE
+            enough = trials.shortfall({way: middle}, of) <= reached + _NONE
             fails, works = (fails, middle) if enough else (middle, works)
     return works * abs(way.factor - 1), f"change {way.label} from {way.written} to {way.eased(works)}"
 
 
-def _time_needed(trials: _Trials, way: Easing, of: tuple[str, str]) -> str | None:
+def _time_needed(trials: _Trials, way: RuleRelaxation, of: tuple[str, str]) -> str | None:
     process, snapshot = trials.site.assets.get(way.asset or ""), trials.snapshot
     if way.place[-1] not in ("window", "schedule") or not isinstance(process, Process):
         return None
     allowed = float(process.switching.allowed(snapshot.grid) @ snapshot.grid.hours)
-    if not allowed < (needed := trials.miss({way: 1}, of, hours_of=process.name)) < _IMPOSSIBLE:
+    if not allowed < (needed := trials.shortfall({way: 1}, of, hours_of=process.name)) < _IMPOSSIBLE:
         return None
     fed = _nearness(trials.site, process.name, downstream_only=True)
     amounts = [

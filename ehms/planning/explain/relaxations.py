@@ -31,7 +31,7 @@ _MOST_FACTOR = 4.0
 
 
 @dataclass(frozen=True)
-class Easing:
+class RuleRelaxation:
     place: KeyPath
     """Its keys in the site file; or "limits" or "overrides" and a position in the snapshot."""
     label: str
@@ -61,19 +61,19 @@ class Easing:
         return f"{self.written[: self.number.start()]}{value:.10g}{self.written[self.number.end() :]}"
 
 
-def easings(site: Site, snapshot: Snapshot) -> Iterator[Easing]:
+def rule_relaxations(site: Site, snapshot: Snapshot) -> Iterator[RuleRelaxation]:
     for index, limit in enumerate(snapshot.limits):
         written = f"{max(limit.limit_kw, 1):.10g} kW"
-        yield Easing(
+        yield RuleRelaxation(
             ("limits", index), f"the utility's limit '{limit.id}'", written, _NUMBER.match(written), 50
         )
     for index, own in enumerate(snapshot.overrides):
         until = f"until {local(own.until, site.zone):%Y-%m-%d %H:%M}"
         what = own.reason or f"{own.action.replace('_', ' ')} {until}, asked by {own.by}"
-        yield Easing(("overrides", index), f"the hold on {own.asset}", what)
+        yield RuleRelaxation(("overrides", index), f"the hold on {own.asset}", what)
     for index, entry in enumerate(site.document.data.get("dependencies", ())):
         written = ", ".join(f"{key}: {_shown(value)}" for key, value in entry.items())
-        yield Easing(("dependencies", index), f"dependencies[{index}]", written)
+        yield RuleRelaxation(("dependencies", index), f"dependencies[{index}]", written)
     sections = {"tariff", *(asset.place[0] for asset in site.assets.values() if asset.place)}
     for section, entries in site.document.data.items():
         if section in sections and isinstance(entries, dict):
@@ -84,20 +84,20 @@ def _shown(value: Any) -> str:
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
-def _within(node: Any, place: KeyPath) -> Iterator[Easing]:
+def _within(node: Any, place: KeyPath) -> Iterator[RuleRelaxation]:
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         own, word = (*place, key), place[-1] if isinstance(key, int) or place[-1] == "people" else key
         label = ".".join(map(str, own))
         if word in _DROPPED and not isinstance(key, int):
-            yield Easing(own, label, _shown(value))
+            yield RuleRelaxation(own, label, _shown(value))
         elif isinstance(value, dict | list):
             yield from _within(value, own)
         elif numbers := [number for number in _NUMBER.finditer(str(value)) if float(number[0])]:
             if word in _LOWERED:
-                yield Easing(own, label, str(value), numbers[0], 0.0)
+                yield RuleRelaxation(own, label, str(value), numbers[0], 0.0)
             elif word in _RAISED or (word == "power" and place[0] in _RATED):
-                yield Easing(own, label, str(value), numbers[0], _MOST_FACTOR)
+                yield RuleRelaxation(own, label, str(value), numbers[0], _MOST_FACTOR)
             elif word in _RANGES:
-                yield Easing(own, label, str(value), numbers[-1], _MOST_FACTOR)
+                yield RuleRelaxation(own, label, str(value), numbers[-1], _MOST_FACTOR)
                 if len(numbers) > 1:
-                    yield Easing(own, label, str(value), numbers[0], 0.0)
+                    yield RuleRelaxation(own, label, str(value), numbers[0], 0.0)

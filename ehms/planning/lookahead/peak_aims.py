@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ehms.assets.meter.combinations import combined_kw
-from ehms.domain.linearisation import Guide
+from ehms.domain.linearisation import LinearisationPoint
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.terminal_targets import Outlook
+from ehms.domain.terminal_targets import TerminalTargets
 from ehms.milp.deadline import Deadline
 from ehms.milp.solvers import Solver
-from ehms.planning.auxiliary import solved_aside
-from ehms.planning.formulate import first_guide, formulate_site
+from ehms.planning.auxiliary import solve_auxiliary
+from ehms.planning.formulate import first_linearisation, formulate_site
 from ehms.plugin.model import Model
 from ehms.series.grid import Array
 from ehms.site.site import Site
 from ehms.tariff.demand.physics import DemandCharge
 
-_PATIENCE = 2.0
+_TIME_BUDGET = 2.0
 # So many combinations of machines are tried above the peak that the search found.
 _NEIGHBOURS = 4
 # Machines fit under a peak with this much to spare, or margins and a higher voltage would shut one out.
@@ -34,18 +34,23 @@ def peak_aims(
     site: Site, day: Snapshot, now: Snapshot, solver: Solver, deadline: Deadline
 ) -> dict[str, float]:
     """Per demand charge; empty if the typical day has no plan."""
-    guide, aims = first_guide(site, day), dict[str, float]()
-    rounds = 1 + guide.has_feeder
-    while guide.round < rounds:
-        formulation = formulate_site(site, day, guide)
-        if (x := solved_aside(site, formulation, solver, _PATIENCE / rounds, deadline.share(0.4))) is None:
+    linearisation, aims = first_linearisation(site, day), dict[str, float]()
+    rounds = 1 + linearisation.has_feeder
+    while linearisation.round < rounds:
+        formulation = formulate_site(site, day, linearisation)
+        if (
+            x := solve_auxiliary(site, formulation, solver, _TIME_BUDGET / rounds, deadline.share(0.4))
+        ) is None:
             return aims
         aims = billed_peaks(site, formulation.model)
-        guide.around, guide.round = site.replay(day, formulation.setpoints(x)), guide.round + 1
+        linearisation.around, linearisation.round = (
+            site.simulate(day, formulation.setpoints(x)),
+            linearisation.round + 1,
+        )
     charge, *others = site.demand_charges
     if others:
         return aims
-    trial, lumps = _Trial(site, charge, day, guide, solver, deadline), combined_kw(formulation.model)
+    trial, lumps = _Trial(site, charge, day, linearisation, solver, deadline), combined_kw(formulation.model)
     best = trial.best(aims[charge.name], lumps * _HEADROOM, charge.state(now).peak_kw)
     return {charge.name: round(best, 3)}
 
@@ -57,7 +62,7 @@ class _Trial:
     site: Site
     charge: DemandCharge
     day: Snapshot
-    guide: Guide
+    linearisation: LinearisationPoint
     solver: Solver
     deadline: Deadline
 
@@ -82,9 +87,11 @@ class _Trial:
         """Of the day, with that peak paid for."""
         charge, day = self.charge, self.day
         state = charge.state(day).model_copy(update={"peak_kw": kw}).model_dump(mode="json")
-        outlook = Outlook(peak_aims_kw={charge.name: kw}, peaks_kw={charge.name: kw}, times=[day.grid.end])
-        capped = replace(day, states={**day.states, charge.name: state}, outlook=outlook)
-        formulation = formulate_site(self.site, capped, self.guide)
+        terminal_targets = TerminalTargets(
+            peak_aims_kw={charge.name: kw}, peaks_kw={charge.name: kw}, times=[day.grid.end]
+        )
+        capped = replace(day, states={**day.states, charge.name: state}, terminal_targets=terminal_targets)
+        formulation = formulate_site(self.site, capped, self.linearisation)
         problem = formulation.problem.relaxed()
-        x = solved_aside(self.site, replace(formulation, problem=problem), self.solver, 0.0, self.deadline)
+        x = solve_auxiliary(self.site, replace(formulation, problem=problem), self.solver, 0.0, self.deadline)
         return np.inf if x is None else problem.objective(x)

@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.series.clock import iso
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.simulation.backtest.case import Case
 from ehms.simulation.baseline import with_materials_of
 from ehms.simulation.outcome import totals, verdict, whole_run
@@ -18,14 +18,14 @@ TITLES = {"": "ehms", "baseline": "price-blind", "foresight": "perfect foresight
 @dataclass(frozen=True, eq=False)
 class Result:
     case: Case
-    ledgers: dict[str, Ledger]
+    results: dict[str, SimulationResult]
     """By the keys of TITLES; without a rival that found no plan."""
     summary: dict[str, Any]
 
     @classmethod
     def of(cls, case: Case, days: list[Any], rivals: dict[str, Any]) -> "Result":
         site, trace = case.site, Trace.joined([Trace.from_json(day["trace"]) for day in days])
-        ledgers = {"": (run := whole_run(site, trace, billed=case.span))}
+        results = {"": (run := whole_run(site, trace, billed=case.span))}
         failures = Counter(failure for day in days for failure in day["failures"])
         summary: dict[str, Any] = {
             "site": site.name,
@@ -44,14 +44,14 @@ class Result:
                 notes.append(f"{title} found no plan: {rival['error']}")
                 continue
             own = whole_run(site, Trace.from_json(rival["trace"]), billed=case.span)
-            ledgers[name] = with_materials_of(run, own)
+            results[name] = with_materials_of(run, own)
             summary |= totals(own, f"{name}_")
             if rival["cut_to_days"]:
                 notes.append(
                     f"{title} sees up to {rival['cut_to_days']} days at a time; a month is too large"
                 )
             notes += [f"{title} does not match the run: {key}" for key in rival["unmatched"]]
-        for name, steps in site.snapshot(grid := Grid(trace.grid.edges)).filled.items():
+        for name, steps in site.snapshot(grid := TimeGrid(trace.grid.edges)).filled.items():
             if name in site.files():
                 notes.append(f"{name} has gaps of {steps @ grid.hours:g} h in all, which were filled in")
         blind, best, gap = summary["baseline_cost"], summary["foresight_cost"], rivals["foresight"].get("gap")
@@ -62,4 +62,4 @@ class Result:
             "saving": saving,
             "share_of_foresight": round(saving / (blind - best), 4) if can_win else None,
         }
-        return cls(case, ledgers, {**summary, **verdict(site, run), "notes": notes})
+        return cls(case, results, {**summary, **verdict(site, run), "notes": notes})

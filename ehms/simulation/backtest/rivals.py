@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.store.physics import Store
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
@@ -16,7 +16,7 @@ from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.series.clock import DAY
-from ehms.series.grid import Grid
+from ehms.series.grid import TimeGrid
 from ehms.simulation.backtest.case import Case
 from ehms.simulation.baseline import price_blind
 from ehms.simulation.trace import Trace
@@ -31,15 +31,17 @@ _MOST_INTEGERS = 30_000
 def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
     start, end = (case.edges[day] for day in days)
     step = case.site.control.step
-    grid = Grid(
-        np.unique(np.clip(Grid.covering(start, step, end - start + step, case.site.zone).edges, start, end))
+    grid = TimeGrid(
+        np.unique(
+            np.clip(TimeGrid.covering(start, step, end - start + step, case.site.zone).edges, start, end)
+        )
     )
     return replace(case.site.snapshot(grid, states), closing=closing, billed=case.span)
 
 
 def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
     """Day by day. Stocks move evenly to where the run ended, so its shifts between days are not copied."""
-    site, states, ledgers = case.site, States(), list[Ledger]()
+    site, states, results = case.site, States(), list[SimulationResult]()
     closings = [day["states"] for day in records]
     at_rest = _snapshot(case, (0, 1), {}, None)
     opening = {
@@ -59,14 +61,20 @@ def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
                 and done < 1
             ):
                 closing[name]["total"] = 0.0  # a by-product would tie it to the run's days
-        ledgers.append(price_blind(site, _snapshot(case, days, states, closing), make_plan))
-        states = ledgers[-1].states
-    return _result(ledgers, 0)
+        results.append(price_blind(site, _snapshot(case, days, states, closing), make_plan))
+        states = results[-1].states
+    return _result(results, 0)
 
 
 def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
     """One plan for each billing month, with every price and load known."""
-    site, edges, states, ledgers, gaps = case.site, case.edges, States(), list[Ledger](), list[float]()
+    site, edges, states, results, gaps = (
+        case.site,
+        case.edges,
+        States(),
+        list[SimulationResult](),
+        list[float](),
+    )
     months = Billing("month", site.billing_day, site.zone).periods(*case.span)
     cuts = sorted({0, len(records), *(edges.index(edge) for edge in months.edges.tolist() if edge in edges)})
     integers = int(formulate_site(site, _snapshot(case, (0, 1), {}, None)).problem.integer.sum())
@@ -75,17 +83,17 @@ def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
         for days in _pieces(*month, longest):
             snapshot = _snapshot(case, days, states, records[days[1] - 1]["states"])
             seconds = case.foresight_seconds * max((days[1] - days[0]) / 31, 0.05)
-            ledger, gap = _foreseen(
+            result, gap = _foreseen(
                 site, snapshot, records[days[0] : month[1]], days == month, Deadline(seconds)
             )
-            states, ledgers, gaps = ledger.states, [*ledgers, ledger], [*gaps, gap]
-    is_cut = len(ledgers) >= len(cuts)
-    return {**_result(ledgers, longest * is_cut), "gap": sum(gaps) if sum(gaps) < math.inf else None}
+            states, results, gaps = result.states, [*results, result], [*gaps, gap]
+    is_cut = len(results) >= len(cuts)
+    return {**_result(results, longest * is_cut), "gap": sum(gaps) if sum(gaps) < math.inf else None}
 
 
 def _foreseen(
     site: Site, snapshot: Snapshot, run: list[Any], is_whole: bool, deadline: Deadline
-) -> tuple[Ledger, float]:
+) -> tuple[SimulationResult, float]:
     """The cheaper of two plans, and its gap. Searches choose peaks badly, so one takes the run's as paid."""
     charges = site.demand_charges
     sunk = {own.name: _at_peak(own, snapshot, [day["states"] for day in run]) for own in charges}
@@ -112,8 +120,8 @@ def _foreseen(
             bound = plans[-1].bound if own is snapshot and plans[-1].bound is not None else bound
     if failure and not plans:
         raise failure
-    ledgers = [site.replay(snapshot, plan.setpoints()) for plan in plans]
-    best = min(ledgers, key=lambda ledger: (len(ledger.misses), sum(ledger.costs.values())))
+    results = [site.simulate(snapshot, plan.setpoints()) for plan in plans]
+    best = min(results, key=lambda result: (len(result.shortfalls), sum(result.costs.values())))
     return best, sum(best.costs.values()) - bound
 
 
@@ -128,10 +136,14 @@ def _pieces(first: int, after: int, longest: float) -> list[tuple[int, int]]:
     return list(pairwise(first + round(n * (after - first) / count) for n in range(count + 1)))
 
 
-def _result(ledgers: list[Ledger], cut_to_days: int) -> dict[str, Any]:
-    unmatched = [miss for miss in ledgers[-1].misses if miss.amount > 0.01 * miss.wish.scale]
+def _result(results: list[SimulationResult], cut_to_days: int) -> dict[str, Any]:
+    unmatched = [
+        shortfall
+        for shortfall in results[-1].shortfalls
+        if shortfall.amount > 0.01 * shortfall.constraint.scale
+    ]
     return {
-        "trace": Trace.of(ledgers).to_json(),
+        "trace": Trace.of(results).to_json(),
         "cut_to_days": cut_to_days,
-        "unmatched": sorted({miss.wish.key for miss in unmatched}),
+        "unmatched": sorted({shortfall.constraint.key for shortfall in unmatched}),
     }

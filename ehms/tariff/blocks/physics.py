@@ -3,13 +3,13 @@ from datetime import tzinfo
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.capabilities import Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, hours_inside
 from ehms.series.clock import CalendarTime
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.tariff.charge import Charge
 from ehms.tariff.periods import Billing, meter_intervals, totals
 from ehms.tariff.tiers.physics import Tiers
@@ -24,7 +24,7 @@ class BlocksState(State):
 class Counting:
     """The periods over a grid, and what counts in them."""
 
-    periods: Grid
+    periods: TimeGrid
     counted: Array
     """Per step, the share of its energy that counts."""
     earlier_kwh: Array
@@ -58,12 +58,12 @@ class Blocks(Charge, Stateful[BlocksState]):
             shares = periods.hours_within(*(snapshot.billed or (grid.start, grid.end))) / periods.hours
         return Counting(periods, counted, state.kwh * (periods.starts == state.period), shares)
 
-    def replay(self, ledger: Ledger) -> None:
-        counting = self.counting(ledger.snapshot)
-        used = totals(counting.periods, ledger.grid, np.nan_to_num(ledger.bought_kw) * counting.counted)
+    def simulate(self, result: SimulationResult) -> None:
+        counting = self.counting(result.snapshot)
+        used = totals(counting.periods, result.grid, np.nan_to_num(result.bought_kw) * counting.counted)
         kwh, shares = counting.earlier_kwh + used, counting.shares
-        ledger.costs[self.line] += float(
+        result.costs[self.line] += float(
             shares @ (self.tiers.cost(kwh / shares) - self.tiers.cost(counting.earlier_kwh / shares))
         )
-        ledger.billed[self.line] = (float(used.sum()), "kWh")
-        ledger.leave(self.name, BlocksState(period=counting.periods.starts[-1], kwh=kwh[-1]))
+        result.billed[self.line] = (float(used.sum()), "kWh")
+        result.leave(self.name, BlocksState(period=counting.periods.starts[-1], kwh=kwh[-1]))

@@ -3,7 +3,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import AwareDatetime, Field, model_validator
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.plugin.asset import Notice
@@ -54,11 +54,11 @@ class CriticalPeaks(PerKwh, Stateful[Announced]):
             price = price + np.maximum(extra - price, 0) * grid.hours_within(start, end) / grid.hours
         return price
 
-    def replay(self, ledger: Ledger) -> None:
-        super().replay(ledger)
-        peaks = self.state(ledger.snapshot).peaks
-        ledger.leave(
-            self.name, Announced(peaks={key: p for key, p in peaks.items() if p[1] > ledger.grid.end})
+    def simulate(self, result: SimulationResult) -> None:
+        super().simulate(result)
+        peaks = self.state(result.snapshot).peaks
+        result.leave(
+            self.name, Announced(peaks={key: p for key, p in peaks.items() if p[1] > result.grid.end})
         )
 
     def notified(self, snapshot: Snapshot, notice: Any) -> Announced:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ehms.assets.meter.combinations import fit_under
 from ehms.assets.meter.physics import peak_margin
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.model import Model, Variable, formulate
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
@@ -27,7 +27,7 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
         if len(billed):
             # Without the margin, noise would lift the peak a little, and each plan would then fill it again.
             paid_kw = max(period.peak_so_far, period.floor_kw)
-            beyond_aim = max(paid_kw - model.snapshot.outlook.peak_aims_kw.get(charge.name, 0.0), 0)
+            beyond_aim = max(paid_kw - model.snapshot.terminal_targets.peak_aims_kw.get(charge.name, 0.0), 0)
             scale_kw = min(paid_kw, beyond_aim / (model.snapshot.margin or 1))
             margin = averaging[billed] @ peak_margin(model.snapshot, scale_kw) / averaging[billed].sum(axis=1)
             model.require(averaging[billed] @ model.bought_kw + earlier_kw[billed] + margin <= peak)
@@ -58,12 +58,14 @@ def _hold_the_peak(
     charge: DemandCharge, model: Model, period: Billed, averaging: Any, taken_kw: Array
 ) -> None:
     """A peak cannot be taken back, so neither a hasty search nor a wish for closing stocks may lift it."""
-    foreseen = model.snapshot.outlook.peak(charge.name, period.opens)
+    foreseen = model.snapshot.terminal_targets.peak(charge.name, period.opens)
     if foreseen is None or not period.share:
         return
     highest = max(foreseen, period.aim_kw, period.peak_so_far, period.floor_kw)
-    wish = Wish(charge.name, "a peak above the outlook's", Rank.MARGIN, "kW", max(highest, 1.0))
-    excess, cap_kw = model.slack_once(wish), np.full(len(model.grid), np.inf)
+    constraint = SoftConstraint(
+        charge.name, "a peak above the outlook's", Rank.MARGIN, "kW", max(highest, 1.0)
+    )
+    excess, cap_kw = model.slack_once(constraint), np.full(len(model.grid), np.inf)
     model.require(averaging @ model.bought_kw + taken_kw <= highest + excess)
     # A step that makes up a whole interval is under the peak by itself.
     intervals, steps = (averaging > 1 - 1e-9).nonzero()

@@ -2,13 +2,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.capabilities import Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import DAY, HOUR, CalendarTime, Instant, local
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.tariff.charge import Charge
 from ehms.tariff.periods import Billing, meter_intervals, totals
 from ehms.tariff.tiers.physics import Tiers
@@ -44,7 +44,7 @@ class Ratchet:
 class Intervals:
     """The meter's intervals over a grid. The first may have begun before it."""
 
-    grid: Grid
+    grid: TimeGrid
     hours: Array
     earlier_kwh: Array
 
@@ -125,7 +125,7 @@ class DemandCharge(Charge, Stateful[DemandState]):
             earlier_kwh[0] = state.interval_kwh / state.interval_hours * elapsed
         return Intervals(meter, hours, earlier_kwh)
 
-    def counted(self, meter: Grid) -> Array:
+    def counted(self, meter: TimeGrid) -> Array:
         return (
             np.ones(len(meter), bool)
             if self.windows is None
@@ -137,7 +137,7 @@ class DemandCharge(Charge, Stateful[DemandState]):
         last = [(state.period, state.peak_kw)] if state.period is not None and state.period < opens else []
         return [(start, kw) for start, kw in (*state.earlier, *last) if self.carries_over(start, opens)]
 
-    def billed(self, snapshot: Snapshot, meter: Grid) -> list[Billed]:
+    def billed(self, snapshot: Snapshot, meter: TimeGrid) -> list[Billed]:
         grid, state, counted = snapshot.grid, self.state(snapshot), self.counted(meter)
         span, periods = grid.end - grid.start, self.billing.periods(grid.start, float(meter.starts[-1]))
         billed = []
@@ -160,33 +160,33 @@ class DemandCharge(Charge, Stateful[DemandState]):
                 share = (min(closes, snapshot.billed[1]) - max(opens, snapshot.billed[0])) / (closes - opens)
             elif snapshot.is_typical:
                 share = (min(closes, grid.end) - max(opens, grid.start)) / (closes - max(opens, grid.start))
-            aim = snapshot.outlook.peak_aims_kw.get(self.name, 0.0) * (opens <= grid.start)
+            aim = snapshot.terminal_targets.peak_aims_kw.get(self.name, 0.0) * (opens <= grid.start)
             token = min(_BELOW_AIM * span / (closes - grid.start), 1.0)
             billed.append(
                 Billed(opens, counted & own, peak, floor, paid, in_season * share, max(aim, paid), token)
             )
         return billed
 
-    def replay(self, ledger: Ledger) -> None:
-        grid, intervals, known = ledger.grid, self.intervals(ledger.snapshot), ~np.isnan(ledger.grid_kw)
-        kwh = totals(intervals.grid, grid, np.where(known, ledger.bought_kw, 0))
+    def simulate(self, result: SimulationResult) -> None:
+        grid, intervals, known = result.grid, self.intervals(result.snapshot), ~np.isnan(result.grid_kw)
+        kwh = totals(intervals.grid, grid, np.where(known, result.bought_kw, 0))
         average_kw = (kwh + intervals.earlier_kwh) / intervals.hours
         peaks: dict[Instant, float] = {}
-        for period in self.billed(ledger.snapshot, intervals.grid):
+        for period in self.billed(result.snapshot, intervals.grid):
             carried = [kw * self.carries_over(opens, period.opens) for opens, kw in peaks.items()]
             peak = peaks[period.opens] = float(average_kw[period.intervals].max(initial=period.peak_so_far))
             due_kw = max(peak, period.floor_kw, *carried)
-            ledger.costs[self.line] += period.share * float(
+            result.costs[self.line] += period.share * float(
                 self.tiers.cost(due_kw) - self.tiers.cost(period.paid_kw)
             )
             if period.aim_kw > period.paid_kw:
                 shared = self.tiers.cost(min(due_kw, period.aim_kw)) - self.tiers.cost(period.paid_kw)
-                ledger.deferred += period.share * (1 - period.token) * float(shared)
-            ledger.billed[self.line] = (due_kw, "kW")
+                result.deferred += period.share * (1 - period.token) * float(shared)
+            result.billed[self.line] = (due_kw, "kW")
         hours = totals(intervals.grid, grid, known)
-        ledger.leave(self.name, self._next_state(ledger.snapshot, intervals.grid, kwh, hours))
+        result.leave(self.name, self._next_state(result.snapshot, intervals.grid, kwh, hours))
 
-    def _next_state(self, snapshot: Snapshot, meter: Grid, kwh: Array, hours: Array) -> DemandState:
+    def _next_state(self, snapshot: Snapshot, meter: TimeGrid, kwh: Array, hours: Array) -> DemandState:
         state, end = self.state(snapshot), snapshot.grid.end
         if state.interval == meter.start:
             kwh[0] += state.interval_kwh

@@ -1,4 +1,4 @@
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.series.grid import Array
 from ehms.series.sources import Source
@@ -19,11 +19,11 @@ class PerKwh(Charge):
     def price(self, snapshot: Snapshot) -> Array:
         return self.factor * snapshot.series[self.name]["price"]
 
-    def replay(self, ledger: Ledger) -> None:
-        price = self.price(ledger.snapshot)
-        ledger.price = ledger.price + price
+    def simulate(self, result: SimulationResult) -> None:
+        price = self.price(result.snapshot)
+        result.price = result.price + price
         if self.inputs or price.any():
-            ledger.costs[self.line] += float((price * ledger.grid.hours) @ ledger.bought_kw)
+            result.costs[self.line] += float((price * result.grid.hours) @ result.bought_kw)
 
 
 class EnergyCharge(PerKwh):

@@ -19,7 +19,7 @@ def formulate_export(export: Export, model: Model) -> None:
     model.costs.append(-(price * model.grid.hours) @ sold)
     # Where selling pays more than buying costs, the solver would do both at once.
     tempting = np.flatnonzero(
-        (price > model.guide.around.price + 1e-12) & (most_sold > 0) & (most_bought > 0)
+        (price > model.linearisation.around.price + 1e-12) & (most_sold > 0) & (most_bought > 0)
     )
     if len(tempting):
         buying = model.variable(0, 1, steps=tempting, integer=True)
@@ -30,7 +30,7 @@ def formulate_export(export: Export, model: Model) -> None:
             bought[tempting] <= cp.multiply(most_bought[tempting], buying),
             sold[tempting] <= cp.multiply(most_sold[tempting], 1 - buying),
         )
-        if not model.guide.has_feeder:
+        if not model.linearisation.has_feeder:
             model.require(sold[tempting] <= _most_surplus(export, model, tempting, buying))
     if np.isfinite(export.limit_kw):
         model.require(-model.grid_kw <= export.limit_kw + model.slack(export.over_limit))

@@ -4,9 +4,9 @@ from typing import cast
 import numpy as np
 
 from ehms.assets.meter.physics import METER, Meter
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Stage
 from ehms.plugin.capabilities import Electrical
 from ehms.series.grid import Array
@@ -31,8 +31,8 @@ class Export(Charge):
         self.generates = any(asset.generates for asset in self.assets.values())
 
     @property
-    def over_limit(self) -> Wish:
-        return Wish(
+    def over_limit(self) -> SoftConstraint:
+        return SoftConstraint(
             METER, "export above its limit", Rank.CONNECTION, "kW", max(min(self.limit_kw, 1e6), 100.0)
         )
 
@@ -41,11 +41,11 @@ class Export(Charge):
             return snapshot.series[ENERGY if self.at_energy_price else self.name]["price"]
         return np.zeros(len(snapshot.grid))
 
-    def replay(self, ledger: Ledger) -> None:
-        ledger.bought_kw, sold_kw = np.maximum(ledger.grid_kw, 0), np.maximum(-ledger.grid_kw, 0)
+    def simulate(self, result: SimulationResult) -> None:
+        result.bought_kw, sold_kw = np.maximum(result.grid_kw, 0), np.maximum(-result.grid_kw, 0)
         if self.at_energy_price or self.inputs:
-            ledger.costs[self.line] -= float((self.price(ledger.snapshot) * ledger.grid.hours) @ sold_kw)
+            result.costs[self.line] -= float((self.price(result.snapshot) * result.grid.hours) @ sold_kw)
         if self.generates:
-            ledger.export_price = self.price(ledger.snapshot)
+            result.export_price = self.price(result.snapshot)
             if np.isfinite(self.limit_kw):
-                ledger.miss(self.over_limit, sold_kw - self.limit_kw)
+                result.shortfall(self.over_limit, sold_kw - self.limit_kw)

@@ -1,4 +1,4 @@
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.tariff.charge import Charge
 from ehms.tariff.periods import Billing
@@ -17,5 +17,5 @@ class FixedCharge(Charge):
             cost += amount * float((periods.hours_within(grid.start, grid.end) / periods.hours).sum())
         return cost
 
-    def replay(self, ledger: Ledger) -> None:
-        ledger.costs[self.line] += self.cost(ledger.snapshot)
+    def simulate(self, result: SimulationResult) -> None:
+        result.costs[self.line] += self.cost(result.snapshot)

@@ -4,9 +4,9 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.assets.parts.audit import open_at_all
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Stage
 from ehms.plugin.capabilities import Audited
 from ehms.series.calendar import Once, Window
@@ -38,7 +38,7 @@ class PowerLimits(Audited):
             caps = np.where(grid.hours_within(start, end) > 0, np.minimum(caps, kw), caps)
         return caps
 
-    def caps(self, snapshot: Snapshot) -> list[tuple[Wish, Array]]:
+    def caps(self, snapshot: Snapshot) -> list[tuple[SoftConstraint, Array]]:
         connection = np.full(len(snapshot.grid), np.inf if self.connection_kw is None else self.connection_kw)
         sorts = (
             ("power above the connection limit", Rank.CONNECTION, connection),
@@ -46,18 +46,18 @@ class PowerLimits(Audited):
         )
         return [(_above(rule, rank, kw), kw) for rule, rank, kw in sorts if np.isfinite(kw).any()]
 
-    def replay(self, ledger: Ledger) -> None:
-        for wish, kw in self.caps(ledger.snapshot):
-            ledger.miss(wish, ledger.grid_kw - kw)
+    def simulate(self, result: SimulationResult) -> None:
+        for constraint, kw in self.caps(result.snapshot):
+            result.shortfall(constraint, result.grid_kw - kw)
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
-        grid, kw = ledger.grid, ledger.zeros() + np.inf
-        spans = [(Once(limit.start, limit.end), limit.limit_kw) for limit in ledger.snapshot.limits]
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+        grid, kw = result.grid, result.zeros() + np.inf
+        spans = [(Once(limit.start, limit.end), limit.limit_kw) for limit in result.snapshot.limits]
         for window, limit_kw in (*spans, *self.scheduled):
             kw = np.where(open_at_all([window], grid, self.zone), np.minimum(kw, limit_kw), kw)
         if np.isfinite(kw).any():
-            checks.miss(_above(_UTILITY, Rank.LIMIT, kw), ledger.grid_kw - kw)
+            checks.shortfall(_above(_UTILITY, Rank.LIMIT, kw), result.grid_kw - kw)
 
 
-def _above(rule: str, rank: Rank, kw: Array) -> Wish:
-    return Wish(METER, rule, rank, "kW", max(float(kw.min()), 1.0))
+def _above(rule: str, rank: Rank, kw: Array) -> SoftConstraint:
+    return SoftConstraint(METER, rule, rank, "kW", max(float(kw.min()), 1.0))

@@ -13,9 +13,9 @@ def formulate_reserve(reserve: Reserve, model: Model) -> None:
     # While a call uses the room up, nothing more is offered.
     most = np.where(np.bincount(block, called) > 0, 0, reserve.most_kw)
     offers = model.variable(np.nan_to_num(committed), np.where(is_open, most, committed), size=len(committed))
-    offer, room = offers[block], model.total([model.room[name] for name in reserve.providers])
+    offer, headroom = offers[block], model.total([model.headroom[name] for name in reserve.providers])
     lacking = model.slack(reserve.not_held, np.nan_to_num(committed)[block])
-    model.require(cp.multiply(~called * (1 + snapshot.margin * is_open[block]), offer) <= room + lacking)
+    model.require(cp.multiply(~called * (1 + snapshot.margin * is_open[block]), offer) <= headroom + lacking)
     model.costs.append(-(reserve.price(snapshot) * model.grid.hours) @ offer)
     model.derived[reserve.name, "offer"] = lambda: offer.value
     if call and call.cap_kw is not None and called.any():

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from pydantic import AwareDatetime, Field
 
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset, Notice, Signal, Stage
 from ehms.plugin.capabilities import Stateful
 from ehms.plugin.state import State
 from ehms.series.clock import CalendarTime, Instant, floor_to
-from ehms.series.grid import Array, Grid
+from ehms.series.grid import Array, TimeGrid
 from ehms.series.sources import Source
 from ehms.spec.base import SpecError
 from ehms.tariff.energy.physics import ENERGY
@@ -88,8 +88,8 @@ class Reserve(Stateful[ReserveState]):
         if not self.providers:
             raise InputError("no asset has room to turn down")
 
-    not_held = Wish(RESERVE, "less room than was committed", Rank.LIMIT, "kW", 1000)
-    not_delivered = Wish(RESERVE, "power above what the call allows", Rank.LIMIT, "kW", 1000)
+    not_held = SoftConstraint(RESERVE, "less room than was committed", Rank.LIMIT, "kW", 1000)
+    not_delivered = SoftConstraint(RESERVE, "power above what the call allows", Rank.LIMIT, "kW", 1000)
 
     def initial_state(self) -> ReserveState:
         return ReserveState()
@@ -113,35 +113,35 @@ class Reserve(Stateful[ReserveState]):
         call = self.state(snapshot).call
         return snapshot.grid.hours_within(*((call.start, call.end) if call else (0, 0))) > 0
 
-    def replay(self, ledger: Ledger) -> None:
+    def simulate(self, result: SimulationResult) -> None:
         snapshot, state, offer = (
-            ledger.snapshot,
-            self.state(ledger.snapshot),
-            ledger.setpoints[self.name]["offer"],
+            result.snapshot,
+            self.state(result.snapshot),
+            result.setpoints[self.name]["offer"],
         )
         (block, committed), called = self.blocks(snapshot), self.called(snapshot)
-        lacking = (offer - sum(ledger.room[name] for name in self.providers)) * ~called
+        lacking = (offer - sum(result.headroom[name] for name in self.providers)) * ~called
         binding = ~np.isnan(committed[block]) | snapshot.open_ended
-        ledger.miss(self.not_held, lacking * binding)
+        result.shortfall(self.not_held, lacking * binding)
         tolerance = RELATIVE_TOLERANCE * max(offer.max(), 1000)
-        ledger.forbid(self.name, "offers room that is not there", (lacking > tolerance) & ~binding)
-        ledger.forbid(
+        result.forbid(self.name, "offers room that is not there", (lacking > tolerance) & ~binding)
+        result.forbid(
             self.name, "is outside its range", (offer < 0) | (offer > self.most_kw + tolerance) & ~binding
         )
         if not snapshot.open_ended:
             changes = (np.abs(np.diff(offer, prepend=offer[0])) > tolerance) & (
                 np.diff(block, prepend=0) == 0
             )
-            ledger.forbid(self.name, "changes within a block", changes)
-            ledger.forbid(
+            result.forbid(self.name, "changes within a block", changes)
+            result.forbid(
                 self.name, "differs from what was committed", np.abs(offer - committed[block]) > tolerance
             )
         if state.call and state.call.cap_kw is not None:
-            ledger.miss(self.not_delivered, (ledger.grid_kw - state.call.cap_kw) * called)
-        ledger.costs["reserve"] -= float((self.price(snapshot) * ledger.grid.hours) @ offer)
-        ledger.outputs[self.name]["offer"], ledger.units[self.name, "offer"] = offer, "kW"
-        over = state.call is None or state.call.end <= ledger.grid.end
-        ledger.leave(self.name, state.model_copy(update={"call": None}) if over else state)
+            result.shortfall(self.not_delivered, (result.grid_kw - state.call.cap_kw) * called)
+        result.costs["reserve"] -= float((self.price(snapshot) * result.grid.hours) @ offer)
+        result.outputs[self.name]["offer"], result.units[self.name, "offer"] = offer, "kW"
+        over = state.call is None or state.call.end <= result.grid.end
+        result.leave(self.name, state.model_copy(update={"call": None}) if over else state)
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
@@ -149,7 +149,7 @@ class Reserve(Stateful[ReserveState]):
         return {"offer": np.full(len(snapshot.grid), commanded.get("offer", 0.0))}
 
     def settled(
-        self, state: ReserveState, now: Instant, grid: Grid | None, offers: Array | None
+        self, state: ReserveState, now: Instant, grid: TimeGrid | None, offers: Array | None
     ) -> ReserveState:
         """Commit what the plan in force offers for each block that is due; without a plan, nothing."""
         first, until = (

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, Curve, PowerCurves
 from ehms.assets.parts.curves.pieces import chord_errors, cut
 from ehms.domain.linearisation import Mode
-from ehms.domain.result import Ledger
+from ehms.domain.result import SimulationResult
 from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset
 from ehms.plugin.model import Expression, Model, Variable, sums
@@ -25,7 +25,7 @@ _VOLTAGE_STEP = 1e-4
 
 
 @dataclass
-class _Lessons:
+class _Refinements:
     """What earlier rounds have shown of one asset."""
 
     strict: Array
@@ -66,9 +66,9 @@ def curved_power(
     asset: Asset, curves: PowerCurves, share: Expression, on: Expression, model: Model
 ) -> tuple[Expression, Expression]:
     """The active and reactive power of an asset, which are zero while it is off."""
-    if model.guide.mode is Mode.BOUND:
+    if model.linearisation.mode is Mode.BOUND:
         return _least_possible(curves, share, on, model), 0
-    if model.guide.mode is Mode.EXACT:
+    if model.linearisation.mode is Mode.EXACT:
         return _exact(asset, curves, share, on, model)
     return _in_pieces(asset, curves, share, on, model)
 
@@ -76,25 +76,29 @@ def curved_power(
 def _in_pieces(
     asset: Asset, curves: PowerCurves, share: Expression, on: Expression, model: Model
 ) -> tuple[Expression, Expression]:
-    guide, steps = model.guide, len(model.grid)
-    lessons = guide.lessons.setdefault(asset.name, _Lessons(guide.pays_to_consume.copy()))
-    cuts = cut(curves, curves.error * guide.roughness)
+    linearisation, steps = model.linearisation, len(model.grid)
+    refinements = linearisation.refinements.setdefault(
+        asset.name, _Refinements(linearisation.pays_to_consume.copy())
+    )
+    cuts = cut(curves, curves.error * linearisation.roughness)
     error_kw = model.curve_errors[asset.name] = float(chord_errors(curves, cuts).max(initial=0))
     points = np.tile(cuts, (steps, 1))
-    if lessons.shares is not None and error_kw > 1e-9:
-        near = lessons.shares[:, None] + _REFINEMENT * np.diff(cuts).mean() / 2 ** min(guide.round - 1, 3)
+    if refinements.shares is not None and error_kw > 1e-9:
+        near = refinements.shares[:, None] + _REFINEMENT * np.diff(cuts).mean() / 2 ** min(
+            linearisation.round - 1, 3
+        )
         points = np.sort(np.hstack([points, np.clip(near, cuts[0], 1)]))
-    voltage = np.clip(guide.around.voltages[asset.name], 0.5, 1.5)
+    voltage = np.clip(linearisation.around.voltages[asset.name], 0.5, 1.5)
     values = curves.thriftiest(points, voltage[:, None])
     mix, kw_at = _Mix(model, points, share, on), curves.active(values)
-    mix.split_at(_bends(points, kw_at, downwards_only=~lessons.strict))
+    mix.split_at(_bends(points, kw_at, downwards_only=~refinements.strict))
     kw = on_curve = mix.of(kw_at)
     kvar = mix.of(curves.reactive(values))
 
     if curves.follows_voltage:
-        drawn = guide.around.by_voltage[asset.name]
+        drawn = linearisation.around.by_voltage[asset.name]
         slope = (drawn(voltage + _VOLTAGE_STEP) - drawn(voltage - _VOLTAGE_STEP)) / (2 * _VOLTAGE_STEP)
-        if guide.round == 0 and not model.snapshot.previous:
+        if linearisation.round == 0 and not model.snapshot.previous:
             # Around a plant at rest taps would seem of no use, and a limit that needs them out of reach.
             ends = (curves.thriftiest(cuts[0], voltage + way * _VOLTAGE_STEP) for way in (1, -1))
             slope = np.subtract(*(curves.active(end) + 0j for end in ends)) / (2 * _VOLTAGE_STEP)
@@ -107,12 +111,12 @@ def _in_pieces(
     for name in curves.controls:
         model.derived[asset.name, name] = lambda name=name: planned()[name]  # type: ignore[misc]
 
-    def learn(_: Ledger) -> None:
-        lessons.shares = planned()[SHARE]
+    def learn(_: SimulationResult) -> None:
+        refinements.shares = planned()[SHARE]
         invented = np.abs(on_curve.value - on.value * curves.active(planned())) > 1.5 * error_kw + 1e-6
-        lessons.strict |= invented
+        refinements.strict |= invented
 
-    model.learners.append(learn)
+    model.refiners.append(learn)
     return kw, kvar
 
 
@@ -128,12 +132,12 @@ def _bends(points: Array, values: Array, downwards_only: Array) -> Array:
 
 def _least_possible(curves: PowerCurves, share: Expression, on: Expression, model: Model) -> Expression:
     """A power that may be anything that any voltage and controls could give, for a bound on the cost."""
-    cuts = cut(curves, curves.error * model.guide.roughness / 4)
+    cuts = cut(curves, curves.error * model.linearisation.roughness / 4)
     errors = np.pad(chord_errors(curves, cuts), 1)
     doubt = np.maximum(errors[1:], errors[:-1])
     kw = curves.over_settings(cuts[:, None], np.unique(np.linspace(*curves.voltages, 11)))
     points, values = cuts, kw.min(axis=(1, 2)) - doubt
-    if model.guide.pays_to_consume.any():
+    if model.linearisation.pays_to_consume.any():
         points, values = np.tile(cuts, 2), np.concatenate([values, kw.max(axis=(1, 2)) + doubt])
     steps = len(model.grid)
     return _Mix(model, np.tile(points, (steps, 1)), share, on).of(np.tile(values, (steps, 1)))
@@ -170,4 +174,4 @@ def _exact(
             curve.polynomial * Polynomial.variable("(table)"), {**inputs, "(table)": value}
         )
 
-    return exactly(curves.active), exactly(curves.reactive) if model.guide.has_feeder else 0
+    return exactly(curves.active), exactly(curves.reactive) if model.linearisation.has_feeder else 0

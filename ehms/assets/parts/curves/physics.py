@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ehms.domain.result import RELATIVE_TOLERANCE, Ledger
+from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
 from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset, Signal
 from ehms.series.grid import Array
@@ -108,14 +108,14 @@ class PowerCurves:
             for name, control in self.controls.items()
         }
 
-    def replay(self, ledger: Ledger, asset: str, share: Array, on: Array, other: Array) -> None:
+    def simulate(self, result: SimulationResult, asset: str, share: Array, on: Array, other: Array) -> None:
         """Draw the true curves' power in the steps that are `on`, plus `other` kVA."""
-        controls = {name: ledger.setpoints[asset][name] for name in self.controls}
+        controls = {name: result.setpoints[asset][name] for name in self.controls}
         for name, control in self.controls.items():
             tolerance = RELATIVE_TOLERANCE * control.high
             outside = (controls[name] < control.low - tolerance) | (controls[name] > control.high + tolerance)
-            ledger.forbid(asset, f"has '{name}' outside its range", outside & on)
-        ledger.outputs[asset].update(controls)
+            result.forbid(asset, f"has '{name}' outside its range", outside & on)
+        result.outputs[asset].update(controls)
         # A measured rate may lie outside the range, where a fitted curve means nothing.
         fixed = {SHARE: np.clip(share, self.lowest_share, 1), **controls}
 
@@ -123,4 +123,4 @@ class PowerCurves:
             values = {**fixed, VOLTAGE: voltage}
             return np.asarray(on * (self.active(values) + 1j * self.reactive(values)) + other)
 
-        ledger.draw_by_voltage(asset, kva, self.nominal_voltage)
+        result.draw_by_voltage(asset, kva, self.nominal_voltage)

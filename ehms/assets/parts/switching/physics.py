@@ -4,14 +4,14 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.assets.parts.audit import open_throughout
-from ehms.domain.result import Ledger, runs
+from ehms.domain.result import SimulationResult, runs
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, Wish
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.capabilities import Audited, Electrical, Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
-from ehms.series.grid import Array, Grid, held
+from ehms.series.grid import Array, TimeGrid, held
 
 _ROUNDING = 1e-6
 
@@ -39,16 +39,16 @@ class Switching:
         return bool(self.min_run or self.max_run or self.min_rest or self.start_cost or self.scheduled)
 
     @property
-    def off_schedule(self) -> Wish:
-        return Wish(self.asset, "stands still within its schedule", Rank.COMMITMENTS, "", 1.0)
+    def off_schedule(self) -> SoftConstraint:
+        return SoftConstraint(self.asset, "stands still within its schedule", Rank.COMMITMENTS, "", 1.0)
 
-    def allowed(self, grid: Grid) -> Array:
+    def allowed(self, grid: TimeGrid) -> Array:
         return np.ones(len(grid), bool) if self.windows is None else inside(self.windows, grid, self.zone)
 
-    def commitment(self, state: SwitchState) -> Wish:
+    def commitment(self, state: SwitchState) -> SoftConstraint:
         """To finish the run or rest that began before the plan. Soft, since a full store may rule it out."""
         rule = "minimum run cut short" if state.on else "minimum rest cut short"
-        return Wish(self.asset, rule, Rank.COMMITMENTS, "", 1.0)
+        return SoftConstraint(self.asset, rule, Rank.COMMITMENTS, "", 1.0)
 
     def committed(self, state: SwitchState, snapshot: Snapshot) -> Array:
         """The steps in which it must stay as it is."""
@@ -56,26 +56,28 @@ class Switching:
         until = -np.inf if state.since is None else state.since + least - snapshot.lateness
         return snapshot.grid.starts < until - _ROUNDING
 
-    def replay(self, ledger: Ledger, on: Array, state: SwitchState) -> SwitchState:
-        grid = ledger.grid
-        ledger.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
-        ledger.miss(self.commitment(state), (self.committed(state, ledger.snapshot) & (on != state.on)) * 1.0)
+    def simulate(self, result: SimulationResult, on: Array, state: SwitchState) -> SwitchState:
+        grid = result.grid
+        result.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
+        result.shortfall(
+            self.commitment(state), (self.committed(state, result.snapshot) & (on != state.on)) * 1.0
+        )
         if self.scheduled:
-            ledger.miss(self.off_schedule, (self.allowed(grid) & ~on) * 1.0)
+            result.shortfall(self.off_schedule, (self.allowed(grid) & ~on) * 1.0)
         for running, least, rule in ((True, self.min_run, "run"), (False, self.min_rest, "rest")):
-            too_short, too_long = ledger.zeros() > 0, ledger.zeros() > 0
+            too_short, too_long = result.zeros() > 0, result.zeros() > 0
             for first, after in runs(on == running):
                 length = grid.edges[after] - grid.edges[first]
                 if first == 0 and state.on == running:
-                    length += grid.start - (state.since or grid.start) - ledger.snapshot.lateness
+                    length += grid.start - (state.since or grid.start) - result.snapshot.lateness
                 elif after < len(grid):
                     too_short[after] = length < least - _ROUNDING
                 too_long[after - 1] = running and length > (self.max_run or np.inf) + _ROUNDING
-            ledger.forbid(self.asset, f"breaks its minimum {rule}", too_short)
-            ledger.forbid(self.asset, "breaks its maximum run", too_long)
+            result.forbid(self.asset, f"breaks its minimum {rule}", too_short)
+            result.forbid(self.asset, "breaks its maximum run", too_long)
         changes = on != np.concatenate([[state.on], on[:-1]])
         if self.start_cost:
-            ledger.costs["starts"] += self.start_cost * int((changes & on).sum())
+            result.costs["starts"] += self.start_cost * int((changes & on).sum())
         since = float(grid.starts[changes][-1]) if changes.any() else state.since
         return SwitchState(on=bool(on[-1]), since=since)
 
@@ -97,12 +99,12 @@ class Machine(Electrical, Stateful[SwitchState], Audited):
     def initial_state(self) -> SwitchState:
         return SwitchState()
 
-    def audit(self, ledger: Ledger, checks: Ledger) -> None:
-        rules, on = self.switching, self.running(ledger)
+    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+        rules, on = self.switching, self.running(result)
         if rules.windows is not None:
-            is_open = open_throughout(rules.windows, ledger.grid, rules.zone)
+            is_open = open_throughout(rules.windows, result.grid, rules.zone)
             checks.forbid(self.name, "runs outside its window", on & ~is_open)
-            checks.miss(rules.off_schedule, (rules.scheduled & is_open & ~on) * 1.0)
+            checks.shortfall(rules.off_schedule, (rules.scheduled & is_open & ~on) * 1.0)
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)
@@ -115,14 +117,14 @@ class Machine(Electrical, Stateful[SwitchState], Audited):
         """A measured `on` without its gaps: silence is not a stop."""
         return (held(on, self.state(snapshot).on) > 0.5) * 1.0
 
-    def running(self, ledger: Ledger) -> Array:
-        return ledger.setpoints[self.name]["on"] > 0.5
+    def running(self, result: SimulationResult) -> Array:
+        return result.setpoints[self.name]["on"] > 0.5
 
-    def stopping(self, ledger: Ledger) -> Array:
-        on = self.running(ledger)
-        return np.asarray(~on & np.append(self.state(ledger.snapshot).on, on[:-1]))
+    def stopping(self, result: SimulationResult) -> Array:
+        on = self.running(result)
+        return np.asarray(~on & np.append(self.state(result.snapshot).on, on[:-1]))
 
-    def starting(self, ledger: Ledger) -> Array:
-        on = self.running(ledger)
-        starts: Array = on & ~np.concatenate([[self.state(ledger.snapshot).on], on[:-1]])
+    def starting(self, result: SimulationResult) -> Array:
+        on = self.running(result)
+        starts: Array = on & ~np.concatenate([[self.state(result.snapshot).on], on[:-1]])
         return starts
