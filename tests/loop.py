@@ -127,7 +127,7 @@ class Loop:
     def tasks(self):
         """What the plant has finished: unit, name, and start and end in hours since the start."""
         done = sorted(
-            (task for task in self.judge().tasks if task.end), key=lambda task: (task.start, task.unit)
+            (task for task in self.judge().report.tasks if task.end), key=lambda task: (task.start, task.unit)
         )
         return [
             (t.unit, t.name, round((t.start - self.start) / HOUR, 3), round((t.end - self.start) / HOUR, 3))
@@ -159,10 +159,10 @@ class Loop:
     def faults(self, *limits):
         """Each rule that the plant broke and each soft limit that it missed."""
         run = self.judge(*limits)
-        broken = [f"{violation.asset}: {violation.rule}" for violation in run.violations]
+        broken = [f"{violation.asset}: {violation.rule}" for violation in run.checks.violations]
         return broken + [
             shortfall.constraint.key
-            for shortfall in run.shortfalls
+            for shortfall in run.checks.shortfalls
             if shortfall.constraint.rank != Rank.OUTLOOK
         ]
 
@@ -171,7 +171,7 @@ class Loop:
         run = self.judge()
         periods = range(int(self.start), int(self.now), int(each))
         weights = [run.grid.hours_within(start, start + each) for start in periods]
-        return [round(float(run.outputs[asset][signal] @ hours / hours.sum()), 4) for hours in weights]
+        return [round(float(run.report.outputs[asset][signal] @ hours / hours.sum()), 4) for hours in weights]
 
     def setpoints(self):
         return [message for message in self.sent if isinstance(message, Setpoint)]

@@ -1,125 +1,108 @@
-"""What happens when setpoints are played through the physics. Assets write into it in turn."""
+"""What happens when setpoints are simulated. Each asset's physics writes its part, in the order of stages."""
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pydantic import BaseModel
 
+from ehms.domain.checks import Checks
 from ehms.domain.snapshot import Setpoints, Snapshot, States
-from ehms.domain.soft_constraint import SoftConstraint
 from ehms.domain.task import Task
-from ehms.series.calendar import Span
-from ehms.series.clock import Instant
 from ehms.series.grid import Array
 
-# Solvers are exact to about 1e-7 per row; a store's level adds up a few hundred rows.
-RELATIVE_TOLERANCE = 1e-6
-# One watt. A smaller difference between two computed powers is a remainder of rounding, not a load to shed.
-POWER_TOLERANCE_KW = 1e-3
+
+class Flows:
+    """What enters and leaves each store, in the store's unit."""
+
+    def __init__(self, zeros: Callable[[], Array]) -> None:
+        self.made: dict[str, Array] = defaultdict(zeros)
+        self.taken: dict[str, Array] = defaultdict(zeros)
+        """These two flow evenly throughout each step, and are per hour."""
+        self.added: dict[str, Array] = defaultdict(zeros)
+        self.removed: dict[str, Array] = defaultdict(zeros)
+        """These two change hands at once, at the start of each step."""
+        self.arriving: dict[str, float] = defaultdict(float)
+        """What batches in progress will add, whether or not it fits."""
 
 
-@dataclass(frozen=True)
-class Violation:
-    """A hard rule that is broken, and when it first is."""
+@dataclass
+class Loads:
+    """Each asset's electric load."""
 
-    asset: str
-    rule: str
-    time: Instant
-    blocking: bool = False
-    """A start that cannot take place, so that the step must not be sent."""
-
-
-@dataclass(frozen=True)
-class Shortfall:
-    """A soft limit that is missed, by at most `amount`, without a break from start to end."""
-
-    constraint: SoftConstraint
-    amount: float
-    start: Instant
-    end: Instant
+    power: dict[str, Array] = field(default_factory=dict)
+    """The kW that it draws."""
+    headroom: dict[str, Array] = field(default_factory=dict)
+    """The kW by which it could turn down."""
+    by_voltage: dict[str, Callable[[Array], Array]] = field(default_factory=dict)
+    """If its power is a curve, the function from the voltage to the kVA that it draws."""
+    voltages: dict[str, Array] = field(default_factory=dict)
 
 
-def runs(flags: Array) -> list[tuple[int, int]]:
-    """The first index of each run of true values, and the index after its last."""
-    changes = np.flatnonzero(np.diff(flags.astype(int), prepend=0, append=0))
-    return list(zip(changes[::2].tolist(), changes[1::2].tolist(), strict=True))
+@dataclass
+class MeterPower:
+    grid_kw: Array
+    """Negative while the site feeds in."""
+    bought_kw: Array
+
+
+@dataclass
+class Bill:
+    price: Array
+    """All charges on a kWh that is bought, added up."""
+    export_price: Array | None = None
+    costs: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    """The money on each line."""
+    quantities: dict[str, tuple[float, str]] = field(default_factory=dict)
+    """What a line is charged for, with its unit."""
+    other_costs: float = 0.0
+    """The sum of the lines that are neither for electricity nor for materials and products."""
+    deferred: float = 0.0
+    """The part of the total that buys something for the time after the grid, such as a higher peak."""
+
+    @property
+    def total(self) -> float:
+        return sum(self.costs.values())
+
+
+@dataclass
+class Report:
+    """What a plan shows, and what the simulated plant sends as telemetry."""
+
+    outputs: dict[str, dict[str, Array]] = field(default_factory=lambda: defaultdict(dict))
+    """Per asset and name: a rate during each step, or a level at its end."""
+    units: dict[tuple[str, str], str] = field(default_factory=dict)
+    """Of the outputs that are no signals."""
+    tasks: list[Task] = field(default_factory=list)
 
 
 class SimulationResult:
     def __init__(self, snapshot: Snapshot, setpoints: Setpoints) -> None:
-        self.snapshot = snapshot
-        self.grid = snapshot.grid
-        self.setpoints = setpoints
-        self.made: dict[str, Array] = defaultdict(self.zeros)
-        """Per resource, what flows in per hour."""
-        self.taken: dict[str, Array] = defaultdict(self.zeros)
-        self.added: dict[str, Array] = defaultdict(self.zeros)
-        """Per resource, what arrives at once, at the start of each step."""
-        self.removed: dict[str, Array] = defaultdict(self.zeros)
-        self.arriving: dict[str, float] = defaultdict(float)
-        """Per resource, what work in progress will add whether or not there is room."""
-        self.headroom: dict[str, Array] = {}
-        """Per asset, the kW by which it could turn down."""
-        self.tasks: list[Task] = []
-        self.power: dict[str, Array] = {}
-        """Per asset, kW drawn."""
-        self.by_voltage: dict[str, Callable[[Array], Array]] = {}
-        """Per asset with curves, from the voltage to the kVA that it draws."""
-        self.voltages: dict[str, Array] = {}
-        self.units: dict[tuple[str, str], str] = {}
-        self.grid_kw = self.bought_kw = self.price = self.zeros()
-        self.export_price: Array | None = None
-        self.billed: dict[str, tuple[float, str]] = {}
-        """Per line of the bill, the quantity that it is for."""
-        self.outputs: dict[str, dict[str, Array]] = defaultdict(dict)
-        """Per asset, values to show and to report as telemetry, in or at the end of each step."""
-        self.costs: dict[str, float] = defaultdict(float)
-        self.other_costs = 0.0
-        """Their sum without the electricity bill, and without materials and products."""
-        self.deferred = 0.0
-        """The part of their sum that buys something for the time beyond the grid."""
+        self.snapshot, self.grid, self.setpoints = snapshot, snapshot.grid, setpoints
+        self.flows, self.loads = Flows(self.zeros), Loads()
+        self.meter, self.bill = MeterPower(self.zeros(), self.zeros()), Bill(self.zeros())
+        self.checks, self.report = Checks(self.grid), Report()
         self.states: States = {}
-        self.violations: list[Violation] = []
-        self.shortfalls: list[Shortfall] = []
-        self.shortfall_totals: dict[SoftConstraint, float] = defaultdict(float)
+        """Each asset's state at the grid's end."""
 
     def zeros(self) -> Array:
         return np.zeros(len(self.grid))
 
     def draw(self, asset: str, kw: Array) -> None:
-        self.power[asset] = self.outputs[asset]["power"] = kw
+        self.loads.power[asset] = self.report.outputs[asset]["power"] = kw
 
     def draw_by_voltage(self, asset: str, kva: Callable[[Array], Array], voltage: Array | float) -> None:
-        """Draw at this voltage, until a feeder knows better."""
-        self.by_voltage[asset], self.voltages[asset] = kva, self.zeros() + voltage
-        drawn = kva(self.voltages[asset])
+        """Draw what a curve gives at this voltage. A feeder calls it again with the true voltage."""
+        self.loads.by_voltage[asset], self.loads.voltages[asset] = kva, self.zeros() + voltage
+        drawn = kva(self.loads.voltages[asset])
         self.draw(asset, drawn.real)
-        self.outputs[asset]["reactive_power"] = drawn.imag
+        self.report.outputs[asset]["reactive_power"] = drawn.imag
+
+    def show(self, asset: str, name: str, values: Array, unit: str) -> None:
+        """Put a value into the plan that need not be one of the asset's signals."""
+        self.report.outputs[asset][name], self.report.units[asset, name] = values, unit
 
     def leave(self, asset: str, state: BaseModel) -> None:
         """Note the state that an asset is in at the grid's end."""
         self.states[asset] = state.model_dump(mode="json")
-
-    def forbid(self, asset: str, rule: str, broken: Array, blocking: bool = False) -> None:
-        """Note a hard rule as broken, if it is in any step."""
-        if broken.any():
-            self.break_rule(asset, rule, int(broken.argmax()), blocking)
-
-    def break_rule(self, asset: str, rule: str, step: int, blocking: bool = False) -> None:
-        if not any((known.asset, known.rule) == (asset, rule) for known in self.violations):
-            self.violations.append(Violation(asset, rule, float(self.grid.starts[step]), blocking))
-
-    def shortfall(self, constraint: SoftConstraint, amounts: Array) -> None:
-        """Note by how much a soft limit is missed in each step."""
-        self.shortfall_totals[constraint] += float(np.nansum(np.maximum(amounts, 0) * self.grid.hours))
-        for first, after in runs(amounts > RELATIVE_TOLERANCE * constraint.scale):
-            start, end = self.grid.edges[[first, after]].tolist()
-            self.shortfalls.append(Shortfall(constraint, float(amounts[first:after].max()), start, end))
-
-    def shortfall_once(self, constraint: SoftConstraint, amount: float, span: Span) -> None:
-        """Note by how much a soft limit on a total is missed."""
-        self.shortfall_totals[constraint] += max(amount, 0)
-        if amount > RELATIVE_TOLERANCE * constraint.scale:
-            self.shortfalls.append(Shortfall(constraint, amount, *span))

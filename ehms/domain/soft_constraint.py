@@ -1,6 +1,6 @@
-"""Limits that a plan may miss when it must, and how a miss is told."""
+"""Constraints that a plan may miss when it must, and how they rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 
@@ -14,19 +14,30 @@ class Rank(StrEnum):
     PRODUCTION = "production"
     MARGIN = "margin"
     OUTLOOK = "outlook"
+    """Closing levels and terminal targets. The name is released in plans and alarms."""
 
 
 @dataclass(frozen=True)
 class SoftConstraint:
-    """One soft limit. Physics and formulation name it alike, so that their misses can be compared."""
+    """Physics and formulation use the same one, so that the verifier can compare their shortfalls."""
 
     asset: str
     rule: str
     rank: Rank
     unit: str
     scale: float
-    """A miss of this size weighs as much as any other of its rank at its own scale."""
+    """Shortfalls of one rank are weighed against each other as shares of their scales."""
 
     @property
     def key(self) -> str:
         return f"{self.asset}: {self.rule}"
+
+    @property
+    def margin(self) -> "SoftConstraint":
+        """To stay clear of this limit, for a plant that does not follow its plan exactly."""
+        return replace(self, rule=f"margin to {self.rule}", rank=Rank.MARGIN)
+
+    @property
+    def pace(self) -> "SoftConstraint":
+        """To keep up with this requirement, where it falls due beyond the horizon."""
+        return replace(self, rule=f"pace for {self.rule}", rank=Rank.OUTLOOK)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.flexible.physics import FlexibleLoad
-from ehms.domain.result import SimulationResult, runs
+from ehms.domain.result import SimulationResult
 from ehms.efdm.space import Load
 from ehms.series.clock import Instant, local
-from ehms.series.grid import Array
+from ehms.series.grid import Array, runs
 
 _SCHEMA = (
     "https://git.ptw.maschinenbau.tu-darmstadt.de/eta-fabrik/public/energy_flexibility_data_model/-/blob/main/"
@@ -36,7 +36,7 @@ def measures(load: Load, asset: FlexibleLoad, result: SimulationResult) -> list[
     for first, after in runs(told["on"] > 0.5):
         steps, kwh = slice(first, after), (told["power"] * grid.hours)[first:after]
         market = figures.markets[round(told["market"][first]) - 1] if figures.markets else None
-        price = result.price + (market.premium(result.snapshot) if market else 0)
+        price = result.bill.price + (market.premium(result.snapshot) if market else 0)
         cost = (
             asset.switching.start_cost
             + figures.variable_cost * np.abs(kwh).sum()

@@ -11,7 +11,8 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import SoftConstraint
 from ehms.feeder.linearise import Linearisation, Response, linearise
 from ehms.feeder.physics import FEEDER, Feeder
-from ehms.plugin.model import Expression, Model, formulate
+from ehms.milp.model import Expression
+from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array
 
 # Plans keep this share of a limit's scale away from it, for what the linearisation leaves out.
@@ -32,7 +33,7 @@ class _Refinements:
 
 class _Linear:
     def __init__(self, feeder: Feeder, model: Model) -> None:
-        drawing = {name: feeder.bus_of[name] for name in model.power}
+        drawing = {name: feeder.bus_of[name] for name in model.loads.power}
         buses = sorted(set(drawing.values()))
         self.point: Linearisation = linearise(feeder, model.linearisation.around, buses)
         self.changes: list[tuple[Response, Expression]] = []
@@ -40,9 +41,11 @@ class _Linear:
         for bus in buses:
             here = [name for name, own in drawing.items() if own == bus]
             kw, kvar = model.variable(-np.inf), model.variable(-np.inf)
-            reactive = [model.reactive.get(n, model.power[n] * feeder.assets[n].kvar_per_kw) for n in here]
+            reactive = [
+                model.loads.reactive.get(n, model.loads.power[n] * feeder.assets[n].kvar_per_kw) for n in here
+            ]
             model.require(
-                kw == model.total([model.power[name] for name in here]), kvar == model.total(reactive)
+                kw == model.total([model.loads.power[name] for name in here]), kvar == model.total(reactive)
             )
             self.changes.append((self.point.per_kw[bus], kw - self.point.demand[:, bus].real))
             self.changes.append((self.point.per_kvar[bus], kvar - self.point.demand[:, bus].imag))
@@ -63,9 +66,10 @@ def formulate_feeder(feeder: Feeder, model: Model) -> None:
             losses = model.variable(0, np.where(model.linearisation.pays_to_consume, np.inf, 0))
             model.require(
                 losses
-                <= 0.1 * model.total(list(model.power.values())) + model.linearisation.around.power[FEEDER]
+                <= 0.1 * model.total(list(model.loads.power.values()))
+                + model.linearisation.around.loads.power[FEEDER]
             )
-            model.power[FEEDER] = losses
+            model.loads.power[FEEDER] = losses
         return
     refinements = model.linearisation.refinements.setdefault(
         FEEDER, _Refinements(np.zeros(len(model.grid), bool))
@@ -73,21 +77,21 @@ def formulate_feeder(feeder: Feeder, model: Model) -> None:
     linear = _Linear(feeder, model)
     solved = linear.point.solved & ~refinements.hopeless
     _hold_taps_if_in_doubt(feeder, model, solved)
-    for name, (voltage, kw_per_pu) in model.voltages.items():
+    for name, (voltage, kw_per_pu) in model.loads.voltages.items():
         bus = feeder.bus_of[name]
         at_bus = linear.of(lambda response, bus=bus: response.voltage[:, bus].mean(axis=1))  # type: ignore[misc]
         model.require(voltage == at_bus)
         for response in linear.point.per_step.values():
-            model.coarseness_kw += np.abs(kw_per_pu * response.voltage[:, bus].mean(axis=1))
+            model.approximation.tap_step_kw += np.abs(kw_per_pu * response.voltage[:, bus].mean(axis=1))
     if feeder.billed:
-        model.power[FEEDER] = linear.of(lambda response: response.behind_meter.real)
+        model.loads.power[FEEDER] = linear.of(lambda response: response.behind_meter.real)
 
     def limit(constraint: SoftConstraint, *excesses: Expression, margin: float = 0.0) -> None:
         clearance = refinements.clearance.get(constraint, _CLEARANCE * constraint.scale)
         slack = model.slack(constraint)
         model.require(*(cp.multiply(solved, excess + clearance) <= slack for excess in excesses))
         if margin := margin * model.snapshot.margin:
-            spare = model.slack(model.margin(constraint))
+            spare = model.slack(constraint.margin)
             model.require(*(cp.multiply(solved, excess + clearance + margin) <= spare for excess in excesses))
 
     _limit_voltages(feeder, linear, refinements, limit)
@@ -104,7 +108,7 @@ def formulate_feeder(feeder: Feeder, model: Model) -> None:
         refinements.clearance.setdefault(feeder.poor_power_factor, 0.0)
         allowed = allowed * (1 - _CLEARANCE - model.snapshot.margin)
         limit(feeder.poor_power_factor, kvar - allowed, -kvar - allowed)
-    model.refiners.append(lambda result: _learn(feeder, model, refinements, result))
+    model.approximation.refiners.append(lambda result: _learn(feeder, model, refinements, result))
 
 
 def _hold_taps_if_in_doubt(feeder: Feeder, model: Model, solved: Array) -> None:
@@ -114,7 +118,7 @@ def _hold_taps_if_in_doubt(feeder: Feeder, model: Model, solved: Array) -> None:
         (feeder.reversed, np.full(len(solved), distrusted * 1.0)),
     ):
         if steps.any():
-            model.concede(constraint, steps)
+            model.approximation.conceded[constraint] = float(steps @ model.grid.hours)
     if distrusted or not solved.all():
         for name, positions in feeder.present_positions(model.snapshot).items():
             model.require(model.setpoints[name]["position"] == positions)
@@ -162,7 +166,7 @@ def _to_watch(
 
 def _learn(feeder: Feeder, model: Model, refinements: _Refinements, result: SimulationResult) -> None:
     planned = {slack.constraint: slack.variable.value for slack in model.slacks}
-    for shortfall in result.shortfalls:
+    for shortfall in result.checks.shortfalls:
         constraint, steps = shortfall.constraint, model.grid.hours_within(shortfall.start, shortfall.end) > 0
         if constraint.asset != FEEDER:
             continue

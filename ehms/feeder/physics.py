@@ -139,12 +139,14 @@ class Feeder(Stateful[FeederState]):
     def plant_demand(self, result: SimulationResult) -> Callable[[Array], Array]:
         """From each bus's voltage to the kVA that the plant draws there."""
         steady = np.zeros((len(result.grid), len(self.network.buses)), complex)
-        for name in result.power.keys() - result.by_voltage.keys() - {FEEDER}:
-            steady[:, self.bus_of[name]] += result.power[name] * (1 + 1j * self.assets[name].kvar_per_kw)
+        for name in result.loads.power.keys() - result.loads.by_voltage.keys() - {FEEDER}:
+            steady[:, self.bus_of[name]] += result.loads.power[name] * (
+                1 + 1j * self.assets[name].kvar_per_kw
+            )
 
         def demand(voltage: Array) -> Array:
             kva = steady.copy()
-            for name, drawn in result.by_voltage.items():
+            for name, drawn in result.loads.by_voltage.items():
                 kva[:, self.bus_of[name]] += drawn(voltage[:, self.bus_of[name]])
             return kva
 
@@ -159,17 +161,17 @@ class Feeder(Stateful[FeederState]):
         positions = {stepper.name: result.setpoints[stepper.name]["position"] for stepper in self.steppers}
         flow = self.flow(result.snapshot, demand, positions)
         voltage, extra = flow.voltage.mean(axis=2), self.behind_meter(flow)
-        for name, drawn in result.by_voltage.items():
+        for name, drawn in result.loads.by_voltage.items():
             result.draw_by_voltage(name, drawn, voltage[:, self.bus_of[name]])
         kva = demand(voltage).sum(axis=1) + extra
         if self.billed:
             result.draw(FEEDER, extra.real)
         watched = flow.voltage[:, self.limits.buses or [self.plant_bus]]
-        self.show(result, "voltage", voltage[:, self.plant_bus], "pu")
-        self.show(result, "lowest_voltage", watched.min(axis=(1, 2)), "pu")
-        self.show(result, "highest_voltage", watched.max(axis=(1, 2)), "pu")
-        self.show(result, "loading", 100 * flow.loading.max(axis=1, initial=0), "%")
-        self.show(result, "reactive_power", kva.imag, "kvar")
+        result.show(self.name, "voltage", voltage[:, self.plant_bus], "pu")
+        result.show(self.name, "lowest_voltage", watched.min(axis=(1, 2)), "pu")
+        result.show(self.name, "highest_voltage", watched.max(axis=(1, 2)), "pu")
+        result.show(self.name, "loading", 100 * flow.loading.max(axis=1, initial=0), "%")
+        result.show(self.name, "reactive_power", kva.imag, "kvar")
         self._check(result, flow, kva)
         result.leave(FEEDER, self._corrected(result, voltage[:, self.plant_bus], flow.converged))
 
@@ -181,17 +183,17 @@ class Feeder(Stateful[FeederState]):
             (self.overloaded, range(len(self.network.branches)), 100 * (flow.loading - limits.loading)),
         ):
             for column in np.flatnonzero((excess > 0).any(axis=0)):
-                result.shortfall(constraint(watched[column]), excess[:, column] * solved)
+                result.checks.shortfall(constraint(watched[column]), excess[:, column] * solved)
         if limits.kvar_per_kw is not None:
-            result.shortfall(
+            result.checks.shortfall(
                 self.poor_power_factor, (np.abs(kva.imag) - limits.kvar_per_kw * np.abs(kva.real)) * solved
             )
         distrusted = self.is_reversed(result.snapshot)
-        result.shortfall(self.diverges, ~solved * 1.0)
-        result.shortfall(self.reversed, result.zeros() + distrusted)
+        result.checks.shortfall(self.diverges, ~solved * 1.0)
+        result.checks.shortfall(self.reversed, result.zeros() + distrusted)
         if distrusted or not solved.all():
             for stepper in self.steppers:
-                result.forbid(
+                result.checks.forbid(
                     stepper.name, "moves while the voltage is not understood", stepper.moves(result) > 0
                 )
 

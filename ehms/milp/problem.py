@@ -40,7 +40,7 @@ class Problem:
     deferred: Array
     """The rows that a relaxation is hardly weaker without, and far quicker."""
     polynomials: tuple[PolynomialRows, ...] = ()
-    followers: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    indicators: Array = field(default_factory=lambda: np.zeros((2, 0), int))
     """Columns of binaries that only tell whether another column is above zero, and those others."""
 
     def objective(self, x: Array) -> float:
@@ -64,7 +64,7 @@ class Problem:
             matrix[:, columns], self.row_lower[rows] - used, self.row_upper[rows] - used,
             self.lower[columns], self.upper[columns], self.integer[columns],
             self.rounding[columns], self.priority[columns], self.line[columns], self.deferred[rows],
-            followers=numbers[self.followers[:, columns[self.followers].all(axis=0)]],
+            indicators=numbers[self.indicators[:, columns[self.indicators].all(axis=0)]],
         )  # fmt: skip
 
     def minimising(self, cost: Array) -> "Problem":

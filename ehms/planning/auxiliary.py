@@ -25,5 +25,5 @@ def solve_auxiliary(
     except NoResultError:
         return None
     assert x is not None
-    formulation.assign(x)
+    formulation.model.milp.assign(x)
     return x

@@ -22,7 +22,7 @@ class Candidate:
 
     @property
     def cost(self) -> float:
-        return sum(self.result.costs.values()) - self.result.deferred
+        return self.result.bill.total - self.result.bill.deferred
 
     def beats(self, other: "Candidate") -> bool:
         for rank, shortfall in self.shortfalls.items():

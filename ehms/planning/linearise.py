@@ -50,7 +50,10 @@ class SuccessiveLinearisation:
             began, formulation = deadline.left, formulate_site(self.site, self.snapshot, linearisation)
             # To steady, verify and write a plan takes a few times as long as to formulate it.
             closing = min(0.02 * began + 3 * (began - deadline.left), began / 5)
-            approximate, searching = bool(formulation.model.refiners), linearisation.round >= first_proof
+            approximate, searching = (
+                bool(formulation.model.approximation.refiners),
+                linearisation.round >= first_proof,
+            )
             time_budget = self.options.time_budget / (1 + 3 * (linearisation.round > first_proof))
             heuristic = self._heuristic(
                 formulation,
@@ -153,17 +156,24 @@ class SuccessiveLinearisation:
         incumbent: Incumbent,
     ) -> Candidate:
         shortfalls = dict.fromkeys(self.site.ranks, 0.0)
-        for constraint, amount in result.shortfall_totals.items():
+        for constraint, amount in result.checks.shortfall_totals.items():
             shortfalls[constraint.rank] += amount / constraint.scale
         # Margins can make the objective exceed the bill; the bound must be one on the bill.
         objective, inherited = incumbent.objective, self.snapshot.terminal_targets.open_gap
-        bound = incumbent.bound - max(objective - sum(result.costs.values()), 0)
+        bound = incumbent.bound - max(objective - result.bill.total, 0)
         model = formulation.model
-        approximate = bool(model.refiners) or model.restricted
+        approximate = bool(model.approximation.refiners) or model.approximation.restricted
         usual = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, inherited)).at(objective)
         open_gap = _LEEWAY * gap if usual < (gap := objective - incumbent.relaxed) < np.inf else inherited
         return Candidate(
-            result, accepted, shortfalls, objective, bound, approximate, model.curve_errors, open_gap
+            result,
+            accepted,
+            shortfalls,
+            objective,
+            bound,
+            approximate,
+            model.approximation.curve_errors,
+            open_gap,
         )
 
     def _settled(self, incumbent: Candidate, best: Candidate | None) -> bool:
@@ -176,7 +186,7 @@ class SuccessiveLinearisation:
                 not incumbent.beats(best)
                 or best.cost - incumbent.cost <= self.options.gap * abs(incumbent.cost) / 2
             )
-        moved = np.abs(incumbent.result.grid_kw - around.grid_kw).sum() / max(
-            np.abs(incumbent.result.grid_kw).sum(), 1e-9
+        moved = np.abs(incumbent.result.meter.grid_kw - around.meter.grid_kw).sum() / max(
+            np.abs(incumbent.result.meter.grid_kw).sum(), 1e-9
         )
         return bool(self.snapshot.previous) and moved < 0.05

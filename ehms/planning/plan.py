@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from ehms.domain.result import Shortfall
+from ehms.domain.checks import Shortfall
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.task import Task
 from ehms.domain.terminal_targets import TerminalTargets

@@ -17,11 +17,11 @@ from ehms.units import factor
 
 def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds: float) -> Plan:
     result = found.result
-    cost = sum(result.costs.values())
+    cost = result.bill.total
     bound = min(bound, cost)
     price_unit = site.price_unit
     shortfalls = sorted(
-        result.shortfalls,
+        result.checks.shortfalls,
         key=lambda shortfall: (site.ranks.index(shortfall.constraint.rank), shortfall.start),
     )
     return Plan(
@@ -35,9 +35,9 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
         verified=True,
         solver=solver,
         seconds=round(seconds, 3),
-        energy_kwh=round(float(result.grid_kw @ result.grid.hours), 6),
-        peak_kw=round(float(result.grid_kw.max()), 6),
-        breakdown={name: round(amount, 6) for name, amount in result.costs.items()},
+        energy_kwh=round(float(result.meter.grid_kw @ result.grid.hours), 6),
+        peak_kw=round(float(result.meter.grid_kw.max()), 6),
+        breakdown={name: round(amount, 6) for name, amount in result.bill.costs.items()},
         shortfalls=[PlannedShortfall.of(shortfall, site) for shortfall in shortfalls],
         accepted_misses=found.accepted,
         curve_error_kw={asset: round(kw, 6) for asset, kw in found.curve_errors.items()},
@@ -47,7 +47,9 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
             asset: {name: signal.unit for name, signal in named.items()}
             for asset, named in _reported(site, result).items()
         },
-        tasks=[PlannedTask.of(task, site) for task in sorted(result.tasks, key=lambda task: task.start)],
+        tasks=[
+            PlannedTask.of(task, site) for task in sorted(result.report.tasks, key=lambda task: task.start)
+        ],
         steps=_steps(site, result, price_unit),
     )
 
@@ -55,10 +57,11 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
 def _reported(site: Site, result: SimulationResult) -> dict[str, dict[str, Signal]]:
     return {
         asset: {
-            name: site.assets[asset].signals.get(name) or Signal(name, result.units.get((asset, name), "kW"))
+            name: site.assets[asset].signals.get(name)
+            or Signal(name, result.report.units.get((asset, name), "kW"))
             for name in named
         }
-        for asset, named in result.outputs.items()
+        for asset, named in result.report.outputs.items()
         if asset != METER
     }
 
@@ -66,7 +69,7 @@ def _reported(site: Site, result: SimulationResult) -> dict[str, dict[str, Signa
 def _steps(site: Site, result: SimulationResult, price_unit: str) -> list[Step]:
     snapshot, reported = result.snapshot, _reported(site, result)
     edges = [iso(edge, site.zone) for edge in snapshot.grid.edges]
-    price = result.price * factor(f"{site.currency}/kWh", price_unit)
+    price = result.bill.price * factor(f"{site.currency}/kWh", price_unit)
     limits = cast(PowerLimits, site.assets[LIMITS]).utility_kw(snapshot)
     commanded = {asset.name: asset.setpoints for asset in site.commanded}
 
@@ -83,11 +86,11 @@ def _steps(site: Site, result: SimulationResult, price_unit: str) -> list[Step]:
             start=edges[step],
             end=edges[step + 1],
             price=round(price[step], 9),
-            power_kw=round(result.grid_kw[step], 6),
+            power_kw=round(result.meter.grid_kw[step], 6),
             limit_kw=limits[step] if np.isfinite(limits[step]) else None,
             filled=[name for name, guessed in snapshot.filled.items() if guessed[step]],
             setpoints=values(step, commanded, result.setpoints),
-            expected=values(step, reported, result.outputs),
+            expected=values(step, reported, result.report.outputs),
         )
         for step in range(len(snapshot.grid))
     ]

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.errors import NoResultError
 from ehms.plugin.asset import Stage
@@ -32,12 +33,14 @@ def verify(
     if not (faults := _malformed(site, snapshot, setpoints)):
         result = site.simulate(snapshot, setpoints)
         _hold_to_ratings(site, result)
-        second_reading = SimulationResult(snapshot, setpoints)
+        second_reading = Checks(snapshot.grid)
         for asset in site.assets.values():
             if isinstance(asset, Audited):
                 asset.audit(result, second_reading)
         found = (
-            fault for checks in (result, second_reading) for fault in _faults(site, checks, accepted_misses)
+            fault
+            for checks in (result.checks, second_reading)
+            for fault in _faults(site, checks, accepted_misses)
         )
         faults = list(dict.fromkeys(found))
         if not faults:
@@ -47,7 +50,7 @@ def verify(
     raise error
 
 
-def _faults(site: Site, checks: SimulationResult, accepted_misses: Mapping[str, float]) -> Iterator[str]:
+def _faults(site: Site, checks: Checks, accepted_misses: Mapping[str, float]) -> Iterator[str]:
     for broken in checks.violations:
         yield f"{broken.asset} {broken.rule} at {iso(broken.time, site.zone)}"
     hours = max(float(checks.grid.hours.sum()), 1.0)
@@ -59,24 +62,28 @@ def _faults(site: Site, checks: SimulationResult, accepted_misses: Mapping[str, 
 def _hold_to_ratings(site: Site, result: SimulationResult) -> None:
     """The model takes its bounds from the ratings, so a wrong rating would silently cut off better plans."""
     electrical = site.electrical
-    for name, kw in result.power.items():
+    for name, kw in result.loads.power.items():
         if site.assets[name].stage < Stage.FEEDER and name not in electrical:
-            result.break_rule(name, "draws power, but its kind is not Electrical", 0)
+            result.checks.break_rule(name, "draws power, but its kind is not Electrical", 0)
         elif site.assets[name].setpoints:
             least, most = electrical[name].power_range(result.snapshot)
             tolerance = _RATING_TOLERANCE * np.maximum(np.abs(least), np.abs(most)) + RELATIVE_TOLERANCE
-            if name in result.by_voltage:
-                kw = result.by_voltage[name](np.clip(result.voltages[name], *_USUAL_VOLTAGES)).real
+            if name in result.loads.by_voltage:
+                kw = result.loads.by_voltage[name](
+                    np.clip(result.loads.voltages[name], *_USUAL_VOLTAGES)
+                ).real
                 tolerance = tolerance + _CURVE_TOLERANCE * np.abs(most)
             outside = (kw < least - tolerance) | (kw > most + tolerance)
-            result.forbid(name, "draws a power outside its power_range", outside)
+            result.checks.forbid(name, "draws a power outside its power_range", outside)
             if not electrical[name].generates:
-                result.forbid(name, "feeds power in, but its kind does not set `generates`", kw < -tolerance)
-    for rating, flows in (("most_made", result.made), ("most_taken", result.taken)):
+                result.checks.forbid(
+                    name, "feeds power in, but its kind does not set `generates`", kw < -tolerance
+                )
+    for rating, flows in (("most_made", result.flows.made), ("most_taken", result.flows.taken)):
         for store, flow in flows.items():
             most = sum(getattr(asset, rating).get(store, 0.0) for asset in site.assets.values())
             too_much = flow > most * (1 + _RATING_TOLERANCE) + RELATIVE_TOLERANCE
-            result.forbid(store, f"has a flow above the {rating} of its machines", too_much)
+            result.checks.forbid(store, f"has a flow above the {rating} of its machines", too_much)
 
 
 def _malformed(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> list[str]:

@@ -111,11 +111,6 @@ class Asset(ABC):
         """The setpoints that are pinned while an override or a fault keeps it from working."""
         return self.safe_setpoints(snapshot)
 
-    def show(self, result: SimulationResult, name: str, values: Array, unit: str) -> None:
-        """Put a value into the plan that need not be one of the asset's signals."""
-        result.outputs[self.name][name] = values
-        result.units[self.name, name] = unit
-
     def found(self, signal: str, value: float, time: Instant) -> State | None:
         """The state to assume from the first reading ever of a signal, where that tells of the past."""
         return None
@@ -146,7 +141,7 @@ class Asset(ABC):
 
     def readings(self, result: SimulationResult) -> dict[str, float]:
         """What a simulated plant reports at the start of a ledger that lasts a moment."""
-        return {name: float(values[0]) for name, values in result.outputs[self.name].items()}
+        return {name: float(values[0]) for name, values in result.report.outputs[self.name].items()}
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         """What a real machine makes of its setpoints when it is off by the share `error`."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Generic, TypeVar
 
+from ehms.domain.checks import Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset
@@ -50,5 +51,5 @@ class Audited(Asset):
     """Its physics and its formulation share code that reads a rule, so the verifier reads that rule again."""
 
     @abstractmethod
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         """Note in `checks` what a simulated plan breaks or misses, without calling the shared code."""

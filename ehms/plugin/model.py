@@ -1,10 +1,10 @@
-"""The MILP that assets write into, each through its `formulate` function. The mirror of the ledger."""
+"""The model of a plant, which each asset's formulation adds to. Its parts mirror the simulation result's."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import singledispatch
-from typing import Any, TypeAlias
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,34 +14,95 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from ehms.domain.linearisation import LinearisationPoint
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.domain.soft_constraint import Rank, SoftConstraint
+from ehms.domain.soft_constraint import SoftConstraint
+from ehms.milp.model import Expression, Milp, RowBlock, Variable, VariableBlock
 from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset
 from ehms.series.grid import Array
 
-# cvxpy carries no type annotations.
-Expression: TypeAlias = Any
-Variable: TypeAlias = Any
-
 
 @singledispatch
 def formulate(asset: Asset, model: "Model") -> None:
-    """Add an asset to the model. Each kind registers its own in the `formulation` module of its package."""
+    """Add an asset to the model. Each kind registers a function for its class with `@formulate.register`."""
     raise TypeError(f"{type(asset).__name__} has no formulation")
 
 
-@dataclass(frozen=True, eq=False)
-class Declared:
-    """A variable with its bounds, which go to the solver as bounds rather than through cvxpy as rows."""
+class FlowTerms:
+    """Per store, the expressions whose sums are the `Flows` of a simulation."""
 
-    variable: Variable
-    lower: Array | float
-    upper: Array | float
-    integer: bool
-    rounding: Array | float
-    steps: Array | float
-    priority: int
-    owner: str
+    def __init__(self) -> None:
+        self.made: dict[str, list[Expression]] = defaultdict(list)
+        self.taken: dict[str, list[Expression]] = defaultdict(list)
+        self.added: dict[str, list[Expression]] = defaultdict(list)
+        self.removed: dict[str, list[Expression]] = defaultdict(list)
+        self.arriving: dict[str, float] = defaultdict(float)
+
+
+@dataclass
+class LoadTerms:
+    """Each asset's electric load."""
+
+    power: dict[str, Expression] = field(default_factory=dict)
+    headroom: dict[str, Expression] = field(default_factory=dict)
+    reactive: dict[str, Expression] = field(default_factory=dict)
+    """Only where the reactive power is not in proportion to the active power."""
+    voltages: dict[str, tuple[Variable, Array]] = field(default_factory=dict)
+    """Where the power follows the voltage: that voltage, and the kW for each pu of it."""
+    least_running: list[tuple[Variable, float]] = field(default_factory=list)
+    """The binaries of machines that cannot run on less than some kW, each with those kW."""
+
+
+@dataclass
+class MeterTerms:
+    """The meter's formulation fills these in, for the tariff to build on."""
+
+    grid_range: tuple[Array, Array]
+    """The least and the most kW that the ratings allow."""
+    least_kw: Array
+    """What it reads at least, with all machines off."""
+    per_kw: float = 1.0
+    """What each kW of an asset adds to its reading."""
+    grid_kw: Expression = None
+    bought_kw: Expression = None
+
+
+@dataclass
+class Decoding:
+    """The ways between setpoints and variables, where a setpoint is not simply a variable."""
+
+    derived: dict[tuple[str, str], Callable[[], Array]] = field(default_factory=dict)
+    """Per asset and setpoint, a function that works it out from the solved variables' values."""
+    decoders: list[Callable[[], Setpoints]] = field(default_factory=list)
+    """The same, for all setpoints of some assets at once."""
+    hints: list[tuple[Variable, Callable[[Setpoints], Array]]] = field(default_factory=list)
+    """For a warm start: how to read an integer that is no setpoint off another plan's setpoints."""
+
+
+@dataclass
+class Approximation:
+    """How far the model is from the physics."""
+
+    tap_step_kw: Array
+    """The power that one step of every tap is worth."""
+    price_of_peak: float = 0.0
+    """The horizon's share of what a kW of peak costs. It turns errors in kW into money."""
+    curve_errors: dict[str, float] = field(default_factory=dict)
+    """Per asset, the most kW by which its straight pieces are off its curve."""
+    restricted: bool = False
+    """Whether choices were taken away for speed, so that the solver's bound does not hold for all plans."""
+    refiners: list[Callable[[SimulationResult], None]] = field(default_factory=list)
+    """Each compares a solution with its simulation, and notes what the next round must do better."""
+    conceded: dict[SoftConstraint, float] = field(default_factory=dict)
+    """Shortfalls that no plan can change, and that therefore have no slack."""
+
+
+@dataclass
+class TerminalTerms:
+    """What the look-ahead reads off its own plan, to set the terminal targets of the next."""
+
+    levels: dict[str, Variable] = field(default_factory=dict)
+    inflows: dict[str, Expression] = field(default_factory=dict)
+    peaks: dict[str, Variable] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,160 +114,99 @@ class Slack:
 
 class Model:
     def __init__(self, snapshot: Snapshot, linearisation: LinearisationPoint) -> None:
-        self.snapshot, self.linearisation = snapshot, linearisation
-        self.grid = snapshot.grid
-        self.variables: list[Declared] = []
-        self.owner = ""
-        """The asset that is being formulated."""
-        self.constraints: list[Any] = []
-        self.deferred: set[int] = set()
-        self.slacks: list[Slack] = []
-        self.costs: list[Expression] = []
-        self.made: dict[str, list[Expression]] = defaultdict(list)
-        """Per resource, the terms of what flows in per hour."""
-        self.taken: dict[str, list[Expression]] = defaultdict(list)
-        self.added: dict[str, list[Expression]] = defaultdict(list)
-        self.removed: dict[str, list[Expression]] = defaultdict(list)
-        self.arriving: dict[str, float] = defaultdict(float)
-        self.levels: dict[str, Variable] = {}
-        self.inflows: dict[str, Expression] = {}
-        """Those that the outlook steers at the horizon's end."""
-        self.headroom: dict[str, Expression] = {}
-        self.power: dict[str, Expression] = {}
-        self.reactive: dict[str, Expression] = {}
-        """Per asset whose reactive power is not in proportion to its active power."""
-        self.voltages: dict[str, tuple[Variable, Array]] = {}
-        self.polynomials: list[tuple[Variable, Polynomial, Mapping[str, Variable | float]]] = []
-        self.derived: dict[tuple[str, str], Callable[[], Array]] = {}
-        """Setpoints that are worked out from the solved variables' values."""
-        self.decoders: list[Callable[[], Setpoints]] = []
-        """The same, for all setpoints of some assets at once."""
-        self.hints: list[tuple[Variable, Callable[[Setpoints], Array]]] = []
-        """For an integer that is no setpoint, how to find its values in another plan."""
-        self.refiners: list[Callable[[SimulationResult], None]] = []
-        """An asset that approximates its physics adds one, to compare the solution with its replay."""
-        self.followers: list[tuple[Variable, Variable]] = []
-        """Binaries that only tell whether another variable is above zero, each with that variable."""
-        self.restricted = False
-        """Whether choices were taken away for speed, so that the solver's bound is not one on all plans."""
-        self.curve_errors: dict[str, float] = {}
-        self.coarseness_kw = np.zeros(len(self.grid))
-        """The power that one step of every tap is worth."""
-        self.price_of_peak = 0.0
-        """The horizon's fair share of what a kW of peak costs."""
-        self.conceded: dict[SoftConstraint, float] = {}
-        self.grid_kw: Expression = None
-        self.bought_kw: Expression = None
-        self.grid_range = (np.zeros(len(self.grid)), np.zeros(len(self.grid)))
-        """The least and the most kW at the meter that the ratings allow."""
-        self.lumps: list[tuple[Variable, float]] = []
-        """The binaries of machines that cannot run on less than some kW, each with those kW."""
-        self.least_kw, self.metered_per_kw = np.zeros(len(self.grid)), 1.0
-        """The least at the meter with all of them off, and what each of their kW adds to it."""
+        self.snapshot, self.grid, self.linearisation = snapshot, snapshot.grid, linearisation
+        self.milp, zeros = Milp(len(self.grid)), np.zeros(len(self.grid))
+        self.flows, self.loads, self.meter = FlowTerms(), LoadTerms(), MeterTerms((zeros, zeros), zeros)
         self.setpoints: dict[str, dict[str, Variable]] = defaultdict(dict)
-        self.shared: dict[str, Any] = {}
-        """Per asset, variables that assets of a later stage build on."""
+        self.decoding, self.terminal = Decoding(), TerminalTerms()
+        self.approximation = Approximation(zeros.copy())
+        self.slacks: list[Slack] = []
+        self.switches: dict[str, Any] = {}
+        """Per machine, its on, start and stop variables, for dependencies to build on."""
 
-    def variable(
+    def variable(self, *args: Any, **keys: Any) -> Variable:
+        named: Any = args if args and isinstance(args[0], str) else ("unnamed", *args)
+        return self._variable(*named, **keys)
+
+    def _variable(
         self,
+        name: str,
         lower: Array | float = 0.0,
         upper: Array | float = np.inf,
+        *,
         size: int = 0,
+        steps: Array | None = None,
         integer: bool = False,
         rounding: Array | float = 0.0,
-        steps: Array | None = None,
         priority: int = 0,
     ) -> Variable:
-        """One entry for each step, or for some `steps`, or of a `size`. See `Problem` for the rest."""
-        own = steps if steps is not None else np.full(size, np.nan) if size else np.arange(len(self.grid))
-        variable = cp.Variable(len(own))
-        self.variables.append(Declared(variable, lower, upper, integer, rounding, own, priority, self.owner))
+        """A vector with one entry for each step, or for each of some `steps`, or of a `size`.
+
+        `rounding` and `priority` steer the search; `Problem` describes them.
+        """
+        if steps is None:
+            steps = np.full(size, np.nan) if size else np.arange(len(self.grid))
+        variable = cp.Variable(len(steps))
+        return self.milp.add_variable(
+            VariableBlock(self.milp.owner, name, variable, steps, lower, upper, integer, rounding, priority)
+        )
+
+    def binary(self, *args: Any) -> Variable:
+        name, allowed = (*(args if args and isinstance(args[0], str) else ("unnamed", *args)), 1.0)[:2]
+        return self.variable(name, 0, allowed, integer=True)
+
+    def require(self, *args: Any, steps: Array | None = None, deferred: bool = False) -> None:
+        rule, *constraints = args if args and isinstance(args[0], str) else ("unnamed", *args)
+        self.milp.rows += [RowBlock(self.milp.owner, rule, row, steps, deferred) for row in constraints]
+
+    def add_cost(self, money: Expression) -> None:
+        self.milp.costs.append(money)
+
+    def slack(self, constraint: SoftConstraint, upper: Array | float = np.inf) -> Variable:
+        """By how much a soft constraint is missed in each step."""
+        variable = self.variable(f"shortfall.{constraint.rule}", 0, upper)
+        self.slacks.append(Slack(constraint, variable, self.grid.hours))
         return variable
+
+    def slack_once(self, constraint: SoftConstraint) -> Variable:
+        """By how much a soft constraint on a total is missed."""
+        variable = self.variable(f"shortfall.{constraint.rule}", size=1)
+        self.slacks.append(Slack(constraint, variable, np.ones(1)))
+        return variable
+
+    def follow_terminal_target(self, asset: str, level: Variable, closing: SoftConstraint) -> None:
+        """End at the level that the look-ahead has at the horizon's end, if it has one."""
+        self.terminal.levels[asset] = level
+        if target := self.snapshot.terminal_targets.level(asset, self.grid.end):
+            self.require("terminal_target", level[-1] >= target - self.slack_once(closing.pace))
 
     def voltage(self, asset: Asset, kw_per_pu: Array) -> Variable:
         """The voltage at an asset, which the feeder will tie to the loads and taps."""
-        self.voltages[asset.name] = (variable := self.variable(0, 2), kw_per_pu)
+        self.loads.voltages[asset.name] = (variable := self.variable("voltage", 0, 2), kw_per_pu)
         return variable
 
-    def polynomial(self, polynomial: Polynomial, inputs: Mapping[str, Variable | float]) -> Variable:
-        self.polynomials.append((result := self.variable(-np.inf), polynomial, inputs))
+    def polynomial(
+        self, name: str, polynomial: Polynomial, inputs: Mapping[str, Variable | float]
+    ) -> Variable:
+        """A variable that equals a polynomial of others. Only SCIP solves a model that has one."""
+        self.milp.polynomials.append((result := self.variable(name, -np.inf), polynomial, inputs))
         return result
 
-    def binary(self, allowed: Array | float = 1.0) -> Variable:
-        return self.variable(0, allowed, integer=True)
-
-    def require(self, *constraints: Any, deferred: bool = False) -> None:
-        """`deferred`: they hardly bind until the integers are whole, so a relaxation may leave them out."""
-        self.constraints += constraints
-        self.deferred.update(rule.id for rule in constraints if deferred)
-
     def total(self, terms: list[Expression]) -> Expression:
-        constant = sum(
-            (term for term in terms if not isinstance(term, cp.Expression)), np.zeros(len(self.grid))
-        )
+        """The sum of expressions and arrays, for each step. It is zero if there are none."""
+        zeros = np.zeros(len(self.grid))
+        constant = sum((term for term in terms if not isinstance(term, cp.Expression)), zeros)
         variable = [term for term in terms if isinstance(term, cp.Expression)]
         return AddExpression([*variable, cp.Constant(constant)]) if variable else cp.Constant(constant)
-
-    def value(self, expression: Expression) -> Array:
-        """In the solution."""
-        return np.asarray(getattr(expression, "value", expression), dtype=float)
 
     def before(self, values: Expression, first: float) -> Expression:
         """Each step's predecessor, with `first` before the first."""
         steps = len(self.grid)
         return sp.eye_array(steps, k=-1, format="csr") @ values + first * (np.arange(steps) == 0)
 
-    def slack(self, constraint: SoftConstraint, upper: Array | float = np.inf) -> Variable:
-        """By how much a soft limit is missed in each step."""
-        variable = self.variable(0, upper)
-        self.slacks.append(Slack(constraint, variable, self.grid.hours))
-        return variable
-
-    def slack_once(self, constraint: SoftConstraint) -> Variable:
-        """By how much a soft limit on a total is missed."""
-        variable = self.variable(size=1)
-        self.slacks.append(Slack(constraint, variable, np.ones(1)))
-        return variable
-
-    def concede(self, constraint: SoftConstraint, amounts: Array) -> None:
-        """Accept a miss that no plan can change."""
-        self.conceded[constraint] = float(amounts @ self.grid.hours)
-
-    def pace(self, constraint: SoftConstraint) -> SoftConstraint:
-        """The wish to keep up with something that is due beyond the horizon."""
-        return SoftConstraint(
-            constraint.asset, f"pace for {constraint.rule}", Rank.OUTLOOK, constraint.unit, constraint.scale
-        )
-
-    def follow_terminal_target(self, asset: str, level: Variable, constraint: SoftConstraint) -> None:
-        """End at the level that the rough plan of the next days has then, if there is one."""
-        self.levels[asset] = level
-        if aim := self.snapshot.terminal_targets.level(asset, self.grid.end):
-            self.require(level[-1] >= aim - self.slack_once(self.pace(constraint)))
-
-    def margin(self, constraint: SoftConstraint) -> SoftConstraint:
-        """The wish to stay clear of a limit, for a plant that does not follow its plan exactly."""
-        return SoftConstraint(
-            constraint.asset, f"margin to {constraint.rule}", Rank.MARGIN, constraint.unit, constraint.scale
-        )
-
-
-def sums(first: Array, after: Array, columns: int) -> Any:
-    """The sparse matrix whose row i adds up the entries from first[i] to just before after[i]."""
-    counts = np.maximum(after - first, 0)
-    pointers = np.concatenate([[0], np.cumsum(counts)])
-    indices = np.arange(pointers[-1]) + np.repeat(first - pointers[:-1], counts)
-    return sp.csr_array((np.ones(len(indices)), indices, pointers), shape=(len(first), columns))
-
-
-def delayed(steps: int, lag: int, weights: Array | None = None) -> Any:
-    """The sparse matrix that delays by `lag` steps, and spreads over further steps by `weights`."""
-    spread = (np.ones(1) if weights is None else weights)[: max(steps - lag, 0)]
-    if not len(spread):
-        return sp.csr_array((steps, steps))
-    return sp.diags_array(
-        list(spread), offsets=-lag - np.arange(len(spread)), shape=(steps, steps), format="csr"
-    )
+    def value(self, expression: Expression) -> Array:
+        """Its value in the solution."""
+        return np.asarray(getattr(expression, "value", expression), dtype=float)
 
 
 def was_equal(asset: str, name: str, number: int, setpoints: Setpoints) -> Array:

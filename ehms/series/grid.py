@@ -74,3 +74,9 @@ def held(values: Array, before: Array | float) -> Array:
     known = np.concatenate([np.broadcast_to(before, values.shape[:-1])[..., None], values], axis=-1)
     latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(known.shape[-1])), axis=-1)
     return np.take_along_axis(known, latest, axis=-1)[..., 1:]
+
+
+def runs(flags: Array) -> list[tuple[int, int]]:
+    """The first index of each run of true values, and the index after its last."""
+    changes = np.flatnonzero(np.diff(flags.astype(int), prepend=0, append=0))
+    return list(zip(changes[::2].tolist(), changes[1::2].tolist(), strict=True))

@@ -44,8 +44,8 @@ def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationRes
             came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
             real.series[asset.name][name] = came.resample(grid)[0]
     blind = with_materials_of(run, price_blind(site, real, planner))
-    if cost := unfinished_work(site, blind, float(run.grid_kw @ run.grid.hours)):
-        blind.costs["unfinished work"] = cost
+    if cost := unfinished_work(site, blind, float(run.meter.grid_kw @ run.grid.hours)):
+        blind.bill.costs["unfinished work"] = cost
     return blind
 
 
@@ -55,10 +55,14 @@ def unfinished_work(site: Site, blind: SimulationResult, run_kwh: float) -> floa
     if not any(asset.has_unfinished_work(end) for asset in site.assets.values()):
         return 0.0
     hours = blind.grid.hours
-    return max(run_kwh - float(blind.grid_kw @ hours), 0) * float(np.average(blind.price, weights=hours))
+    return max(run_kwh - float(blind.meter.grid_kw @ hours), 0) * float(
+        np.average(blind.bill.price, weights=hours)
+    )
 
 
 def with_materials_of(run: SimulationResult, other: SimulationResult) -> SimulationResult:
     """With the same output and closing stocks, the same materials are used."""
-    other.costs.update({line: run.costs[line] for line in ("materials", "products") if line in run.costs})
+    other.bill.costs.update(
+        {line: run.bill.costs[line] for line in ("materials", "products") if line in run.bill.costs}
+    )
     return other

@@ -155,7 +155,7 @@ def run_demo(
                 alarms.setdefault(key, alarm.message)
             slices += plant.advance(min(now + tick, end))
             done = (plant.time - start) / (end - start)
-            show(Progress(now, done, controller.cycles, float(slices[-1].grid_kw[0]), news))
+            show(Progress(now, done, controller.cycles, float(slices[-1].meter.grid_kw[0]), news))
             status_view.serve_until(controller, began + (plant.time - start) / speed)
         controller.stop()
     run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices)

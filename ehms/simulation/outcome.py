@@ -41,26 +41,26 @@ def whole_run(
     run = site.advance(snapshot, trace.setpoints)
     for constraint, caps in cast(PowerLimits, site.assets[LIMITS]).caps(snapshot):
         if constraint.rank == Rank.LIMIT:
-            run.shortfalls[:] = [
-                shortfall for shortfall in run.shortfalls if shortfall.constraint != constraint
+            run.checks.shortfalls[:] = [
+                shortfall for shortfall in run.checks.shortfalls if shortfall.constraint != constraint
             ]
-            run.shortfall(constraint, metered_kw(site, run) - caps)
+            run.checks.shortfall(constraint, metered_kw(site, run) - caps)
     return run
 
 
 def metered_kw(site: Site, run: SimulationResult) -> Array:
     """Per slice, the mean of its quarter-hour, which is what a utility's limit is on."""
     quarters = meter_intervals(run.grid, QUARTER, site.zone)
-    means = Series(run.grid.starts, run.grid.ends, run.grid_kw).means(quarters)
+    means = Series(run.grid.starts, run.grid.ends, run.meter.grid_kw).means(quarters)
     return Series(quarters.starts, quarters.ends, means).means(run.grid)
 
 
 def totals(result: SimulationResult, prefix: str = "") -> dict[str, Any]:
     return {
-        f"{prefix}cost": round(sum(result.costs.values()), 3),
-        f"{prefix}breakdown": {name: round(amount, 3) for name, amount in result.costs.items()},
-        f"{prefix}energy_kwh": round(float(result.grid_kw @ result.grid.hours), 3),
-        f"{prefix}peak_kw": round(float(result.grid_kw.max()), 3),
+        f"{prefix}cost": round(result.bill.total, 3),
+        f"{prefix}breakdown": {name: round(amount, 3) for name, amount in result.bill.costs.items()},
+        f"{prefix}energy_kwh": round(float(result.meter.grid_kw @ result.grid.hours), 3),
+        f"{prefix}peak_kw": round(float(result.meter.grid_kw.max()), 3),
     }
 
 
@@ -70,15 +70,15 @@ def verdict(site: Site, run: SimulationResult) -> dict[str, Any]:
     return {
         "produced": {
             asset: {"amount": round(float(outputs["made"][-1]), 4), "unit": signals[asset, "made"].unit}
-            for asset, outputs in run.outputs.items()
+            for asset, outputs in run.report.outputs.items()
             if "made" in outputs
         },
         "violations": [
-            {"name": v.asset, "rule": v.rule, "time": iso(v.time, site.zone)} for v in run.violations
+            {"name": v.asset, "rule": v.rule, "time": iso(v.time, site.zone)} for v in run.checks.violations
         ],
         "shortfalls": [
             PlannedShortfall.of(m, site).model_dump()
-            for m in run.shortfalls
+            for m in run.checks.shortfalls
             if m.constraint.rank != Rank.OUTLOOK
         ],
     }

@@ -112,6 +112,6 @@ class Savings:
             blind = price_blind(site, replace(real, closing=closing.states), self.planner)
         except (NoResultError, KeyError):  # or the site had other stores then
             return None
-        kw = (measured.resample(grid)[0], blind.grid_kw)
+        kw = (measured.resample(grid)[0], blind.meter.grid_kw)
         owed = unfinished_work(site, blind, float(kw[0] @ grid.hours))
-        return _Day(grid, real.series[PRICE[0]]["price"], kw, (other_costs, blind.other_costs + owed))
+        return _Day(grid, real.series[PRICE[0]]["price"], kw, (other_costs, blind.bill.other_costs + owed))

@@ -41,11 +41,11 @@ def run_stand_in(site: Site, noise: float, seed: int) -> None:
         log.info("simulating %s; waiting for the broker", site.name)
         while not stopping:
             slices = plant.advance(int(time.time()))
-            rules = {f"{v.asset} {v.rule}" for result in slices for v in result.violations}
+            rules = {f"{v.asset} {v.rule}" for result in slices for v in result.checks.violations}
             rules |= {
                 m.constraint.key
                 for result in slices
-                for m in result.shortfalls
+                for m in result.checks.shortfalls
                 if m.constraint.rank == Rank.COMMITMENTS
             }
             for rule in rules - broken:

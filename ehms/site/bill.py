@@ -61,14 +61,18 @@ def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bo
         result = SimulationResult(
             replace(snapshot, billed=(start, end) if prorated else (-np.inf, np.inf)), {}
         )
-        result.grid_kw = np.nan_to_num(measured)
+        result.meter.grid_kw = np.nan_to_num(measured)
         for charge in charges:
             charge.simulate(result)
-        states, kwh = result.states, float(result.bought_kw @ grid.hours)
-        sold = float(np.maximum(-result.grid_kw, 0) @ grid.hours)
-        billed = {"energy": (kwh, "kWh"), "export": (sold, "kWh"), **result.billed}
-        lines = [Line(name, cost, *billed.get(name, (None, None))) for name, cost in result.costs.items()]
+        states, kwh = result.states, float(result.meter.bought_kw @ grid.hours)
+        sold = float(np.maximum(-result.meter.grid_kw, 0) @ grid.hours)
+        billed = {"energy": (kwh, "kWh"), "export": (sold, "kWh"), **result.bill.quantities}
+        lines = [
+            Line(name, cost, *billed.get(name, (None, None))) for name, cost in result.bill.costs.items()
+        ]
         filled = [name for name in result.snapshot.filled if name.startswith("tariff.")]
         missing = float(np.isnan(measured) @ grid.hours)
-        months.append(Month(grid.start, grid.end, kwh, float(result.grid_kw.max()), missing, filled, lines))
+        months.append(
+            Month(grid.start, grid.end, kwh, float(result.meter.grid_kw.max()), missing, filled, lines)
+        )
     return months

@@ -254,7 +254,7 @@ class Site:
             "products",
             *(own.line for own in self.assets.values() if isinstance(own, Charge)),
         }
-        result.other_costs = sum(cost for line, cost in result.costs.items() if line not in apart)
+        result.bill.other_costs = sum(cost for line, cost in result.bill.costs.items() if line not in apart)
         for asset in self.commanded if snapshot.overrides else ():
             check_holds(asset, result)
         return result

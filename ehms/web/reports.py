@@ -134,8 +134,8 @@ def _backtest_chart(result: Result) -> Chart:
         ]
 
     unit = site.price_unit
-    price = means(run.grid, run.price) * factor(f"{site.currency}/kWh", unit)
-    power = {name: means(own.grid, own.grid_kw) for name, own in result.results.items()}
+    price = means(run.grid, run.bill.price) * factor(f"{site.currency}/kWh", unit)
+    power = {name: means(own.grid, own.meter.grid_kw) for name, own in result.results.items()}
     panels = [
         Panel(
             group="Electricity",
@@ -148,7 +148,7 @@ def _backtest_chart(result: Result) -> Chart:
     ]
     if "baseline" in result.results:
         spent = {
-            n: np.cumsum(means(own.grid, own.price * own.bought_kw) * grid.hours)
+            n: np.cumsum(means(own.grid, own.bill.price * own.meter.bought_kw) * grid.hours)
             for n, own in result.results.items()
         }
         saved = {name: spent["baseline"] - own for name, own in spent.items() if name != "baseline"}
@@ -162,10 +162,10 @@ def _backtest_chart(result: Result) -> Chart:
                 lines=lines(saved, True),
             )
         )
-    for asset, outputs in run.outputs.items():
+    for asset, outputs in run.report.outputs.items():
         for signal in outputs.keys() & {"level", "soc"} if "made" not in outputs else ():
             levels = {
-                name: np.interp(grid.ends, own.grid.ends, own.outputs[asset][signal])
+                name: np.interp(grid.ends, own.grid.ends, own.report.outputs[asset][signal])
                 for name, own in result.results.items()
             }
             unit = site.assets[asset].signals[signal].unit

@@ -59,7 +59,7 @@ def test_a_car_that_is_reported_live_leaves_charged():
     loop = Loop(loop_site(CARS, "cars.lot.present=null", prices=[1, 4, 2, 3, 1])).run(HOUR)
     loop.notify("cars/lot", {"car": "1", "soc": 25, "leaves_with": 60, "departure": "2026-06-01T04:00Z"})
     loop.run(4 * HOUR)
-    kw = [result.power["lot"] @ result.grid.hours for result in loop.slices]
+    kw = [result.loads.power["lot"] @ result.grid.hours for result in loop.slices]
     assert kw == pytest.approx([0, 0, 10, 4, 0])
 
 

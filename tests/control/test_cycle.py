@@ -41,7 +41,7 @@ def slow_cycle(loop, seconds):
 def test_the_plant_works_in_the_cheap_hours():
     loop = Loop(loop_site(MILL, prices=[5, 1, 4, 2, 6, 7])).run(6 * HOUR)
     assert loop.did("mill") == [0, 2, 0, 2, 0, 0]
-    assert loop.judge().costs["energy"] == pytest.approx(60)
+    assert loop.judge().bill.costs["energy"] == pytest.approx(60)
     assert reasons(loop) == [["start"]] + [["schedule"]] * 5
     assert loop.faults() == [] and loop.alarms() == {}
 

@@ -142,7 +142,7 @@ def test_the_printed_lines_load_in_a_site_and_give_the_fitted_power(fit, unit, c
     site = tiny_site(f"stores:\n  salt: {{unit: kg, unlimited: true}}\nprocesses:\n  pump:\n{lines}")
     at = {"on": np.ones(2), "rate": np.array([950.0, 1700]), "speed": np.array([33.0, 45])}
     simulated = site.simulate(snapshot_of(site, [1, 1]), {"pump": at})
-    assert simulated.outputs["pump"]["power"] == pytest.approx(
+    assert simulated.report.outputs["pump"]["power"] == pytest.approx(
         result.curves["power"]({**at, "V": 1}), rel=1e-4
     )
-    assert simulated.taken["salt"] == pytest.approx(1.25 * at["rate"], rel=1e-3)
+    assert simulated.flows.taken["salt"] == pytest.approx(1.25 * at["rate"], rel=1e-3)

@@ -17,16 +17,17 @@ def test_the_matrices_mean_what_cvxpy_means(name):
     )
     model, problem = formulation.model, formulation.problem
     x = np.random.default_rng(0).normal(size=len(problem.cost))
-    for declared in model.variables:
-        declared.variable.save_value(x[formulation.columns(declared.variable)])
-    excess = np.concatenate([np.ravel(rule.expr.value) for rule in model.constraints])
+    for block in model.milp.variables:
+        block.variable.save_value(x[formulation.columns(block.variable)])
+    constraints = [block.constraint for block in model.milp.rows]
+    excess = np.concatenate([np.ravel(rule.expr.value) for rule in constraints])
     assert problem.rows @ x - problem.row_upper == pytest.approx(excess, rel=1e-9, abs=1e-7)
     equal = np.concatenate(
-        [np.full(rule.size, isinstance(rule, cp.constraints.Equality)) for rule in model.constraints]
+        [np.full(rule.size, isinstance(rule, cp.constraints.Equality)) for rule in constraints]
     )
     assert (np.isfinite(problem.row_lower) == equal).all()
     assert problem.objective(x) == pytest.approx(
-        sum(float(np.sum(model.value(cost))) for cost in model.costs)
+        sum(float(np.sum(model.value(cost))) for cost in model.milp.costs)
     )
 
 

@@ -46,7 +46,7 @@ def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed):
     plan = planned(seed, site, snapshot)
     stored = Plan.model_validate_json(plan.model_dump_json())
     result = verify(site, snapshot, stored.setpoints(), stored.accepted_misses)
-    assert sum(result.costs.values()) == pytest.approx(plan.cost, abs=1e-5)
+    assert result.bill.total == pytest.approx(plan.cost, abs=1e-5)
     assert not any(named["rate"][named["on"] == 0].any() for named in plan.setpoints().values())
     exact = formulate_site(site, replace(snapshot, margin=0))
     assert objective_of(exact, plan.setpoints()) == pytest.approx(plan.cost, abs=1e-3)
@@ -55,14 +55,18 @@ def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed):
 def score(site, result):
     """The weighed miss of each rank, and then the bill."""
     missed = dict.fromkeys(site.ranks, 0.0)
-    for constraint, amount in result.shortfall_totals.items():
+    for constraint, amount in result.checks.shortfall_totals.items():
         if constraint.rank in (Rank.CONNECTION, Rank.LIMIT):
             amount += max(
-                (shortfall.amount for shortfall in result.shortfalls if shortfall.constraint == constraint),
+                (
+                    shortfall.amount
+                    for shortfall in result.checks.shortfalls
+                    if shortfall.constraint == constraint
+                ),
                 default=0,
             )
         missed[constraint.rank] += amount / constraint.scale
-    return [*missed.values(), sum(result.costs.values())]
+    return [*missed.values(), result.bill.total]
 
 
 @pytest.mark.parametrize("seed", range(SEEDS // 3))
@@ -79,7 +83,7 @@ def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
     chosen = planned(seed, site, snapshot).setpoints()
     mine = score(site, played([chosen[machine.name]["on"] for machine in site.commanded]))
     choices = product(product((0.0, 1.0), repeat=len(snapshot.grid)), repeat=len(site.commanded))
-    rivals = [score(site, result) for result in map(played, choices) if not result.violations]
+    rivals = [score(site, result) for result in map(played, choices) if not result.checks.violations]
     for place, rank in enumerate(site.ranks):
         tolerance = 0.01 if rank == Rank.OUTLOOK else 0.001
         least = min(rival[place] for rival in rivals)
@@ -122,7 +126,7 @@ def test_a_corrupted_plan_is_refused(seed):
         machine, on = dice.choice(site.commanded), dice.choice([0, 1, 1])
         setpoints = corrupted(on=on, rate=on * machine.rate.high)
         try:
-            bill = sum(verify(site, snapshot, setpoints, any_miss).costs.values())
+            bill = verify(site, snapshot, setpoints, any_miss).bill.total
         except VerificationError:
             bill = np.inf
         assert bill == pytest.approx(objective_of(formulation, setpoints), abs=1e-3)

@@ -26,14 +26,14 @@ def verified(site, on, accepted):
     ],
 )
 def test_the_fault_is_named(rule, fault):
-    assert verified(mill(), [1, 1, 0, 1], {}).costs == {"energy": 12}
+    assert verified(mill(), [1, 1, 0, 1], {}).bill.costs == {"energy": 12}
     with pytest.raises(VerificationError, match=fault):
         verified(mill(rule), [1, 1, 0, 1], {})
 
 
 def test_a_miss_passes_only_up_to_what_the_planner_accepted():
     accepted = {"flour: short of 2 t due 2026-06-01 04:00": 1}
-    assert verified(mill(), [1, 0, 0, 0], accepted).shortfalls[0].amount == 1
+    assert verified(mill(), [1, 0, 0, 0], accepted).checks.shortfalls[0].amount == 1
     with pytest.raises(VerificationError, match="short of 2 t"):
         verified(mill(), [0, 0, 0, 0], accepted)
 

@@ -51,7 +51,7 @@ def test_the_melt_shop_casts_every_heat():
     assert sorted(name for unit, name, _, _ in loop.tasks() if unit.startswith("CC")) == sorted(
         f"order {number}" for number in range(1, heats + 1)
     )
-    assert loop.judge().violations == []
+    assert loop.judge().checks.violations == []
     assert [fault for fault in loop.faults() if not fault.startswith("reserve")] == []
     assert loop.did("grid", "power")[peak_hour] < 30_000  # no furnace runs
     assert not [cycle.error for cycle in loop.cycles() if cycle.error]
@@ -82,6 +82,6 @@ def test_the_steel_mill_makes_its_products():
     made = loop.plant.readings()
     assert made["hot_final", "level"] >= 20
     assert made["cold_final", "level"] >= 40
-    assert loop.judge().violations == []
+    assert loop.judge().checks.violations == []
     assert loop.did("arc_furnace", "power")[peak_hour] == 0
     assert not [cycle.error for cycle in loop.cycles() if cycle.error]

@@ -82,5 +82,5 @@ def test_a_limit_is_judged_on_the_mean_of_a_quarter_hour(tiny, rates, missed):
     trace = Trace(grid, {"mill": {"on": np.ones(3), "rate": np.array(rates)}}, site.snapshot(grid).series)
     run = whole_run(site, trace, [Limit("a", MONDAY, MONDAY + HOUR, 10)])
     assert [
-        shortfall.amount for shortfall in run.shortfalls if shortfall.constraint.rank == "limit"
+        shortfall.amount for shortfall in run.checks.shortfalls if shortfall.constraint.rank == "limit"
     ] == pytest.approx(missed)

@@ -31,11 +31,11 @@ def test_a_day_in_closed_loop_with_wrong_forecasts_charges_every_car(name):
     loop = Loop(site, parse_time("2026-07-01T00:00", site.zone))
     loop.plant = Plant(site, loop.start, forecast_error=0.1)
     run = loop.run(DAY).judge()
-    assert run.violations == []
-    assert any("charge due" in constraint.rule for constraint in run.shortfall_totals)
+    assert run.checks.violations == []
+    assert any("charge due" in constraint.rule for constraint in run.checks.shortfall_totals)
     assert [
         shortfall.constraint.key
-        for shortfall in run.shortfalls
+        for shortfall in run.checks.shortfalls
         if shortfall.constraint.rank in (Rank.PRODUCTION, Rank.COMMITMENTS)
     ] == []
     assert "planning" not in loop.alarms()

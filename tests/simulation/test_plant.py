@@ -46,5 +46,7 @@ def test_the_judge_sees_a_rule_that_is_broken_across_slices():
     plant = Plant(site, hour(0), noise=0)
     plant.command("mill", FULL, hour(1))
     run = whole_run(site, Trace.of(plant.advance(hour(0) + 6 * HOUR)))
-    assert [(broken.rule, broken.time) for broken in run.violations] == [("breaks its minimum run", hour(1))]
-    assert [shortfall.amount for shortfall in run.shortfalls] == [2]
+    assert [(broken.rule, broken.time) for broken in run.checks.violations] == [
+        ("breaks its minimum run", hour(1))
+    ]
+    assert [shortfall.amount for shortfall in run.checks.shortfalls] == [2]

@@ -4,4 +4,4 @@ from ehms.plugin.model import Model, formulate
 
 @formulate.register
 def formulate_background(load: Background, model: Model) -> None:
-    model.power[load.name] = model.snapshot.series[load.name]["power"]
+    model.loads.power[load.name] = model.snapshot.series[load.name]["power"]

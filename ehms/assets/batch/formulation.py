@@ -9,7 +9,9 @@ from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.soft_constraint import Rank, SoftConstraint
-from ehms.plugin.model import Expression, Model, Variable, delayed, formulate, sums
+from ehms.milp.matrices import delayed, sums
+from ehms.milp.model import Expression, Variable
+from ehms.plugin.model import Model, formulate
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING
@@ -79,11 +81,11 @@ class _Group:
         self.starts = [self._plan(number, recipe) for number, recipe in enumerate(self.unit.recipes, 1)]
         model.require(model.total(self.busy) <= len(units))
         per_hour = 1 / model.grid.hours
-        model.power[self.unit.name] = (
+        model.loads.power[self.unit.name] = (
             cp.multiply(per_hour, model.total(self.kwh)) + len(units) * self.unit.standby_kw
         )
-        model.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.spare_kwh))
-        model.decoders.append(self._setpoints)
+        model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.spare_kwh))
+        model.decoding.decoders.append(self._setpoints)
 
     def _sized(self, count: Variable, recipe: Recipe) -> _Lot:
         if recipe.size.low == recipe.size.high:
@@ -94,7 +96,7 @@ class _Group:
 
     def _yield(self, output: Output, lot: _Lot, after: int) -> None:
         amount = output.share.fixed * lot.count + output.share.per_size * lot.size
-        self.model.added[output.store].append(delayed(self.steps, after) @ amount)
+        self.model.flows.added[output.store].append(delayed(self.steps, after) @ amount)
 
     def _plan(self, number: int, recipe: Recipe) -> _Lot:
         model, phases = self.model, _phases(self.unit, recipe, 0.0, list(recipe.makes))
@@ -106,10 +108,10 @@ class _Group:
                 phases
             )
         start = self._sized(model.variable(0, possible * len(self.units), integer=True), recipe)
-        model.hints.append((start.count, lambda earlier: self._starts_in(earlier, number)))
+        model.decoding.hints.append((start.count, lambda earlier: self._starts_in(earlier, number)))
         for store, share in recipe.takes.items():
-            model.removed[store].append(share.fixed * start.count + share.per_size * start.size)
-        model.costs.append(cp.sum(recipe.cost.fixed * start.count + recipe.cost.per_size * start.size))
+            model.flows.removed[store].append(share.fixed * start.count + share.per_size * start.size)
+        model.add_cost(cp.sum(recipe.cost.fixed * start.count + recipe.cost.per_size * start.size))
         if self.unit.pausable:
             self._work(start, phases, 0)
             unfinished = self._chain(start, phases, 1, recipe, allowed & (index + 1 < self.steps))
@@ -152,7 +154,7 @@ class _Group:
         model, recipe, snapshot = self.model, unit.recipe_of(batch), self.model.snapshot
         first, outputs = int(not self.whole[0]), unit.still_to_come(batch)
         for output in outputs:
-            model.arriving[output.store] += output.share.of(batch.size)
+            model.flows.arriving[output.store] += output.share.of(batch.size)
         progress, one = batch.progress, np.eye(1, self.steps)[0]
         if first:
             if unit.steps.since_boundary(model.grid)[0] <= snapshot.lateness + ROUNDING:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.assets.parts.audit import open_throughout
-from ehms.domain.result import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.task import Task
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -140,7 +141,7 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
                 if running.left > ROUNDING and wanted:
                     shown["on"][step] = 1
                     if running.is_new and not allowed[step]:
-                        result.break_rule(self.name, "works outside its window", step)
+                        result.checks.break_rule(self.name, "works outside its window", step)
                     worked = min(seconds, running.left) * (not stalled[step])
                     fixed, per_size = running.recipe.kwh(
                         np.array([running.progress, running.progress + worked])
@@ -159,23 +160,23 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
             kwh[step] += self.standby_kw * (seconds - worked) / HOUR
         if running and running.left > ROUNDING:
             self._list(result, running, None)
-        result.outputs[self.name].update(shown)
+        result.report.outputs[self.name].update(shown)
         result.draw(self.name, kwh / grid.hours)
-        result.headroom[self.name] = headroom * self.pausable
+        result.loads.headroom[self.name] = headroom * self.pausable
         result.leave(self.name, BatchState(number=number, batch=_stored(running), on=bool(shown["on"][-1])))
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         """A batch from before the plan may finish outside the window."""
         if self.windows is not None:
             shown, is_open = (
-                result.outputs[self.name],
+                result.report.outputs[self.name],
                 open_throughout(self.windows, result.grid, self.steps.zone),
             )
             is_new = shown["batch"] > self.state(result.snapshot).number
             checks.forbid(self.name, "works outside its window", is_new & (shown["on"] > 0) & ~is_open)
 
     def _list(self, result: SimulationResult, running: _Running, end: Instant | None) -> None:
-        result.tasks.append(
+        result.report.tasks.append(
             Task(self.name, self.name, running.recipe.name, running.started, end, running.size)
         )
 
@@ -184,7 +185,7 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
             return None
         waiting = self.still_to_come(batch)
         for output in waiting:
-            result.arriving[output.store] += output.share.of(batch.size)
+            result.flows.arriving[output.store] += output.share.of(batch.size)
         return _Running(
             self.recipe_of(batch), batch.size, batch.started, batch.progress, waiting, is_new=False
         )
@@ -192,7 +193,7 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
     def _hand_over(self, result: SimulationResult, step: int, running: _Running) -> _Running | None:
         """Outputs leave on step boundaries, so that what cannot wait meets the batch that takes it."""
         for output in [output for output in running.waiting if output.after <= running.progress + ROUNDING]:
-            result.added[output.store][step] += output.share.of(running.size)
+            result.flows.added[output.store][step] += output.share.of(running.size)
             running.waiting.remove(output)
         return running if running.left > ROUNDING else None
 
@@ -201,20 +202,20 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
     ) -> _Running | None:
         told = result.setpoints[self.name]
         if before:
-            result.break_rule(self.name, "starts a batch before the last is done", step, blocking=True)
+            result.checks.break_rule(self.name, "starts a batch before the last is done", step, blocking=True)
             before.progress = before.recipe.duration
             self._hand_over(result, step, before)
         if not 1 <= (choice := round(told["recipe"][step])) <= len(self.recipes):
-            result.break_rule(self.name, "is told a recipe that it does not have", step)
+            result.checks.break_rule(self.name, "is told a recipe that it does not have", step)
             return None
         recipe, size = self.recipes[choice - 1], float(told["size"][step])
         tolerance = RELATIVE_TOLERANCE * recipe.size.high
         if not recipe.size.low - tolerance <= size <= recipe.size.high + tolerance:
-            result.break_rule(self.name, "is outside its range of sizes", step)
+            result.checks.break_rule(self.name, "is outside its range of sizes", step)
         for store, share in recipe.takes.items():
-            result.removed[store][step] += share.of(size)
+            result.flows.removed[store][step] += share.of(size)
         if cost := recipe.cost.of(size):
-            result.costs["batches"] += cost
+            result.bill.costs["batches"] += cost
         # A start that follows its boundary by moments counts from the boundary.
         return _Running(
             recipe, size, float(result.grid.starts[step] - lag), lag, list(recipe.makes), is_new=True

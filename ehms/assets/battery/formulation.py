@@ -3,7 +3,8 @@ import numpy as np
 
 from ehms.assets.battery.physics import RESERVE_HOURS, Battery, Tank
 from ehms.assets.parts.decay import decay
-from ehms.plugin.model import Model, Variable, formulate
+from ehms.milp.model import Variable
+from ehms.plugin.model import Model, formulate
 
 
 @formulate.register
@@ -13,7 +14,7 @@ def formulate_battery(battery: Battery, model: Model) -> None:
     kw = model.setpoints[battery.name][battery.flow] = model.variable(-cells.discharge_kw, cells.charge_kw)
     # Without this binary, doing both at once would burn energy wherever that pays.
     charging = model.binary()
-    model.followers.append((charging, kw))
+    model.milp.indicators.append((charging, kw))
     model.require(
         kw == charge - discharge,
         charge <= cells.charge_kw * charging,
@@ -29,13 +30,13 @@ def formulate_battery(battery: Battery, model: Model) -> None:
     model.require(level == before + gained - given, before + gained <= ceiling, given <= before)
     _band(battery, model, level)
     if cells.wear_cost:
-        model.costs.append(cells.wear_cost * model.grid.hours @ discharge)
+        model.add_cost(cells.wear_cost * model.grid.hours @ discharge)
     if isinstance(battery, Tank):
-        model.taken[battery.carrier].append(battery.per_kwh * charge)
-        model.made[battery.carrier].append(battery.per_kwh * discharge)
-        model.power[battery.name] = battery.pumps[0] * charge + battery.pumps[1] * discharge
+        model.flows.taken[battery.carrier].append(battery.per_kwh * charge)
+        model.flows.made[battery.carrier].append(battery.per_kwh * discharge)
+        model.loads.power[battery.name] = battery.pumps[0] * charge + battery.pumps[1] * discharge
         return
-    model.power[battery.name] = kw
+    model.loads.power[battery.name] = kw
     if battery.offers_reserve:
         _headroom(battery, model, kw, level)
 
@@ -53,9 +54,9 @@ def _band(battery: Battery, model: Model, level: Variable) -> None:
     step_kwh = max(cells.charge_kw, cells.discharge_kw) * model.grid.hours.max()
     if margin := min(snapshot.margin * step_kwh, (cells.highest - cells.lowest) / 4):
         if cells.lowest:
-            model.require(level >= cells.lowest + margin - model.slack(model.margin(battery.below_minimum)))
+            model.require(level >= cells.lowest + margin - model.slack(battery.below_minimum.margin))
         if cells.highest < cells.capacity:
-            model.require(level <= cells.highest - margin + model.slack(model.margin(battery.above_maximum)))
+            model.require(level <= cells.highest - margin + model.slack(battery.above_maximum.margin))
 
 
 def _headroom(battery: Battery, model: Model, kw: Variable, level: Variable) -> None:
@@ -66,7 +67,7 @@ def _headroom(battery: Battery, model: Model, kw: Variable, level: Variable) -> 
         model.variable(),
         model.binary(),
     )
-    model.followers.append((offering, headroom))
+    model.milp.indicators.append((offering, headroom))
     # A step that delivers more than could be kept up, or lies below the reserve level, has no room at all.
     lack = cells.discharge_kw + cells.lowest * per_kwh
     model.require(
@@ -75,4 +76,4 @@ def _headroom(battery: Battery, model: Model, kw: Variable, level: Variable) -> 
         headroom <= kw + deliverable + lack * (1 - offering),
         headroom <= (cells.charge_kw + cells.discharge_kw) * offering,
     )
-    model.headroom[battery.name] = headroom
+    model.loads.headroom[battery.name] = headroom

@@ -6,7 +6,8 @@ import numpy as np
 from ehms.assets.battery.cells import Cells
 from ehms.assets.parts.audit import audit_closing_level
 from ehms.assets.parts.decay import decay
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -67,33 +68,35 @@ class Battery(Electrical, Stateful[Charged], Audited):
 
     def simulate(self, result: SimulationResult) -> None:
         snapshot, cells, told = result.snapshot, self.cells, result.setpoints[self.name][self.flow]
-        result.forbid(
+        result.checks.forbid(
             self.name, "is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE)
         )
         kw, levels = self._within_reach(snapshot, told)
         if not snapshot.open_ended:  # a real one stops by itself; a plan must not count on that
             refused = np.cumsum(np.abs(told - kw) * result.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
-            result.forbid(self.name, "is charged when full or discharged when empty", refused)
-        result.shortfall(self.below_minimum, cells.lowest - levels)
-        result.shortfall(self.above_maximum, levels - cells.highest)
+            result.checks.forbid(self.name, "is charged when full or discharged when empty", refused)
+        result.checks.shortfall(self.below_minimum, cells.lowest - levels)
+        result.checks.shortfall(self.above_maximum, levels - cells.highest)
         if (closing := self.closing_level(snapshot)) is not None:
-            result.shortfall_once(
+            result.checks.shortfall_once(
                 self.closing_short, closing - float(levels[-1]), (result.grid.end, result.grid.end)
             )
         if cells.wear_cost:
-            result.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0) @ result.grid.hours)
-        result.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
+            result.bill.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0) @ result.grid.hours)
+        result.report.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
         self._exchange(result, kw, levels)
         result.leave(self.name, Charged(level=float(levels[-1])))
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         audit_closing_level(result, checks, self.closing_short, self.final)
 
     def _exchange(self, result: SimulationResult, kw: Array, levels: Array) -> None:
         result.draw(self.name, kw)
         spare = np.minimum(levels, np.append(self.level(result.snapshot), levels[:-1])) - self.cells.lowest
         deliverable = np.maximum(spare * self.cells.discharge_efficiency / RESERVE_HOURS, 0)
-        result.headroom[self.name] = np.maximum(kw + np.minimum(self.cells.discharge_kw, deliverable), 0)
+        result.loads.headroom[self.name] = np.maximum(
+            kw + np.minimum(self.cells.discharge_kw, deliverable), 0
+        )
 
     def _within_reach(self, snapshot: Snapshot, told: Array) -> tuple[Array, Array]:
         """The power that it really takes, and its level at the end of each step."""
@@ -159,8 +162,8 @@ class Tank(Battery):
 
     def _exchange(self, result: SimulationResult, kw: Array, levels: Array) -> None:
         filling, drawing = np.maximum(kw, 0), np.maximum(-kw, 0)
-        result.taken[self.carrier] += self.per_kwh * filling
-        result.made[self.carrier] += self.per_kwh * drawing
+        result.flows.taken[self.carrier] += self.per_kwh * filling
+        result.flows.made[self.carrier] += self.per_kwh * drawing
         result.draw(self.name, self.pumps[0] * filling + self.pumps[1] * drawing)
 
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:

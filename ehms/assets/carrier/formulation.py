@@ -9,9 +9,10 @@ from ehms.plugin.model import Model, formulate
 def formulate_fuel(fuel: Fuel, model: Model) -> None:
     formulate_store(fuel, model)
     taken, made, removed, added = (
-        model.total(terms[fuel.name]) for terms in (model.taken, model.made, model.removed, model.added)
+        model.total(terms[fuel.name])
+        for terms in (model.flows.taken, model.flows.made, model.flows.removed, model.flows.added)
     )
     kw = taken - made + fuel.demand(model.snapshot) + cp.multiply(1 / model.grid.hours, removed - added)
-    model.costs.append((model.snapshot.series[fuel.name]["price"] * model.grid.hours) @ kw)
+    model.add_cost((model.snapshot.series[fuel.name]["price"] * model.grid.hours) @ kw)
     if fuel.limit_kw is not None:
         model.require(kw <= fuel.limit_kw + model.slack(fuel.over_limit))

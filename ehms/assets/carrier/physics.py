@@ -27,14 +27,14 @@ class Fuel(Carrier):
 
     def simulate(self, result: SimulationResult) -> None:
         super().simulate(result)
-        grid, lots = result.grid, result.removed[self.name] - result.added[self.name]
+        grid, lots = result.grid, result.flows.removed[self.name] - result.flows.added[self.name]
         kw = (
-            result.taken[self.name]
-            - result.made[self.name]
+            result.flows.taken[self.name]
+            - result.flows.made[self.name]
             + self.demand(result.snapshot)
             + lots / grid.hours
         )
-        result.costs[self.name] += float((result.snapshot.series[self.name]["price"] * grid.hours) @ kw)
-        self.show(result, "bought", kw, "kW")
+        result.bill.costs[self.name] += float((result.snapshot.series[self.name]["price"] * grid.hours) @ kw)
+        result.show(self.name, "bought", kw, "kW")
         if self.limit_kw is not None:
-            result.shortfall(self.over_limit, kw - self.limit_kw)
+            result.checks.shortfall(self.over_limit, kw - self.limit_kw)

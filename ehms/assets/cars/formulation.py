@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from ehms.assets.cars.physics import Fleet
 from ehms.assets.cars.visits import Visits
 from ehms.domain.snapshot import Setpoints
-from ehms.plugin.model import Model, Variable, delayed, formulate, sums
+from ehms.milp.matrices import delayed, sums
+from ehms.milp.model import Variable
+from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array, held
 
 # Among cars that come and go together, at most this many sorts of charge change direction on their own.
@@ -62,7 +64,7 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
     first, hours = visits.level[groups.leader], model.grid.hours[groups.step]
     if not len(groups.group):
         _dues(fleet, model, visits, groups, first)
-        model.decoders.append(lambda: {fleet.name: dict.fromkeys(fleet.keys, np.zeros(steps))})
+        model.decoding.decoders.append(lambda: {fleet.name: dict.fromkeys(fleet.keys, np.zeros(steps))})
         return
     working = ~model.snapshot.resting(fleet.name)[groups.step]
     charge = model.variable(0, cells.charge_kw * working, steps=groups.step)
@@ -79,9 +81,9 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
         feeding = _directions(fleet, model, visits, groups, discharge - charge)
         model.require(charge <= cells.charge_kw * (1 - feeding), discharge <= cells.discharge_kw * feeding)
     if cells.wear_cost:
-        model.costs.append(cells.wear_cost * model.grid.hours @ (in_step @ discharge))
+        model.add_cost(cells.wear_cost * model.grid.hours @ (in_step @ discharge))
     _dues(fleet, model, visits, groups, first + groups.totals @ gain)
-    model.power[fleet.name] = in_step @ (charge - discharge)
+    model.loads.power[fleet.name] = in_step @ (charge - discharge)
 
     def decode() -> Setpoints:
         by_group, by_car = np.zeros((len(groups.leader), steps)), np.zeros((len(fleet.cars), steps))
@@ -89,7 +91,7 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
         np.add.at(by_car, visits.car, by_group[groups.of_visit])
         return {fleet.name: dict(zip(fleet.keys, by_car, strict=True))}
 
-    model.decoders.append(decode)
+    model.decoding.decoders.append(decode)
 
 
 def _dues(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, last: Any) -> None:
@@ -109,12 +111,12 @@ def _dues(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, last: Any
                 require(
                     leaving,
                     np.minimum(due + margin, cells.highest),
-                    model.slack_once(model.margin(constraint)),
+                    model.slack_once(constraint.margin),
                 )
         else:
             # Keep pace with a departure beyond the horizon, or each plan would drain these cars at its end.
             first, share = visits.level[leader], (grid.end - arrival) / np.maximum(moment - arrival, 1)
-            require(leaving, first + (due - first) * share, model.slack_once(model.pace(constraint)))
+            require(leaving, first + (due - first) * share, model.slack_once(constraint.pace))
 
 
 def _directions(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, given: Any) -> Any:
@@ -126,7 +128,7 @@ def _directions(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, giv
         needs, rank = np.unique(need[together == party], return_inverse=True)
         sort[together == party] = rank * _SORTS // max(len(needs), _SORTS)
     like = _Groups.of(visits, [visits.direction, visits.switches, sort])
-    model.restricted |= bool((like.count > 1).any())
+    model.approximation.restricted |= bool((like.count > 1).any())
     feeding = model.variable(0, 1, steps=like.step, integer=True)
     if fleet.switches is not None:
         direction = visits.direction[like.leader][like.group]
@@ -150,11 +152,11 @@ def _directions(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, giv
         fed = held(signs, np.where(known != 0, known, coming)) < 0
         return np.where(np.isnan(by_like), np.nan, fed)[like.group, like.step]
 
-    model.hints.append((feeding, hint))
+    model.decoding.hints.append((feeding, hint))
     own = like.of_visit[groups.leader][groups.group]
     entry = like.opens[own] + groups.step - visits.first[like.leader][own]
     by_like = sp.csr_array((np.ones(len(entry)), (entry, np.arange(len(entry)))))
     net = model.variable(-np.inf, steps=like.step)
     model.require(net == by_like @ given)
-    model.followers.append((feeding, net))
+    model.milp.indicators.append((feeding, net))
     return feeding[entry]

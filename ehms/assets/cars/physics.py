@@ -6,7 +6,8 @@ from pydantic import AwareDatetime, Field
 
 from ehms.assets.battery.cells import Cells
 from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
@@ -86,7 +87,7 @@ class Fleet(Electrical, Stateful[FleetState]):
 
         def forbid(rule: str, broken: Array, cars: Array) -> None:
             for row in np.flatnonzero(broken.any(axis=1))[:1]:
-                result.forbid(self.name, f"car {self.cars[cars[row]]} {rule}", broken[row])
+                result.checks.forbid(self.name, f"car {self.cars[cars[row]]} {rule}", broken[row])
 
         every = np.arange(len(self.cars))
         forbid("is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE), every)
@@ -101,16 +102,20 @@ class Fleet(Electrical, Stateful[FleetState]):
                 np.cumsum(np.abs(told - by_car) * grid.hours, axis=1) > RELATIVE_TOLERANCE * cells.capacity
             )
             forbid("is away, full or empty when it is to take or give power", refused, every)
-        result.shortfall(self.below_minimum, (self._lacking(cells.lowest - levels) * present).sum(axis=0))
+        result.checks.shortfall(
+            self.below_minimum, (self._lacking(cells.lowest - levels) * present).sum(axis=0)
+        )
         lacking = self._lacking(visits.due - levels[:, -1])
         for departure in np.unique(visits.departure[visits.departure <= grid.end]).tolist():
             short = float(lacking[visits.departure == departure].sum())
-            result.shortfall_once(self.short(departure), short, (departure, departure))
+            result.checks.shortfall_once(self.short(departure), short, (departure, departure))
         if cells.wear_cost:
-            result.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
+            result.bill.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
         result.draw(self.name, by_car.sum(axis=0))
-        result.outputs[self.name].update(zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True))
-        self.show(result, "parked", present.sum(axis=0) * 1.0, "cars")
+        result.report.outputs[self.name].update(
+            zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True)
+        )
+        result.show(self.name, "parked", present.sum(axis=0) * 1.0, "cars")
         parked = self._parked(visits, visits.departure > grid.end, levels[:, -1], directions, switches[:, -1])
         result.leave(
             self.name,

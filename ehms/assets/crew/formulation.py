@@ -4,5 +4,5 @@ from ehms.plugin.model import Model, formulate
 
 @formulate.register
 def formulate_crew(crew: Crew, model: Model) -> None:
-    working = model.total(model.taken[crew.name])
+    working = model.total(model.flows.taken[crew.name])
     model.require(working <= crew.people(model.snapshot) + model.slack(crew.too_few))

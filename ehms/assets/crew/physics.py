@@ -4,6 +4,7 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.assets.parts.audit import is_open, samples
+from ehms.domain.checks import Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -56,20 +57,20 @@ class Crew(Stateful[CrewState], Audited):
         return np.minimum.reduceat(people, np.searchsorted(fine.edges, grid.starts))
 
     def simulate(self, result: SimulationResult) -> None:
-        people, working = self.people(result.snapshot), result.taken[self.name]
-        result.shortfall(self.too_few, working - people)
-        result.outputs[self.name]["present"] = people
-        self.show(result, "working", working, "people")
+        people, working = self.people(result.snapshot), result.flows.taken[self.name]
+        result.checks.shortfall(self.too_few, working - people)
+        result.report.outputs[self.name]["present"] = people
+        result.show(self.name, "working", working, "people")
         result.leave(self.name, self.state(result.snapshot))
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         state = self.state(result.snapshot)
         moments, firsts = samples([window for when, _ in self.shifts for window in when], result.grid)
         people = sum((count * is_open(when, moments, self.zone) for when, count in self.shifts), 0 * moments)
         if state.present is not None:  # a report may end within a step, whose rest is then not judged
             reported = moments < result.grid.ends[result.grid.starts < state.until].max(initial=-np.inf)
             people = np.where(moments < state.until, state.present, np.where(reported, np.inf, people))
-        checks.shortfall(self.too_few, result.taken[self.name] - np.minimum.reduceat(people, firsts))
+        checks.shortfall(self.too_few, result.flows.taken[self.name] - np.minimum.reduceat(people, firsts))
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> CrewState:
         now = snapshot.grid.start

@@ -7,13 +7,14 @@ import scipy.sparse as sp
 from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
 from ehms.assets.dependency.timed import Timed
 from ehms.assets.parts.switching.formulation import Switch
-from ehms.plugin.model import Model, formulate, sums
+from ehms.milp.matrices import sums
+from ehms.plugin.model import Model, formulate
 
 _ROUNDING = 1e-6
 
 
 def _switches(dependency: Dependency, model: Model) -> list[Switch]:
-    return [model.shared[machine.name] for machine in dependency.machines]
+    return [model.switches[machine.name] for machine in dependency.machines]
 
 
 @formulate.register

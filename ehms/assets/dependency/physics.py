@@ -51,12 +51,14 @@ class Answered(Dependency, Stateful[Waiting]):
 
 class Parallel(Dependency):
     def simulate(self, result: SimulationResult) -> None:
-        result.forbid(self.name, "do not run together", self.count_running(result) % len(self.machines) > 0)
+        result.checks.forbid(
+            self.name, "do not run together", self.count_running(result) % len(self.machines) > 0
+        )
 
 
 class Exclusive(Dependency):
     def simulate(self, result: SimulationResult) -> None:
-        result.forbid(self.name, "run at the same time", self.count_running(result) > 1)
+        result.checks.forbid(self.name, "run at the same time", self.count_running(result) > 1)
 
 
 class Sequential(Answered):
@@ -78,14 +80,16 @@ class Sequential(Answered):
         snapshot, grid = result.snapshot, result.grid
         leads, follows = (machine.starting(result) for machine in self.machines)
         waiting = list(self.waiting(snapshot))
-        result.forbid(self.name, "run at the same time", self.count_running(result) > 1)
+        result.checks.forbid(self.name, "run at the same time", self.count_running(result) > 1)
         ahead = np.cumsum(follows) > len(waiting) + np.cumsum(leads)
-        result.forbid(self.name, "the second starts without a run of the first before it", ahead)
+        result.checks.forbid(self.name, "the second starts without a run of the first before it", ahead)
         if self.equal_counts and not snapshot.open_ended:
-            result.shortfall(self.unanswered, self.owed(snapshot) - np.cumsum(follows) * 1.0)
+            result.checks.shortfall(self.unanswered, self.owed(snapshot) - np.cumsum(follows) * 1.0)
             # Runs from before the plan are answered first, so a new run needs all of those answered too.
             unequal = leads.any() and follows.sum() < len(waiting) + leads.sum()
-            result.forbid(self.name, "a run of the first is not followed by the second", leads & unequal)
+            result.checks.forbid(
+                self.name, "a run of the first is not followed by the second", leads & unequal
+            )
         for step in np.flatnonzero(leads | follows):
             waiting += [float(grid.starts[step])] * int(leads[step])
             del waiting[: int(follows[step])]
@@ -110,13 +114,13 @@ class Interlocked(Answered):
         owed = self.owed(snapshot)
         answers = np.abs(grid.starts[:, None] - grid.starts[leads] - self.gap) < _ROUNDING
         on_time = owed | answers.any(axis=1)
-        result.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
-        result.shortfall(self.unanswered, (owed & ~follows) * 1.0)
+        result.checks.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
+        result.checks.shortfall(self.unanswered, (owed & ~follows) * 1.0)
         left_alone = leads.copy()
         left_alone[leads] = ~answers[follows].any(axis=0)
         if snapshot.open_ended:  # the answer may yet come
             left_alone &= grid.starts + self.gap < grid.end - _ROUNDING
-        result.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
+        result.checks.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
         waiting = [*self.waiting(snapshot), *grid.starts[leads].tolist()]
         for moment in grid.starts[follows]:
             waiting = [

@@ -92,7 +92,7 @@ class Timed(Dependency, Stateful[Recent]):
         triggers, targets = self._happened(result, 0), self._happened(result, 1)
         met = pairs.within[:, targets].any(axis=1)
         broken = triggers & (~met & pairs.judged if self.required else met)
-        result.shortfall(self.broken, np.bincount(pairs.step, broken, len(grid)))
+        result.checks.shortfall(self.broken, np.bincount(pairs.step, broken, len(grid)))
         oldest = grid.end - result.snapshot.lateness - ROUNDING - self.steps.seconds * ("runs" in self.events)
         open_triggers = (
             triggers & ~broken & ~(met & self.required) & (pairs.trigger_times + self.window[1] >= oldest)

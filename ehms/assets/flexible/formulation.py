@@ -7,14 +7,16 @@ import numpy as np
 from ehms.assets.flexible.physics import FlexibleLoad
 from ehms.assets.parts.switching.formulation import Switch, switch, switched
 from ehms.domain.soft_constraint import SoftConstraint
-from ehms.plugin.model import Expression, Model, Variable, formulate, sums, was_equal
+from ehms.milp.matrices import sums
+from ehms.milp.model import Expression, Variable
+from ehms.plugin.model import Model, formulate, was_equal
 
 
 @formulate.register
 def formulate_flexible(load: FlexibleLoad, model: Model) -> None:
     figures, snapshot, use = load.figures, model.snapshot, switch(load, model)
     kw = model.setpoints[load.name]["power"] = model.variable(load.lows.min(), load.highs.max())
-    model.power[load.name] = kw
+    model.loads.power[load.name] = kw
     states, may_end = _states(load, model, use), load.may_end(snapshot)
     model.require(
         kw >= model.total([low * state.on for low, state in zip(load.lows[1:], states, strict=True)]),
@@ -33,9 +35,9 @@ def formulate_flexible(load: FlexibleLoad, model: Model) -> None:
     if figures.variable_cost:
         size = model.variable()
         model.require(size >= kw, size >= -kw)
-        model.costs.append(figures.variable_cost * model.grid.hours @ size)
+        model.add_cost(figures.variable_cost * model.grid.hours @ size)
     for store, per_kwh in figures.feeds.items():
-        model.made[store].append(per_kwh * kw)
+        model.flows.made[store].append(per_kwh * kw)
     if figures.markets:
         _trades(load, model, use, kw)
 
@@ -48,8 +50,8 @@ def _leeway(load: FlexibleLoad, model: Model, constraint: SoftConstraint) -> Var
 def _numbered(load: FlexibleLoad, model: Model, name: str, chosen: list[Variable]) -> None:
     """Make a setpoint of which of these binaries is set."""
     number = model.total([number * own for number, own in enumerate(chosen, 1)])
-    model.derived[load.name, name] = lambda: model.value(number)
-    model.hints += [(own, partial(was_equal, load.name, name, n)) for n, own in enumerate(chosen, 1)]
+    model.decoding.derived[load.name, name] = lambda: model.value(number)
+    model.decoding.hints += [(own, partial(was_equal, load.name, name, n)) for n, own in enumerate(chosen, 1)]
 
 
 def _states(load: FlexibleLoad, model: Model, use: Switch) -> list[Switch]:
@@ -102,7 +104,7 @@ def _uses(load: FlexibleLoad, model: Model, use: Switch) -> None:
     if load.figures.fixed_cost and not load.state(model.snapshot).uses:
         used = model.variable(0, 1, size=1)
         model.require(use.start <= used)
-        model.costs.append(load.figures.fixed_cost * used[0])
+        model.add_cost(load.figures.fixed_cost * used[0])
 
 
 def _trades(load: FlexibleLoad, model: Model, use: Switch, kw: Variable) -> None:
@@ -119,7 +121,7 @@ def _trades(load: FlexibleLoad, model: Model, use: Switch, kw: Variable) -> None
             change <= off,
             -change <= off,
         )
-        model.costs.append((market.premium(snapshot) * model.grid.hours) @ part)
+        model.add_cost((market.premium(snapshot) * model.grid.hours) @ part)
     model.require(
         model.total(chosen) == use.on,
         model.total(parts) == kw,

@@ -8,14 +8,15 @@ from ehms.assets.flexible.uses import Tallies, Uses
 from ehms.assets.market.physics import Market
 from ehms.assets.parts.audit import is_open
 from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult, runs
+from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.domain.task import Task
 from ehms.plugin.asset import Signal, Stage
 from ehms.series.calendar import Window
 from ehms.series.clock import Instant
-from ehms.series.grid import Array
+from ehms.series.grid import Array, runs
 from ehms.series.steps import ROUNDING
 
 
@@ -162,25 +163,27 @@ class FlexibleLoad(Machine):
             self.stopping(result),
             np.abs(np.diff(kw, prepend=state.power)),
         )
-        result.forbid(self.name, "starts at a time when it cannot", starts & ~self.may_start(snapshot))
+        result.checks.forbid(self.name, "starts at a time when it cannot", starts & ~self.may_start(snapshot))
         at_start, within, at_end = figures.largest_change
-        result.shortfall(self.too_steep, change - np.select([starts, stops], [at_start, at_end], within))
+        result.checks.shortfall(
+            self.too_steep, change - np.select([starts, stops], [at_start, at_end], within)
+        )
         unfinished = figures.in_order & (np.append(state.state, number) < len(figures.states))
         wrong_end = unfinished | ~self.may_end(snapshot)
-        result.shortfall(self.broken_off, stops * wrong_end[:-1] * 1.0)
+        result.checks.shortfall(self.broken_off, stops * wrong_end[:-1] * 1.0)
         if self.must_close(snapshot) and on[-1] and (wrong_end[-1] or abs(kw[-1]) > at_end + ROUNDING):
-            result.break_rule(self.name, "cannot end its last use within the plan", len(on) - 1)
+            result.checks.break_rule(self.name, "cannot end its last use within the plan", len(on) - 1)
         modulations = self._modulations(result, on & ~starts & (change > 10 * RELATIVE_TOLERANCE * self.span))
         self._count_uses(result, starts)
         self._settle(result, on, kw)
         for store, per_kwh in figures.feeds.items():
-            result.made[store] += per_kwh * kw
-        result.outputs[self.name].update({name: told[name] for name in self.setpoints})
+            result.flows.made[store] += per_kwh * kw
+        result.report.outputs[self.name].update({name: told[name] for name in self.setpoints})
         result.draw(self.name, kw)
         grid, entered = result.grid, np.diff(number, prepend=state.state) != 0
         for first, after in runs(on):
             began = float(grid.starts[first]) if starts[first] else state.since or grid.start
-            result.tasks.append(Task(self.name, self.name, "use", began, float(grid.edges[after])))
+            result.report.tasks.append(Task(self.name, self.name, "use", began, float(grid.edges[after])))
         recent = [*state.recent_starts, *grid.starts[starts].tolist()]
         result.leave(
             self.name,
@@ -196,7 +199,7 @@ class FlexibleLoad(Machine):
             ),
         )
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         super().audit(result, checks)
 
         def outside(windows: tuple[Window, ...] | None) -> Array:
@@ -213,13 +216,13 @@ class FlexibleLoad(Machine):
     def _states(self, result: SimulationResult, on: Array, kw: Array) -> Array:
         told, states = result.setpoints[self.name].get("state", on), self.figures.states
         number, tolerance = np.clip(told, on, on * len(states)).astype(int), RELATIVE_TOLERANCE * self.span
-        result.forbid(self.name, "is in a state that it does not have", number != told)
+        result.checks.forbid(self.name, "is in a state that it does not have", number != told)
         outside = (kw < self.lows[number] - tolerance) | (kw > self.highs[number] + tolerance)
-        result.forbid(self.name, "is outside its range of power", outside)
+        result.checks.forbid(self.name, "is outside its range of power", outside)
         for own, state in enumerate(states if len(states) > 1 else (), 1):
             state.holding.simulate(result, number == own, self.held_state(result.snapshot, own))
         moved = np.diff(number, prepend=self.state(result.snapshot).state)
-        result.forbid(
+        result.checks.forbid(
             self.name, "leaves the order of its states", self.figures.in_order & on & ~np.isin(moved, (0, 1))
         )
         return np.asarray(number)
@@ -228,7 +231,7 @@ class FlexibleLoad(Machine):
         so_far = self.state(result.snapshot).modulations + np.cumsum(modulates)
         in_this_use = so_far - np.maximum.accumulate(so_far * self.starting(result))
         if self.figures.modulations is not None:
-            result.forbid(
+            result.checks.forbid(
                 self.name, "changes its power too often in one use", in_this_use > self.figures.modulations
             )
         return int(in_this_use[-1])
@@ -241,28 +244,30 @@ class FlexibleLoad(Machine):
         ):
             count = before + so_far[after] - so_far[first]
             if uses.most is not None and count > max(uses.most, before):
-                result.break_rule(self.name, "is used too often", after - 1)
+                result.checks.break_rule(self.name, "is used too often", after - 1)
             if uses.least and closes <= grid.end and not (uses.per is None and result.snapshot.open_ended):
-                result.shortfall_once(self.too_few, float(uses.least - count), (closes, closes))
+                result.checks.shortfall_once(self.too_few, float(uses.least - count), (closes, closes))
 
     def _settle(self, result: SimulationResult, on: Array, kw: Array) -> None:
         snapshot, figures, hours = result.snapshot, self.figures, result.grid.hours
         state, first_use = self.state(snapshot), self.starting(result).any()
         if figures.variable_cost or figures.fixed_cost:
             fixed = figures.fixed_cost * (first_use and not state.uses)
-            result.costs["flexibility"] += figures.variable_cost * float(np.abs(kw) @ hours) + float(fixed)
+            result.bill.costs["flexibility"] += figures.variable_cost * float(np.abs(kw) @ hours) + float(
+                fixed
+            )
         if not figures.markets:
             return
         chosen, departure = result.setpoints[self.name]["market"], result.zeros()
         changed = on & ~self.starting(result) & (np.diff(chosen, prepend=state.market) != 0)
         unknown = (chosen < on) | (chosen > on * len(figures.markets))
-        result.forbid(self.name, "is not on one market for the whole use", changed | unknown)
+        result.checks.forbid(self.name, "is not on one market for the whole use", changed | unknown)
         for number, market in enumerate(figures.markets, 1):
             traded = kw * (chosen == number)
-            result.costs[market.name] += float((market.premium(snapshot) * hours) @ traded)
+            result.bill.costs[market.name] += float((market.premium(snapshot) * hours) @ traded)
             change = np.diff(traded, prepend=state.power * (state.market == number))
             departure += np.abs(change) * market.within_block(snapshot)
-        result.shortfall(self.off_trade, departure)
+        result.checks.shortfall(self.off_trade, departure)
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

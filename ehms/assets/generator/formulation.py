@@ -11,10 +11,10 @@ _RELUCTANCE = 1e-6
 def formulate_generator(generator: Generator, model: Model) -> None:
     available = generator.available(model.snapshot)
     if not generator.setpoints:
-        model.power[generator.name] = -available
+        model.loads.power[generator.name] = -available
         return
     spilt = model.variable(0, available * ~model.snapshot.resting(generator.name))
-    model.power[generator.name] = spilt - available
-    model.costs.append(((generator.curtailment_cost or _RELUCTANCE) * model.grid.hours) @ spilt)
-    model.derived[generator.name, "curtailed"] = lambda: (spilt.value > 1e-7) * 1.0
-    model.derived[generator.name, "limit"] = lambda: np.maximum(available - spilt.value, 0)
+    model.loads.power[generator.name] = spilt - available
+    model.add_cost(((generator.curtailment_cost or _RELUCTANCE) * model.grid.hours) @ spilt)
+    model.decoding.derived[generator.name, "curtailed"] = lambda: (spilt.value > 1e-7) * 1.0
+    model.decoding.derived[generator.name, "limit"] = lambda: np.maximum(available - spilt.value, 0)

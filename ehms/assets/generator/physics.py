@@ -54,7 +54,7 @@ class Generator(Electrical, Stateful[Yield]):
     def simulate(self, result: SimulationResult) -> None:
         told, available = result.setpoints.get(self.name, {}), self.available(result.snapshot)
         curtailed, limit = told.get("curtailed", result.zeros()) > 0.5, told.get("limit", result.zeros())
-        result.forbid(self.name, "has a negative limit", limit < 0)
+        result.checks.forbid(self.name, "has a negative limit", limit < 0)
         output = np.where(curtailed, np.minimum(available, limit), available)
         state = self.state(result.snapshot)
         if "output" in told:
@@ -63,10 +63,10 @@ class Generator(Electrical, Stateful[Yield]):
             )
             output = np.where(np.isnan(told["output"]), output, told["output"])
         if self.curtailment_cost:
-            result.costs["curtailment"] += self.curtailment_cost * float(
+            result.bill.costs["curtailment"] += self.curtailment_cost * float(
                 (available - output) @ result.grid.hours
             )
-        result.power[self.name], result.outputs[self.name]["output"] = -output, output
+        result.loads.power[self.name], result.report.outputs[self.name]["output"] = -output, output
         result.leave(self.name, state)
 
     def actual(

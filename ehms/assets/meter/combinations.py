@@ -11,7 +11,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.plugin.model import Expression, Model
+from ehms.milp.model import Expression
+from ehms.plugin.model import Model
 from ehms.series.grid import Array
 
 # The heaviest so many machines are looked at, and fewer if they fit together in more ways than this.
@@ -32,7 +33,7 @@ class _Groups:
 
     @classmethod
     def of(cls, model: Model, most: int) -> "_Groups":
-        heaviest = sorted(model.lumps, key=lambda lump: -lump[1])[:most]
+        heaviest = sorted(model.loads.least_running, key=lambda lump: -lump[1])[:most]
         kw, sizes = np.unique([own for _, own in heaviest], return_counts=True)
         running = [model.total([on for on, own in heaviest if own == level]) for level in kw]
         return cls(kw, running, sizes, np.array(list(product(*(range(size + 1) for size in sizes)))))
@@ -49,14 +50,14 @@ class _Groups:
 
 def combined_kw(model: Model) -> Array:
     """What the meter reads at least, at its highest, with each combination of machines running."""
-    totals = np.unique(_Groups.of(model, _MOST_MACHINES).totals) if model.lumps else np.zeros(0)
-    return np.asarray(model.metered_per_kw * totals + model.least_kw.max())
+    totals = np.unique(_Groups.of(model, _MOST_MACHINES).totals) if model.loads.least_running else np.zeros(0)
+    return np.asarray(model.meter.per_kw * totals + model.meter.least_kw.max())
 
 
 def fit_under(model: Model, cap_kw: Array, excess: Expression) -> None:
     """The meter passes `cap_kw`, which is infinite where there is none, by no more than `excess`."""
-    headroom = np.maximum(cap_kw - model.least_kw, 0) / model.metered_per_kw
-    for most in range(min(len(model.lumps), _MOST_MACHINES), 1, -1):
+    headroom = np.maximum(cap_kw - model.meter.least_kw, 0) / model.meter.per_kw
+    for most in range(min(len(model.loads.least_running), _MOST_MACHINES), 1, -1):
         groups = _Groups.of(model, most)
         totals = np.unique(groups.totals)
         level = np.searchsorted(totals, headroom + _TOLERANCE * totals[-1], side="right") - 1
@@ -64,7 +65,7 @@ def fit_under(model: Model, cap_kw: Array, excess: Expression) -> None:
         if all(len(own) <= _MOST_WAYS for own in ways.values()):
             for own, combinations in ways.items():
                 steps = np.flatnonzero(level == own)
-                least_excess = model.metered_per_kw * (totals[own + 1] - headroom[steps])
+                least_excess = model.meter.per_kw * (totals[own + 1] - headroom[steps])
                 over = cp.multiply(1 / least_excess, excess[steps] if excess.size > 1 else excess)
                 _mix(model, groups, combinations, steps, over)
             return

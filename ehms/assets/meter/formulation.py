@@ -6,10 +6,10 @@ from ehms.plugin.model import Model, formulate
 
 @formulate.register
 def formulate_meter(meter: Meter, model: Model) -> None:
-    model.grid_kw = model.variable(-np.inf, np.inf)
-    explained = model.total([np.zeros(len(model.grid)), *model.power.values()])
+    model.meter.grid_kw = model.variable(-np.inf, np.inf)
+    explained = model.total([np.zeros(len(model.grid)), *model.loads.power.values()])
     factor, unexplained = 1 + meter.gain(model.snapshot), meter.unexplained_kw(model.snapshot)
-    model.require(model.grid_kw == factor * explained + unexplained)
+    model.require(model.meter.grid_kw == factor * explained + unexplained)
     least = sum(asset.power_range(model.snapshot)[0] for asset in meter.assets)
-    model.least_kw, model.metered_per_kw = factor * least + unexplained, factor
-    model.grid_range = meter.whole_range(model.snapshot)
+    model.meter.least_kw, model.meter.per_kw = factor * least + unexplained, factor
+    model.meter.grid_range = meter.whole_range(model.snapshot)

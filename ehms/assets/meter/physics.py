@@ -86,17 +86,17 @@ class Meter(Stateful[MeterState]):
         return np.asarray(profile + (0.0 if foreseen is None else recent - foreseen) * fade)
 
     def simulate(self, result: SimulationResult) -> None:
-        explained = sum(result.power.values(), result.zeros())
+        explained = sum(result.loads.power.values(), result.zeros())
         state = self.state(result.snapshot)
         given = result.setpoints.get(self.name, {})
         if "power" in given:
-            result.grid_kw = given["power"]
+            result.meter.grid_kw = given["power"]
             profile = result.snapshot.series.get(METER, {}).get(UNEXPLAINED)
-            state = _learned(state, explained, result.grid_kw - explained, profile, result.grid.hours)
+            state = _learned(state, explained, result.meter.grid_kw - explained, profile, result.grid.hours)
         else:
             forecast = explained * (1 + self.gain(result.snapshot)) + self.unexplained_kw(result.snapshot)
-            result.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
-        result.outputs[self.name]["power"] = result.grid_kw
+            result.meter.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
+        result.report.outputs[self.name]["power"] = result.meter.grid_kw
         result.leave(self.name, state.model_copy(update={"since": state.since or result.grid.start}))
 
     def actual(

@@ -9,6 +9,7 @@ from datetime import date, timedelta, tzinfo
 
 import numpy as np
 
+from ehms.domain.checks import Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import SoftConstraint
 from ehms.series.calendar import DAY_MINUTES, Once, Recurring, Window
@@ -53,7 +54,7 @@ def open_at_all(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Arra
 
 
 def audit_closing_level(
-    result: SimulationResult, checks: SimulationResult, constraint: SoftConstraint, final: float | None
+    result: SimulationResult, checks: Checks, constraint: SoftConstraint, final: float | None
 ) -> None:
     """The level at the plan's end must be that of the closing state, or else the site file's `final`."""
     snapshot, end = result.snapshot, result.grid.end

@@ -34,8 +34,10 @@ def check_holds(asset: Asset, result: SimulationResult) -> None:
     snapshot, told = result.snapshot, result.setpoints[asset.name]
     if (resting := snapshot.resting(asset.name)).any():
         for name, value in asset.at_rest(snapshot).items():
-            result.forbid(asset.name, "works while it is held at rest", resting & (told[name] != value))
+            result.checks.forbid(
+                asset.name, "works while it is held at rest", resting & (told[name] != value)
+            )
     if (forced := snapshot.forced_on(asset.name)).any():
-        result.shortfall(not_on(asset), forced * (1.0 - told["on"]))
+        result.checks.shortfall(not_on(asset), forced * (1.0 - told["on"]))
         if not np.isnan(rate := forced_rate(asset, snapshot)).all():
-            result.shortfall(off_rate(asset), np.nan_to_num(np.abs(told["rate"] - rate)))
+            result.checks.shortfall(off_rate(asset), np.nan_to_num(np.abs(told["rate"] - rate)))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.switching.physics import Machine, Switching
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.series.clock import Instant
@@ -68,18 +69,18 @@ class Process(Machine):
         on, rate = self.running(result), result.setpoints[self.name]["rate"]
         tolerance = RELATIVE_TOLERANCE * self.rate.high
         in_range = (rate >= self.rate.low * on - tolerance) & (rate <= self.rate.high * on + tolerance)
-        result.forbid(self.name, "is outside its range of rates", ~in_range)
+        result.checks.forbid(self.name, "is outside its range of rates", ~in_range)
         seen = result.setpoints[self.name].get("seen", True)  # output that nobody saw is not counted on
-        for flows, totals in ((self.takes, result.taken), (self.makes, result.made)):
+        for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, (fixed, slope) in flows.items():
                 totals[store] += (fixed * on + slope * rate) * seen
-        result.outputs[self.name].update(on=on * 1.0, rate=rate)
+        result.report.outputs[self.name].update(on=on * 1.0, rate=rate)
         if isinstance(self.power, PowerCurves):
             standby = ~on * self.standby_kw * (1 + 1j * self.kvar_per_kw)
             self.power.simulate(result, self.name, rate / self.rate.high, on, standby)
         else:
             result.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
-        result.headroom[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
+        result.loads.headroom[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
         result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(

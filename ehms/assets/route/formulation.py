@@ -17,7 +17,9 @@ from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
 from ehms.domain.snapshot import Setpoints
-from ehms.plugin.model import Expression, Model, delayed, formulate
+from ehms.milp.matrices import delayed
+from ehms.milp.model import Expression
+from ehms.plugin.model import Model, formulate
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING
@@ -105,7 +107,9 @@ class _Schedule:
         steps = np.arange(first, self.size)
         holding = (np.ones(len(steps)), (steps, np.minimum(steps, last) - first))
         so_far = sp.csr_array(holding, shape=(self.size, counts.size)) @ counts
-        model.hints.append((counts, lambda earlier: self._started(earlier, pool, numbers)[first : last + 1]))
+        model.decoding.hints.append(
+            (counts, lambda earlier: self._started(earlier, pool, numbers)[first : last + 1])
+        )
 
         work = np.diff(np.minimum(self.route.steps.seconds * np.arange(self.count(seconds) + 1), seconds))
         self.kwh.append(delayed(self.size, 0, np.diff(unit.kw * work / HOUR, prepend=0, append=0)) @ so_far)
@@ -207,8 +211,8 @@ class _Schedule:
         model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
         for pool, terms in self.busy.items():
             model.require(model.total(terms) <= sum(1.0 * (steps >= self.outset.free_from(u)) for u in pool))
-        model.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
-        model.headroom[route.name] = model.total(self.headroom)
+        model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
+        model.loads.headroom[route.name] = model.total(self.headroom)
         if self.outset.shop.waiting.any():
             model.require(model.total(self.waiting) <= model.slack(waits_too_long(route.name)))
         for due, terms in self.late.items():
@@ -221,8 +225,8 @@ class _Schedule:
             elif model.snapshot.closing is None:
                 # Keep pace with what is due beyond the horizon, or all of it could end up due at once.
                 may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
-                model.require(unfinished[-1] <= may_wait + model.slack_once(model.pace(constraint)))
-        model.decoders.append(self._setpoints)
+                model.require(unfinished[-1] <= may_wait + model.slack_once(constraint.pace))
+        model.decoding.decoders.append(self._setpoints)
 
     def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:
         """How many of these orders another plan has started on a pool, by each step."""

@@ -56,7 +56,7 @@ class Outset:
         """What happens if nothing more is started."""
         self.shop.play(self.told)
         for key in cuts.keys() & self.told.keys():  # the cut ends with its job
-            self.told[key][1:] *= result.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
+            self.told[key][1:] *= result.report.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
         self.orders = self.shop.orders
 
     def first_step(self, moment: Instant) -> int:

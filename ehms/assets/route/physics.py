@@ -6,7 +6,8 @@ import numpy as np
 from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop, overdue
-from ehms.domain.result import POWER_TOLERANCE_KW, SimulationResult
+from ehms.domain.checks import POWER_TOLERANCE_KW, Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -84,12 +85,12 @@ class Route(Electrical, Stateful[RouteState], Audited):
         shop.play(result.setpoints[self.name])
         result.leave(self.name, self._trimmed(shop.state()))
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         """An order is late from the end of the step in which it was due until its last task ends."""
         grid, last_units = result.grid, {unit.name for unit in self.stages[-1].units}
         ends = {
             task.name: task.end
-            for task in result.tasks
+            for task in result.report.tasks
             if task.asset == self.name and task.unit in last_units
         }
         for order in self.state(result.snapshot).orders.values():

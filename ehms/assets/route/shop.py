@@ -71,7 +71,9 @@ class Shop:
                     self._start(unit, step, number, lags[step] * (lags[step] <= result.snapshot.lateness))
                 cut = told.get(f"{unit.name}_turn_down", nothing)[step]
                 if not 0 <= cut <= unit.turn_down_kw + ROUNDING:
-                    result.break_rule(self.name, f"{unit.name} is turned down further than it can be", step)
+                    result.checks.break_rule(
+                        self.name, f"{unit.name} is turned down further than it can be", step
+                    )
                 stalled = told.get(f"{unit.name}_stalled", nothing)[step]
                 self._work(unit, step, 0.0 if stalled else grid.ends[step] - grid.starts[step], cut)
                 own = self.units[unit.name]
@@ -83,12 +85,12 @@ class Shop:
         for unit in units:
             if job := self.units[unit.name].job:
                 self._list(unit, job, None)
-        result.outputs[self.name].update(shown)
+        result.report.outputs[self.name].update(shown)
         result.draw(self.name, self.kwh / grid.hours)
-        result.headroom[self.name] = self.headroom
-        result.shortfall(waits_too_long(self.name), self.waiting)
+        result.loads.headroom[self.name] = self.headroom
+        result.checks.shortfall(waits_too_long(self.name), self.waiting)
         for due, count in self.late.items():
-            result.shortfall(
+            result.checks.shortfall(
                 overdue(self.name, due, self.steps),
                 count
                 * steps_from_due(grid, due, self.steps)
@@ -125,7 +127,7 @@ class Shop:
         )
 
         def refuse(cause: str) -> None:
-            self.result.break_rule(self.name, f"{unit.name} {cause}", step, blocking=True)
+            self.result.checks.break_rule(self.name, f"{unit.name} {cause}", step, blocking=True)
 
         sequence = [number]
         if order and order.group and self.stages[unit.stage].unbroken:
@@ -165,7 +167,7 @@ class Shop:
         while begun < len(job.orders) and marks[begun] < reach - ROUNDING:
             order, moment = self.orders[job.orders[begun]], start + max(marks[begun] - job.progress, 0)
             if not self._is_there(order, unit, self.steps.floor(moment)):
-                self.result.shortfall_once(group_breaks(self.name), 1, (moment, moment))
+                self.result.checks.shortfall_once(group_breaks(self.name), 1, (moment, moment))
                 job, marks = job.model_copy(update={"orders": job.orders[:begun]}), marks[: begun + 1]
                 break
             self.orders[order.number], begun = order.model_copy(update={"ready": None}), begun + 1
@@ -199,6 +201,6 @@ class Shop:
         marks = self._marks(unit, job)
         for index, number in enumerate(job.orders):
             finish = end if index + 1 == len(job.orders) else job.started + marks[index + 1]
-            self.result.tasks.append(
+            self.result.report.tasks.append(
                 Task(self.name, unit.name, f"order {number}", job.started + marks[index], finish)
             )

@@ -5,7 +5,8 @@ import numpy as np
 
 from ehms.assets.parts.switching.formulation import switch
 from ehms.assets.stepped.physics import SteppedProcess
-from ehms.plugin.model import Expression, Model, formulate, was_equal
+from ehms.milp.model import Expression
+from ehms.plugin.model import Model, formulate, was_equal
 from ehms.series.grid import Array
 
 
@@ -21,13 +22,13 @@ def formulate_stepped(process: SteppedProcess, model: Model) -> None:
     if len(chosen) > 1:
         model.require(model.total(chosen) == on)
         for number, own in enumerate(chosen, 1):
-            model.hints.append((own, partial(was_equal, process.name, "state", number)))
-    for flows, totals in ((process.takes, model.taken), (process.makes, model.made)):
+            model.decoding.hints.append((own, partial(was_equal, process.name, "state", number)))
+    for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):
         for store, values in flows.items():
             totals[store].append(by_state(values))
-    model.power[process.name] = by_state(process.kw)
+    model.loads.power[process.name] = by_state(process.kw)
     numbers = by_state(np.arange(len(chosen) + 1.0))
-    model.derived[process.name, "state"] = lambda: model.value(numbers)
+    model.decoding.derived[process.name, "state"] = lambda: model.value(numbers)
     for own in chosen if process.makes else ():
         # Whole totals let the solver see how coarsely the day's output can be made up.
         model.require(model.variable(0, len(model.grid), size=1, integer=True) == cp.sum(own))

@@ -46,13 +46,13 @@ class SteppedProcess(Machine):
     def simulate(self, result: SimulationResult) -> None:
         on, told = self.running(result), result.setpoints[self.name]["state"]
         unknown = (told < 0) | (told > len(self.states)) | (on != (told > 0))
-        result.forbid(self.name, "is in a state that it does not have", unknown)
+        result.checks.forbid(self.name, "is in a state that it does not have", unknown)
         state = np.clip(told, 0, len(self.states)).astype(int)
         seen = result.setpoints[self.name].get("seen", True)
-        for flows, totals in ((self.takes, result.taken), (self.makes, result.made)):
+        for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, by_state in flows.items():
                 totals[store] += by_state[state] * seen
-        result.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
+        result.report.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
         result.draw(self.name, self.kw[state])
         result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 

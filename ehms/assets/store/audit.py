@@ -20,7 +20,7 @@ def amounts_lacking(
 ) -> Iterator[tuple[Due, float]]:
     """Each amount whose deadline lies in the plan, and by how much the plan falls short of it."""
     grid = result.grid
-    flowed = np.append(0, np.cumsum(result.made[store] * grid.hours))
+    flowed = np.append(0, np.cumsum(result.flows.made[store] * grid.hours))
     for due in (due for entry in production for due in _deadlines(entry, grid)):
         if not (grid.start < due.deadline <= grid.end and due.opens < due.deadline):
             continue
@@ -30,7 +30,7 @@ def amounts_lacking(
                 due = replace(due, amount=override.value or 0.0)
         made = made_before.get(due.key, on_schedule if due.recurring else 0.0)
         made += np.diff(np.interp((due.opens, due.deadline), grid.edges, flowed))[0]
-        made += result.added[store][(grid.starts >= due.opens) & (grid.starts < due.deadline)].sum()
+        made += result.flows.added[store][(grid.starts >= due.opens) & (grid.starts < due.deadline)].sum()
         yield due, due.amount - float(made)
 
 

@@ -5,7 +5,8 @@ from ehms.assets.parts.curves.formulation import curved_power
 from ehms.assets.parts.decay import decay
 from ehms.assets.store.physics import NO_POWER, Store
 from ehms.domain.soft_constraint import Rank
-from ehms.plugin.model import Expression, Model, Variable, formulate
+from ehms.milp.model import Expression, Variable
+from ehms.plugin.model import Model, formulate
 
 # The margin on production covers the error of this many hours at full rate.
 _PRODUCTION_MARGIN_HOURS = 2.0
@@ -16,10 +17,10 @@ _IMPATIENCE = 2e-4
 @formulate.register
 def formulate_store(store: Store, model: Model) -> None:
     hours, state = model.grid.hours, store.state(model.snapshot)
-    flow, added = model.total(model.made[store.name]), model.total(model.added[store.name])
+    flow, added = model.total(model.flows.made[store.name]), model.total(model.flows.added[store.name])
     net_flow, lots = (
-        flow - model.total(model.taken[store.name]),
-        added - model.total(model.removed[store.name]),
+        flow - model.total(model.flows.taken[store.name]),
+        added - model.total(model.flows.removed[store.name]),
     )
     held: Expression = np.zeros(len(model.grid))
     if not store.unlimited:
@@ -27,31 +28,34 @@ def formulate_store(store: Store, model: Model) -> None:
         held = (level + model.before(level, state.level) + lots) / 2
     _production(store, model, flow, added)
     if store.price and model.snapshot.closing is None:
-        model.costs.append(-store.price * (hours @ net_flow + cp.sum(lots)))
+        model.add_cost(-store.price * (hours @ net_flow + cp.sum(lots)))
         if model.snapshot.margin and store.price > 0 and not store.most_out:
             wait = _IMPATIENCE * store.price * (np.cumsum(hours) - hours)
-            model.costs.append((wait * hours) @ flow + wait @ added)
+            model.add_cost((wait * hours) @ flow + wait @ added)
     if store.holding_cost:
-        model.costs.append(store.holding_cost * hours @ held)
+        model.add_cost(store.holding_cost * hours @ held)
     if store.power == NO_POWER and not store.curves:
         return
     power = store.power
     kw = power.fixed + power.per_held * held + power.per_inflow * (flow + cp.multiply(1 / hours, added))
-    model.power[store.name] = kw
+    model.loads.power[store.name] = kw
     if store.curves:
         # Above its capacity a store lies beyond its curve; the verifier takes the curve's end.
         share, always = (
-            held / store.ceiling(state, model.arriving[store.name]),
+            held / store.ceiling(state, model.flows.arriving[store.name]),
             cp.Constant(np.ones(len(hours))),
         )
         curved_kw, kvar = curved_power(store, store.curves, share, always, model)
-        model.power[store.name], model.reactive[store.name] = kw + curved_kw, kvar + store.kvar_per_kw * kw
+        model.loads.power[store.name], model.loads.reactive[store.name] = (
+            kw + curved_kw,
+            kvar + store.kvar_per_kw * kw,
+        )
 
 
 def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -> Variable:
     snapshot, hours = model.snapshot, model.grid.hours
     state, demand = store.state(snapshot), store.demand(snapshot)
-    ceiling = store.ceiling(state, model.arriving[store.name])
+    ceiling = store.ceiling(state, model.flows.arriving[store.name])
     level = model.variable(0, ceiling)
     if store.vents:
         net_flow = net_flow - model.variable()
@@ -61,7 +65,10 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
         if ceiling > 0:
             # The outside cannot be rationed: it goes without only when the store is empty.
             # Rounding up must mean that it is served, as it nearly always is.
-            served, most_in = model.binary(), store.most_in * np.cumsum(hours) + model.arriving[store.name]
+            served, most_in = (
+                model.binary(),
+                store.most_in * np.cumsum(hours) + model.flows.arriving[store.name],
+            )
             reachable = np.minimum(ceiling, state.level + most_in)
             model.require(
                 unserved <= cp.multiply(demand, 1 - served), level <= cp.multiply(reachable, served)
@@ -69,7 +76,7 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     after_lots = model.before(level, state.level) + lots
     kept, counted_hours = decay(store.leak, hours)
     model.require(level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))
-    if (model.added[store.name] or model.removed[store.name]) and not net_flow.is_constant():
+    if (model.flows.added[store.name] or model.flows.removed[store.name]) and not net_flow.is_constant():
         model.require(after_lots >= 0, *([after_lots <= ceiling] if np.isfinite(ceiling) else []))
 
     lowest, highest = store.band[0] or 0.0, store.highest
@@ -88,12 +95,12 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     outflow = store.flowing_out + demand.max()
     margin = min(snapshot.margin * (store.flowing_in + outflow) * hours.max(), (highest - lowest) / 4)
     if margin and (outflow or store.most_out):
-        spare = model.slack(model.margin(store.below_minimum))
+        spare = model.slack(store.below_minimum.margin)
         model.require(level >= lowest + margin - spare)
-        if model.removed[store.name]:
+        if model.flows.removed[store.name]:
             model.require(after_lots[1:] >= margin - spare[1:])
     if margin and store.most_in and np.isfinite(highest):
-        model.require(level <= highest - margin + model.slack(model.margin(store.above_maximum)))
+        model.require(level <= highest - margin + model.slack(store.above_maximum.margin))
     return level
 
 
@@ -101,7 +108,7 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
     snapshot, grid = model.snapshot, model.grid
     # With amounts that overlap, the inflow does not tell which it is for.
     if len(store.production) == 1:
-        model.inflows[store.name] = flow
+        model.terminal.inflows[store.name] = flow
     for due, before in store.dues(snapshot):
         remaining, constraint = due.amount - before, store.production_short(due)
         if remaining <= 0:
@@ -110,7 +117,7 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
         if due.deadline <= grid.end:
             model.require(made >= remaining - model.slack_once(constraint))
             if margin := snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS:
-                model.require(made >= remaining + margin - model.slack_once(model.margin(constraint)))
+                model.require(made >= remaining + margin - model.slack_once(constraint.margin))
         elif snapshot.closing is None:
             # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
             opens = max(due.opens, grid.start)
@@ -120,7 +127,7 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
                 if later is None
                 else remaining - later
             )
-            model.require(made >= by_then - model.slack_once(model.pace(constraint)))
+            model.require(made >= by_then - model.slack_once(constraint.pace))
     if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
         constraint = store.constraint("output", Rank.OUTLOOK)

@@ -10,7 +10,8 @@ from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.decay import decay, decayed
 from ehms.assets.store.audit import amounts_lacking
 from ehms.assets.store.production import Due, Quota
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -207,8 +208,8 @@ class Store(Electrical, Stateful[StoreState], Audited):
 
     def simulate(self, result: SimulationResult) -> None:
         grid, state = result.grid, self.state(result.snapshot)
-        flow, added = result.made[self.name], result.added[self.name]
-        lots, put_in = added - result.removed[self.name], flow * grid.hours + added
+        flow, added = result.flows.made[self.name], result.flows.added[self.name]
+        lots, put_in = added - result.flows.removed[self.name], flow * grid.hours + added
         level = result.zeros() if self.unlimited else self._replay_level(result, state, lots)
         total = state.total + np.cumsum(put_in)
         made = {}
@@ -217,28 +218,28 @@ class Store(Electrical, Stateful[StoreState], Audited):
             amount += float(added @ self.lots_within(due, grid)) if added.any() else 0
             if due.deadline <= grid.end:
                 span = (max(due.opens, grid.start), due.deadline)
-                result.shortfall_once(self.production_short(due), due.amount - amount, span)
+                result.checks.shortfall_once(self.production_short(due), due.amount - amount, span)
             else:
                 made[due.key] = amount
         for signal, values in (("level", level), ("made", total)):
             if signal in self.signals:
-                result.outputs[self.name][signal] = values
+                result.report.outputs[self.name][signal] = values
         held = (level + np.concatenate([[state.level], level[:-1]]) + lots) / 2
         self._draw(result, held, put_in / grid.hours)
         if self.price and result.snapshot.closing is None:
-            gain = float(((flow - result.taken[self.name]) * grid.hours + lots).sum())
-            result.costs["products" if self.most_in and not self.most_out else "materials"] -= (
+            gain = float(((flow - result.flows.taken[self.name]) * grid.hours + lots).sum())
+            result.bill.costs["products" if self.most_in and not self.most_out else "materials"] -= (
                 self.price * gain
             )
         if self.holding_cost:
-            result.costs["holding"] += self.holding_cost * float(held @ grid.hours)
+            result.bill.costs["holding"] += self.holding_cost * float(held @ grid.hours)
         # Flows that overfill it are spilt, or were measured wrong; a lot that found no room is still there.
         end_level = min(float(level[-1]), self.ceiling(state, float(added.sum())))
         result.leave(
             self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
         )
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         for due, lacking in amounts_lacking(
             self.name, self.production, self.state(result.snapshot).made, result
         ):
@@ -256,8 +257,11 @@ class Store(Electrical, Stateful[StoreState], Audited):
 
     def _replay_level(self, result: SimulationResult, state: StoreState, lots: Array) -> Array:
         hours, demand = result.grid.hours, self.demand(result.snapshot)
-        tolerance, ceiling = RELATIVE_TOLERANCE * self.scale, self.ceiling(state, result.arriving[self.name])
-        net_inflow = result.made[self.name] - result.taken[self.name] - demand
+        tolerance, ceiling = (
+            RELATIVE_TOLERANCE * self.scale,
+            self.ceiling(state, result.flows.arriving[self.name]),
+        )
+        net_inflow = result.flows.made[self.name] - result.flows.taken[self.name] - demand
         kept, hours = decay(self.leak, hours)
         gains = net_inflow * hours + lots * kept
         level = decayed(state.level, kept, gains, 0.0, ceiling if self.vents else np.inf)
@@ -265,20 +269,22 @@ class Store(Electrical, Stateful[StoreState], Audited):
         lack = np.maximum(-np.append(state.level, level[:-1]) * kept - gains, 0)
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
         after_lots = np.concatenate([[state.level], level[:-1]]) + lots
-        result.forbid(self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True)
-        result.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
-        result.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
+        result.checks.forbid(
+            self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True
+        )
+        result.checks.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
+        result.checks.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
         if self.has_demand:
-            result.shortfall(self.unserved, np.minimum(lack / hours, demand))
+            result.checks.shortfall(self.unserved, np.minimum(lack / hours, demand))
         if self.band[0]:
-            result.shortfall(self.below_minimum, self.band[0] - level)
+            result.checks.shortfall(self.below_minimum, self.band[0] - level)
         if self.highest < ceiling:
-            result.shortfall(self.above_maximum, level - self.highest)
+            result.checks.shortfall(self.above_maximum, level - self.highest)
         if (closing := self.closing_level(result.snapshot)) is not None:
             end = result.grid.end
-            result.shortfall_once(self.closing_short, closing - float(level[-1]), (end, end))
+            result.checks.shortfall_once(self.closing_short, closing - float(level[-1]), (end, end))
         if self.final_max is not None and not result.snapshot.open_ended:
-            result.shortfall_once(
+            result.checks.shortfall_once(
                 self.closing_over, float(level[-1]) - self.final_max, (result.grid.end,) * 2
             )
         return level

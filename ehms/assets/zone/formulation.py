@@ -11,16 +11,20 @@ def formulate_zone(zone: Zone, model: Model) -> None:
     kept, kelvin_per_kw, given = zone.response(snapshot)
     heat = [
         given,
-        *(share * model.power[name] for name, share in zone.sources.items() if name in model.power),
+        *(
+            share * model.loads.power[name]
+            for name, share in zone.sources.items()
+            if name in model.loads.power
+        ),
     ]
     coils = {key: model.variable(0, coil.most_kw) for key, coil in zone.coils.items()}
     for key, coil in zone.coils.items():
-        model.taken[coil.carrier].append(coil.per_kwh * coils[key])
+        model.flows.taken[coil.carrier].append(coil.per_kwh * coils[key])
         heat.append(coil.sign * coils[key])
     model.setpoints[zone.name].update(coils)
     if len(coils) == 2:
         heating, net = model.binary(), model.variable(-np.inf)
-        model.followers.append((heating, net))
+        model.milp.indicators.append((heating, net))
         model.require(
             net == coils["heating"] - coils["cooling"],
             coils["heating"] <= zone.coils["heating"].most_kw * heating,
@@ -36,6 +40,6 @@ def formulate_zone(zone: Zone, model: Model) -> None:
     most_kw = max(coil.most_kw for coil in zone.coils.values())
     if margin := min(snapshot.margin * most_kw * kelvin_per_kw.max(), 0.45 * (high - low)):
         model.require(
-            temperature >= low + margin - model.slack(model.margin(zone.too_cold)),
-            temperature <= high - margin + model.slack(model.margin(zone.too_warm)),
+            temperature >= low + margin - model.slack(zone.too_cold.margin),
+            temperature <= high - margin + model.slack(zone.too_warm.margin),
         )

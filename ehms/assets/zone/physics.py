@@ -4,7 +4,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.parts.decay import decay, decayed
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
@@ -83,22 +84,22 @@ class Zone(Stateful[ZoneState]):
 
     def simulate(self, result: SimulationResult) -> None:
         state, (kept, kelvin_per_kw, kw) = self.state(result.snapshot), self.response(result.snapshot)
-        kw = kw + sum(share * result.power.get(name, 0) for name, share in self.sources.items())
+        kw = kw + sum(share * result.loads.power.get(name, 0) for name, share in self.sources.items())
         moving = result.zeros()
         for key, coil in self.coils.items():
             told, tolerance = result.setpoints[self.name][key], RELATIVE_TOLERANCE * coil.most_kw
-            result.forbid(
+            result.checks.forbid(
                 self.name, f"has its {key} out of range", (told < 0) | (told > coil.most_kw + tolerance)
             )
-            result.taken[coil.carrier] += coil.per_kwh * told
-            result.outputs[self.name][key], kw = told, kw + coil.sign * told
+            result.flows.taken[coil.carrier] += coil.per_kwh * told
+            result.report.outputs[self.name][key], kw = told, kw + coil.sign * told
             moving += told > tolerance
-        result.forbid(self.name, "is heated and cooled at once", moving > 1)
-        temperature = result.outputs[self.name]["temperature"] = decayed(
+        result.checks.forbid(self.name, "is heated and cooled at once", moving > 1)
+        temperature = result.report.outputs[self.name]["temperature"] = decayed(
             state.temperature, kept, kelvin_per_kw * kw
         )
-        result.shortfall(self.too_cold, self.band[0] - temperature)
-        result.shortfall(self.too_warm, temperature - self.band[1])
+        result.checks.shortfall(self.too_cold, self.band[0] - temperature)
+        result.checks.shortfall(self.too_warm, temperature - self.band[1])
         unseen = None if state.hours_unseen is None else state.hours_unseen + float(result.grid.hours.sum())
         result.leave(
             self.name, state.model_copy(update={"temperature": temperature[-1], "hours_unseen": unseen})

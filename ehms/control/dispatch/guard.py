@@ -10,8 +10,9 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.control.dispatch.trial import offences, tried
 from ehms.control.inputs.estimator import Estimator
+from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.limit import Limit
-from ehms.domain.result import POWER_TOLERANCE_KW, SimulationResult
+from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Plan, Values
 from ehms.series.clock import Instant, floor_to
@@ -55,13 +56,13 @@ class Guard:
         self._applied: tuple[Values, Values] = ({}, {})
 
     def measure(self, played: SimulationResult) -> None:
-        grid, known = played.grid, ~np.isnan(played.grid_kw)
+        grid, known = played.grid, ~np.isnan(played.meter.grid_kw)
         if self.spec.shed and known.any():
             keep = max([self.interval, *(charge.interval for charge in self.charges)])
             # One slice for each second is fine enough, however many samples it held.
             for second in np.unique(grid.starts[known] // 1).tolist()[-3600:]:
                 own = known & (grid.starts // 1 == second)
-                kw = float(np.average(played.grid_kw[own], weights=grid.hours[own]))
+                kw = float(np.average(played.meter.grid_kw[own], weights=grid.hours[own]))
                 self._slices.append((float(grid.starts[own][0]), float(grid.ends[own][-1]), kw))
             while self._slices and not grid.end - keep < self._slices[0][1] <= grid.end:
                 self._slices.popleft()
@@ -159,11 +160,13 @@ class Guard:
         if (lower := self._lowered(name, values[name], kw, until)) is None:
             return 0.0
         old, new = tried(self.estimator, values, until), tried(self.estimator, {**values, name: lower}, until)
-        saved = float(old.grid_kw[0] - new.grid_kw[0])
+        saved = float(old.meter.grid_kw[0] - new.meter.grid_kw[0])
         if saved < POWER_TOLERANCE_KW / 2 or self._new_offences(old, new):
             return 0.0
         earlier = self.cuts.pop(name, Cut(None, 0.0))
-        self.cuts[name] = Cut(None if kw is None else float(new.power[name][0]), earlier.saved_kw + saved)
+        self.cuts[name] = Cut(
+            None if kw is None else float(new.loads.power[name][0]), earlier.saved_kw + saved
+        )
         values[name] = lower
         return saved
 
@@ -195,7 +198,7 @@ class Guard:
             return {}
         if told != self._applied[0]:
             until, changes = self._step_end(now, plan), Values()
-            power = tried(self.estimator, told, until).power
+            power = tried(self.estimator, told, until).loads.power
             for name, cut in list(self.cuts.items()):
                 kw = None if cut.ceiling_kw is None else max(float(power[name][0]) - cut.ceiling_kw, 0)
                 lower = self._lowered(name, told[name], kw, until)

@@ -22,16 +22,18 @@ def tried(estimator: Estimator, values: Values, until: Instant) -> SimulationRes
 def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
     """The hard rules that are broken, and the soft ones of these ranks."""
     missed = {
-        shortfall.constraint.key for shortfall in result.shortfalls if shortfall.constraint.rank in ranks
+        shortfall.constraint.key
+        for shortfall in result.checks.shortfalls
+        if shortfall.constraint.rank in ranks
     }
-    return missed | {f"{broken.asset}: {broken.rule}" for broken in result.violations}
+    return missed | {f"{broken.asset}: {broken.rule}" for broken in result.checks.violations}
 
 
 def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None:
     """What keeps a step's starts from taking place, as when a batch before them runs late."""
     if not any(asset.works_in_lots for asset in estimator.site.assets.values()):
         return None
-    violations = tried(estimator, values, until).violations
+    violations = tried(estimator, values, until).checks.violations
     return next((f"{broken.asset}: {broken.rule}" for broken in violations if broken.blocking), None)
 
 
@@ -46,11 +48,11 @@ def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Value
     }
     owing = {
         shortfall.constraint.asset
-        for shortfall in tried(estimator, values, until).shortfalls
+        for shortfall in tried(estimator, values, until).checks.shortfalls
         if shortfall.constraint.rank == Rank.COMMITMENTS
     }
     for kept in (owing & last_sent.keys(), set()):
         chosen = {**values, **{asset: last_sent[asset] for asset in kept}}
-        if not tried(estimator, chosen, until).violations:
+        if not tried(estimator, chosen, until).checks.violations:
             return chosen
     return None

@@ -66,9 +66,11 @@ class Forecaster:
 
     def derived(self, played: SimulationResult) -> dict[Key, Array]:
         """What no signal reports, and the record must hold to forecast from."""
-        values = {(METER, UNEXPLAINED): played.grid_kw - sum(played.power.values(), played.zeros())}
-        unplanned = played.grid_kw - sum(
-            (kw for name, kw in played.power.items() if not self._is_unplanned(name)), played.zeros()
+        values = {
+            (METER, UNEXPLAINED): played.meter.grid_kw - sum(played.loads.power.values(), played.zeros())
+        }
+        unplanned = played.meter.grid_kw - sum(
+            (kw for name, kw in played.loads.power.items() if not self._is_unplanned(name)), played.zeros()
         ) * (1 + self.site.meter.gain(played.snapshot))
         for name, asset in self.site.assets.items():
             if isinstance(asset, Generator):

@@ -20,8 +20,8 @@ def money_flows(played: SimulationResult) -> dict[tuple[str, str], Array]:
     """The energy price, that with all other charges per kWh, and an hour's cost in fuel, wear and so on."""
     return {
         (ENERGY, "price"): played.snapshot.series[ENERGY]["price"],
-        PRICE: played.price,
-        OTHER_COSTS: played.zeros() + played.other_costs / played.grid.hours.sum(),
+        PRICE: played.bill.price,
+        OTHER_COSTS: played.zeros() + played.bill.other_costs / played.grid.hours.sum(),
     }
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.limit import Limit
-from ehms.domain.result import RELATIVE_TOLERANCE
 from ehms.errors import InputError
 from ehms.history.recorder import Recorder
 from ehms.history.store import History

@@ -20,7 +20,7 @@ def formulate_stepper(stepper: Stepper, model: Model) -> None:
     model.setpoints[stepper.name]["position"] = position
     moves, change = model.variable(), position - model.before(position, state.position)
     model.require(change <= moves, -change <= moves)
-    model.costs.append(max(stepper.move_cost, _TOKEN_COST) * cp.sum(moves))
+    model.add_cost(max(stepper.move_cost, _TOKEN_COST) * cp.sum(moves))
     if stepper.max_moves is not None:
         for _, day, before in stepper.days(model.snapshot):
             model.require((day * 1.0) @ moves <= max(stepper.max_moves - before, 0))

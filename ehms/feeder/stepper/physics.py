@@ -59,21 +59,21 @@ class Stepper(Stateful[StepperState]):
 
     def simulate(self, result: SimulationResult) -> None:
         position, moves = result.setpoints[self.name]["position"], self.moves(result)
-        result.forbid(
+        result.checks.forbid(
             self.name, "is outside its range", (position < self.steps.low) | (position > self.steps.high)
         )
         for day, steps, before in self.days(result.snapshot):
             so_far = before + np.cumsum(moves * steps)
             if self.max_moves is not None:
-                result.forbid(
+                result.checks.forbid(
                     self.name, "moves too often in a day", (so_far > self.max_moves) & (moves * steps > 0)
                 )
             result.leave(
                 self.name, StepperState(position=round(position[-1]), day=day, moves=round(so_far[-1]))
             )
         if self.move_cost:
-            result.costs["moves"] += self.move_cost * float(moves.sum())
-        result.outputs[self.name]["position"] = position
+            result.bill.costs["moves"] += self.move_cost * float(moves.sum())
+        result.report.outputs[self.name]["position"] = position
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         return {"position": self.state(snapshot).position}

@@ -33,7 +33,7 @@ class Diver:
         self.columns = np.flatnonzero(problem.integer)
         self.rounding, self.deadline = problem.rounding[self.columns], deadline
         self.leaders = np.full(len(problem.cost), -1)
-        self.leaders[problem.followers[0]] = problem.followers[1]
+        self.leaders[problem.indicators[0]] = problem.indicators[1]
         self.leaders = self.leaders[self.columns]
         self.problem, self.solver = problem, solver
         self.decides = (self.rounding == 0) & (self.leaders < 0)

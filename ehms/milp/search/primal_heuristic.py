@@ -142,7 +142,7 @@ class PrimalHeuristic:
         values = node.x[diver.columns]
         if np.ptp(problem.priority) and (np.abs(values - values.round()) > 1e-6).any():
             held = problem.fixing(diver.columns[kept], values[kept].round())
-            if not problem.followers.size:
+            if not problem.indicators.size:
                 return self._in_stages(held, diver, node, absolute_gap)
             # Other kinds of asset share the lowest priority, and are too many for one stage.
             weighty = np.flatnonzero(problem.priority[diver.columns] > 0)

@@ -27,7 +27,9 @@ _TO_REPAY = 2 / 3
 
 
 def billed_peaks(site: Site, solved: Model) -> dict[str, float]:
-    return {own.name: round(float(solved.shared[own.name].value[0]), 3) for own in site.demand_charges}
+    return {
+        own.name: round(float(solved.terminal.peaks[own.name].value[0]), 3) for own in site.demand_charges
+    }
 
 
 def peak_aims(

@@ -62,9 +62,9 @@ def _with_course(
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
         peaks_kw=billed_peaks(site, model),
-        levels={name: level.value.round(6).tolist() for name, level in model.levels.items()},
+        levels={name: level.value.round(6).tolist() for name, level in model.terminal.levels.items()},
         inflows={
             name: np.cumsum(model.value(flow) * days.grid.hours).round(6).tolist()
-            for name, flow in model.inflows.items()
+            for name, flow in model.terminal.inflows.items()
         },
     )

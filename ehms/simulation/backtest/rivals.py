@@ -121,8 +121,8 @@ def _foreseen(
     if failure and not plans:
         raise failure
     results = [site.simulate(snapshot, plan.setpoints()) for plan in plans]
-    best = min(results, key=lambda result: (len(result.shortfalls), sum(result.costs.values())))
-    return best, sum(best.costs.values()) - bound
+    best = min(results, key=lambda result: (len(result.checks.shortfalls), result.bill.total))
+    return best, best.bill.total - bound
 
 
 def _at_peak(charge: DemandCharge, snapshot: Snapshot, closings: list[States]) -> dict[str, Any]:
@@ -139,7 +139,7 @@ def _pieces(first: int, after: int, longest: float) -> list[tuple[int, int]]:
 def _result(results: list[SimulationResult], cut_to_days: int) -> dict[str, Any]:
     unmatched = [
         shortfall
-        for shortfall in results[-1].shortfalls
+        for shortfall in results[-1].checks.shortfalls
         if shortfall.amount > 0.01 * shortfall.constraint.scale
     ]
     return {

@@ -13,6 +13,8 @@ def formulate_blocks(blocks: Blocks, model: Model) -> None:
     hours = overlaps(counting.periods, model.grid)
     adding = sp.diags_array(1 / counting.shares) @ hours @ sp.diags_array(counting.counted)
     earlier = counting.earlier_kwh / counting.shares
-    kwh, most = (adding @ kw + earlier for kw in (model.bought_kw, np.maximum(model.grid_range[1], 0)))
+    kwh, most = (
+        adding @ kw + earlier for kw in (model.meter.bought_kw, np.maximum(model.meter.grid_range[1], 0))
+    )
     cost = tiered_cost(model, blocks.tiers, kwh, most) - blocks.tiers.cost(earlier)
-    model.costs.append(counting.shares @ cost)
+    model.add_cost(counting.shares @ cost)

@@ -60,10 +60,10 @@ class Blocks(Charge, Stateful[BlocksState]):
 
     def simulate(self, result: SimulationResult) -> None:
         counting = self.counting(result.snapshot)
-        used = totals(counting.periods, result.grid, np.nan_to_num(result.bought_kw) * counting.counted)
+        used = totals(counting.periods, result.grid, np.nan_to_num(result.meter.bought_kw) * counting.counted)
         kwh, shares = counting.earlier_kwh + used, counting.shares
-        result.costs[self.line] += float(
+        result.bill.costs[self.line] += float(
             shares @ (self.tiers.cost(kwh / shares) - self.tiers.cost(counting.earlier_kwh / shares))
         )
-        result.billed[self.line] = (float(used.sum()), "kWh")
+        result.bill.quantities[self.line] = (float(used.sum()), "kWh")
         result.leave(self.name, BlocksState(period=counting.periods.starts[-1], kwh=kwh[-1]))

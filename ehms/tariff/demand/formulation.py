@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from ehms.assets.meter.combinations import fit_under
 from ehms.assets.meter.physics import peak_margin
 from ehms.domain.soft_constraint import Rank, SoftConstraint
-from ehms.plugin.model import Model, Variable, formulate
+from ehms.milp.model import Variable
+from ehms.plugin.model import Model, formulate
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.tariff.demand.physics import Billed, DemandCharge
@@ -20,7 +21,9 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
     averaging = sp.diags_array(1 / intervals.hours) @ overlaps(intervals.grid, model.grid)
     earlier_kw = intervals.earlier_kwh / intervals.hours
     periods = charge.billed(model.snapshot, intervals.grid)
-    most = model.grid_range[1].max() + earlier_kw[0] + max(2 * p.peak_so_far + p.floor_kw for p in periods)
+    most = (
+        model.meter.grid_range[1].max() + earlier_kw[0] + max(2 * p.peak_so_far + p.floor_kw for p in periods)
+    )
     peaks: dict[Instant, Variable] = {}
     for period in periods:
         peak, billed = model.variable(period.peak_so_far, size=1), np.flatnonzero(period.intervals)
@@ -30,7 +33,7 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
             beyond_aim = max(paid_kw - model.snapshot.terminal_targets.peak_aims_kw.get(charge.name, 0.0), 0)
             scale_kw = min(paid_kw, beyond_aim / (model.snapshot.margin or 1))
             margin = averaging[billed] @ peak_margin(model.snapshot, scale_kw) / averaging[billed].sum(axis=1)
-            model.require(averaging[billed] @ model.bought_kw + earlier_kw[billed] + margin <= peak)
+            model.require(averaging[billed] @ model.meter.bought_kw + earlier_kw[billed] + margin <= peak)
             if not peaks:
                 # The measured error is only priced, or it could shut out a machine at any cost.
                 taken_kw = earlier_kw[billed] + model.snapshot.margin * scale_kw
@@ -40,7 +43,7 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
             due >= peak, *(due >= charge.carries_over(o, period.opens) * kw for o, kw in peaks.items())
         )
         peaks[period.opens] = peak
-        model.shared.setdefault(charge.name, due)
+        model.terminal.peaks.setdefault(charge.name, due)
         parts = [(due, period.paid_kw, 1.0)]
         if period.aim_kw > period.paid_kw:
             beyond = model.variable(period.aim_kw, size=1)
@@ -48,8 +51,8 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
             parts = [(due, period.paid_kw, period.token), (beyond, period.aim_kw, 1 - period.token)]
         for kw, free_kw, weight in parts:
             cost = tiered_cost(model, charge.tiers, kw, np.array([most + period.aim_kw]))[0]
-            model.costs.append(period.share * weight * (cost - float(charge.tiers.cost(free_kw))))
-    model.price_of_peak += (
+            model.add_cost(period.share * weight * (cost - float(charge.tiers.cost(free_kw))))
+    model.approximation.price_of_peak += (
         max(charge.tiers.prices) * (model.grid.end - model.grid.start) / charge.billing.nominal_seconds
     )
 
@@ -66,7 +69,7 @@ def _hold_the_peak(
         charge.name, "a peak above the outlook's", Rank.MARGIN, "kW", max(highest, 1.0)
     )
     excess, cap_kw = model.slack_once(constraint), np.full(len(model.grid), np.inf)
-    model.require(averaging @ model.bought_kw + taken_kw <= highest + excess)
+    model.require(averaging @ model.meter.bought_kw + taken_kw <= highest + excess)
     # A step that makes up a whole interval is under the peak by itself.
     intervals, steps = (averaging > 1 - 1e-9).nonzero()
     cap_kw[steps] = highest - taken_kw[intervals]

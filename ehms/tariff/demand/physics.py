@@ -168,21 +168,21 @@ class DemandCharge(Charge, Stateful[DemandState]):
         return billed
 
     def simulate(self, result: SimulationResult) -> None:
-        grid, intervals, known = result.grid, self.intervals(result.snapshot), ~np.isnan(result.grid_kw)
-        kwh = totals(intervals.grid, grid, np.where(known, result.bought_kw, 0))
+        grid, intervals, known = result.grid, self.intervals(result.snapshot), ~np.isnan(result.meter.grid_kw)
+        kwh = totals(intervals.grid, grid, np.where(known, result.meter.bought_kw, 0))
         average_kw = (kwh + intervals.earlier_kwh) / intervals.hours
         peaks: dict[Instant, float] = {}
         for period in self.billed(result.snapshot, intervals.grid):
             carried = [kw * self.carries_over(opens, period.opens) for opens, kw in peaks.items()]
             peak = peaks[period.opens] = float(average_kw[period.intervals].max(initial=period.peak_so_far))
             due_kw = max(peak, period.floor_kw, *carried)
-            result.costs[self.line] += period.share * float(
+            result.bill.costs[self.line] += period.share * float(
                 self.tiers.cost(due_kw) - self.tiers.cost(period.paid_kw)
             )
             if period.aim_kw > period.paid_kw:
                 shared = self.tiers.cost(min(due_kw, period.aim_kw)) - self.tiers.cost(period.paid_kw)
-                result.deferred += period.share * (1 - period.token) * float(shared)
-            result.billed[self.line] = (due_kw, "kW")
+                result.bill.deferred += period.share * (1 - period.token) * float(shared)
+            result.bill.quantities[self.line] = (due_kw, "kW")
         hours = totals(intervals.grid, grid, known)
         result.leave(self.name, self._next_state(result.snapshot, intervals.grid, kwh, hours))
 

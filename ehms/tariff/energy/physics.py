@@ -21,9 +21,9 @@ class PerKwh(Charge):
 
     def simulate(self, result: SimulationResult) -> None:
         price = self.price(result.snapshot)
-        result.price = result.price + price
+        result.bill.price = result.bill.price + price
         if self.inputs or price.any():
-            result.costs[self.line] += float((price * result.grid.hours) @ result.bought_kw)
+            result.bill.costs[self.line] += float((price * result.grid.hours) @ result.meter.bought_kw)
 
 
 class EnergyCharge(PerKwh):

@@ -1,31 +1,32 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.plugin.model import Expression, Model, Variable, formulate
+from ehms.milp.model import Expression, Variable
+from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array
 from ehms.tariff.export.physics import Export
 
 
 @formulate.register
 def formulate_export(export: Export, model: Model) -> None:
-    model.bought_kw = model.grid_kw
+    model.meter.bought_kw = model.meter.grid_kw
     if not export.generates:
         return
-    least, most = model.grid_range
+    least, most = model.meter.grid_range
     most_sold, most_bought, price = np.maximum(-least, 0), np.maximum(most, 0), export.price(model.snapshot)
     bought, sold = model.variable(0, most_bought), model.variable(0, most_sold)
-    model.bought_kw = bought
-    model.require(bought - sold == model.grid_kw)
-    model.costs.append(-(price * model.grid.hours) @ sold)
+    model.meter.bought_kw = bought
+    model.require(bought - sold == model.meter.grid_kw)
+    model.add_cost(-(price * model.grid.hours) @ sold)
     # Where selling pays more than buying costs, the solver would do both at once.
     tempting = np.flatnonzero(
-        (price > model.linearisation.around.price + 1e-12) & (most_sold > 0) & (most_bought > 0)
+        (price > model.linearisation.around.bill.price + 1e-12) & (most_sold > 0) & (most_bought > 0)
     )
     if len(tempting):
         buying = model.variable(0, 1, steps=tempting, integer=True)
         net = model.variable(-np.inf, steps=tempting)
-        model.followers.append((buying, net))
-        model.require(net == model.grid_kw[tempting])
+        model.milp.indicators.append((buying, net))
+        model.require(net == model.meter.grid_kw[tempting])
         model.require(
             bought[tempting] <= cp.multiply(most_bought[tempting], buying),
             sold[tempting] <= cp.multiply(most_sold[tempting], 1 - buying),
@@ -33,17 +34,17 @@ def formulate_export(export: Export, model: Model) -> None:
         if not model.linearisation.has_feeder:
             model.require(sold[tempting] <= _most_surplus(export, model, tempting, buying))
     if np.isfinite(export.limit_kw):
-        model.require(-model.grid_kw <= export.limit_kw + model.slack(export.over_limit))
+        model.require(-model.meter.grid_kw <= export.limit_kw + model.slack(export.over_limit))
         if margin := model.snapshot.margin * export.limit_kw:
             model.require(
-                -model.grid_kw <= export.limit_kw - margin + model.slack(model.margin(export.over_limit))
+                -model.meter.grid_kw <= export.limit_kw - margin + model.slack(export.over_limit.margin)
             )
 
 
 def _most_surplus(export: Export, model: Model, steps: Array, buying: Variable) -> Expression:
     """A relaxation that buys for part of a step must fit each asset's share of that into its rating."""
     snapshot, zeros, shares = model.snapshot, np.zeros(len(model.grid)), []
-    for name, kw in model.power.items():
+    for name, kw in model.loads.power.items():
         least, most = ((zeros + end)[steps] for end in export.assets[name].power_range(snapshot))
         share = cp.multiply(least, 1 - buying)
         if (most > least).any() and not export.assets[name].works_in_lots:

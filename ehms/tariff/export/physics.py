@@ -42,10 +42,13 @@ class Export(Charge):
         return np.zeros(len(snapshot.grid))
 
     def simulate(self, result: SimulationResult) -> None:
-        result.bought_kw, sold_kw = np.maximum(result.grid_kw, 0), np.maximum(-result.grid_kw, 0)
+        result.meter.bought_kw, sold_kw = (
+            np.maximum(result.meter.grid_kw, 0),
+            np.maximum(-result.meter.grid_kw, 0),
+        )
         if self.at_energy_price or self.inputs:
-            result.costs[self.line] -= float((self.price(result.snapshot) * result.grid.hours) @ sold_kw)
+            result.bill.costs[self.line] -= float((self.price(result.snapshot) * result.grid.hours) @ sold_kw)
         if self.generates:
-            result.export_price = self.price(result.snapshot)
+            result.bill.export_price = self.price(result.snapshot)
             if np.isfinite(self.limit_kw):
-                result.shortfall(self.over_limit, sold_kw - self.limit_kw)
+                result.checks.shortfall(self.over_limit, sold_kw - self.limit_kw)

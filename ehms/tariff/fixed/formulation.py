@@ -4,4 +4,4 @@ from ehms.tariff.fixed.physics import FixedCharge
 
 @formulate.register
 def formulate_fixed(charge: FixedCharge, model: Model) -> None:
-    model.costs.append(charge.cost(model.snapshot))
+    model.add_cost(charge.cost(model.snapshot))

@@ -18,4 +18,4 @@ class FixedCharge(Charge):
         return cost
 
     def simulate(self, result: SimulationResult) -> None:
-        result.costs[self.line] += self.cost(result.snapshot)
+        result.bill.costs[self.line] += self.cost(result.snapshot)

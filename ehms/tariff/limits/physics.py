@@ -4,6 +4,7 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.assets.parts.audit import open_at_all
+from ehms.domain.checks import Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -48,15 +49,15 @@ class PowerLimits(Audited):
 
     def simulate(self, result: SimulationResult) -> None:
         for constraint, kw in self.caps(result.snapshot):
-            result.shortfall(constraint, result.grid_kw - kw)
+            result.checks.shortfall(constraint, result.meter.grid_kw - kw)
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         grid, kw = result.grid, result.zeros() + np.inf
         spans = [(Once(limit.start, limit.end), limit.limit_kw) for limit in result.snapshot.limits]
         for window, limit_kw in (*spans, *self.scheduled):
             kw = np.where(open_at_all([window], grid, self.zone), np.minimum(kw, limit_kw), kw)
         if np.isfinite(kw).any():
-            checks.shortfall(_above(_UTILITY, Rank.LIMIT, kw), result.grid_kw - kw)
+            checks.shortfall(_above(_UTILITY, Rank.LIMIT, kw), result.meter.grid_kw - kw)
 
 
 def _above(rule: str, rank: Rank, kw: Array) -> SoftConstraint:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from pydantic import AwareDatetime, Field
 
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
@@ -120,26 +121,26 @@ class Reserve(Stateful[ReserveState]):
             result.setpoints[self.name]["offer"],
         )
         (block, committed), called = self.blocks(snapshot), self.called(snapshot)
-        lacking = (offer - sum(result.headroom[name] for name in self.providers)) * ~called
+        lacking = (offer - sum(result.loads.headroom[name] for name in self.providers)) * ~called
         binding = ~np.isnan(committed[block]) | snapshot.open_ended
-        result.shortfall(self.not_held, lacking * binding)
+        result.checks.shortfall(self.not_held, lacking * binding)
         tolerance = RELATIVE_TOLERANCE * max(offer.max(), 1000)
-        result.forbid(self.name, "offers room that is not there", (lacking > tolerance) & ~binding)
-        result.forbid(
+        result.checks.forbid(self.name, "offers room that is not there", (lacking > tolerance) & ~binding)
+        result.checks.forbid(
             self.name, "is outside its range", (offer < 0) | (offer > self.most_kw + tolerance) & ~binding
         )
         if not snapshot.open_ended:
             changes = (np.abs(np.diff(offer, prepend=offer[0])) > tolerance) & (
                 np.diff(block, prepend=0) == 0
             )
-            result.forbid(self.name, "changes within a block", changes)
-            result.forbid(
+            result.checks.forbid(self.name, "changes within a block", changes)
+            result.checks.forbid(
                 self.name, "differs from what was committed", np.abs(offer - committed[block]) > tolerance
             )
         if state.call and state.call.cap_kw is not None:
-            result.shortfall(self.not_delivered, (result.grid_kw - state.call.cap_kw) * called)
-        result.costs["reserve"] -= float((self.price(snapshot) * result.grid.hours) @ offer)
-        result.outputs[self.name]["offer"], result.units[self.name, "offer"] = offer, "kW"
+            result.checks.shortfall(self.not_delivered, (result.meter.grid_kw - state.call.cap_kw) * called)
+        result.bill.costs["reserve"] -= float((self.price(snapshot) * result.grid.hours) @ offer)
+        result.report.outputs[self.name]["offer"], result.report.units[self.name, "offer"] = offer, "kW"
         over = state.call is None or state.call.end <= result.grid.end
         result.leave(self.name, state.model_copy(update={"call": None}) if over else state)
 

@@ -1,7 +1,8 @@
 import cvxpy as cp
 import numpy as np
 
-from ehms.plugin.model import Expression, Model
+from ehms.milp.model import Expression
+from ehms.plugin.model import Model
 from ehms.series.grid import Array
 from ehms.tariff.tiers.physics import Tiers
 

@@ -14,9 +14,11 @@ from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, Curve, PowerCurves
 from ehms.assets.parts.curves.pieces import chord_errors, cut
 from ehms.domain.linearisation import Mode
 from ehms.domain.result import SimulationResult
+from ehms.milp.matrices import sums
+from ehms.milp.model import Expression, Variable
 from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset
-from ehms.plugin.model import Expression, Model, Variable, sums
+from ehms.plugin.model import Model
 from ehms.series.grid import Array
 
 # Around the last plan's rate, further points lie this share of a piece apart, and closer in each round.
@@ -54,7 +56,7 @@ class _Mix:
             first, own = steps * count, steps * count + points + 1
             above = self.model.variable(0, 1, steps=steps, integer=True)
             margin = self.model.variable(-np.inf, steps=steps)
-            self.model.followers.append((above, margin))
+            self.model.milp.indicators.append((above, margin))
             self.model.require(
                 margin == self.share[steps] - self.points[steps, points + 1],
                 sums(own + 1, first + count, size) @ self.weights <= above,
@@ -81,14 +83,14 @@ def _in_pieces(
         asset.name, _Refinements(linearisation.pays_to_consume.copy())
     )
     cuts = cut(curves, curves.error * linearisation.roughness)
-    error_kw = model.curve_errors[asset.name] = float(chord_errors(curves, cuts).max(initial=0))
+    error_kw = model.approximation.curve_errors[asset.name] = float(chord_errors(curves, cuts).max(initial=0))
     points = np.tile(cuts, (steps, 1))
     if refinements.shares is not None and error_kw > 1e-9:
         near = refinements.shares[:, None] + _REFINEMENT * np.diff(cuts).mean() / 2 ** min(
             linearisation.round - 1, 3
         )
         points = np.sort(np.hstack([points, np.clip(near, cuts[0], 1)]))
-    voltage = np.clip(linearisation.around.voltages[asset.name], 0.5, 1.5)
+    voltage = np.clip(linearisation.around.loads.voltages[asset.name], 0.5, 1.5)
     values = curves.thriftiest(points, voltage[:, None])
     mix, kw_at = _Mix(model, points, share, on), curves.active(values)
     mix.split_at(_bends(points, kw_at, downwards_only=~refinements.strict))
@@ -96,7 +98,7 @@ def _in_pieces(
     kvar = mix.of(curves.reactive(values))
 
     if curves.follows_voltage:
-        drawn = linearisation.around.by_voltage[asset.name]
+        drawn = linearisation.around.loads.by_voltage[asset.name]
         slope = (drawn(voltage + _VOLTAGE_STEP) - drawn(voltage - _VOLTAGE_STEP)) / (2 * _VOLTAGE_STEP)
         if linearisation.round == 0 and not model.snapshot.previous:
             # Around a plant at rest taps would seem of no use, and a limit that needs them out of reach.
@@ -109,14 +111,14 @@ def _in_pieces(
         return curves.thriftiest(np.clip(share.value, curves.lowest_share, 1), voltage)
 
     for name in curves.controls:
-        model.derived[asset.name, name] = lambda name=name: planned()[name]  # type: ignore[misc]
+        model.decoding.derived[asset.name, name] = lambda name=name: planned()[name]  # type: ignore[misc]
 
     def learn(_: SimulationResult) -> None:
         refinements.shares = planned()[SHARE]
         invented = np.abs(on_curve.value - on.value * curves.active(planned())) > 1.5 * error_kw + 1e-6
         refinements.strict |= invented
 
-    model.refiners.append(learn)
+    model.approximation.refiners.append(learn)
     return kw, kvar
 
 
@@ -165,13 +167,13 @@ def _exact(
             # Terms with the share vanish by themselves while it is off; the solver sees convexity better so.
             by_share = curve.polynomial.with_any_of([SHARE])
             rest = (curve.polynomial + by_share * -1) * Polynomial.variable("on")
-            return model.polynomial(by_share + rest, inputs)
+            return model.polynomial("curve", by_share + rest, inputs)
         points = np.tile(curves.corners, (len(model.grid), 1))
         mix, table = _Mix(model, points, share, on), np.interp(points, *curve.points)
         mix.split_at(_bends(points, table, downwards_only=np.zeros(len(points), bool)))
         value = named(mix.of(table), min(table.min(), 0), max(table.max(), 0))
         return model.polynomial(
-            curve.polynomial * Polynomial.variable("(table)"), {**inputs, "(table)": value}
+            "curve", curve.polynomial * Polynomial.variable("(table)"), {**inputs, "(table)": value}
         )
 
     return exactly(curves.active), exactly(curves.reactive) if model.linearisation.has_feeder else 0

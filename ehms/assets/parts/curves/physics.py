@@ -5,7 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from ehms.domain.result import RELATIVE_TOLERANCE, SimulationResult
+from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.result import SimulationResult
 from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset, Signal
 from ehms.series.grid import Array
@@ -114,8 +115,8 @@ class PowerCurves:
         for name, control in self.controls.items():
             tolerance = RELATIVE_TOLERANCE * control.high
             outside = (controls[name] < control.low - tolerance) | (controls[name] > control.high + tolerance)
-            result.forbid(asset, f"has '{name}' outside its range", outside & on)
-        result.outputs[asset].update(controls)
+            result.checks.forbid(asset, f"has '{name}' outside its range", outside & on)
+        result.report.outputs[asset].update(controls)
         # A measured rate may lie outside the range, where a fitted curve means nothing.
         fixed = {SHARE: np.clip(share, self.lowest_share, 1), **controls}
 

@@ -4,7 +4,9 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
-from ehms.plugin.model import Model, Variable, sums
+from ehms.milp.matrices import sums
+from ehms.milp.model import Variable
+from ehms.plugin.model import Model
 
 _ROUNDING = 1e-6
 
@@ -18,7 +20,9 @@ class Switch:
 
 def switch(machine: Machine, model: Model) -> Switch:
     """The on/off variables of a machine, under its run and rest rules."""
-    variables = model.shared[machine.name] = switched(machine.switching, machine.state(model.snapshot), model)
+    variables = model.switches[machine.name] = switched(
+        machine.switching, machine.state(model.snapshot), model
+    )
     model.setpoints[machine.name]["on"] = variables.on
     return variables
 
@@ -50,9 +54,9 @@ def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
         model.require(changed[committed] <= model.slack(rules.commitment(state), committed)[committed])
     if state.on and just_switched:
         # The plan before started it a moment ago; stopping it now would make that start a mere blip.
-        model.require(1 - on[0] <= model.slack_once(model.margin(rules.commitment(state))))
+        model.require(1 - on[0] <= model.slack_once(rules.commitment(state).margin))
     if rules.start_cost:
-        model.costs.append(rules.start_cost * cp.sum(start))
+        model.add_cost(rules.start_cost * cp.sum(start))
 
     if rules.scheduled:
         model.require(rules.allowed(grid) - on <= model.slack(rules.off_schedule))

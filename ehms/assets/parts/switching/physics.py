@@ -4,14 +4,15 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.assets.parts.audit import open_throughout
-from ehms.domain.result import SimulationResult, runs
+from ehms.domain.checks import Checks
+from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.capabilities import Audited, Electrical, Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
-from ehms.series.grid import Array, TimeGrid, held
+from ehms.series.grid import Array, TimeGrid, held, runs
 
 _ROUNDING = 1e-6
 
@@ -58,12 +59,12 @@ class Switching:
 
     def simulate(self, result: SimulationResult, on: Array, state: SwitchState) -> SwitchState:
         grid = result.grid
-        result.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
-        result.shortfall(
+        result.checks.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
+        result.checks.shortfall(
             self.commitment(state), (self.committed(state, result.snapshot) & (on != state.on)) * 1.0
         )
         if self.scheduled:
-            result.shortfall(self.off_schedule, (self.allowed(grid) & ~on) * 1.0)
+            result.checks.shortfall(self.off_schedule, (self.allowed(grid) & ~on) * 1.0)
         for running, least, rule in ((True, self.min_run, "run"), (False, self.min_rest, "rest")):
             too_short, too_long = result.zeros() > 0, result.zeros() > 0
             for first, after in runs(on == running):
@@ -73,11 +74,11 @@ class Switching:
                 elif after < len(grid):
                     too_short[after] = length < least - _ROUNDING
                 too_long[after - 1] = running and length > (self.max_run or np.inf) + _ROUNDING
-            result.forbid(self.asset, f"breaks its minimum {rule}", too_short)
-            result.forbid(self.asset, "breaks its maximum run", too_long)
+            result.checks.forbid(self.asset, f"breaks its minimum {rule}", too_short)
+            result.checks.forbid(self.asset, "breaks its maximum run", too_long)
         changes = on != np.concatenate([[state.on], on[:-1]])
         if self.start_cost:
-            result.costs["starts"] += self.start_cost * int((changes & on).sum())
+            result.bill.costs["starts"] += self.start_cost * int((changes & on).sum())
         since = float(grid.starts[changes][-1]) if changes.any() else state.since
         return SwitchState(on=bool(on[-1]), since=since)
 
@@ -99,7 +100,7 @@ class Machine(Electrical, Stateful[SwitchState], Audited):
     def initial_state(self) -> SwitchState:
         return SwitchState()
 
-    def audit(self, result: SimulationResult, checks: SimulationResult) -> None:
+    def audit(self, result: SimulationResult, checks: Checks) -> None:
         rules, on = self.switching, self.running(result)
         if rules.windows is not None:
             is_open = open_throughout(rules.windows, result.grid, rules.zone)
