@@ -6,27 +6,9 @@ from itertools import groupby
 
 from ehms.cli.console import print_table
 from ehms.planning.plan import Plan, Step
+from ehms.plugin.capabilities import Unplanned, headline, trends
+from ehms.site.site import Site
 from ehms.units import figure
-
-_LEVELS = ("level", "soc", "temperature")
-
-
-def _columns(plan: Plan) -> list[tuple[str, str]]:
-    """What each machine is told and each store holds. A rate of 0 already says that a machine is off."""
-    step, columns = plan.steps[0], []
-    for asset, values in step.setpoints.items():
-        if "batch" in values or any(name.endswith("_remaining") for name in step.expected[asset]):
-            continue  # listed as tasks
-        names = [name for name in values if name != "rate" or plan.units[asset].get("rate")]
-        if "parked" in step.expected[asset]:
-            names = ["power"]  # of all cars together
-        columns += [
-            (asset, name) for name in names if name not in ("on", "curtailed", "limit") or names == ["on"]
-        ]
-    columns += [(asset, "output") for asset, values in step.expected.items() if "output" in values]
-    return columns + [
-        (asset, name) for asset, values in step.expected.items() for name in _LEVELS if name in values
-    ]
 
 
 def _cell(step: Step, asset: str, name: str) -> str:
@@ -36,31 +18,35 @@ def _cell(step: Step, asset: str, name: str) -> str:
     return "on" if values[name] is True else figure(values[name])
 
 
-def _header(plan: Plan, asset: str, name: str) -> str:
+def _header(plan: Plan, asset: str, name: str, is_level: bool = False) -> str:
     label = (
         plan.units[asset].get(name, "")
-        if name in ("rate", "on", "power", "output", *_LEVELS)
+        if is_level or name in ("rate", "on", "power", "output")
         else f"{name} {plan.units[asset].get(name, '')}"
     )
     return f"{asset.replace('_', chr(10))}\n{label.strip()}"
 
 
-def print_plan(plan: Plan) -> None:
-    columns, limited = _columns(plan), any(step.limit_kw is not None for step in plan.steps)
+def print_plan(site: Site, plan: Plan) -> None:
+    assets = sorted(site.assets.values(), key=lambda asset: isinstance(asset, Unplanned))
+    columns = [(asset.name, name) for asset in assets for name in headline(asset)]
+    levels = [(asset.name, t.signal) for asset in assets for t in trends(asset) if t.group == "Levels"]
+    limited = any(step.limit_kw is not None for step in plan.steps)
 
     def told(step: Step) -> list[str]:
         limit = ["" if step.limit_kw is None else figure(step.limit_kw)] * limited
         head = [figure(step.price) + "*" * bool(step.filled), figure(step.power_kw), *limit]
-        return head + [_cell(step, *column) for column in columns if column[1] not in _LEVELS]
+        return head + [_cell(step, *column) for column in columns]
 
     rows = []
     for cells, group in groupby(plan.steps, told):  # steps that differ only in levels share a row
         steps = list(group)
-        levels = [_cell(steps[-1], *column) for column in columns if column[1] in _LEVELS]
-        rows.append([f"{steps[0].start[5:10]} {steps[0].start[11:16]}", *cells, *levels])
+        ends = [_cell(steps[-1], *column) for column in levels]
+        rows.append([f"{steps[0].start[5:10]} {steps[0].start[11:16]}", *cells, *ends])
     headers = ["from", f"price\n{plan.price_unit}", "power\nkW", *["limit\nkW"] * limited]
     print(f"{plan.site}: {plan.steps[0].start} to {plan.steps[-1].end}, {len(plan.steps)} steps\n")
-    print_table(headers + [_header(plan, *column) for column in columns], rows, numbers_from=1)
+    headers += [_header(plan, *column, column in levels) for column in (*columns, *levels)]
+    print_table(headers, rows, numbers_from=1)
     print("· is off. Levels are those at the end of each row.")
     if filled := sorted({name for step in plan.steps for name in step.filled}):
         print(f"* Not known for this time, and filled in: {', '.join(filled)}.")

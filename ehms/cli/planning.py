@@ -119,4 +119,4 @@ def plan(
     if as_json:
         print_json(result.to_json())
     else:
-        print_plan(result)
+        print_plan(site, result)

@@ -113,7 +113,7 @@ def replay(
             {**again.to_json(), "cycle": cycle.id, "recorded_cost": then.cost if then else None, "same": same}
         )
         return
-    print_plan(again)
+    print_plan(site, again)
     recorded = f"cost {then.cost:,.2f} {then.currency}" if then else f"gave no plan: {cycle.error}"
     verdict = "are the same" if same else "differ"
     print(f"Cycle {cycle.id} ({', '.join(cycle.reasons)}) {recorded}; the setpoints {verdict}.")

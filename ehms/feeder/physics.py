@@ -9,7 +9,7 @@ from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.feeder.network.network import Flow, Network
 from ehms.feeder.stepper.physics import Stepper
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.capabilities import Electrical, ExplainsItself, Measured, Stateful, Trend
 from ehms.plugin.state import State
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, TimeGrid
@@ -56,7 +56,7 @@ class FeederState(State):
     """The site file's directions, if the voltage was seen to move against them."""
 
 
-class Feeder(Stateful[FeederState]):
+class Feeder(Stateful[FeederState], Measured, ExplainsItself):
     kind = "feeder"
     stage = Stage.FEEDER
     approximated = True
@@ -196,6 +196,9 @@ class Feeder(Stateful[FeederState]):
                 result.checks.forbid(
                     stepper.name, "moves while the voltage is not understood", stepper.moves(result) > 0
                 )
+
+    def trends(self) -> list[Trend]:
+        return [Trend("voltage", "Feeder", self.limits.band, from_zero=False)]
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]

@@ -4,13 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ehms.assets.process.physics import Process
-from ehms.assets.store.physics import Store
 from ehms.fitting.curves import FEWEST_SAMPLES
 from ehms.fitting.fit import Fit
 from ehms.fitting.ratios import Ratio, first_coefficient, outliers, per
 from ehms.fitting.samples import Side
 from ehms.fitting.traces import Recording, integrals
+from ehms.plugin.capabilities import HasRate, Resource
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.sources import Live
@@ -24,20 +23,19 @@ class _UnknownError(Exception):
     """Why the history does not give a ratio."""
 
 
-def add_ratios(fit: Fit, site: Site, process: Process, recording: Recording) -> None:
-    sides: dict[Side, list[str]] = {"takes": list(process.takes), "makes": list(process.makes)}
-    for side, names in sides.items():
-        for name in names:
-            store = site.assets[name]
-            assert isinstance(store, Store)
+def add_ratios(fit: Fit, site: Site, process: HasRate, recording: Recording) -> None:
+    sides: dict[Side, dict[str, float]] = {"takes": process.most_taken, "makes": process.most_made}
+    stores = site.having(Resource)
+    for side, flows in sides.items():
+        for name in (name for name in flows if name in stores):
             try:
-                fit.add_ratio(_ratio(site, process, side, store, recording, fit.notes))
+                fit.add_ratio(_ratio(site, process, side, stores[name], recording, fit.notes))
             except _UnknownError as cause:
                 fit.warnings.append(f"{side} {name}: {cause}")
 
 
 def _ratio(
-    site: Site, process: Process, side: Side, store: Store, recording: Recording, notes: list[str]
+    site: Site, process: HasRate, side: Side, store: Resource, recording: Recording, notes: list[str]
 ) -> Ratio:
     counted = side == "makes" and len(reading := recording.trace(store.name, "made")) > 1
     if not counted:
@@ -58,7 +56,7 @@ def _ratio(
     for asset in site.assets.values():
         touches = store.name in asset.most_made or (store.name in asset.most_taken and not counted)
         if touches and asset is not process:
-            if not isinstance(asset, Process):
+            if not isinstance(asset, HasRate):
                 raise _UnknownError(f"cannot be told apart from the flow of '{asset.name}'")
             others.append(asset)
     design = np.column_stack([_run(each, store.name, edges, recording) for each in (process, *others)])
@@ -76,7 +74,7 @@ def _ratio(
             f"cannot be told apart from {rivals}: they ran in step. Run them apart for a while"
         )
     flow = f"{store.unit}/h"
-    unit = per(flow, process.rate.unit) if _by_rate(process, store.name) else flow
+    unit = per(flow, process.rate.unit) if process.follows_rate(store.name) else flow
     return Ratio(side, store.name, found[0], unit, found[1], int(np.sum(~far)))
 
 
@@ -89,25 +87,20 @@ def _robust_coefficients(design: Array, gains: Array) -> Array:
     return np.asarray(coefficients)
 
 
-def _by_rate(process: Process, store: str) -> bool:
-    """Whether the site file gives this flow per unit of rate, rather than per hour while on."""
-    return bool(process.rate.unit) and not (process.takes | process.makes)[store][0]
-
-
-def _run(process: Process, store: str, edges: Array, recording: Recording) -> Array:
+def _run(process: HasRate, store: str, edges: Array, recording: Recording) -> Array:
     """What the process's flow is in proportion to, in each window."""
     on = recording.trace(process.name, "on")
-    if _by_rate(process, store):
+    if process.follows_rate(store):
         if len(rate := recording.trace(process.name, "rate")):
             return integrals(edges, rate, on if len(on) else None)
         if process.rate.low < process.rate.high:
             raise _UnknownError(f"'{process.name}/rate' was not recorded")
     if not len(on):
         raise _UnknownError(f"'{process.name}/on' was not recorded")
-    return integrals(edges, on) * (process.rate.high if _by_rate(process, store) else 1)
+    return integrals(edges, on) * (process.rate.high if process.follows_rate(store) else 1)
 
 
-def _demand(store: Store, edges: Array, recording: Recording, notes: list[str]) -> Array:
+def _demand(store: Resource, edges: Array, recording: Recording, notes: list[str]) -> Array:
     if (source := store.inputs.get("demand")) is None:
         return np.zeros(len(edges) - 1)
     if isinstance(source, Live):

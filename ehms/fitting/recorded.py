@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ehms.assets.process.physics import Process
 from ehms.errors import InputError, suggest
 from ehms.fitting.balances import add_ratios
 from ehms.fitting.fit import Fit, fit_samples
 from ehms.fitting.samples import VOLTAGE, Measured, Samples
 from ehms.fitting.traces import Recording, Trace
 from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import HasRate, Resource
 from ehms.series.grid import Array
 from ehms.site.site import Site
 
@@ -20,7 +20,7 @@ _MOST_SAMPLES = 100_000
 
 def fit_recorded(site: Site, name: str, recording: Recording, settle: float) -> Fit:
     """`settle` is for how many seconds around a change the signals may disagree."""
-    known = [a.name for a in site.assets.values() if a.kind in ("process", "store")]
+    known = [*site.having(HasRate), *site.having(Resource)]
     if name not in known:
         raise InputError(f"--asset: the site has no process or store '{name}'{suggest(name, known)}")
     asset = site.assets[name]
@@ -29,7 +29,7 @@ def fit_recorded(site: Site, name: str, recording: Recording, settle: float) -> 
     else:
         fit = Fit(f"the history of '{name}'", None, {}, {}, 0, 0, [])
         fit.warnings.append(f"'{name}/power' was not recorded in that time, so there is no power curve")
-    if isinstance(asset, Process):
+    if isinstance(asset, HasRate):
         add_ratios(fit, site, asset, recording)
     if not fit.curves and not fit.ratios:
         raise InputError("\n".join([f"{fit.source}: nothing can be fitted", *fit.warnings, *fit.notes]))
@@ -39,20 +39,20 @@ def fit_recorded(site: Site, name: str, recording: Recording, settle: float) -> 
 def _samples(asset: Asset, recording: Recording, settle: float) -> Samples:
     name = asset.name
     samples = Samples(f"the history of '{name}'", None, {}, {})
-    main = "rate" if isinstance(asset, Process) else "level"
+    main = "rate" if isinstance(asset, HasRate) else "level"
     controls = [control for control in asset.setpoints if control not in ("on", "rate")]
     wanted = {
         main: (name, main, asset.signals[main].unit if main in asset.signals else ""),
         VOLTAGE: ("feeder", "voltage", "pu"),
         **{control: (name, control, asset.setpoints[control].unit) for control in controls},
     }
-    if isinstance(asset, Process) and not asset.rate.unit:
+    if isinstance(asset, HasRate) and not asset.rate.unit:
         del wanted[main]
     traces = {variable: recording.trace(owner, signal) for variable, (owner, signal, _) in wanted.items()}
     for variable in [variable for variable, trace in traces.items() if not len(trace)]:
         del traces[variable]
         signal = "/".join(wanted[variable][:2])
-        if variable == main and not (isinstance(asset, Process) and asset.rate.low == asset.rate.high):
+        if variable == main and not (isinstance(asset, HasRate) and asset.rate.low == asset.rate.high):
             raise InputError(f"{samples.source}: '{signal}' was not recorded in that time")
         samples.notes.append(f"'{signal}' was not recorded, so the fit is without it")
     on, power, reactive = (recording.trace(name, signal) for signal in ("on", "power", "reactive_power"))

@@ -4,12 +4,13 @@ import numpy as np
 
 from ehms.assets.parts.holds import forced_rate, not_on, off_rate
 from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import Controllable
 from ehms.plugin.model import Model
 
 
 def formulate_holds(asset: Asset, model: Model) -> None:
     snapshot, variables = model.snapshot, model.setpoints.get(asset.name, {})
-    if (resting := snapshot.resting(asset.name)).any():
+    if isinstance(asset, Controllable) and (resting := snapshot.resting(asset.name)).any():
         rest = asset.at_rest(snapshot)
         model.require(*(variables[name][resting] == rest[name] for name in rest if name in variables))
     if (forced := snapshot.forced_on(asset.name)).any():

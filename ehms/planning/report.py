@@ -1,7 +1,5 @@
 """Writes the verifier's ledger up as a plan."""
 
-from typing import cast
-
 import numpy as np
 
 from ehms.assets.meter.physics import METER
@@ -11,7 +9,6 @@ from ehms.planning.plan import Plan, PlannedShortfall, PlannedTask, Step, Values
 from ehms.plugin.asset import Signal
 from ehms.series.clock import iso
 from ehms.site.site import Site
-from ehms.tariff.limits.physics import LIMITS, PowerLimits
 from ehms.units import factor
 
 
@@ -70,7 +67,7 @@ def _steps(site: Site, result: SimulationResult, price_unit: str) -> list[Step]:
     snapshot, reported = result.snapshot, _reported(site, result)
     edges = [iso(edge, site.zone) for edge in snapshot.grid.edges]
     price = result.bill.price * factor(f"{site.currency}/kWh", price_unit)
-    limits = cast(PowerLimits, site.assets[LIMITS]).utility_kw(snapshot)
+    limits = site.tariff.limits.utility_kw(snapshot)
     commanded = {asset.name: asset.setpoints for asset in site.commanded}
 
     def values(

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from ehms.assets.process.physics import Process
 from ehms.domain.snapshot import Setpoints, Snapshot
+from ehms.plugin.capabilities import Switchable
 from ehms.site.site import Site
 
 
@@ -17,7 +17,7 @@ def without_symmetric_swaps(site: Site, snapshot: Snapshot, setpoints: Setpoints
         told = {
             key: np.array([setpoints[own.name][key] for own in symmetric]) for key in symmetric[0].setpoints
         }
-        before = np.array([own.state(snapshot).on for own in symmetric])
+        before = np.array([own.is_on(snapshot) for own in symmetric])
         for step in range(len(snapshot.grid)):
             on = told["on"][:, step] > 0.5
             for pair in zip(np.flatnonzero(before & ~on), np.flatnonzero(on & ~before), strict=False):
@@ -29,13 +29,14 @@ def without_symmetric_swaps(site: Site, snapshot: Snapshot, setpoints: Setpoints
     return setpoints
 
 
-def _symmetric_groups(site: Site, snapshot: Snapshot) -> list[list[Process]]:
-    """Processes that are written alike, and that no other rule tells apart."""
-    alike, apart = defaultdict(list), {own.asset for own in snapshot.overrides}
-    for asset in site.commanded:
-        if isinstance(asset, Process) and asset.name not in apart:
-            rules = asset.switching
-            is_free = not (asset.is_linked or rules.max_run or rules.start_cost)
-            if is_free and (written := site.document.data.get(str(asset.place[0]), {}).get(asset.name)):
-                alike[asset.offers_reserve, json.dumps(written, sort_keys=True)].append(asset)
-    return [symmetric for symmetric in alike.values() if len(symmetric) > 1]
+def _symmetric_groups(site: Site, snapshot: Snapshot) -> list[list[Switchable]]:
+    """Machines that the site file describes alike, and that no other rule tells apart."""
+    alike, overridden = defaultdict(list), {override.asset for override in snapshot.overrides}
+    providers = site.reserve.providers if site.reserve else {}
+    for name, machine in site.having(Switchable).items():
+        section = site.document.data.get(str(machine.place[0]), {})
+        if machine.is_interchangeable and name not in overridden and name in section:
+            alike[machine.place[0], name in providers, json.dumps(section[name], sort_keys=True)].append(
+                machine
+            )
+    return [group for group in alike.values() if len(group) > 1]

@@ -9,7 +9,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.errors import NoResultError
 from ehms.plugin.asset import Stage
-from ehms.plugin.capabilities import Audited
+from ehms.plugin.capabilities import Audited, Electrical
 from ehms.series.clock import iso
 from ehms.site.site import Site
 
@@ -61,7 +61,7 @@ def _faults(site: Site, checks: Checks, accepted_misses: Mapping[str, float]) ->
 
 def _hold_to_ratings(site: Site, result: SimulationResult) -> None:
     """The model takes its bounds from the ratings, so a wrong rating would silently cut off better plans."""
-    electrical = site.electrical
+    electrical = site.having(Electrical)
     for name, kw in result.loads.power.items():
         if site.assets[name].stage < Stage.FEEDER and name not in electrical:
             result.checks.break_rule(name, "draws power, but its kind is not Electrical", 0)

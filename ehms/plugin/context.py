@@ -1,9 +1,10 @@
 """What a part of the site file may know of the rest while it is turned into assets."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 from zoneinfo import ZoneInfo
 
 from ehms.errors import InputError, suggest
@@ -45,8 +46,9 @@ class Context:
             self.attachments[name] = read_text((self.folder or Path()) / name)
         return self.attachments[name]
 
-    def find(self, name: str, wanted: type[A]) -> A:
-        asset = self.assets.get(name)
+    def find(self, name: str, sort: Callable[..., A]) -> A:
+        """The asset of that name, which must be of this kind or have this capability."""
+        asset, wanted = self.assets.get(name), cast(type[A], sort)
         if isinstance(asset, wanted):
             return asset
         if asset:

@@ -14,7 +14,6 @@ from ehms.planning.plan import Explanation, Plan
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
 from ehms.site.site import Site
-from ehms.tariff.demand.physics import DemandCharge
 
 T = TypeVar("T")
 
@@ -95,8 +94,8 @@ class StatusView:
             "waiting_writes": controller.record.waiting,
             "lost_writes": controller.record.lost,
         }
-        snapshot, assets = controller.estimator.snapshot(), controller.site.assets.values()
-        peaks = (own.state(snapshot).peak_kw for own in assets if isinstance(own, DemandCharge))
+        snapshot = controller.estimator.snapshot()
+        peaks = (charge.state(snapshot).peak_kw for charge in controller.site.demand_charges)
         self.view = View(
             controller.site, controller.estimator.time, cycling, controller.status,
             controller.alarms.to_json(controller.site.zone), controller.plan, controller.explanations,

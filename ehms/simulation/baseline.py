@@ -8,13 +8,12 @@ from ehms.control.cycle import Planner
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.planning.options import Options
+from ehms.plugin.capabilities import FollowsWeather, WorksInLots
 from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
-from ehms.tariff.charge import Charge
-from ehms.tariff.energy.physics import ENERGY, EnergyCharge
-from ehms.tariff.export.physics import Export
-from ehms.tariff.reserve.physics import RESERVE, Reserve
+from ehms.tariff.energy.physics import ENERGY
+from ehms.tariff.reserve.physics import RESERVE
 
 # The baseline sees a price that rises this much over its plan, so it works early but wastes nothing.
 _IMPATIENCE = 0.2
@@ -24,14 +23,9 @@ def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResul
     """It reaches the snapshot's `closing` states under its limits, and does each job as early as it can."""
     grid, level = real.grid, float(np.abs(real.series[ENERGY]["price"]).mean()) or 0.1
     rising = level * (1 + _IMPATIENCE * (grid.starts - grid.start) / (grid.end - grid.start))
-    seen = {
-        name: asset
-        for name, asset in site.assets.items()
-        if isinstance(asset, EnergyCharge | Export) or not isinstance(asset, Charge | Reserve)
-    }
     blind = replace(real, series={**real.series, ENERGY: {"price": rising}})
-    setpoints = planner(replace(site, assets=seen), blind, Options.of(site.control)).setpoints()
-    unsold = {RESERVE: {"offer": np.zeros(len(grid))}} if RESERVE in site.assets else {}
+    setpoints = planner(site.with_energy_price_only(), blind, Options.of(site.control)).setpoints()
+    unsold = {RESERVE: {"offer": np.zeros(len(grid))}} if site.reserve else {}
     return site.simulate(real, {**unsold, **setpoints})
 
 
@@ -39,7 +33,7 @@ def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationRes
     """In one piece, for a short run, under the weather that the run had."""
     grid = TimeGrid.covering(run.grid.start, site.control.step, run.grid.end - run.grid.start, site.zone)
     real = replace(site.snapshot(grid, run.snapshot.states, run.snapshot.limits), closing=run.states)
-    for asset in site.assets.values():
+    for asset in site.having(FollowsWeather).values():
         for name in asset.weather:
             came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
             real.series[asset.name][name] = came.resample(grid)[0]
@@ -52,7 +46,7 @@ def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationRes
 def unfinished_work(site: Site, blind: SimulationResult, run_kwh: float) -> float:
     """No plan ends inside a batch. Where the run did, the baseline owes the energy, at the mean price."""
     end = replace(blind.snapshot, states=blind.snapshot.closing or {})
-    if not any(asset.has_unfinished_work(end) for asset in site.assets.values()):
+    if not any(asset.has_unfinished_work(end) for asset in site.having(WorksInLots).values()):
         return 0.0
     hours = blind.grid.hours
     return max(run_kwh - float(blind.meter.grid_kw @ hours), 0) * float(

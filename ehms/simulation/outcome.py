@@ -1,14 +1,14 @@
 """Judges a simulated run as a whole."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
-from ehms.assets.route.physics import Route
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import PlannedShortfall
+from ehms.plugin.capabilities import Stateful
 from ehms.series.calendar import Span
 from ehms.series.clock import Instant, iso
 from ehms.series.forecast import QUARTER
@@ -16,7 +16,6 @@ from ehms.series.grid import Array
 from ehms.series.intervals import Series
 from ehms.simulation.trace import Trace
 from ehms.site.site import Site
-from ehms.tariff.limits.physics import LIMITS, PowerLimits
 from ehms.tariff.periods import meter_intervals
 
 Notices: TypeAlias = Sequence[tuple[Instant, str, Any]]
@@ -26,8 +25,8 @@ def _knowing(site: Site, start: Instant, notices: Notices) -> States:
     """The states at the start of a run, had all its messages been known then."""
     states: States = {}
     for time, topic, body in notices:
-        if isinstance(route := site.topics[topic], Route) and route.name not in states:
-            states[route.name] = route.state(site.at_moment(start, {})).model_dump(mode="json")
+        if isinstance(asset := site.topics[topic], Stateful) and asset.name not in states:
+            states[asset.name] = asset.state(site.at_moment(start, {})).model_dump(mode="json")
         states = site.notified(time, states, topic, body)
     return states
 
@@ -39,7 +38,7 @@ def whole_run(
     states = _knowing(site, trace.grid.start, notices)
     snapshot = Snapshot(trace.grid, states, trace.series, limits=tuple(limits), billed=billed)
     run = site.advance(snapshot, trace.setpoints)
-    for constraint, caps in cast(PowerLimits, site.assets[LIMITS]).caps(snapshot):
+    for constraint, caps in site.tariff.limits.caps(snapshot):
         if constraint.rank == Rank.LIMIT:
             run.checks.shortfalls[:] = [
                 shortfall for shortfall in run.checks.shortfalls if shortfall.constraint != constraint

@@ -10,6 +10,7 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import States
+from ehms.plugin.capabilities import FollowsWeather, Measured, Resource
 from ehms.series.clock import HOUR, Instant, floor_to
 from ehms.series.grid import TimeGrid
 from ehms.series.sources import Live
@@ -29,14 +30,14 @@ class Plant:
         self._random = np.random.default_rng(seed)
         self._errors: dict[str, float] = {}
         # Machines on either side of something that cannot be stored run in step, so their rates get no noise.
-        unstorable = {name for name, asset in site.assets.items() if asset.holds_nothing()}
+        unstorable = {name for name, asset in site.having(Resource).items() if not asset.is_storable}
         self._exact = unstorable | {
             name for name, asset in site.assets.items() if unstorable & {*asset.most_made, *asset.most_taken}
         }  # fmt: skip
         self.forecast_error, weather = forecast_error, np.random.default_rng(seed + 1)
         self._swings = {
             (asset.name, name): (weather.uniform(12, 24) * HOUR, weather.uniform(0, 1))
-            for asset in site.assets.values()
+            for asset in site.having(FollowsWeather).values()
             for name in asset.weather
         }
         self._signals = site.signals()
@@ -96,7 +97,10 @@ class Plant:
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
         result = self._play(TimeGrid.between(self.time, self.time + INSTANT))
-        readings, own = {}, {name: asset.readings(result) for name, asset in self.site.assets.items()}
+        readings, own = (
+            {},
+            {name: asset.readings(result) for name, asset in self.site.having(Measured).items()},
+        )
         for (asset, name), signal in self._signals.items():
             if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
                 value = (result.snapshot.series[asset][name][0] - source.offset) / source.to_inner_unit

@@ -11,7 +11,6 @@ from ehms.series.expectation import Knowledge
 from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
-from ehms.tariff.charge import Charge
 from ehms.tariff.energy.physics import ENERGY
 from ehms.tariff.periods import Billing, meter_intervals
 
@@ -44,7 +43,6 @@ def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bo
 
     `prices` replace the site's. A demand charge counts in full, unless it is `prorated` to the load's span.
     """
-    charges = [asset for asset in site.assets.values() if isinstance(asset, Charge)]
     start, end = float(load_kw.starts[0]), float(load_kw.ends[-1])
     periods = Billing("month", site.billing_day, site.zone).periods(start, end - 1e-3)
     months, states = [], States()
@@ -62,7 +60,7 @@ def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bo
             replace(snapshot, billed=(start, end) if prorated else (-np.inf, np.inf)), {}
         )
         result.meter.grid_kw = np.nan_to_num(measured)
-        for charge in charges:
+        for charge in site.tariff.charges:
             charge.simulate(result)
         states, kwh = result.states, float(result.meter.bought_kw @ grid.hours)
         sold = float(np.maximum(-result.meter.grid_kw, 0) @ grid.hours)

@@ -7,11 +7,10 @@ from typing import Any
 
 from ehms.assets.kinds import KINDS, Kind
 from ehms.assets.meter.physics import Meter
-from ehms.assets.zone.physics import Zone
 from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset
-from ehms.plugin.capabilities import Electrical
+from ehms.plugin.capabilities import CanBeStopped, Electrical, TakesHeat, can_turn_down
 from ehms.plugin.context import Context
 from ehms.plugin.timed import Varying, bind, written_unit
 from ehms.resources import CONFIG
@@ -24,7 +23,8 @@ from ehms.sitefile.spec import SiteSpec
 from ehms.sitefile.validation import validate
 from ehms.spec.base import KeyPath, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
-from ehms.tariff.energy.physics import ENERGY
+from ehms.tariff.reserve.physics import Reserve
+from ehms.tariff.tariff import Tariff
 from ehms.text import read_text
 
 SITE_FILE = "site.yaml"
@@ -91,7 +91,10 @@ def build_site(
     context = Context(find_zone(spec.timezone), spec.tariff.currency, spec.control.step, folder)
     context.curve_error, context.attachments = spec.control.curve_error, dict(attachments or {})
     try:
-        _add_assets(spec, context, prices, list(spaces))
+        _add_assets(spec, context, list(spaces))
+        reserve = _add_reserve(spec, context)
+        tariff = _add_tariff(spec, context, prices)
+        _connect(context)
     except SpecError as error:
         raise InputError(document.describe(error.path, str(error))) from None
     if prices is not None:
@@ -103,9 +106,19 @@ def build_site(
             prices.hints,
         )
         source.refresh()
-        context.assets[ENERGY].inputs["price"] = source
+        tariff.energy.inputs["price"] = source
     assets = dict(sorted(context.assets.items(), key=lambda item: item[1].stage))
-    site = Site(spec, document, folder or Path(), context.zone, assets, context.attachments, context.notes)
+    site = Site(
+        spec,
+        document,
+        folder or Path(),
+        context.zone,
+        assets,
+        tariff,
+        reserve,
+        context.attachments,
+        context.notes,
+    )
     try:
         if folder is not None:
             site.signal_rules()
@@ -116,7 +129,7 @@ def build_site(
 
 
 def _check_guard(site: Site) -> None:
-    able = [name for name, own in site.assets.items() if own.can_be_stopped or own.can_turn_down(site.assets)]
+    able = [*site.having(CanBeStopped), *can_turn_down(site.assets)]
     for index, name in enumerate(site.spec.guard.shed):
         if name not in able:
             cause = (
@@ -150,7 +163,7 @@ def _add(kind: Kind, key: str | int, entry: Any, context: Context, place: KeyPat
             asset.bus, asset.kvar_per_kw, asset.heats = entry.bus, entry.kvar_per_kw, entry.heats
 
 
-def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None, included: list[Space]) -> None:
+def _add_assets(spec: SiteSpec, context: Context, included: list[Space]) -> None:
     context.add(Meter())
     context.horizon = spec.control.horizon
     context.voltages = (spec.voltage, spec.voltage)
@@ -179,22 +192,32 @@ def _add_assets(spec: SiteSpec, context: Context, prices: PriceFile | None, incl
         for key, entry in entries.items() if kind.named else enumerate(entries):
             with at(kind.section, key):
                 _add(kind, key, entry, context, (kind.section, key))
-    if spec.reserve:
-        with at("reserve"):
-            context.add(reserve := spec.reserve.build(context))
-        reserve.place = ("reserve",)
-    # A price file that is replaced need not exist.
-    replaced = (
-        prices is not None
-        and isinstance(spec.tariff.energy, Varying)
-        and (spec.tariff.energy.file or spec.tariff.energy.url)
-    )
+
+
+def _add_reserve(spec: SiteSpec, context: Context) -> Reserve | None:
+    if spec.reserve is None:
+        return None
+    with at("reserve"):
+        context.add(reserve := spec.reserve.build(context))
+    reserve.place = ("reserve",)
+    return reserve
+
+
+def _add_tariff(spec: SiteSpec, context: Context, prices: PriceFile | None) -> Tariff:
+    energy = spec.tariff.energy
+    # A price file that is replaced need not exist, so it is not read.
+    is_replaced = prices is not None and isinstance(energy, Varying) and (energy.file or energy.url)
     with at("tariff"):
-        for charge in spec.tariff.build(replace(context, folder=None) if replaced else context):
-            context.add(charge)
+        tariff = spec.tariff.build(replace(context, folder=None) if is_replaced else context)
+        for asset in (tariff.export, tariff.energy, tariff.limits, *tariff.further):
+            context.add(asset)
+    return tariff
+
+
+def _connect(context: Context) -> None:
     for asset in context.assets.values():
         with at(*asset.place):
             for zone in asset.heats if isinstance(asset, Electrical) else ():
                 with at("heats", zone):
-                    context.find(zone, Zone)
+                    context.find(zone, TakesHeat)
             asset.connect(context.assets)

@@ -6,12 +6,10 @@ from typing import Any
 
 from pydantic import AwareDatetime, Field
 
-from ehms.assets.parts.switching.physics import Machine
-from ehms.assets.process.physics import Process
-from ehms.assets.store.physics import Store
 from ehms.domain.override import Action, Override
+from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError, suggest
-from ehms.plugin.asset import Notice
+from ehms.plugin.capabilities import HasRate, Notice, Resource, Switchable
 from ehms.series.clock import DAY, Instant, iso
 from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
@@ -59,9 +57,9 @@ def read_override(site: Site, now: Instant, body: Any) -> Override | Cancellatio
 def fitting(site: Site, action: Action) -> list[str]:
     """The assets that an action can be applied to."""
     if action == "target":
-        return [name for name, store in site.assets.items() if isinstance(store, Store) and store.production]
+        return [name for name, store in site.having(Resource).items() if store.has_dues]
     if action == "on":
-        return [name for name, asset in site.assets.items() if isinstance(asset, Machine)]
+        return list(site.having(Switchable))
     return [asset.name for asset in site.commanded if asset.can_rest and action != "shadow"]
 
 
@@ -72,23 +70,21 @@ def _value(site: Site, now: Instant, override: Override, request: OverrideReques
     if action != "shadow" and request.asset not in (names := fitting(site, action)):
         cause = f"'{action}' does not apply to the {asset.kind}" if asset else "there is no asset"
         raise InputError(f"{cause} '{request.asset or ''}'{suggest(request.asset, names)}")
-    if action == "target" and isinstance(asset, Store):
+    if action == "target" and isinstance(asset, Resource):
         if request.value is None:
             raise InputError(f"'target' needs a value, such as '20 {asset.unit}'")
-        dues = [due for entry in asset.production for due in entry.during(now, now + _LONGEST)]
-        if not any(due.deadline <= override.until for due in dues):
-            hint = (
-                f"; the next deadline is {iso(min(due.deadline for due in dues), site.zone)}" if dues else ""
-            )
+        deadlines = [time for time, _ in asset.amounts_due(Snapshot(TimeGrid.between(now, now + _LONGEST)))]
+        if not any(deadline <= override.until for deadline in deadlines):
+            hint = f"; the next deadline is {iso(min(deadlines), site.zone)}" if deadlines else ""
             raise InputError(f"nothing of {asset.name} is due before the override ends{hint}")
         return request.value.to(asset.unit)
-    if action == "on" and isinstance(asset, Machine):
+    if action == "on" and isinstance(asset, Switchable):
         grid = TimeGrid.covering(now, site.control.step, site.control.step, site.zone)
-        if not asset.switching.allowed(grid).all():
+        if not asset.may_run(grid).all():
             raise InputError(f"{asset.name} is outside its window now")
     if request.value is None:
         return None
-    if action != "on" or not isinstance(asset, Process):
+    if action != "on" or not isinstance(asset, HasRate):
         raise InputError("only 'target', and 'on' for a process with a rate, take a value")
     if not asset.rate.low <= (rate := request.value.to(asset.rate.unit)) <= asset.rate.high:
         raise InputError(f"{asset.name} runs at {asset.rate.low:g} .. {asset.rate.high:g} {asset.rate.unit}")

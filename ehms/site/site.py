@@ -3,10 +3,10 @@
 import fnmatch
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
@@ -20,7 +20,7 @@ from ehms.domain.snapshot import Setpoints, Snapshot, States
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset, Signal
-from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.capabilities import Controllable, Stateful, TakesMessages
 from ehms.series.clock import Instant, iso
 from ehms.series.expectation import Knowledge, expected
 from ehms.series.grid import Array, TimeGrid
@@ -31,13 +31,15 @@ from ehms.sitefile.operation import SignalRule
 from ehms.sitefile.spec import ControlSpec, SiteSpec
 from ehms.sitefile.validation import validate
 from ehms.spec.base import SpecError
-from ehms.tariff.charge import Charge
 from ehms.tariff.demand.physics import DemandCharge
 from ehms.tariff.energy.physics import ENERGY, EnergyCharge
+from ehms.tariff.reserve.physics import Reserve
+from ehms.tariff.tariff import Tariff
 
 # The length of a grid that stands for one moment.
 INSTANT = 1e-3
 ATTACHMENTS = "(attachments)"
+C = TypeVar("C", bound=Asset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,9 @@ class Site:
     """Where the history goes if its path is relative."""
     zone: ZoneInfo
     assets: dict[str, Asset]
-    """In the order of their stages."""
+    """In the order of their stages. The meter, the tariff's parts and the reserve are among them."""
+    tariff: Tariff
+    reserve: Reserve | None
     attachments: dict[str, str]
     notes: list[str]
 
@@ -66,13 +70,14 @@ class Site:
     def meter(self) -> Meter:
         return cast(Meter, self.assets[METER])
 
-    @property
-    def electrical(self) -> dict[str, Electrical]:
-        return {name: asset for name, asset in self.assets.items() if isinstance(asset, Electrical)}
+    def having(self, capability: Callable[..., C]) -> dict[str, C]:
+        """The assets that have a capability, by name."""
+        able = cast(type[C], capability)
+        return {name: asset for name, asset in self.assets.items() if isinstance(asset, able)}
 
     @property
     def demand_charges(self) -> list[DemandCharge]:
-        return [own for own in self.assets.values() if isinstance(own, DemandCharge)]
+        return self.tariff.demand
 
     @property
     def name(self) -> str:
@@ -115,18 +120,27 @@ class Site:
 
     @property
     def price(self) -> Source:
-        return self.assets[ENERGY].inputs["price"]
+        return self.tariff.energy.inputs["price"]
 
     @property
     def price_unit(self) -> str:
-        return cast(EnergyCharge, self.assets[ENERGY]).unit
+        return self.tariff.energy.unit
 
     @property
     def billing_day(self) -> int:
         return next((own.billing.first_day for own in self.demand_charges), 1)
 
     def with_prices(self, source: Source) -> "Site":
-        return replace(self, assets={**self.assets, ENERGY: EnergyCharge(source, self.price_unit)})
+        energy = EnergyCharge(source, self.price_unit)
+        return replace(
+            self, assets={**self.assets, ENERGY: energy}, tariff=replace(self.tariff, energy=energy)
+        )
+
+    def with_energy_price_only(self) -> "Site":
+        """Without any further charge, and without reserve to sell. Its limits stay."""
+        dropped = [*self.tariff.further, self.reserve]
+        assets = {name: asset for name, asset in self.assets.items() if asset not in dropped}
+        return replace(self, assets=assets, tariff=replace(self.tariff, further=[], demand=[]), reserve=None)
 
     def first_moment(self, given: Instant | None, from_prices: bool, otherwise: Instant) -> Instant:
         """When a plan or a run begins. A price file that says nothing about that time is refused."""
@@ -144,8 +158,8 @@ class Site:
         return moment
 
     @property
-    def commanded(self) -> list[Asset]:
-        return [asset for asset in self.assets.values() if asset.setpoints]
+    def commanded(self) -> list[Controllable]:
+        return [asset for asset in self.having(Controllable).values() if asset.setpoints]
 
     @property
     def inputs(self) -> dict[tuple[str, str], Source]:
@@ -216,8 +230,8 @@ class Site:
         return Snapshot(grid, states or {}, series, filled, tuple(limits), lateness=self.control.lateness)
 
     @property
-    def topics(self) -> dict[str, Asset]:
-        return {topic: asset for asset in self.assets.values() for topic in asset.topics}
+    def topics(self) -> dict[str, TakesMessages]:
+        return {topic: asset for asset in self.having(TakesMessages).values() for topic in asset.topics}
 
     def at_moment(self, now: Instant, states: States) -> Snapshot:
         """A snapshot that holds states alone."""
@@ -249,11 +263,7 @@ class Site:
         result = SimulationResult(snapshot, setpoints)
         for asset in self.assets.values():
             asset.simulate(result)
-        apart = {
-            "materials",
-            "products",
-            *(own.line for own in self.assets.values() if isinstance(own, Charge)),
-        }
+        apart = {"materials", "products", *(charge.line for charge in self.tariff.charges)}
         result.bill.other_costs = sum(cost for line, cost in result.bill.costs.items() if line not in apart)
         for asset in self.commanded if snapshot.overrides else ():
             check_holds(asset, result)

@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 from pydantic import Discriminator, Field, Tag, ValidationError, model_validator
 
 from ehms.errors import InputError
-from ehms.plugin.asset import Asset
 from ehms.plugin.context import Context
 from ehms.plugin.timed import Timed, Varying, bind, written_unit
 from ehms.series.calendar import Period, parse_holiday
@@ -17,7 +16,9 @@ from ehms.series.sources import Schedule
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.fields import LONG, SHORT, Amount, Kilowatts, Signed, Text, Texts, one_or_more
 from ehms.tariff.blocks.spec import BlocksSpec
+from ehms.tariff.charge import Charge
 from ehms.tariff.critical.physics import CriticalPeaks
+from ehms.tariff.demand.physics import DemandCharge
 from ehms.tariff.demand.spec import DemandSpec
 from ehms.tariff.energy.physics import EnergyCharge, PerKwh
 from ehms.tariff.export.physics import Export
@@ -25,8 +26,12 @@ from ehms.tariff.fixed.physics import FixedCharge
 from ehms.tariff.limits.physics import PowerLimits
 from ehms.tariff.limits.spec import LimitSpec, scheduled_limits
 from ehms.tariff.periods import Billing
+from ehms.tariff.tariff import Tariff
 from ehms.tariff.urdb import import_urdb
 from ehms.units import Quantity
+
+C = TypeVar("C", bound=Charge)
+NamedSpec = TypeVar("NamedSpec", DemandSpec, BlocksSpec)
 
 
 def _export_price_form(written: Any) -> str:
@@ -92,7 +97,7 @@ class TariffSpec(Spec):
             raise SpecError("the URDB rate has the energy price; add to it under 'surcharges'", "energy")
         return self
 
-    def build(self, context: Context) -> list[Asset]:
+    def build(self, context: Context) -> Tariff:
         holidays = []
         for index, text in enumerate(self.holidays):
             with at("holidays", index):
@@ -103,9 +108,16 @@ class TariffSpec(Spec):
         with at("urdb"):
             rate = self._imported(context)
         export = (rate if rate and not self.export else self)._export(context)
-        energy = (rate or self)._energy(context)
-        charges = [*(rate._charges(context) if rate else ()), *self._charges(context)]
-        return [export, energy, limits, self._critical_peaks(context), *_merged_fixed(charges)]
+        tariff = Tariff(export, (rate or self)._energy(context), limits, [self._critical_peaks(context)])
+        fixed = []
+        for spec in filter(None, (rate, self)):
+            charges, demand = spec._charges(context)
+            tariff.further.extend(charges)
+            tariff.demand.extend(demand)
+            fixed += spec._fixed_amounts(context)
+        if fixed:
+            tariff.further.append(FixedCharge(fixed))
+        return tariff
 
     def _imported(self, context: Context) -> "TariffSpec | None":
         if self.urdb is None:
@@ -114,7 +126,7 @@ class TariffSpec(Spec):
         try:
             imported = import_urdb(text)
             rate = TariffSpec.model_validate({**imported.tariff, "currency": self.currency})
-            rate._energy(context), rate._charges(context)
+            rate._energy(context), rate._charges(context), rate._fixed_amounts(context)
         except (InputError, ValidationError) as error:
             cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
             raise InputError(f"{self.urdb}: {cause}") from None
@@ -147,27 +159,27 @@ class TariffSpec(Spec):
             known = [(window, price) for window in context.windows(self.critical_peak.when or [])]
         return CriticalPeaks(Schedule(0.0, context.zone, known) if known else None, price, self.currency)
 
-    def _charges(self, context: Context) -> list[Asset]:
-        charges: list[Asset] = []
+    def _charges(self, context: Context) -> tuple[list[Charge], list[DemandCharge]]:
+        """All but the energy price and the fixed charges, and the demand charges among them."""
+        charges: list[Charge] = []
         for name, price in self.surcharges.items():
             with at("surcharges", name):
                 charges.append(PerKwh(name, bind(price, f"{self.currency}/kWh", context, signed=True)))
-        for key in ("demand", "blocks"):
-            specs: Sequence[DemandSpec | BlocksSpec] = getattr(self, key) or ()
-            for index, spec in enumerate(specs):
-                with at(key, index):
-                    if spec.name is None and len(specs) > 1:
-                        raise InputError("needs a 'name', as there are several")
-                    charges.append(spec.build(context))
+        demand = _each("demand", self.demand or [], lambda spec: spec.build(context))
+        charges += [*demand, *_each("blocks", self.blocks or [], lambda spec: spec.build(context))]
         if self.emissions:
             with at("emissions", "price"):
                 per_kg = self.emissions.price.to(f"{self.currency}/kg")
             with at("emissions", "intensity"):
                 charges.append(PerKwh("emissions", bind(self.emissions.intensity, "kg/kWh", context), per_kg))
+        return charges, demand
+
+    def _fixed_amounts(self, context: Context) -> list[tuple[float, Billing]]:
+        amounts = []
         for index, text in enumerate(self.fixed or ()):
             with at("fixed", index):
-                charges.append(FixedCharge([_fixed(text, context)]))
-        return charges
+                amounts.append(_fixed(text, context))
+        return amounts
 
 
 def _fixed(text: str, context: Context) -> tuple[float, Billing]:
@@ -179,7 +191,11 @@ def _fixed(text: str, context: Context) -> tuple[float, Billing]:
     return amount, Billing(cast(Period, per), 1, context.zone)
 
 
-def _merged_fixed(charges: list[Asset]) -> list[Asset]:
-    amounts = [amount for charge in charges if isinstance(charge, FixedCharge) for amount in charge.amounts]
-    others = [charge for charge in charges if not isinstance(charge, FixedCharge)]
-    return [*others, FixedCharge(amounts)] if amounts else others
+def _each(key: str, specs: list[NamedSpec], build: Callable[[NamedSpec], C]) -> list[C]:
+    charges = []
+    for index, spec in enumerate(specs):
+        with at(key, index):
+            if spec.name is None and len(specs) > 1:
+                raise InputError("needs a 'name', as there are several")
+            charges.append(build(spec))
+    return charges

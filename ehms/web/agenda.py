@@ -5,14 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import BaseModel
 
-from ehms.assets.parts.switching.physics import Machine
-from ehms.assets.store.physics import Store
-from ehms.feeder.stepper.physics import Stepper
 from ehms.planning.plan import Plan
 from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import ExplainsItself, Resource, Switchable
 from ehms.series.clock import local, parse_time
 from ehms.service.status_view import View
-from ehms.tariff.demand.physics import DemandCharge
 from ehms.web.wording import doing
 
 _NEAR = 0.05
@@ -33,12 +30,12 @@ def agenda(view: View) -> list[Entry]:
         return []
     entries = []
     for asset in (own for own in view.site.commanded if own.name in plan.steps[0].setpoints):
-        now, kw = doing(plan, plan.steps[index], asset.name), _power(plan, asset.name)
+        now, kw = doing(plan, plan.steps[index], asset), _power(plan, asset.name)
         small = np.abs(kw - kw[index]) <= _NEAR * np.abs(kw).max() if kw.any() else np.zeros(len(kw), bool)
         changes = (
             (text, step.start)
             for step, skipped in list(zip(plan.steps, small, strict=True))[index + 1 :]
-            if not skipped and (text := doing(plan, step, asset.name)) != now
+            if not skipped and (text := doing(plan, step, asset)) != now
         )
         following, when = next(changes, (None, None))
         imposed = _imposed(view, asset.name)
@@ -66,32 +63,30 @@ def _imposed(view: View, asset: str) -> str | None:
 
 def _reasons(view: View, plan: Plan, index: int, asset: Asset, kw: np.ndarray) -> Iterator[str]:
     """The most telling first."""
-    step, assets = plan.steps[index], view.site.assets
+    step, stores = plan.steps[index], view.site.having(Resource)
     prices = np.array([own.price for own in plan.steps[index:]])
     cheap, dear = (prices > step.price).mean() > 0.6, (prices < step.price).mean() > 0.6
     works = bool(step.setpoints[asset.name].get("on", kw[index] > 1e-6))
-    if isinstance(asset, Stepper):
-        yield "keeps the voltage in its band, at the least cost"
-    if isinstance(asset, Machine) and not asset.switching.allowed(plan.grid)[index]:
+    if isinstance(asset, ExplainsItself) and (reason := asset.reason(step.setpoints[asset.name])):
+        yield reason
+    if isinstance(asset, Switchable) and not asset.may_run(plan.grid)[index]:
         yield "outside its window"
-    if isinstance(asset, Machine) and asset.switching.scheduled:
+    if isinstance(asset, Switchable) and asset.is_scheduled:
         yield "follows its schedule"
     if step.limit_kw is not None and step.power_kw >= step.limit_kw * (1 - _NEAR) and kw[index] < kw.max():
         yield "held back by the utility's limit"
     for name in (*asset.most_made, *asset.most_taken):
-        store, level = assets[name], step.expected.get(name, {}).get("level")
-        if isinstance(store, Store) and level is not None and store.capacity:
-            low, fills = level <= (store.band[0] or 0) + _NEAR * store.capacity, name in asset.most_made
-            if low and fills == works:
+        if name in stores and (level := step.expected.get(name, {}).get("level")) is not None:
+            nearness, fills = stores[name].nearness(level, _NEAR), name in asset.most_made
+            if nearness == "low" and fills == works:
                 yield f"{name} is running low"
-            if fills and not works and level >= store.highest - _NEAR * store.capacity:
+            if nearness == "full" and fills and not works:
                 yield f"{name} is full"
-    charged = any(isinstance(own, DemandCharge) for own in assets.values())
-    at_peak = charged and step.power_kw >= plan.peak_kw * (1 - _NEAR / 2)
+    at_peak = view.site.demand_charges and step.power_kw >= plan.peak_kw * (1 - _NEAR / 2)
     if kw[index] < -1e-6:
         yield "power is dear" if dear else "keeps the peak down" if at_peak else "cheaper than the grid"
     if works:
-        due = [name for name in asset.most_made if getattr(assets[name], "production", None)]
+        due = [name for name in asset.most_made if name in stores and stores[name].has_dues]
         yield (
             "power is cheap"
             if cheap
@@ -102,5 +97,5 @@ def _reasons(view: View, plan: Plan, index: int, asset: Asset, kw: np.ndarray) -
             else "cannot wait for cheaper power"
         )
     if not kw[index:].any():
-        yield "not needed in this plan" if kw.any() or "on" in step.setpoints[asset.name] else "as planned"
+        yield "not needed in this plan" if kw.any() or "on" in asset.setpoints else "as planned"
     yield "waits for cheaper power" if dear else "would raise the peak" if at_peak else "not needed yet"

@@ -7,25 +7,20 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel
 
-from ehms.assets.battery.physics import Battery
 from ehms.assets.meter.physics import METER
-from ehms.assets.route.physics import Route
-from ehms.assets.store.physics import Store
-from ehms.assets.zone.physics import Zone
 from ehms.control.inputs.summaries import PRICE
-from ehms.feeder.physics import FEEDER, Feeder
 from ehms.planning.plan import Plan
 from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import WorksInLots, trends
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant, parse_time
 from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.site.site import Site
 from ehms.units import factor
-from ehms.web.wording import doing, has_tasks
+from ehms.web.wording import doing
 
 Role = Literal["planned", "measured", "guessed", "limit", "bound", "rival", "ideal"]
-_LEVELS = ("level", "soc", "temperature")
 
 
 class Line(BaseModel):
@@ -72,8 +67,8 @@ def line(name: str, role: Role, steps: TimeGrid | Series, values: Array, at_ends
 
 def shown_signals(site: Site) -> list[Key]:
     """Those whose record the chart of a plan has a place for."""
-    names = (*_LEVELS, "on", "output", "position")
-    keys = [key for key in site.signals() if key[1] in names or key == (FEEDER, "voltage")]
+    shown = {(name, trend.signal) for name, asset in site.assets.items() for trend in trends(asset)}
+    keys = [key for key in site.signals() if key in shown or key[1] == "on"]
     return [PRICE, (METER, "power"), *keys]
 
 
@@ -137,13 +132,11 @@ class _Drawing:
 
     def work(self) -> Iterator[Panel]:
         plan, units = self.plan, dict[str, list[Bar]]()
-        for name, values in plan.steps[0].setpoints.items():
-            if "on" in values:
-                units[name] = [*self._ran(name), *self._runs(name)]
-            elif "batch" in values:
-                units[name] = []
-            elif isinstance(route := self.site.assets.get(name), Route):
-                units |= {unit: [] for unit in route.units}
+        for asset in (asset for asset in self.site.commanded if asset.name in plan.steps[0].setpoints):
+            if "on" in asset.setpoints:
+                units[asset.name] = [*self._ran(asset.name), *self._runs(asset)]
+            elif isinstance(asset, WorksInLots):
+                units |= {unit: [] for unit in asset.task_units}
         for task in plan.tasks:
             end = parse_time(task.end) if task.end else plan.grid.end
             size = f"{task.size:.3g} {plan.units[task.asset].get('size', '')}" if task.size else ""
@@ -160,10 +153,10 @@ class _Drawing:
             if share > 0.5:
                 yield Bar(start=start, end=end, label="ran", role="measured")
 
-    def _runs(self, name: str) -> Iterator[Bar]:
-        plan = self.plan
+    def _runs(self, asset: Asset) -> Iterator[Bar]:
+        plan, name = self.plan, asset.name
         kw = np.abs([step.expected[name].get("power", 1.0) for step in plan.steps])
-        labels = [step.setpoints[name]["on"] and doing(plan, step, name) for step in plan.steps]
+        labels = [step.setpoints[name]["on"] and doing(plan, step, asset) for step in plan.steps]
         for label, group in groupby(range(len(labels)), labels.__getitem__):
             if label:
                 steps = list(group)
@@ -177,52 +170,25 @@ class _Drawing:
 
     def values(self) -> Iterator[Panel]:
         plan = self.plan
-        for name, first in plan.steps[0].expected.items():
-            told = plan.steps[0].setpoints.get(name, {})
-            is_flow = told and "on" not in told and not has_tasks(plan, name)
-            groups = dict.fromkeys(_LEVELS, "Levels") | {
-                "output": "Flows",
-                "offer": "Flows",
-                "position": "Feeder",
-            }
-            groups |= {"voltage": "Feeder"} if name == FEEDER else {"power": "Flows"} if is_flow else {}
-            for signal in (signal for signal in first if signal in groups):
-                values = [step.expected[name][signal] for step in plan.steps]
-                is_idle = signal == "level" or (signal == "power" and "flow" in told)
-                if is_idle and not any(values) and (name, signal) not in self.measured:
+        for name, asset in self.site.assets.items():
+            for trend in (t for t in trends(asset) if t.signal in plan.steps[0].expected.get(name, {})):
+                values = [step.expected[name][trend.signal] for step in plan.steps]
+                if trend.hidden_if_zero and not any(values) and (name, trend.signal) not in self.measured:
                     continue
+                low, high = trend.band
+                if high and trend.from_zero and high > 5 * max(values):
+                    high = None  # so far a ceiling would flatten the line
                 lines = [
-                    self._planned("planned", "planned", values, signal in _LEVELS),
-                    *self._past((name, signal)),
+                    self._planned("planned", "planned", values, trend.group == "Levels"),
+                    *self._past((name, trend.signal)),
+                    *self._level("min", "bound", low),
+                    *self._level("max", "bound", high),
                 ]
-                band = _band(self.site.assets.get(name), signal, max(values))
-                lines += [
-                    own
-                    for word, edge in zip(("min", "max"), band, strict=True)
-                    for own in self._level(word, "bound", edge)
-                ]
-                title, unit = "voltage" if name == FEEDER else name, plan.units[name].get(signal, "")
-                yield _panel(
-                    groups[signal],
-                    title,
-                    unit,
-                    lines,
-                    from_zero=signal in ("level", "soc", "power", "output", "offer"),
-                )
+                # An asset that is named for its group, as the feeder is, goes by its signal.
+                title = trend.signal if name == trend.group.lower() else name
+                unit = plan.units[name].get(trend.signal, "")
+                yield _panel(trend.group, title, unit, lines, from_zero=trend.from_zero)
 
 
 def _panel(group: str, title: str, unit: str, lines: list[Line], **rest: Any) -> Panel:
     return Panel(group=group, title=title, unit=unit, lines=[own for own in lines if own.points], **rest)
-
-
-def _band(asset: Asset | None, signal: str, highest: float) -> tuple[float | None, float | None]:
-    if isinstance(asset, Store) and signal == "level":  # a far ceiling would flatten the line
-        return asset.band[0] or None, asset.highest if asset.highest <= 5 * highest else None
-    if isinstance(asset, Battery) and signal == "soc":
-        return (
-            100 * asset.cells.lowest / asset.cells.capacity,
-            100 * asset.cells.highest / asset.cells.capacity,
-        )
-    if isinstance(asset, Zone) and signal == "temperature":
-        return asset.band
-    return asset.limits.band if isinstance(asset, Feeder) else (None, None)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehms.planning.plan import Plan, PlannedShortfall
+from ehms.plugin.capabilities import Resource, trends
 from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
@@ -162,8 +163,9 @@ def _backtest_chart(result: Result) -> Chart:
                 lines=lines(saved, True),
             )
         )
-    for asset, outputs in run.report.outputs.items():
-        for signal in outputs.keys() & {"level", "soc"} if "made" not in outputs else ():
+    products = [name for name, store in site.having(Resource).items() if store.has_dues]
+    for asset in (asset for asset in site.assets if asset not in products):
+        for signal in (t.signal for t in trends(site.assets[asset]) if t.group == "Levels" and t.from_zero):
             levels = {
                 name: np.interp(grid.ends, own.grid.ends, own.report.outputs[asset][signal])
                 for name, own in result.results.items()

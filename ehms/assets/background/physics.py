@@ -1,12 +1,12 @@
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Stage
-from ehms.plugin.capabilities import Electrical
+from ehms.plugin.capabilities import Unplanned
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 
 
-class Background(Electrical):
+class Background(Unplanned):
     kind = "background load"
     stage = Stage.MACHINES
 

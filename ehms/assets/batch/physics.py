@@ -11,7 +11,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.task import Task
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.capabilities import Audited, CanTurnDown, Electrical, Stateful, WorksInLots
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import HOUR, MINUTE, Instant
@@ -49,11 +49,10 @@ class _Running:
         return max(self.recipe.duration - self.progress, 0)
 
 
-class BatchUnit(Electrical, Stateful[BatchState], Audited):
+class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audited):
     counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES
-    works_in_lots = True
 
     def __init__(
         self,
@@ -232,7 +231,7 @@ class BatchUnit(Electrical, Stateful[BatchState], Audited):
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return {"batch": self.state(snapshot).number}
 
-    def found(self, signal: str, value: float, time: Instant) -> BatchState | None:
+    def first_state(self, signal: str, value: float, time: Instant) -> BatchState | None:
         return BatchState(number=round(value)) if signal == "batch" else None
 
     def actual(

@@ -11,7 +11,15 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.capabilities import (
+    Audited,
+    CanTurnDown,
+    Electrical,
+    ExplainsItself,
+    HoldsStock,
+    Stateful,
+    Trend,
+)
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
@@ -25,7 +33,7 @@ class Charged(State):
     """In kWh."""
 
 
-class Battery(Electrical, Stateful[Charged], Audited):
+class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, ExplainsItself):
     kind = "battery"
     stage = Stage.MACHINES
     flow = "power"
@@ -114,6 +122,9 @@ class Battery(Electrical, Stateful[Charged], Audited):
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         return -self.cells.discharge_kw, self.cells.charge_kw
 
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.setpoints, 0.0)
+
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
@@ -128,6 +139,12 @@ class Battery(Electrical, Stateful[Charged], Audited):
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         kw = setpoints[self.flow] * (1 + error)
         return {self.flow: min(max(kw, -self.cells.discharge_kw), self.cells.charge_kw)}
+
+    def trends(self) -> list[Trend]:
+        low, high = (100 * kwh / self.cells.capacity for kwh in (self.cells.lowest, self.cells.highest))
+        # A tank's power is that of its pumps, which it may not have.
+        power = Trend("power", "Flows", hidden_if_zero=self.flow != "power")
+        return [Trend("soc", "Levels", (low, high)), power]
 
     def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
         return True

@@ -8,6 +8,7 @@ from ehms.series.sources import Source
 
 class Carrier(Store):
     kind = "carrier"
+    never_filled = "nothing makes it; if it is bought, give its 'price'"
 
 
 class Fuel(Carrier):

@@ -11,8 +11,8 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
-from ehms.plugin.asset import Notice, Signal, Stage
-from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.asset import Signal, Stage
+from ehms.plugin.capabilities import CanBeStopped, Electrical, ExplainsItself, Notice, Stateful, TakesMessages
 from ehms.series.clock import Instant, local
 from ehms.series.grid import Array, held
 from ehms.spec.base import SpecError
@@ -29,11 +29,10 @@ class Arrival(Notice):
     left: bool = False
 
 
-class Fleet(Electrical, Stateful[FleetState]):
+class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, ExplainsItself):
     kind = "fleet of cars"
     stage = Stage.MACHINES
     approximated = True
-    can_be_stopped = True
 
     def __init__(
         self, name: str, cars: list[str], cells: Cells, habits: Habits, switches: int | None
@@ -47,7 +46,7 @@ class Fleet(Electrical, Stateful[FleetState]):
         soc = Signal("its state of charge; without it, added up from the setpoints", "%", highest=100.0)
         for car in cars:
             self.signals.update({f"{car}_plugged": plugged, f"{car}_soc": soc})
-        self.topics[f"cars/{name}"] = Arrival
+        self.topics = {f"cars/{name}": Arrival}
         self.below_minimum = SoftConstraint(
             name, "a car's charge is below its minimum", Rank.BANDS, "kWh", cells.capacity
         )
@@ -227,6 +226,9 @@ class Fleet(Electrical, Stateful[FleetState]):
             values[f"{car}_plugged"] = float(car in parked)
             values[f"{car}_soc"] = 100 * parked[car].level / self.cells.capacity if car in parked else 0.0
         return values
+
+    def headline(self) -> list[str]:
+        return ["power"]  # of all cars together
 
     def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         parked = self.visits(snapshot).present(len(snapshot.grid)).sum(axis=0)

@@ -9,7 +9,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Signal, Stage
-from ehms.plugin.capabilities import Audited, Stateful
+from ehms.plugin.capabilities import Audited, Measured, Stateful
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import DAY, Instant
@@ -22,7 +22,7 @@ class CrewState(State):
     until: Instant = 0.0
 
 
-class Crew(Stateful[CrewState], Audited):
+class Crew(Stateful[CrewState], Measured, Audited):
     kind = "crew"
     stage = Stage.STORES
 

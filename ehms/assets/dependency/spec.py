@@ -75,7 +75,7 @@ def _timed(spec: DependencySpec, context: Context) -> Timed:
     for own in ("when", key):
         name, event = getattr(spec, own).split()
         with at(own):
-            machines.append(context.find(name, Machine))  # type: ignore[type-abstract]
+            machines.append(context.find(name, Machine))
         events.append(event)
     with at(side):
         first, last = span.to("s")
@@ -97,7 +97,7 @@ def build(position: int, spec: DependencySpec, context: Context) -> Dependency:
     machines: list[Machine] = []
     for index, name in enumerate(getattr(spec, sort)):
         with at(sort, index):
-            if (machine := context.find(name, Machine)) in machines:  # type: ignore[type-abstract]
+            if (machine := context.find(name, Machine)) in machines:
                 raise InputError(f"'{name}' is listed twice")
             machines.append(machine)
     if sort == "sequential":

@@ -1,15 +1,17 @@
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Signal, Stage
-from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.capabilities import Controllable, ExplainsItself, FollowsWeather, Stateful, Trend, Unplanned
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.sources import Source
+from ehms.units import figure
 
 # Hours over which output is compared with its forecast, and in which the difference is expected to fade.
 _MEMORY, _FADING = 0.25, 3.0
@@ -23,11 +25,11 @@ class Yield(State):
     forecast_kw: float = 0.0
 
 
-class Generator(Electrical, Stateful[Yield]):
+class Generator(Unplanned, Stateful[Yield], FollowsWeather, Controllable, ExplainsItself):
     kind = "generator"
     stage = Stage.MACHINES
     generates = True
-    weather = ("available",)
+    weather = learnt_inputs = ("available",)
 
     def __init__(self, name: str, available: Source, curtailable: bool, curtailment_cost: float) -> None:
         super().__init__(name)
@@ -69,6 +71,9 @@ class Generator(Electrical, Stateful[Yield]):
         result.loads.power[self.name], result.report.outputs[self.name]["output"] = -output, output
         result.leave(self.name, state)
 
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.setpoints, 0.0)
+
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
@@ -77,6 +82,23 @@ class Generator(Electrical, Stateful[Yield]):
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return {"curtailed": 0.0}
+
+    def is_held_back(self, result: SimulationResult) -> Array:
+        return result.setpoints[self.name].get("curtailed", result.zeros()) > 0.5
+
+    def observed_inputs(self, result: SimulationResult) -> dict[str, Array]:
+        return {
+            "available": np.where(self.is_held_back(result), np.nan, result.setpoints[self.name]["output"])
+        }
+
+    def headline(self) -> list[str]:
+        return ["output"]
+
+    def trends(self) -> list[Trend]:
+        return [Trend("output", "Flows")]
+
+    def doing(self, setpoints: Mapping[str, Any]) -> str:
+        return f"at most {figure(setpoints['limit'])} kW" if setpoints["curtailed"] else "not curtailed"
 
     def power_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         available = self.available(snapshot)

@@ -5,7 +5,7 @@ import numpy as np
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.capabilities import Electrical, Measured, Stateful
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
@@ -44,7 +44,7 @@ class MeterState(State):
         return Meter.believed(together / spread) if spread > 1e-9 else 0.0
 
 
-class Meter(Stateful[MeterState]):
+class Meter(Stateful[MeterState], Measured):
     kind = "meter"
     stage = Stage.METER
 

@@ -6,6 +6,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import Controllable
 from ehms.series.grid import Array
 
 
@@ -30,7 +31,7 @@ def off_rate(asset: Asset) -> SoftConstraint:
     )
 
 
-def check_holds(asset: Asset, result: SimulationResult) -> None:
+def check_holds(asset: Controllable, result: SimulationResult) -> None:
     snapshot, told = result.snapshot, result.setpoints[asset.name]
     if (resting := snapshot.resting(asset.name)).any():
         for name, value in asset.at_rest(snapshot).items():

@@ -10,6 +10,7 @@ from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import CanTurnDown, HasRate, Resource
 from ehms.series.clock import Instant
 from ehms.series.grid import Array
 from ehms.spec.fields import Range
@@ -18,7 +19,7 @@ from ehms.spec.fields import Range
 Linear: TypeAlias = tuple[float, float]
 
 
-class Process(Machine):
+class Process(Machine, HasRate, CanTurnDown):
     stage = Stage.MACHINES
 
     def __init__(
@@ -64,6 +65,12 @@ class Process(Machine):
         return not (
             self.standby_kw or any(own[0] for own in (self.power, *self.takes.values(), *self.makes.values()))
         )
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.is_interchangeable = not (self.is_linked or self.switching.max_run or self.switching.start_cost)
+
+    def follows_rate(self, store: str) -> bool:
+        return bool(self.rate.unit) and not (self.takes | self.makes)[store][0]
 
     def simulate(self, result: SimulationResult) -> None:
         on, rate = self.running(result), result.setpoints[self.name]["rate"]
@@ -115,7 +122,8 @@ class Process(Machine):
         return max(float(((kw[:, 1:] - kw[:, :1]) / (shares[1:] - shares[0])).min()) / self.rate.high, 0)
 
     def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
-        tied = any(assets[store].holds_nothing() for store in (*self.takes, *self.makes))
+        flows = (assets[name] for name in (*self.takes, *self.makes))
+        tied = any(isinstance(store, Resource) and not store.is_storable for store in flows)
         return not tied and self.rate.low < self.rate.high and self.kw_per_rate_shed > 0
 
     def turned_down(

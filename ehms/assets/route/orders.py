@@ -8,7 +8,7 @@ from pydantic import Field
 
 from ehms.assets.route.plant import Order, RouteStage
 from ehms.errors import InputError, suggest
-from ehms.plugin.asset import Notice
+from ehms.plugin.capabilities import Notice
 from ehms.series.clock import parse_time
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.fields import PositiveSeconds, Text

@@ -11,18 +11,17 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.capabilities import Audited, CanTurnDown, Electrical, Stateful, TakesMessages, WorksInLots
 from ehms.series.clock import MINUTE, Instant
 from ehms.series.grid import Array, held
 from ehms.series.steps import Steps
 from ehms.spec.base import at
 
 
-class Route(Electrical, Stateful[RouteState], Audited):
+class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMessages, Audited):
     counts_steps = True
     kind = "route"
     stage = Stage.MACHINES
-    works_in_lots = True
 
     def __init__(
         self, name: str, stages: tuple[RouteStage, ...], orders: list[Order], steps: Steps, horizon: float
@@ -30,7 +29,7 @@ class Route(Electrical, Stateful[RouteState], Audited):
         super().__init__(name)
         self.stages, self.listed, self.steps, self.horizon = stages, orders, steps, horizon
         self.units = {unit.name: unit for stage in stages for unit in stage.units}
-        self.topics[f"orders/{name}"] = OrdersNotice
+        self.topics = {f"orders/{name}": OrdersNotice}
         for unit in self.units.values():
             self.setpoints[unit.name] = Signal(
                 "its latest order; another number starts the next", kind="integer"
@@ -42,6 +41,10 @@ class Route(Electrical, Stateful[RouteState], Audited):
             if unit.turn_down_kw:
                 self.setpoints[f"{unit.name}_turn_down"] = Signal("how far to cut its power", "kW")
         self.signals["power"] = Signal("the power of all units, recorded only", "kW")
+
+    @property
+    def task_units(self) -> list[str]:
+        return list(self.units)
 
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         state = self.state(snapshot)

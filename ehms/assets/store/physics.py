@@ -1,6 +1,7 @@
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,12 +16,22 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.capabilities import (
+    Audited,
+    Controllable,
+    Electrical,
+    ExplainsItself,
+    HoldsStock,
+    Resource,
+    Stateful,
+    Trend,
+    WorksInLots,
+)
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, TimeGrid
 from ehms.series.sources import Source
-from ehms.spec.base import SpecError
+from ehms.spec.base import KeyPath, SpecError
 
 # A totaliser that gains more than this many times what the machines can make has jumped.
 _PLAUSIBLE_GAIN = 1.5
@@ -52,10 +63,10 @@ class StorePower:
 NO_POWER = StorePower(0, 0, 0)
 
 
-class Store(Electrical, Stateful[StoreState], Audited):
-    kind = "store"
+class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable, Audited, ExplainsItself):
     stage = Stage.STORES
     can_rest = False
+    never_filled = "starts empty and nothing fills it; for a source, write 'unlimited: true'"
 
     def __init__(
         self,
@@ -106,22 +117,27 @@ class Store(Electrical, Stateful[StoreState], Audited):
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.most_in = sum(asset.most_made.get(self.name, 0) for asset in assets.values())
         self.most_out = sum(asset.most_taken.get(self.name, 0) for asset in assets.values())
-        flowing = [asset for asset in assets.values() if not asset.works_in_lots]
+        flowing = [asset for asset in assets.values() if not isinstance(asset, WorksInLots)]
         self.flowing_in = sum(asset.most_made.get(self.name, 0) for asset in flowing)
         self.flowing_out = sum(asset.most_taken.get(self.name, 0) for asset in flowing)
-        if self.holds_nothing() and self.flowing_in < self.most_in:
+        if not self.is_storable and self.flowing_in < self.most_in:
             self.signals["level"] = Signal("what has been left waiting", self.unit)
         if "level" in self.signals:
             self.signals["level"] = replace(self.signals["level"], span=self.scale)
         if self.production and not self.most_in:
             raise SpecError(f"nothing makes '{self.name}'; list it under 'makes' of a process", "produce")
         is_buffer = self.final is None and self.most_in > 0 and (self.most_out > 0 or self.has_demand)
-        self.ends_freely = is_buffer and self.final_max is None and not self.holds_nothing()
+        self.ends_freely = is_buffer and self.final_max is None and self.is_storable
         if is_buffer and self.initial:
             self.final = min(self.initial, self.highest, np.inf if self.final_max is None else self.final_max)
 
-    def holds_nothing(self) -> bool:
-        return self.capacity == 0
+    @property
+    def is_storable(self) -> bool:
+        return self.capacity != 0
+
+    @property
+    def has_dues(self) -> bool:
+        return bool(self.production)
 
     @property
     def scale(self) -> float:
@@ -205,6 +221,17 @@ class Store(Electrical, Stateful[StoreState], Audited):
             return replace(due, amount=amounts[-1]) if amounts else due
 
         return [(amended(due), made.get(due.key, due.assumed_made(grid.start))) for due in dues]
+
+    def amounts_due(self, snapshot: Snapshot) -> list[tuple[Instant, float]]:
+        return [(due.deadline, due.amount - made) for due, made in self.dues(snapshot)]
+
+    def level(self, snapshot: Snapshot) -> float:
+        return self.state(snapshot).level
+
+    def closing_state(self, reached: dict[str, Any], level: float, is_last: bool) -> dict[str, Any]:
+        """A by-product's total would tie the other run to this run's days, so it counts only at the end."""
+        is_free = not (self.production or self.price or is_last)
+        return {**reached, "level": level, "total": 0.0 if is_free else reached["total"]}
 
     def simulate(self, result: SimulationResult) -> None:
         grid, state = result.grid, self.state(result.snapshot)
@@ -322,3 +349,28 @@ class Store(Electrical, Stateful[StoreState], Audited):
                     made[key] += uncounted * (now - max(opens, last.time)) / seconds
         totaliser = Totaliser(reading=reading, time=now, total=state.total)
         return state.model_copy(update={"made": made, "totaliser": totaliser})
+
+    def nearness(self, level: float, share: float) -> Literal["low", "full"] | None:
+        if not self.capacity:
+            return None
+        if level <= (self.band[0] or 0) + share * self.capacity:
+            return "low"
+        return "full" if level >= self.highest - share * self.capacity else None
+
+    def trends(self) -> list[Trend]:
+        band = (self.band[0] or None, self.highest if np.isfinite(self.highest) else None)
+        level = [Trend("level", "Levels", band, hidden_if_zero=True)] if "level" in self.signals else []
+        return [*level, Trend("power", "Flows")] if self.setpoints else level
+
+    def warnings(self, now: Instant) -> Iterator[tuple[KeyPath, str]]:
+        is_drawn, is_filled = self.most_out or self.has_demand, self.most_in or self.unlimited
+        can_fill_up = self.capacity is not None and not self.vents
+        if not is_drawn and not self.most_in:
+            yield (), "nothing takes from it or makes it"
+        elif not is_filled and not self.initial:
+            yield (), self.never_filled
+        elif not is_drawn and can_fill_up and (self.production or not self.is_storable):
+            yield (), "nothing takes from it, so it blocks whatever makes it once it is full"
+        for index, due in enumerate(self.production):
+            if isinstance(due, Due) and due.deadline <= now:
+                yield ("produce", index), "its deadline has passed, so nothing is made for it"

@@ -9,7 +9,15 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Electrical, Stateful
+from ehms.plugin.capabilities import (
+    Controllable,
+    Electrical,
+    ExplainsItself,
+    FollowsWeather,
+    Stateful,
+    TakesHeat,
+    Trend,
+)
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
@@ -33,8 +41,7 @@ class ZoneState(State):
     """Since its temperature was last measured; None if it never was."""
 
 
-class Zone(Stateful[ZoneState]):
-    kind = "zone"
+class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, ExplainsItself):
     stage = Stage.ZONES
     weather = ("outdoor",)
 
@@ -105,6 +112,9 @@ class Zone(Stateful[ZoneState]):
             self.name, state.model_copy(update={"temperature": temperature[-1], "hours_unseen": unseen})
         )
 
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.setpoints, 0.0)
+
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
@@ -126,3 +136,6 @@ class Zone(Stateful[ZoneState]):
 
     def readings(self, result: SimulationResult) -> dict[str, float]:
         return {**super().readings(result), "temperature": self.state(result.snapshot).temperature}
+
+    def trends(self) -> list[Trend]:
+        return [Trend("temperature", "Levels", self.band, from_zero=False)]

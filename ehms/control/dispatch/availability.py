@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ehms.assets.meter.physics import METER
-from ehms.assets.parts.switching.physics import Machine
-from ehms.assets.process.physics import Process
 from ehms.control.dispatch.dispatcher import Dispatcher
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.operator.overrides import Overrides
 from ehms.domain.override import Override
 from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import HasRate, Switchable
 from ehms.series.clock import Instant
 
 _SERVICE = "ehms"
@@ -56,13 +55,10 @@ class Availability:
                 "unheard" if key in estimator.awaited else "silent", f"no reading of {'/'.join(key)}"
             )
             troubles.update({asset.name: trouble for asset in self._depending_on(key[0])})
+        can_rest = {asset.name for asset in self.site.commanded if asset.can_rest}
         before, self.troubles = (
             self.troubles,
-            {
-                name: own
-                for name, own in troubles.items()
-                if name not in spared and self.site.assets[name].can_rest
-            },
+            {name: own for name, own in troubles.items() if name not in spared and name in can_rest},
         )
         unheard = {name for name, own in self.troubles.items() if own.sort == "unheard"}
         nobody = unheard and all(a.name in unheard | spared or not a.can_rest for a in self.site.commanded)
@@ -116,10 +112,10 @@ class Availability:
             # One that is under local control is taken to go on as it is.
             runs = (
                 trouble.sort in ("refuses", "ignores")
-                and isinstance(asset, Machine)
+                and isinstance(asset, Switchable)
                 and known.get((name, "on"))
             )
-            if runs and rate is not None and isinstance(asset, Process):
+            if runs and rate is not None and isinstance(asset, HasRate):
                 rate = min(max(rate, asset.rate.low), asset.rate.high)
             holds.append(
                 Override(

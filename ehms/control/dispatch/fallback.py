@@ -13,7 +13,6 @@ from ehms.domain.override import Override
 from ehms.planning.plan import Plan, Values
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
-from ehms.tariff.reserve.physics import RESERVE, Reserve
 
 
 class FallbackLevel(StrEnum):
@@ -39,8 +38,7 @@ class Commander:
             availability.estimator,
             availability.dispatcher,
         )
-        reserve = self.site.assets.get(RESERVE)
-        self.desk = ReserveDesk(reserve, self.estimator) if isinstance(reserve, Reserve) else None
+        self.desk = ReserveDesk(self.site.reserve, self.estimator) if self.site.reserve else None
         self.guard = Guard(self.estimator)
         self.adopted: Adopted | None = None
         self.fit_to_send = False

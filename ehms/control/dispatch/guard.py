@@ -15,10 +15,9 @@ from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Plan, Values
+from ehms.plugin.capabilities import CanBeStopped, can_turn_down
 from ehms.series.clock import Instant, floor_to
 from ehms.series.grid import TimeGrid
-from ehms.tariff.demand.physics import DemandCharge
-from ehms.tariff.limits.physics import LIMITS, PowerLimits
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +45,7 @@ class Cut:
 class Guard:
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.site, self.spec = estimator, estimator.site, estimator.site.spec.guard
-        self.charges = [asset for asset in self.site.assets.values() if isinstance(asset, DemandCharge)]
+        self.charges = self.site.demand_charges
         self.interval = min((charge.interval for charge in self.charges), default=_USUAL_INTERVAL)
         self.cuts: dict[str, Cut] = {}
         self.cause = ""
@@ -74,8 +73,7 @@ class Guard:
         return float(seconds @ kw + (end - start - seconds.sum()) * otherwise_kw)
 
     def caps(self, now: Instant, plan: Plan, limits: list[Limit]) -> list[Cap]:
-        site, power_limits = self.site, self.site.assets[LIMITS]
-        assert isinstance(power_limits, PowerLimits)
+        site, power_limits = self.site, self.site.tariff.limits
         start = floor_to(now, self.interval, site.zone)
         end, moment = start + self.interval, self.estimator.snapshot()
         spans = [(own.start, own.end, own.limit_kw) for own in limits]
@@ -176,9 +174,9 @@ class Guard:
         """Turned down by up to `kw`, or without that, stopped."""
         asset, snapshot = self.site.assets[name], self.estimator.snapshot()
         if kw is not None:
-            able = asset.can_turn_down(self.site.assets)
-            return asset.turned_down(snapshot, values, kw, until)[0] if able else None
-        if not asset.can_be_stopped:
+            able = can_turn_down(self.site.assets).get(name)
+            return able.turned_down(snapshot, values, kw, until)[0] if able else None
+        if not isinstance(asset, CanBeStopped):
             return None
         rest = {**asset.safe_setpoints(snapshot), **asset.at_rest(snapshot)}
         return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}

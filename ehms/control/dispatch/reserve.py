@@ -40,10 +40,10 @@ class ReserveDesk:
         self._changes, self._stale_plan, shed = {}, number, 0.0
         if plan and (index := plan.grid.index(now)) is not None:
             step = plan.steps[index]
-            for name in self.reserve.providers:
+            for name, provider in self.reserve.providers.items():
                 wanted, until = (max(call.kw - shed, 0), call.end) if call else (0.0, now)
                 told = step.setpoints[name]
-                values, kw, own = self.estimator.site.assets[name].turned_down(snapshot, told, wanted, until)
+                values, kw, own = provider.turned_down(snapshot, told, wanted, until)
                 self._changes[name], shed = {key: v for key, v in values.items() if v != told[key]}, shed + kw
                 self.estimator.put(name, own)
             if call and call.cap_kw is None:

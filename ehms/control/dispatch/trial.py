@@ -6,6 +6,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Values
+from ehms.plugin.capabilities import WorksInLots
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -31,7 +32,7 @@ def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
 
 def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None:
     """What keeps a step's starts from taking place, as when a batch before them runs late."""
-    if not any(asset.works_in_lots for asset in estimator.site.assets.values()):
+    if not estimator.site.having(WorksInLots):
         return None
     violations = tried(estimator, values, until).checks.violations
     return next((f"{broken.asset}: {broken.rule}" for broken in violations if broken.blocking), None)

@@ -10,6 +10,7 @@ from ehms.assets.meter.physics import METER
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.feeder.physics import FEEDER
+from ehms.plugin.capabilities import Measured
 from ehms.plugin.messages import Key, Reading
 from ehms.plugin.state import State
 from ehms.series.clock import Instant, floor_to
@@ -29,6 +30,7 @@ _MOST_CHANGES = 100
 class Estimator:
     def __init__(self, site: Site, now: Instant, checkpoint: dict[str, Any] | None = None) -> None:
         self.site, self.signals = site, site.signals()
+        self._assets = site.having(Measured)
         self.rules = site.signal_rules()
         self._lifetimes = {key: rule.stale_after or 0.0 for key, rule in self.rules.items()}
         self.knowledge: Mapping[Key, Knowledge] = {}
@@ -75,12 +77,12 @@ class Estimator:
         """Note a good sample of a known signal. One that is older than the latest changes nothing."""
         key, time = (reading.asset, reading.signal), min(reading.time, now)
         latest = self._new[key][-1] if key in self._new else self._held.get(key)
-        if latest is None:
-            self.put(
-                reading.asset, self.site.assets[reading.asset].found(reading.signal, reading.value, time)
-            )
-        elif time < latest[0]:
+        if latest is not None and time < latest[0]:
             return
+        if latest is None and reading.asset in self._assets:
+            self.put(
+                reading.asset, self._assets[reading.asset].first_state(reading.signal, reading.value, time)
+            )
         self._new[key].append((time, reading.value))
         if time > now - self._lifetimes[key]:
             self.awaited.discard(key)
@@ -145,7 +147,8 @@ class Estimator:
         self._new.clear()
         snapshot = self.snapshot()
         for asset, own in news.items():
-            self.put(asset, self.site.assets[asset].corrected(snapshot, own))
+            if asset in self._assets:
+                self.put(asset, self._assets[asset].corrected(snapshot, own))
         return result
 
     def snapshot(self) -> Snapshot:
@@ -181,7 +184,7 @@ class Estimator:
                 {signal: measured.get((name, signal), unknown) for signal in asset.signals},
                 commanded.get(name, {}),
             )
-            for name, asset in self.site.assets.items()
+            for name, asset in self._assets.items()
         }
         return self.site.advance(snapshot, actual)
 

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.background.physics import Background
-from ehms.assets.generator.physics import Generator
 from ehms.assets.meter.physics import FORECAST_ERROR, GAIN, METER, UNEXPLAINED, Meter
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError, suggest
 from ehms.history.recorder import Recorder
+from ehms.plugin.capabilities import Unplanned
 from ehms.plugin.messages import Forecast, Key
 from ehms.series.clock import DAY, HOUR, Instant
 from ehms.series.expectation import Knowledge
@@ -51,10 +50,12 @@ class Forecaster:
         )
         self._since = saved.get("since", 0.0) if saved.get("loads", self._loads) == self._loads else now
         self._save(now)
+        self._unplanned = site.having(Unplanned)
+        learnt = {(name, key) for name, asset in self._unplanned.items() for key in asset.learnt_inputs}
         self._measured = [
             key
             for key, source in site.inputs.items()
-            if key != PRICE and (isinstance(source, Live) or isinstance(site.assets[key[0]], Generator))
+            if key != PRICE and (isinstance(source, Live) or key in learnt)
         ]
         self._past: dict[Key, deque[tuple[Instant, float]]] = {}
         for key in (*self._measured, (METER, "power"), (METER, UNEXPLAINED), (METER, FORECAST_ERROR)):
@@ -70,24 +71,20 @@ class Forecaster:
             (METER, UNEXPLAINED): played.meter.grid_kw - sum(played.loads.power.values(), played.zeros())
         }
         unplanned = played.meter.grid_kw - sum(
-            (kw for name, kw in played.loads.power.items() if not self._is_unplanned(name)), played.zeros()
+            (kw for name, kw in played.loads.power.items() if name not in self._unplanned), played.zeros()
         ) * (1 + self.site.meter.gain(played.snapshot))
-        for name, asset in self.site.assets.items():
-            if isinstance(asset, Generator):
-                told = played.setpoints[name]
-                hidden = np.where(told.get("curtailed", played.zeros()) > 0.5, np.nan, 0)
-                unplanned = unplanned + hidden
-                if not isinstance(asset.inputs["available"], Live):
-                    values[name, "available"] = told["output"] + hidden
+        for name, asset in self._unplanned.items():
+            unplanned = np.where(asset.is_held_back(played), np.nan, unplanned)
+            for key, observed in asset.observed_inputs(played).items():
+                if not isinstance(asset.inputs[key], Live):
+                    values[name, key] = observed
         if self._foreseen:
             values[METER, FORECAST_ERROR] = unplanned - self._foreseen.at(played.grid.starts)
         return values
 
     def foresee(self, snapshot: Snapshot) -> None:
         """Note what a plan takes the unplanned load to be, so that its error can be measured."""
-        loads = (
-            a.power_range(snapshot)[0] for a in self.site.electrical.values() if self._is_unplanned(a.name)
-        )
+        loads = (asset.power_range(snapshot)[0] for asset in self._unplanned.values())
         kw = self.site.meter.unexplained_kw(snapshot) + sum(loads, 0.0) * (1 + self.site.meter.gain(snapshot))
         self._foreseen = Series(snapshot.grid.starts, snapshot.grid.ends, kw)
 
@@ -138,9 +135,6 @@ class Forecaster:
             told = self.prices if key == PRICE else told
             if told or own:
                 self.knowledge[key] = Knowledge(told, own)
-
-    def _is_unplanned(self, name: str) -> bool:
-        return isinstance(self.site.assets[name], Background | Generator)
 
     def _series(self, key: Key) -> Series:
         starts, values = np.array(self._past[key]).reshape(-1, 2).T

@@ -7,6 +7,7 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.control.operator.alarms import Alarms
+from ehms.plugin.capabilities import Electrical
 from ehms.plugin.messages import Key, Reading
 from ehms.series.clock import DAY, Instant
 from ehms.series.grid import TimeGrid
@@ -23,7 +24,7 @@ class Screen:
         self.alarms, self.signals, self.rules = alarms, site.signals(), site.signal_rules()
         snapshot = site.snapshot(TimeGrid.covering(now, site.control.step, 7 * DAY, site.zone))
         self._bounds = {key: _BELIEVED * signal.highest for key, signal in self.signals.items()}
-        ranges = {name: asset.power_range(snapshot) for name, asset in site.electrical.items()}
+        ranges = {name: asset.power_range(snapshot) for name, asset in site.having(Electrical).items()}
         peaks = (charge.peak_so_far or 0 for charge in site.demand_charges)
         stated = (site.spec.tariff.connection_limit or 0, *peaks)
         for asset, ends in (*ranges.items(), (METER, (*site.meter.whole_range(snapshot), *stated))):

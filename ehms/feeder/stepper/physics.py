@@ -1,5 +1,6 @@
 from collections.abc import Mapping
 from datetime import tzinfo
+from typing import Any
 
 import numpy as np
 
@@ -7,7 +8,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.feeder.network.network import Stepped
 from ehms.plugin.asset import Signal, Stage
-from ehms.plugin.capabilities import Stateful
+from ehms.plugin.capabilities import Controllable, ExplainsItself, Stateful, Trend
 from ehms.plugin.state import State
 from ehms.series.calendar import period_days, wall_clock
 from ehms.series.clock import CalendarTime, Instant
@@ -21,7 +22,7 @@ class StepperState(State):
     """Steps moved on that day."""
 
 
-class Stepper(Stateful[StepperState]):
+class Stepper(Stateful[StepperState], Controllable, ExplainsItself):
     kind = "tap changer or capacitor bank"
     stage = Stage.MACHINES
 
@@ -78,10 +79,16 @@ class Stepper(Stateful[StepperState]):
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         return {"position": self.state(snapshot).position}
 
-    def found(self, signal: str, value: float, time: Instant) -> StepperState:
+    def first_state(self, signal: str, value: float, time: Instant) -> StepperState:
         return StepperState(position=round(value))
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
         return {"position": held(measured["position"], self.state(snapshot).position).round()}
+
+    def trends(self) -> list[Trend]:
+        return [Trend("position", "Feeder", from_zero=False)]
+
+    def reason(self, setpoints: Mapping[str, Any]) -> str:
+        return "keeps the voltage in its band, at the least cost"

@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.process.physics import Process
-from ehms.assets.store.physics import Store
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError
@@ -21,6 +19,7 @@ from ehms.milp.solvers import Effort, highs
 from ehms.planning.explain.relaxations import RuleRelaxation, rule_relaxations
 from ehms.planning.formulate import formulate_site
 from ehms.planning.plan import Explanation, Plan
+from ehms.plugin.capabilities import HasRate, Resource
 from ehms.site.loading import recorded_site
 from ehms.site.site import Site
 
@@ -82,7 +81,7 @@ class _Trials:
                 cost[columns] = slack.weights
             elif own == of or (own not in self.missed and self._outranks(slack.constraint.rank, of)):
                 problem = problem.fixing(columns, np.zeros(len(columns)))
-        if hours_of and isinstance(process := site.assets[hours_of], Process):
+        if hours_of and isinstance(process := site.assets[hours_of], HasRate):
             cost[formulation.columns(formulation.model.setpoints[hours_of]["rate"])] = (
                 snapshot.grid.hours / process.rate.high
             )
@@ -183,18 +182,18 @@ def _least_change(
 
 def _time_needed(trials: _Trials, way: RuleRelaxation, of: tuple[str, str]) -> str | None:
     process, snapshot = trials.site.assets.get(way.asset or ""), trials.snapshot
-    if way.place[-1] not in ("window", "schedule") or not isinstance(process, Process):
+    if way.place[-1] not in ("window", "schedule") or not isinstance(process, HasRate):
         return None
-    allowed = float(process.switching.allowed(snapshot.grid) @ snapshot.grid.hours)
+    allowed = float(process.may_run(snapshot.grid) @ snapshot.grid.hours)
     if not allowed < (needed := trials.shortfall({way: 1}, of, hours_of=process.name)) < _IMPOSSIBLE:
         return None
     fed = _nearness(trials.site, process.name, downstream_only=True)
     amounts = [
-        f"{due.amount - made:.4g} {store.unit} of {store.name}"
+        f"{amount:.4g} {store.unit} of {store.name}"
         for store in map(trials.site.assets.get, fed)
-        if isinstance(store, Store)
-        for due, made in store.dues(snapshot)
-        if due.deadline <= snapshot.grid.end
+        if isinstance(store, Resource)
+        for deadline, amount in store.amounts_due(snapshot)
+        if deadline <= snapshot.grid.end
     ]
     needs = f"{_listed(amounts) or 'the plan'} needs {needed:.3g} h of {process.name} time"
     return f"{needs}; its {way.place[-1]} allows {allowed:.3g} h"

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.store.physics import Store
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.errors import NoResultError
@@ -15,6 +14,7 @@ from ehms.milp.deadline import Deadline
 from ehms.planning.formulate import formulate_site
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
+from ehms.plugin.capabilities import HoldsStock, WorksInLots
 from ehms.series.clock import DAY
 from ehms.series.grid import TimeGrid
 from ehms.simulation.backtest.case import Case
@@ -44,23 +44,14 @@ def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
     site, states, results = case.site, States(), list[SimulationResult]()
     closings = [day["states"] for day in records]
     at_rest = _snapshot(case, (0, 1), {}, None)
-    opening = {
-        name: site.assets[name].state(at_rest).level  # type: ignore[attr-defined]
-        for name, state in closings[-1].items()
-        if "level" in state
-    }
+    stocks = site.having(HoldsStock)
     # A plan ends with no batch in progress, which would cost a batch plant output each midnight.
-    has_batches = any(asset.works_in_lots for asset in site.assets.values())
+    has_batches = bool(site.having(WorksInLots))
     for days in _pieces(0, len(closings), max(site.control.horizon // DAY * has_batches, 1)):
         done, closing = days[1] / len(closings), dict(closings[days[1] - 1])
-        for name, level in opening.items():
-            closing[name] = {**closing[name], "level": level + done * (closings[-1][name]["level"] - level)}
-            if (
-                isinstance(store := site.assets[name], Store)
-                and not (store.production or store.price)
-                and done < 1
-            ):
-                closing[name]["total"] = 0.0  # a by-product would tie it to the run's days
+        for name, stock in stocks.items():
+            first, last = stock.level(at_rest), closings[-1][name]["level"]
+            closing[name] = stock.closing_state(closing[name], first + done * (last - first), done == 1)
         results.append(price_blind(site, _snapshot(case, days, states, closing), make_plan))
         states = results[-1].states
     return _result(results, 0)

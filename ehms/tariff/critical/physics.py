@@ -6,8 +6,7 @@ from pydantic import AwareDatetime, Field, model_validator
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
-from ehms.plugin.asset import Notice
-from ehms.plugin.capabilities import Stateful
+from ehms.plugin.capabilities import Notice, Stateful, TakesMessages
 from ehms.plugin.state import State
 from ehms.series.clock import CalendarTime
 from ehms.series.grid import Array
@@ -37,11 +36,11 @@ class Announced(State):
     peaks: dict[str, tuple[CalendarTime, CalendarTime, float]] = Field(default_factory=dict)
 
 
-class CriticalPeaks(PerKwh, Stateful[Announced]):
+class CriticalPeaks(PerKwh, Stateful[Announced], TakesMessages):
     def __init__(self, known: Source | None, usual_price: float | None, currency: str) -> None:
         super().__init__("critical_peak", known)
         self.usual_price, self.currency = usual_price, currency
-        self.topics["ldc/critical_peak"] = Announcement
+        self.topics = {"ldc/critical_peak": Announcement}
 
     def initial_state(self) -> Announced:
         return Announced()

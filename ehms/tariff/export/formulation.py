@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.milp.model import Expression, Variable
+from ehms.plugin.capabilities import WorksInLots
 from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array
 from ehms.tariff.export.physics import Export
@@ -47,7 +48,7 @@ def _most_surplus(export: Export, model: Model, steps: Array, buying: Variable) 
     for name, kw in model.loads.power.items():
         least, most = ((zeros + end)[steps] for end in export.assets[name].power_range(snapshot))
         share = cp.multiply(least, 1 - buying)
-        if (most > least).any() and not export.assets[name].works_in_lots:
+        if (most > least).any() and not isinstance(export.assets[name], WorksInLots):
             lowest, share = share, model.variable(-np.inf, steps=steps)
             model.require(share >= lowest, share >= (kw + zeros)[steps] - cp.multiply(most, buying))
         shares.append(share)

@@ -10,8 +10,17 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
-from ehms.plugin.asset import Asset, Notice, Signal, Stage
-from ehms.plugin.capabilities import Stateful
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import (
+    CanTurnDown,
+    Controllable,
+    ExplainsItself,
+    Notice,
+    Stateful,
+    TakesMessages,
+    Trend,
+    can_turn_down,
+)
 from ehms.plugin.state import State
 from ehms.series.clock import CalendarTime, Instant, floor_to
 from ehms.series.grid import Array, TimeGrid
@@ -47,7 +56,7 @@ class ReserveState(State):
     call: Call | None = None
 
 
-class Reserve(Stateful[ReserveState]):
+class Reserve(Stateful[ReserveState], Controllable, TakesMessages, ExplainsItself):
     counts_steps = True
     kind = "reserve offer"
     stage = Stage.TARIFF
@@ -65,27 +74,25 @@ class Reserve(Stateful[ReserveState]):
     ) -> None:
         super().__init__(RESERVE)
         self.share, self.block, self.commit, self.zone = share, block, commit, zone
-        self.most_kw, self._named, self.providers = (
-            np.inf if most_kw is None else most_kw,
-            providers,
-            list[str](),
-        )
+        self.most_kw = np.inf if most_kw is None else most_kw
+        self._named = providers
+        self.providers: dict[str, CanTurnDown] = {}
         if price is not None:
             self.inputs["price"] = price
         self.setpoints["offer"] = Signal("the reserve on offer", "kW")
-        self.topics["reserve/call"] = CallNotice
+        self.topics = {"reserve/call": CallNotice}
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        able = [name for name, asset in assets.items() if asset.can_turn_down(assets)]
+        able = can_turn_down(assets)
         for index, name in enumerate(self._named or ()):
             if name not in able:
                 cause = (
                     f"'{name}' has no room to turn down by itself" if name in assets else f"no asset '{name}'"
                 )
                 raise SpecError(cause + suggest(name, able), "from", index)
-        self.providers = list(dict.fromkeys(self._named or able))
-        for name in self.providers:
-            assets[name].offers_reserve = True
+        self.providers = {name: able[name] for name in self._named or able}
+        for provider in self.providers.values():
+            provider.offers_reserve = True
         if not self.providers:
             raise InputError("no asset has room to turn down")
 
@@ -144,10 +151,16 @@ class Reserve(Stateful[ReserveState]):
         over = state.call is None or state.call.end <= result.grid.end
         result.leave(self.name, state.model_copy(update={"call": None}) if over else state)
 
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.setpoints, 0.0)
+
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
         return {"offer": np.full(len(snapshot.grid), commanded.get("offer", 0.0))}
+
+    def trends(self) -> list[Trend]:
+        return [Trend("offer", "Flows")]
 
     def settled(
         self, state: ReserveState, now: Instant, grid: TimeGrid | None, offers: Array | None

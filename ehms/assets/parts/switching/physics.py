@@ -8,7 +8,7 @@ from ehms.domain.checks import Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
-from ehms.plugin.capabilities import Audited, Electrical, Stateful
+from ehms.plugin.capabilities import Audited, Electrical, Stateful, Switchable
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
@@ -83,11 +83,10 @@ class Switching:
         return SwitchState(on=bool(on[-1]), since=since)
 
 
-class Machine(Electrical, Stateful[SwitchState], Audited):
+class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
-    can_be_stopped = True
     is_linked = False
     """Whether a dependency refers to it."""
     ends_with_the_plan = False
@@ -95,7 +94,7 @@ class Machine(Electrical, Stateful[SwitchState], Audited):
 
     def __init__(self, name: str, switching: Switching) -> None:
         super().__init__(name)
-        self.switching = switching
+        self.switching, self.is_scheduled = switching, switching.scheduled
 
     def initial_state(self) -> SwitchState:
         return SwitchState()
@@ -107,10 +106,19 @@ class Machine(Electrical, Stateful[SwitchState], Audited):
             checks.forbid(self.name, "runs outside its window", on & ~is_open)
             checks.shortfall(rules.off_schedule, (rules.scheduled & is_open & ~on) * 1.0)
 
+    def may_run(self, grid: TimeGrid) -> Array:
+        return self.switching.allowed(grid)
+
+    def is_on(self, snapshot: Snapshot) -> bool:
+        return self.state(snapshot).on
+
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        return dict.fromkeys(self.setpoints, 0.0)
+
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)
 
-    def found(self, signal: str, value: float, time: Instant) -> SwitchState | None:
+    def first_state(self, signal: str, value: float, time: Instant) -> SwitchState | None:
         """A machine that is found running has not just started, but may still owe all of its minimum run."""
         return SwitchState(on=True, since=time) if signal == "on" and value > 0.5 else None
 

@@ -1,0 +1,32 @@
+"""What an asset can do beyond the core of its contract. Code outside a kind asks for these, not for kinds."""
+
+from ehms.plugin.capabilities.control import (
+    CanBeStopped,
+    CanTurnDown,
+    Controllable,
+    HasRate,
+    Measured,
+    Notice,
+    Switchable,
+    TakesMessages,
+    can_turn_down,
+)
+from ehms.plugin.capabilities.description import ExplainsItself, Trend, headline, trends
+from ehms.plugin.capabilities.physics import (
+    Audited,
+    Electrical,
+    FollowsWeather,
+    HoldsStock,
+    Resource,
+    Stateful,
+    TakesHeat,
+    Unplanned,
+    WorksInLots,
+)
+
+__all__ = [
+    "Audited", "CanBeStopped", "CanTurnDown", "Controllable", "Electrical", "ExplainsItself",
+    "FollowsWeather", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful",
+    "Switchable", "TakesHeat", "TakesMessages", "Trend", "Unplanned", "WorksInLots", "can_turn_down",
+    "headline", "trends",
+]  # fmt: skip

@@ -1,0 +1,133 @@
+"""Capabilities that say how the service measures and commands an asset."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+
+from ehms.domain.result import SimulationResult
+from ehms.domain.snapshot import Snapshot
+from ehms.plugin.asset import Asset
+from ehms.plugin.state import State
+from ehms.series.clock import Instant
+from ehms.series.grid import Array, TimeGrid
+from ehms.spec.fields import Range
+
+
+class Measured(Asset):
+    """The plant reports its `signals`. Every asset that has signals is this."""
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        """What it really did in each step, in the form of setpoints. A signal is NaN while it is unknown."""
+        return {}
+
+    def first_state(self, signal: str, value: float, time: Instant) -> State | None:
+        """The state to assume from the first reading ever of a signal, where that tells of the past."""
+        return None
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> State | None:
+        """The simulated state, set right by the signals that have just come in. None leaves it as it is."""
+        return None
+
+    def readings(self, result: SimulationResult) -> dict[str, float]:
+        """What the simulated plant reports, from a simulation that lasts a moment."""
+        return {name: float(values[0]) for name, values in result.report.outputs[self.name].items()}
+
+
+class Controllable(Measured):
+    """It takes `setpoints`, and has a safe state. Every asset that has setpoints is this."""
+
+    can_rest: ClassVar[bool] = True
+    """Whether an override or a fault can hold it `at_rest`."""
+
+    @abstractmethod
+    def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        """What it does when nobody commands it."""
+
+    @abstractmethod
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        """It must give a value for each setpoint, also where nothing is measured or commanded."""
+
+    def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
+        """The setpoints that are pinned while an override or a fault keeps it from working."""
+        return self.safe_setpoints(snapshot)
+
+    def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
+        """What the simulated plant makes of its setpoints when it is off by the share `error`."""
+        return dict(setpoints)
+
+
+class CanBeStopped(Controllable):
+    """Coming to rest takes its load off at once, so the guard can shed it."""
+
+
+class CanTurnDown(Controllable):
+    """It can draw less at once without stopping, for the guard and for reserve.
+
+    Its physics and its formulation both note by how much, in `loads.headroom`.
+    """
+
+    offers_reserve = False
+    """Whether the site sells that headroom."""
+
+    @abstractmethod
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        """Whether this one can, as its site file describes it."""
+
+    @abstractmethod
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, State | None]:
+        """The setpoints that cut up to `kw` at once, the kW that they cut, and its state if that changes."""
+
+
+def can_turn_down(assets: Mapping[str, Asset]) -> dict[str, CanTurnDown]:
+    return {name: a for name, a in assets.items() if isinstance(a, CanTurnDown) and a.can_turn_down(assets)}
+
+
+class Switchable(CanBeStopped):
+    """It has the setpoint and the signal `on`, and an operator can hold it on."""
+
+    is_scheduled = False
+    """Whether it must run whenever it may."""
+    is_interchangeable = False
+    """Whether it may swap the rest of its plan with a machine that the site file describes alike."""
+
+    @abstractmethod
+    def may_run(self, grid: TimeGrid) -> Array:
+        """The steps that lie inside its window."""
+
+    @abstractmethod
+    def is_on(self, snapshot: Snapshot) -> bool:
+        """At the start of the snapshot's grid."""
+
+
+class HasRate(Switchable):
+    """It has the setpoint and the signal `rate`, which an operator can hold and `ehms fit` can fit to."""
+
+    rate: Range
+
+    @abstractmethod
+    def follows_rate(self, store: str) -> bool:
+        """Whether its flow to or from a store is in proportion to its rate, rather than fixed while on."""
+
+
+class Notice(BaseModel):
+    """The body of a message for an asset, such as a new order."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+class TakesMessages(Asset):
+    """It takes orders, announcements or calls, on topics of its own."""
+
+    topics: Mapping[str, type[Notice]]
+
+    @abstractmethod
+    def notified(self, snapshot: Snapshot, notice: Any) -> State:
+        """Its state after a message. Raises InputError to refuse the message."""
