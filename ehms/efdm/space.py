@@ -9,7 +9,6 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from ehms.assets.kinds import Kind
 from ehms.efdm.node import Node
 from ehms.errors import InputError
 from ehms.series.clock import DAY, Instant, iso
@@ -58,10 +57,10 @@ class Space:
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
 
-    def entries(self, kind: Kind) -> Iterator[tuple[str, Any]]:
-        for key, entry in self.sections.get(kind.section, {}).items():
-            with self.blamed(kind.section, key):
-                spec = TypeAdapter(kind.spec).validate_python(entry)
+    def entries(self, section: str, entry_type: Any) -> Iterator[tuple[str, Any]]:
+        for key, entry in self.sections.get(section, {}).items():
+            with self.blamed(section, key):
+                spec = TypeAdapter(entry_type).validate_python(entry)
             yield key, spec
 
     @contextmanager

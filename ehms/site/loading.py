@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ehms.assets.kinds import KINDS, Kind
 from ehms.assets.meter.physics import Meter
 from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset
 from ehms.plugin.capabilities import CanBeStopped, Electrical, TakesHeat, can_turn_down
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind, check_contract
 from ehms.plugin.timed import Varying, bind, written_unit
 from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
@@ -19,7 +19,7 @@ from ehms.series.files import Hints
 from ehms.series.sources import File
 from ehms.site.site import ATTACHMENTS, Site
 from ehms.sitefile.document import Document
-from ehms.sitefile.spec import SiteSpec
+from ehms.sitefile.spec import SECTIONS, SiteSpec
 from ehms.sitefile.validation import validate
 from ehms.spec.base import KeyPath, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
@@ -157,6 +157,7 @@ def _price_unit(spec: SiteSpec, context: Context) -> str | None:
 def _add(kind: Kind, key: str | int, entry: Any, context: Context, place: KeyPath) -> None:
     built = kind.build(key, entry, context)
     for asset in [built] if isinstance(built, Asset) else built:
+        check_contract(asset)
         context.add(asset)
         asset.place = place
         if isinstance(entry, ElectricalSpec) and isinstance(asset, Electrical):
@@ -182,16 +183,16 @@ def _add_assets(spec: SiteSpec, context: Context, included: list[Space]) -> None
         with at("efdm", index):
             included.append(read_space(context.read(name), name))
             context.notes += included[-1].notes
-    for kind in KINDS:
+    for section, kind in SECTIONS.items():
         for index, space in enumerate(included):
             with at("efdm", index):
-                for name, entry in space.entries(kind):
-                    with space.blamed(kind.section, name):
+                for name, entry in space.entries(section, kind.spec):
+                    with space.blamed(section, name):
                         _add(kind, name, entry, context, ("efdm", index))
-        entries = getattr(spec, kind.section)
+        entries = getattr(spec, section)
         for key, entry in entries.items() if kind.named else enumerate(entries):
-            with at(kind.section, key):
-                _add(kind, key, entry, context, (kind.section, key))
+            with at(section, key):
+                _add(kind, key, entry, context, (section, key))
 
 
 def _add_reserve(spec: SiteSpec, context: Context) -> Reserve | None:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, create_model, model_validator
 
-from ehms.assets.kinds import KINDS
 from ehms.errors import InputError
 from ehms.feeder.spec import FeederSpec
+from ehms.plugin.registry import kinds
 from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.sitefile.operation import GuardSpec, HistorySpec, SignalRule, WebSpec
 from ehms.spec.base import Name, Spec, SpecError
@@ -135,6 +135,9 @@ class _Frame(Spec):
     web: WebSpec = WebSpec()
 
 
+# No kind can take over a key that the site file has already.
+SECTIONS = {section: kind for section, kind in kinds().items() if section not in _Frame.model_fields}
+
 if TYPE_CHECKING:
     SiteSpec = _Frame
 else:
@@ -144,7 +147,7 @@ else:
         __module__=__name__,
         __doc__="An ehms site file.",
         **{
-            kind.section: (dict[Name, kind.spec], {}) if kind.named else (list[kind.spec], [])
-            for kind in KINDS
+            section: (dict[Name, kind.spec], {}) if kind.named else (list[kind.spec], [])
+            for section, kind in SECTIONS.items()
         },
     )

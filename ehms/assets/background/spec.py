@@ -2,6 +2,7 @@ from typing import Annotated
 
 from ehms.assets.background.physics import Background
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import at
 from ehms.spec.electrical import ElectricalSpec
@@ -25,3 +26,6 @@ def build(name: str, spec: Quantity | BackgroundSpec, context: Context) -> Backg
         return Background(name, bind(spec, "kW", context))
     with at("power"):
         return Background(name, bind(spec.power, "kW", context, signed=spec.generates), spec.generates)
+
+
+KIND = Kind(Entry, build, order=150)

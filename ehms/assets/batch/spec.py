@@ -8,6 +8,7 @@ from ehms.assets.store.physics import Store
 from ehms.errors import InputError
 from ehms.plugin.asset import Asset
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
@@ -131,3 +132,6 @@ def build(name: str, spec: BatchSpec, context: Context) -> list[Asset]:
         BatchUnit(own, tuple(recipes), spec.pausable, spec.standby_power, windows, steps) for own in names
     ]
     return [*units, BatchPool(name, units)]
+
+
+KIND = Kind(BatchSpec, build, order=70)

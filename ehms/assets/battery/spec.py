@@ -8,6 +8,7 @@ from ehms.assets.carrier.spec import per_kwh
 from ehms.assets.parts.decay import leak_rate
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Amount, Kilowatts, Loss, Share, measured_in, positive, written_as
@@ -102,3 +103,7 @@ def build_tank(name: str, spec: TankSpec, context: Context) -> Tank:
     tank = Tank(name, cells, *spec.levels(cells), leak_rate(spec.loss), carrier, pumps)
     tank.ends_freely = spec.final is None
     return tank
+
+
+TANK_KIND = Kind(TankSpec, build_tank, order=100, ratings=("power",))
+KIND = Kind(BatterySpec, build, order=110, ratings=("power",))

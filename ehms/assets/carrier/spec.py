@@ -6,6 +6,7 @@ from ehms.assets.carrier.physics import Carrier, Fuel
 from ehms.assets.store.physics import Store
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.fields import Kilowatts
@@ -53,3 +54,6 @@ def per_kwh(name: str, context: Context) -> float:
     if not converts(unit, "kWh"):
         raise InputError(f"'{name}' holds {unit}, not energy; list it under 'carriers', or use a process")
     return factor("kWh", unit)
+
+
+KIND = Kind(CarrierSpec, build, order=20)

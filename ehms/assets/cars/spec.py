@@ -7,6 +7,7 @@ from ehms.assets.cars.physics import Fleet
 from ehms.assets.cars.visits import Habits
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.series.clock import HOUR
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.fields import Amount, Count, PositiveSeconds, Texts, one_or_more
@@ -59,3 +60,6 @@ def build(name: str, spec: CarsSpec, context: Context) -> Fleet:
         windows, context.zone, spec.stay, [brought[n % len(brought)] for n in range(len(names))], due
     )
     return Fleet(name, names, cells, habits, spec.switches)
+
+
+KIND = Kind(CarsSpec, build, order=130, ratings=("power",))

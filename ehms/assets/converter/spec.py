@@ -7,6 +7,7 @@ from ehms.assets.parts.switching.spec import SwitchingSpec
 from ehms.assets.process.physics import Converter, Linear
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Between, Kilowatts, Range, not_negative, positive, written_as
@@ -53,3 +54,6 @@ def build(name: str, spec: ConverterSpec, context: Context) -> Converter:
     kw = taken * ((spec.takes == ELECTRICITY) - spec.makes.get(ELECTRICITY, 0))
     rate = Range(low, high, "kW")
     return Converter(name, spec.switching(name, context), rate, takes, makes, (0.0, kw), spec.standby_power)
+
+
+KIND = Kind(ConverterSpec, build, order=90)

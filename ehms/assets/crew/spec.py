@@ -5,6 +5,7 @@ from pydantic import Field
 from ehms.assets.crew.physics import Crew
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.spec.base import Spec, at
 from ehms.spec.fields import EITHER, LONG, SHORT, Count
 
@@ -33,3 +34,6 @@ def people_needed(crews: dict[str, int], context: Context) -> dict[str, float]:
             if people > most:
                 raise InputError(f"needs {people} people, but all shifts of '{name}' together have {most}")
     return {name: float(people) for name, people in crews.items()}
+
+
+KIND = Kind(CrewSpec, build, order=30)

@@ -9,6 +9,7 @@ from ehms.assets.dependency.timed import Timed
 from ehms.assets.parts.switching.physics import Machine
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.fields import PositiveSeconds, Range, SignedRange
@@ -109,3 +110,6 @@ def build(position: int, spec: DependencySpec, context: Context) -> Dependency:
     if abs(spec.gap / context.step - round(spec.gap / context.step)) > 1e-9:
         raise SpecError(f"must be a whole number of steps, which are {context.step / 60:g} min long", "gap")
     return Interlocked(machines, spec.gap)
+
+
+KIND = Kind(DependencySpec, build, order=900, named=False)

@@ -13,6 +13,7 @@ from ehms.assets.parts.switching.physics import Switching
 from ehms.assets.parts.switching.spec import SwitchingSpec
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.series.calendar import Period
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
@@ -158,3 +159,6 @@ def build(name: str, spec: FlexibleLoadSpec, context: Context) -> FlexibleLoad:
         markets=markets,
     )
     return FlexibleLoad(name, switching, figures)
+
+
+KIND = Kind(FlexibleLoadSpec, build, order=140)

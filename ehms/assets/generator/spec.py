@@ -1,5 +1,6 @@
 from ehms.assets.generator.physics import Generator
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import at
 from ehms.spec.electrical import ElectricalSpec
@@ -24,3 +25,6 @@ def build(name: str, spec: GeneratorSpec, context: Context) -> Generator:
     with at("available"):
         available = bind(spec.available, "kW", context, signed=metered)
     return Generator(name, available, spec.curtailable, cost)
+
+
+KIND = Kind(GeneratorSpec, build, order=120)

@@ -1,5 +1,6 @@
 from ehms.assets.market.physics import Market
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
 from ehms.series.clock import DAY
 from ehms.series.steps import Steps
@@ -21,3 +22,6 @@ def build(name: str, spec: MarketSpec, context: Context) -> Market:
     with at("price"):
         price = bind(spec.price, f"{context.currency}/kWh", context, signed=True)
     return Market(name, price, Steps(spec.block, context.zone))
+
+
+KIND = Kind(MarketSpec, build, order=40)

@@ -11,6 +11,7 @@ from ehms.assets.stepped.physics import OperatingState, SteppedProcess
 from ehms.assets.store.physics import Store
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.fields import Amount, Between, Count, Kilowatts, Range, Terms
 from ehms.units import Quantity, converts, factor, involves_money
@@ -120,3 +121,6 @@ def _continuous(name: str, spec: ProcessSpec, context: Context) -> Process:
     return Process(
         name, spec.switching(name, context), rate, takes, makes, curves or linear, spec.standby_power
     )
+
+
+KIND = Kind(ProcessSpec, build, order=60)

@@ -7,6 +7,7 @@ from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import RouteStage, Unit
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.series.steps import Steps
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
@@ -90,3 +91,6 @@ def build(name: str, spec: RouteSpec, context: Context) -> Route:
         with at("orders", str(number)):
             orders.append(make_order(number, order, stages, context.zone))
     return Route(name, tuple(stages), orders, Steps(context.step, context.zone), context.horizon)
+
+
+KIND = Kind(RouteSpec, build, order=80)

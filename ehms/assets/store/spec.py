@@ -10,6 +10,7 @@ from ehms.assets.store.physics import Store, StorePower
 from ehms.assets.store.production import Due, Quota
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
 from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
@@ -213,3 +214,6 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         price=price,
         holding_cost=holding_cost,
     )
+
+
+KIND = Kind(StoreSpec, build, order=10)

@@ -6,6 +6,7 @@ from ehms.assets.carrier.spec import per_kwh
 from ehms.assets.zone.physics import Coil, Zone
 from ehms.errors import InputError
 from ehms.plugin.context import Context
+from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.fields import Kilowatts, Signed, SignedRange, measured_in, positive, written_as
@@ -57,3 +58,6 @@ def build(name: str, spec: ZoneSpec, context: Context) -> Zone:
         with at("gains"):
             zone.inputs["gains"] = bind(spec.gains, "kW", context, signed=True)
     return zone
+
+
+KIND = Kind(ZoneSpec, build, order=50, ratings=("power",))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehms.domain.snapshot import Snapshot
+from ehms.plugin.registry import kinds
 from ehms.series.clock import local
 from ehms.site.site import Site
 from ehms.spec.base import KeyPath
@@ -25,8 +26,6 @@ _DROPPED = (
 _LOWERED = ("produce", "amount", "min", "final", "leaves_with", "min_run", "min_rest")
 _RAISED = ("capacity", "max", "max_run", "limit", "connection_limit", "discharge_power", "people")
 _RANGES = ("rate", "output", "size")
-# In these sections `power` is a rating, and not what a machine needs.
-_RATED = ("batteries", "tanks", "cars", "zones")
 _MOST_FACTOR = 4.0
 
 
@@ -95,7 +94,7 @@ def _within(node: Any, place: KeyPath) -> Iterator[RuleRelaxation]:
         elif numbers := [number for number in _NUMBER.finditer(str(value)) if float(number[0])]:
             if word in _LOWERED:
                 yield RuleRelaxation(own, label, str(value), numbers[0], 0.0)
-            elif word in _RAISED or (word == "power" and place[0] in _RATED):
+            elif word in _RAISED or (place[0] in kinds() and word in kinds()[str(place[0])].ratings):
                 yield RuleRelaxation(own, label, str(value), numbers[0], _MOST_FACTOR)
             elif word in _RANGES:
                 yield RuleRelaxation(own, label, str(value), numbers[-1], _MOST_FACTOR)
