@@ -29,3 +29,9 @@ def tank(*overrides):
 
 def missed(plan):
     return [(shortfall.name, shortfall.rank, shortfall.amount) for shortfall in plan.shortfalls]
+
+
+def machines(kw, tonnes, due="by 2026-06-01T02:00"):
+    """Each makes 1 t/h."""
+    lines = (f"  m{n}: {{makes: {{goods: 1 t/h}}, power: {own} kW}}\n" for n, own in enumerate(kw))
+    return f"stores: {{goods: {{produce: {tonnes} t {due}}}}}\nprocesses:\n{''.join(lines)}"

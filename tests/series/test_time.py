@@ -4,6 +4,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ehms.errors import InputError
 from ehms.series.clock import DAY, HOUR, find_zone, floor_to, iso, local, parse_time
@@ -103,3 +105,14 @@ def test_the_last_day_repeats_after_the_end(days):
     values, filled = day.resample(grid(*range(24 * days, 24 * days + 25)))
     assert values.tolist() == list(range(24))
     assert filled.all()
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from([300, 900, 3600]), st.floats(-99, 99)), min_size=1),
+    st.sampled_from([420, 900]),
+)
+def test_resampling_conserves_energy(pieces, step):
+    lengths, values = np.array(pieces).T
+    series = Series(np.cumsum(lengths) - lengths, np.cumsum(lengths), values)
+    grid = TimeGrid(np.append(np.arange(0, lengths.sum(), step), lengths.sum()))
+    assert series.resample(grid)[0] @ grid.hours == pytest.approx(values @ lengths / 3600, abs=1e-6)

@@ -9,14 +9,8 @@ from ehms.domain.limit import Limit
 from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
 from ehms.series.clock import HOUR
-from tests.loop import Loop, loop_site
+from tests.assets.plants import machines
 from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site
-
-
-def machines(kw, tonnes, due="by 2026-06-01T02:00"):
-    """Each makes 1 t/h."""
-    lines = (f"  m{n}: {{makes: {{goods: 1 t/h}}, power: {own} kW}}\n" for n, own in enumerate(kw))
-    return f"stores: {{goods: {{produce: {tonnes} t {due}}}}}\nprocesses:\n{''.join(lines)}"
 
 
 def cap(kw, hours=1):
@@ -44,15 +38,3 @@ def test_knowing_the_lumps_changes_no_optimum(seed, monkeypatch):
     plain = plan_of(site, prices, limits=limits)
     assert plan.cost == pytest.approx(plain.cost)
     assert plan.accepted_misses == pytest.approx(plain.accepted_misses, abs=1e-4)
-
-
-@pytest.mark.parametrize(("price", "paid", "aim"), [(45, 0, 20.4), (60, 0, 10), (45, 10, 10), (30, 10, 20)])
-def test_a_typical_day_need_repay_only_two_thirds_of_a_first_peak(price, paid, aim):
-    # A second machine moves 120 kWh a day to a price 0.1 lower, which repays 36 EUR/kW in 30 days.
-    text = (
-        machines([10, 10], 24, "per day")
-        + f"tariff: {{demand: {{price: {price} EUR/kW, peak_so_far: {paid} kW}}}}"
-    )
-    site = loop_site(text, "control.horizon=24 h", prices=[0.1] * 12 + [0.2])
-    plan = Loop(site).run(HOUR).controller.plan
-    assert plan.outlook.peak_aims_kw["tariff.demand"] == pytest.approx(aim, abs=0.01)

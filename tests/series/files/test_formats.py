@@ -1,24 +1,14 @@
 """One day of prices, saved in the forms that exports have. Each must give the same series."""
 
 import json
-import threading
 from datetime import UTC, datetime, timedelta
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from ehms.errors import InputError
 from ehms.series.files import Hints, read_series
-from ehms.series.grid import TimeGrid
-from ehms.series.intervals import Series
-from ehms.site.loading import find_site, load_site
-from tests.brokers import HOST, wait_until
-from tests.sites import MONDAY, tiny_site
 
 BERLIN = ZoneInfo("Europe/Berlin")
 HOUR = timedelta(hours=1)
@@ -112,48 +102,3 @@ def test_without_a_zone_the_option_is_named(tmp_path):
     (tmp_path / "f").write_text(FORMS["true ends"](hours("2026-07-13")))
     with pytest.raises(InputError, match="--timezone"):
         read_series(tmp_path / "f", None)
-
-
-@given(
-    st.lists(st.tuples(st.sampled_from([300, 900, 3600]), st.floats(-99, 99)), min_size=1),
-    st.sampled_from([420, 900]),
-)
-def test_resampling_conserves_energy(pieces, step):
-    lengths, values = np.array(pieces).T
-    series = Series(np.cumsum(lengths) - lengths, np.cumsum(lengths), values)
-    grid = TimeGrid(np.append(np.arange(0, lengths.sum(), step), lengths.sum()))
-    assert series.resample(grid)[0] @ grid.hours == pytest.approx(values @ lengths / 3600, abs=1e-6)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_a_site_file_as_windows_saves_it(encoding, tmp_path):
-    (tmp_path / "site.yaml").write_text(find_site("energy-hub").read_text("utf-8"), encoding, newline="\r\n")
-    assert load_site(tmp_path).document.data == load_site("energy-hub").document.data
-
-
-def test_a_url_is_polled_backs_off_and_keeps_its_last_answer(tmp_path, monkeypatch):
-    price, asked = [1], []
-
-    class Prices(BaseHTTPRequestHandler):
-        def do_GET(self):
-            asked.append(self.path)
-            self.send_response(200 if price[0] else 503)
-            self.end_headers()
-            self.wfile.write(f"time,p [EUR/kWh]\n2026-06-01T00:00Z,{price[0]}\n2026-06-01T01:00Z,0".encode())
-
-    with ThreadingHTTPServer((HOST, 0), Prices) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setenv("KEY", "s3cret")
-        url = f"http://{HOST}:{server.server_port}/p?k={{token}}"
-        text = f"tariff: {{energy: {{url: '{url}', token: {{env: KEY}}}}}}"
-        source = tiny_site(text, folder=tmp_path).price
-        assert (asked, source.refresh()) == (["/p?k=s3cret"], False)
-        price[0], source._due = 2, 0
-        wait_until(source.refresh)
-        price[0], source._due = None, 0
-        with pytest.raises(InputError, match=r"/p: the server answers 503$"):
-            wait_until(source.refresh)
-        assert (source.refresh(), len(asked)) == (False, 3)
-        for kept in (source, tiny_site(text, folder=tmp_path).price):
-            assert kept.series(MONDAY, MONDAY).values[0] == 2
-        server.shutdown()

@@ -10,7 +10,7 @@ from ehms.series.clock import iso, local, parse_time
 from ehms.series.files import Hints, read_series
 
 BERLIN = ZoneInfo("Europe/Berlin")
-DATA = Path(__file__).parents[3] / "shared" / "data"
+DATA = Path(__file__).parents[4] / "shared" / "data"
 
 
 @pytest.fixture
