@@ -25,7 +25,7 @@ class LinearisationPoint:
     """The steps in which drawing more power may cost nothing, or less."""
     has_feeder: bool
     mode: Mode = Mode.PIECES
-    roughness: float = 1.0
+    curve_error_factor: float = 1.0
     """By which the error that a curve's pieces may have is multiplied."""
     round: int = 0
     refinements: dict[str, Any] = field(default_factory=dict)

@@ -20,7 +20,7 @@ def solve_auxiliary(
     heuristic = PrimalHeuristic(solver, *formulation.columns_of({}), time_budget)
     try:
         x = lexicographic_search(
-            heuristic, formulation.problem, formulation.tiers(site.ranks), _TOLERANCE, deadline
+            heuristic, formulation.problem, formulation.shortfall_weights(site.ranks), _TOLERANCE, deadline
         ).x
     except NoResultError:
         return None

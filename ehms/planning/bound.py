@@ -33,7 +33,7 @@ class Bound:
 
     def solve(self, shortfalls: dict[Rank, float], solver: Solver, seconds: float) -> float:
         problem = self.formulation.problem.relaxed()
-        for rank, weights in self.formulation.tiers(self.ranks).items():
+        for rank, weights in self.formulation.shortfall_weights(self.ranks).items():
             if weights.any():
                 problem = problem.with_rows(weights[None, :], -np.inf, shortfalls.get(rank, 0) + 2e-9)
         bound = solver.solve(problem, Effort(seconds)).bound

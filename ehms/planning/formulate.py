@@ -53,7 +53,8 @@ class Formulation:
         worth = np.abs(model.linearisation.around.bill.price) * model.grid.hours
         kw = (
             model.approximation.tap_step_kw
-            + max(model.approximation.curve_errors.values(), default=0) / model.linearisation.roughness
+            + max(model.approximation.curve_errors.values(), default=0)
+            / model.linearisation.curve_error_factor
         )
         return float(worth @ kw + model.approximation.price_of_peak * kw.max())
 
@@ -78,7 +79,7 @@ class Formulation:
                 weights[self.columns(slack.variable)] = slack.weights / slack.constraint.scale
         return weights
 
-    def tiers(self, ranks: list[Rank]) -> dict[Rank, Array]:
+    def shortfall_weights(self, ranks: list[Rank]) -> dict[Rank, Array]:
         return {rank: self.shortfall(rank) for rank in ranks}
 
     def setpoints(self, x: Array) -> Setpoints:
@@ -133,7 +134,7 @@ def first_linearisation(site: Site, snapshot: Snapshot) -> LinearisationPoint:
         around,
         worthless,
         FEEDER in site.assets,
-        roughness=min(max(len(snapshot.grid) / _FINE_STEPS, 1) ** 2, _ROUGHEST),
+        curve_error_factor=min(max(len(snapshot.grid) / _FINE_STEPS, 1) ** 2, _ROUGHEST),
     )
 
 

@@ -64,7 +64,7 @@ class SuccessiveLinearisation:
             )
             # What one round could not close, the next will not either.
             tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
-            tiers = formulation.tiers(self.site.ranks)
+            tiers = formulation.shortfall_weights(self.site.ranks)
             try:
                 incumbent = lexicographic_search(
                     heuristic, formulation.problem, tiers, tolerance, Deadline(deadline.left - closing)

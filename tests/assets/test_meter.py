@@ -21,7 +21,7 @@ def test_a_relaxation_does_not_fill_a_cap_with_part_of_a_machine():
     # One machine fits in the cheap hour, so the second tonne costs 120 EUR. With 5/3 machines: 100 + 40.
     site = tiny_site(machines([60, 60, 60], 2))
     formulation = formulate_site(site, snapshot_of(site, [1, 2], limits=cap(100)))
-    no_miss = sum(formulation.tiers(site.ranks).values())
+    no_miss = sum(formulation.shortfall_weights(site.ranks).values())
     relaxed = formulation.problem.relaxed().with_rows(no_miss[None, :], 0, 0)
     assert relaxed.objective(highs.solve(relaxed, Effort(60)).x) == pytest.approx(180)
 

@@ -71,7 +71,7 @@ def test_only_the_hours_around_a_new_limit_are_freed():
     formulation = formulate_site(
         site, snapshot_of(site, prices, limits=(Limit("a", MONDAY, MONDAY + HOUR, 0),))
     )
-    slacks = np.flatnonzero(sum(formulation.tiers(site.ranks).values()))
+    slacks = np.flatnonzero(sum(formulation.shortfall_weights(site.ranks).values()))
     before = formulation.columns_of(plan_of(site, prices).setpoints())
     stays = unaffected(formulation.problem.fixing(slacks, 0 * slacks), *before, highs, 60)
     # The run moves from the first hour to the second, and two more are freed beside them.

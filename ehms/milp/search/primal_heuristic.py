@@ -15,7 +15,7 @@ from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.regret import dearest_windows
 from ehms.milp.search.relax_and_fix import relax_and_fix, relax_and_fix_in_time
 from ehms.milp.search.repair import unaffected
-from ehms.milp.search.time_rounding import round_in_time_order
+from ehms.milp.search.rounding import round_in_time_order
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
 

@@ -53,7 +53,7 @@ def _with_course(
     terminal_targets: TerminalTargets, site: Site, days: Snapshot, solver: Solver, deadline: Deadline
 ) -> TerminalTargets:
     formulation = formulate_site(
-        site, days, replace(first_linearisation(site, days), mode=Mode.BOUND, roughness=_ROUGHNESS)
+        site, days, replace(first_linearisation(site, days), mode=Mode.BOUND, curve_error_factor=_ROUGHNESS)
     )
     problem, model = formulation.problem.relaxed(), formulation.model
     quick = problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)

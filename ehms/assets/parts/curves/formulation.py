@@ -82,7 +82,7 @@ def _in_pieces(
     refinements = linearisation.refinements.setdefault(
         asset.name, _Refinements(linearisation.pays_to_consume.copy())
     )
-    cuts = cut(curves, curves.error * linearisation.roughness)
+    cuts = cut(curves, curves.error * linearisation.curve_error_factor)
     error_kw = model.approximation.curve_errors[asset.name] = float(chord_errors(curves, cuts).max(initial=0))
     points = np.tile(cuts, (steps, 1))
     if refinements.shares is not None and error_kw > 1e-9:
@@ -134,7 +134,7 @@ def _bends(points: Array, values: Array, downwards_only: Array) -> Array:
 
 def _least_possible(curves: PowerCurves, share: Expression, on: Expression, model: Model) -> Expression:
     """A power that may be anything that any voltage and controls could give, for a bound on the cost."""
-    cuts = cut(curves, curves.error * model.linearisation.roughness / 4)
+    cuts = cut(curves, curves.error * model.linearisation.curve_error_factor / 4)
     errors = np.pad(chord_errors(curves, cuts), 1)
     doubt = np.maximum(errors[1:], errors[:-1])
     kw = curves.over_settings(cuts[:, None], np.unique(np.linspace(*curves.voltages, 11)))
