@@ -45,7 +45,7 @@ def test_the_tutorial(tmp_path):
                 started.append(shell(f"{block}wait", start_new_session=True))
             elif "status" in block:
                 heard = Listener(port)
-                printed += wait_until(lambda own=block: "Plan " in (said := output(own) or "") and said, 90)
+                printed += wait_until(lambda text=block: "Plan " in (said := output(text) or "") and said, 90)
             else:
                 printed += output(block) or pytest.fail(block)
         wait_until(
@@ -58,7 +58,9 @@ def test_the_tutorial(tmp_path):
             os.killpg(process.pid, signal.SIGKILL)
     assert re.search(r"MISSED   planks: short of 12 t .*, by 4 t", printed) and "Why      planks" in printed
     assert "Saved" in printed and "sawmill: running, in shadow mode" in printed
-    assert {"plan.html", "backtest.html", "ehms.db"} <= {own.name for own in (tmp_path / "sawmill").iterdir()}
+    assert {"plan.html", "backtest.html", "ehms.db"} <= {
+        file.name for file in (tmp_path / "sawmill").iterdir()
+    }
 
 
 def test_the_library_example():
@@ -78,4 +80,6 @@ def test_links_lead_somewhere(page):
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
-            assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]

@@ -33,5 +33,5 @@ def missed(plan):
 
 def machines(kw, tonnes, due="by 2026-06-01T02:00"):
     """Each makes 1 t/h."""
-    lines = (f"  m{n}: {{makes: {{goods: 1 t/h}}, power: {own} kW}}\n" for n, own in enumerate(kw))
+    lines = (f"  m{n}: {{makes: {{goods: 1 t/h}}, power: {power} kW}}\n" for n, power in enumerate(kw))
     return f"stores: {{goods: {{produce: {tonnes} t {due}}}}}\nprocesses:\n{''.join(lines)}"

@@ -178,7 +178,7 @@ def test_mistakes_are_named(slip, cause):
 
 
 @pytest.mark.parametrize("pausable", ["false", "true"])
-def test_p10_a_batch_in_progress_is_carried_across_plans_and_a_restart(pausable, tmp_path):
+def test_a_batch_in_progress_is_carried_across_plans_and_a_restart(pausable, tmp_path):
     site = loop_site(KILN, f"batches.kiln.pausable={pausable}", "control.every=30 min", prices=[1, 1, 5])
     loop = Loop(site, database=tmp_path / "history.db").run(40 * MINUTE)
     loop.restart(down=5 * MINUTE)

@@ -55,7 +55,7 @@ def test_a_loss_is_the_same_in_steps_of_any_length():
         assert expected(plan, "b", "soc")[-1] == pytest.approx(25)
 
 
-def test_p5_a_battery_below_its_reserve_recovers_at_once_and_says_so():
+def test_a_battery_below_its_reserve_recovers_at_once_and_says_so():
     site = tiny_site(HOME, "batteries.b.min=80 %", "batteries.b.power=5 kW")
     plan = plan_of(site, [9, 9, 1], states={"b": {"level": 0}})
     assert told(plan, "b", "power") == pytest.approx([5, 3, 0])
@@ -63,7 +63,7 @@ def test_p5_a_battery_below_its_reserve_recovers_at_once_and_says_so():
 
 
 @pytest.mark.parametrize("section", ["batteries", "tanks"])
-def test_p7_a_full_lossy_store_invents_no_consumption(section):
+def test_a_full_lossy_store_invents_no_consumption(section):
     keys = "capacity: 4 kWh, power: 2 kW, charge_efficiency: 50 %, initial: 100 %"
     heat = "carriers: {heat: {}}\nconverters: {heater: {makes: {heat: 1}, output: 0 .. 9 kW}}\n"
     text = (
@@ -75,7 +75,7 @@ def test_p7_a_full_lossy_store_invents_no_consumption(section):
     assert (plan.cost, plan.objective, plan.energy_kwh) == (0, 0, 0)
 
 
-def test_p8_nothing_is_bought_and_sold_at_once():
+def test_nothing_is_bought_and_sold_at_once_where_export_pays_more_than_import_costs():
     plan = plan_of(tiny_site(HOME, "tariff.export={price: 3 EUR/kWh}", "background.load=2 kW"), [1, 1])
     assert [step.power_kw for step in plan.steps] == [12, -8]
     assert plan.cost == plan.objective == pytest.approx(12 - 24)

@@ -15,7 +15,7 @@ cars:
 V2G = "cars.lot.feeds_back=true"
 
 
-def test_p6_a_car_that_cannot_be_filled_gets_the_most_possible():
+def test_a_car_that_cannot_be_filled_gets_the_most_possible():
     keys = ["present=00:00 .. 02:00", "power=7 kW", "arrives_with=4 kWh", "leaves_with=30 kWh"]
     plan = plan_of(tiny_site(CARS, *(f"cars.lot.{key}" for key in keys)), [9, 9, 1])
     assert told(plan, "lot", "1_power") == pytest.approx([7, 7, 0])
@@ -50,7 +50,7 @@ def test_the_verifier_checks_car_by_car():
         verify(site, snapshot_of(site, [1] * 4), same_sum, {})
 
 
-def test_p7_a_full_car_invents_no_consumption():
+def test_a_full_car_invents_no_consumption():
     keys = ["arrives_with=100 %", "leaves_with=100 %", "charge_efficiency=50 %", "present=00:00 .. 01:00"]
     assert plan_of(tiny_site(CARS, V2G, *(f"cars.lot.{key}" for key in keys)), [-1]).cost == -100
 

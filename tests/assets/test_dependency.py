@@ -58,7 +58,7 @@ def after_an_hour_of_a(site):
         ("sequential: [a, b]", (0, 0), [0, 0, 0, 0]),
     ],
 )
-def test_p10_a_pending_dependency_outlives_a_restart(rule, due, b):
+def test_a_pending_dependency_outlives_a_restart(rule, due, b):
     site = pair(rule, due)
     plan = plan_of(site, [4, 5, 3, 1], states=after_an_hour_of_a(site))
     assert (told(plan, "a"), told(plan, "b"), plan.shortfalls) == ([0, 0, 0, 0], b, [])

@@ -45,7 +45,7 @@ def site_with(*keys, more=()):
 )
 def test_each_key_figure(keys, kw):
     plan = plan_of(site_with(*keys), PRICES)
-    assert told(plan, "a", "power") == [-own for own in kw]
+    assert told(plan, "a", "power") == [-shed for shed in kw]
     assert plan.objective == pytest.approx(plan.cost)
     assert plan.shortfalls == []
 
@@ -102,7 +102,7 @@ def test_timed_dependencies_between_ordinary_processes(rule, prices, hours):
     assert plan.shortfalls == []
 
 
-def test_p10_a_pending_dependency_and_the_count_of_uses_outlast_a_restart(tmp_path):
+def test_a_pending_dependency_and_the_count_of_uses_outlast_a_restart(tmp_path):
     rule = "dependencies=[{when: a ends, then: b starts, after: 2 h}]"
     keys = [
         "flexible_loads.a={power: -10 kW, max_run: 1 h, uses: 1 per day}",
@@ -130,7 +130,7 @@ def test_profiles_take_turns_from_the_first_day_on():
         ("dependencies=[{when: a starts, then: a ends, after: 10 .. 20 min}]", "no whole number of steps"),
     ],
 )
-def test_mistakes(setting, message):
+def test_mistakes_are_named(setting, message):
     with pytest.raises(InputError, match=message):
         tiny_site(SHED, setting)
 

@@ -1,4 +1,4 @@
-"""Machines that cannot run on less than some kW fill a cap in lumps."""
+"""Machines that cannot run on less than some kW can fill a cap only in certain combinations."""
 
 import random
 
@@ -21,13 +21,13 @@ def test_a_relaxation_does_not_fill_a_cap_with_part_of_a_machine():
     # One machine fits in the cheap hour, so the second tonne costs 120 EUR. With 5/3 machines: 100 + 40.
     site = tiny_site(machines([60, 60, 60], 2))
     formulation = formulate_site(site, snapshot_of(site, [1, 2], limits=cap(100)))
-    no_miss = sum(formulation.shortfall_weights(site.ranks).values())
-    relaxed = formulation.problem.relaxed().with_rows(no_miss[None, :], 0, 0)
+    shortfalls = sum(formulation.shortfall_weights(site.ranks).values())
+    relaxed = formulation.problem.relaxed().with_rows(shortfalls[None, :], 0, 0)
     assert relaxed.objective(highs.solve(relaxed, Effort(60)).x) == pytest.approx(180)
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_knowing_the_lumps_changes_no_optimum(seed, monkeypatch):
+def test_knowing_the_combinations_changes_no_optimum(seed, monkeypatch):
     dice = random.Random(seed)
     kw, prices = [dice.choice([10, 25, 40, 60]) for _ in range(4)], [dice.randint(-1, 5) for _ in range(2)]
     text = machines(kw, dice.randint(1, 6)) + f"background: {{power: {dice.choice([0, 15])} kW}}\n"

@@ -39,7 +39,7 @@ def test_many_inputs_and_outputs():
     assert levels == pytest.approx([7.5, 7, 500, 2])
 
 
-def test_background_load_is_billed_and_takes_up_room_under_a_limit():
+def test_background_load_is_billed_and_takes_up_headroom_under_a_limit():
     site = mill("background.lights.power={daily: {'00:00': 1 kW, '01:00': 0 kW}}")
     assert plan_of(site, PRICES).cost == 1 + 3
     site = mill(

@@ -57,6 +57,6 @@ def test_missing_people_bring_a_new_plan():
         ("processes.press.states.fast.power=null", "states.fast: the key 'power' is missing"),
     ],
 )
-def test_mistakes(setting, message):
+def test_mistakes_are_named(setting, message):
     with pytest.raises(InputError, match=message):
         tiny_site(PRESS, setting)

@@ -78,7 +78,7 @@ def test_what_was_made_before_the_plan_counts():
     assert told(plan_of(site, PRICES, states=first.states), "mill") == [1, 0, 0, 0]
 
 
-def test_p5_a_store_below_its_minimum_recovers_at_full_rate_whatever_the_price():
+def test_a_store_below_its_minimum_recovers_at_full_rate_whatever_the_price():
     site = tank("stores.tank.min=7 m3")
     plan = plan_of(site, [9, 8, 1, 1], states={"tank": {"level": 1}})
     assert expected(plan, "tank")[:2] == pytest.approx([4, 7])
@@ -86,13 +86,13 @@ def test_p5_a_store_below_its_minimum_recovers_at_full_rate_whatever_the_price()
 
 
 @pytest.mark.parametrize("limit", ["max=8 m3", "capacity=8 m3"])
-def test_p5_a_store_above_its_limit_is_not_filled_even_at_negative_prices(limit):
+def test_a_store_above_its_limit_is_not_filled_even_at_negative_prices(limit):
     plan = plan_of(tank(f"stores.tank.{limit}"), [-1, -1, -1, -1], states={"tank": {"level": 11}})
     assert expected(plan, "tank") == pytest.approx([10, 9, 8, 8])
     assert missed(plan) == [("tank", "bands", 2)]
 
 
-def test_p9_days_of_flat_prices_neither_drain_a_store_nor_put_work_off():
+def test_days_of_flat_prices_neither_drain_a_store_nor_put_work_off():
     site = tiny_site("""
         control: {step: 4 h}
         stores:

@@ -53,7 +53,7 @@ def test_a_tank_moves_the_chilling_to_the_cheap_hour_with_its_losses():
     assert plan.cost == pytest.approx(45 / 4 + 1)
 
 
-def test_p5_a_hall_outside_its_band_is_cooled_at_full_power():
+def test_a_hall_outside_its_band_is_cooled_at_full_power():
     site = tiny_site(HALL, "zones.hall.heat_capacity=20 kWh/K")
     plan = plan_of(site, [9, 9, 1], states={"hall": {"temperature": 30}})
     assert told(plan, "hall", "cooling")[:2] == pytest.approx([100, 100])
@@ -61,7 +61,7 @@ def test_p5_a_hall_outside_its_band_is_cooled_at_full_power():
     assert plan.shortfalls[0].amount == pytest.approx(10 - 50 * (1 - math.exp(-0.1)), abs=1e-4)
 
 
-def test_p7_a_zone_is_never_heated_and_cooled_at_once():
+def test_a_zone_is_never_heated_and_cooled_at_once():
     heating = ["carriers.heat={}", "converters.heater={makes: {heat: 1}, output: 0 .. 50 kW}"]
     plan = plan_of(tiny_site(HALL, *heating, "zones.hall.heating={carrier: heat, power: 50 kW}"), [-1])
     assert (told(plan, "hall", "heating"), plan.cost) == ([0], pytest.approx(-6))
@@ -90,6 +90,6 @@ def test_a_chp_unit_follows_the_heat_unless_that_can_be_let_go(setting, kw):
         ("stores.s={unit: t, heats: {hall: 5 %}}", "not possible for a store"),
     ],
 )
-def test_mistakes(setting, message):
+def test_mistakes_are_named(setting, message):
     with pytest.raises(InputError, match=message):
         tiny_site(HALL, setting)

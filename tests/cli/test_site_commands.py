@@ -87,19 +87,19 @@ def test_plan_as_json_and_csv(ehms):
 
 
 @pytest.mark.parametrize(
-    ("own", "header", "cost"),
+    ("written", "header", "cost"),
     [
         (None, "price", 20),
         (None, "price [EUR/MWh]", 2),
-        ("{file: own.csv}", "price", 2000),
-        ("{file: own.csv}", "price [EUR/MWh]", 2),
+        ("{file: old.csv}", "price", 2000),
+        ("{file: old.csv}", "price [EUR/MWh]", 2),
         ("{file: absent.csv, unit: EUR/MWh}", "price", 2),
     ],
 )
-def test_prices_without_a_unit_are_in_the_sites(ehms, own, header, cost):
-    write_prices("own.csv", "price [EUR/kWh]", (1, 1, 1))
+def test_prices_without_a_unit_are_in_the_sites(ehms, written, header, cost):
+    write_prices("old.csv", "price [EUR/kWh]", (1, 1, 1))
     write_prices("new.csv", header)
-    overrides = ["--set", f"tariff.energy={own}"] if own else []
+    overrides = ["--set", f"tariff.energy={written}"] if written else []
     plan = json.loads(ehms("plan", ".", "--prices", "new.csv", "--json", *overrides).out)
     assert plan["cost"] == pytest.approx(cost)
     assert plan["steps"][0]["start"] == "2026-06-01T00:00:00+00:00"

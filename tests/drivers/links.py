@@ -45,7 +45,7 @@ def grind(rate=1.5, seconds=60):
 @contextmanager
 def service(folder, drivers):
     """Yields the plant, which the caller must carry over the protocol."""
-    settings = [f"--set={own}" for own in (*BUSY, f"drivers={json.dumps(drivers)}")]
+    settings = [f"--set={setting}" for setting in (*BUSY, f"drivers={json.dumps(drivers)}")]
     line = [
         sys.executable,
         "-m",

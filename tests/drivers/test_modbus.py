@@ -54,7 +54,7 @@ def test_types_word_order_scaling_and_bits(plc):
         "washer/on": {"address": 9000},
     }
     with linked("modbus", {"devices": {"plc": plc.device | {"signals": signals}}}) as (_, inbox):
-        read = {f"{own.asset}/{own.signal}": own.value for own in of(inbox, Reading)}
+        read = {f"{reading.asset}/{reading.signal}": reading.value for reading in of(inbox, Reading)}
     assert read == {"grid/power": 78.2, "pump/power": -2, "pump/on": 1, "dryer/on": 0}
     assert "at 9000 with exception 2" in of(inbox, Unreadable)[0].cause
 
@@ -99,12 +99,14 @@ def test_the_flour_mill_runs_in_closed_loop(plc, tmp_path):
         def recorded_rates():
             time.sleep(0.2)
             plant.advance(time.time())
-            told = struct.unpack(
+            written = struct.unpack(
                 ">15f", struct.pack(">30H", *plc.read_holding_registers(100, count=30).registers)
             )
             for n, asset in enumerate(site.commanded):
                 plant.command(
-                    asset.name, {"on": told[3 * n], "rate": told[3 * n + 1]}, time.time() + told[3 * n + 2]
+                    asset.name,
+                    {"on": written[3 * n], "rate": written[3 * n + 1]},
+                    time.time() + written[3 * n + 2],
                 )
             values = list(plant.readings().values())
             plc.write_registers(

@@ -91,7 +91,8 @@ def of(inbox, sort):
 
 def limits(inbox):
     return sorted(
-        ((own.start - MONDAY) / HOUR, (own.end - MONDAY) / HOUR, own.limit_kw) for own in of(inbox, Limit)
+        ((limit.start - MONDAY) / HOUR, (limit.end - MONDAY) / HOUR, limit.limit_kw)
+        for limit in of(inbox, Limit)
     )
 
 

@@ -46,7 +46,7 @@ def host(mosquitto):
 
 
 def values(inbox):
-    return [own.value if isinstance(own, Reading) else own for own in inbox]
+    return [message.value if isinstance(message, Reading) else message for message in inbox]
 
 
 def commands(node):
@@ -63,7 +63,7 @@ def test_state_aliases_and_messages_out_of_order(host):
     birth, _, again = wait_until(lambda: node.bodies(STATE)[2:] and node.bodies(STATE))
     assert birth == again and birth["online"]
     assert driver.send(grind())
-    written = wait_until(lambda: [own for own in commands(node) if len(own.metrics) == 2])[0]
+    written = wait_until(lambda: [command for command in commands(node) if len(command.metrics) == 2])[0]
     assert [(m.name, m.alias, m.float_value or m.boolean_value) for m in written.metrics] == [
         ("", 3, 1.5),
         ("", 2, True),
@@ -119,9 +119,11 @@ def test_the_flour_mill_runs_against_another_implementation(mosquitto, tmp_path)
             time.sleep(0.2)
             plant.advance(time.time())
             while received:
-                told = {name.rpartition("/")[2]: value for name, value in received[0].items()}
+                command = {name.rpartition("/")[2]: value for name, value in received[0].items()}
                 plant.command(
-                    next(iter(received.pop(0))).partition("/")[0], told, time.time() + told.pop("valid_for")
+                    next(iter(received.pop(0))).partition("/")[0],
+                    command,
+                    time.time() + command.pop("valid_for"),
                 )
             print(
                 json.dumps(writable | {"/".join(k): v for k, v in plant.readings().items()}),

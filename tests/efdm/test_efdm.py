@@ -124,7 +124,7 @@ def test_a_site_includes_a_document_with_a_storage(tmp_path):
     written(tmp_path, space(load(1, (0, 100), (1, 1), 1), storages=[storage]))
     site = tiny_site("efdm: space.json", folder=tmp_path)
     assert told(plan_of(site, [1, 2]), "L1", "power") == [2, 0]
-    # Room is kept for the 2 kWh more that it may hold at the start.
+    # The silo may start with 2 kWh more than is assumed, so the plan leaves that much of it free.
     assert expected(plan_of(site, [-1, 2]), "silo") == [8, 6]
 
 

@@ -63,7 +63,7 @@ def test_the_first_round_already_counts_on_the_tap():
     assert formulation.accepted_misses(x) == {} and formulation.setpoints(x)["tap"]["position"] == [-4]
 
 
-def test_p7_at_a_negative_price_the_tap_goes_as_high_as_the_band_allows():
+def test_at_a_negative_price_the_tap_goes_as_high_as_the_band_allows():
     assert told(plan_of(tiny_site(FEEDER + HEATER, TAP), [-1, 1]), "tap", "position") == [5, -4]
 
 
@@ -154,17 +154,17 @@ def test_an_asset_on_an_unknown_bus_is_refused_at_its_own_line():
         tiny_site(FEEDER + HEATER, "processes.heater.bus=plnt")
 
 
-def test_p16_a_band_narrower_than_a_step_is_refused():
+def test_a_voltage_band_narrower_than_a_tap_step_is_refused():
     with pytest.raises(InputError, match="narrower than one step of 'tap'"):
         tiny_site(FEEDER + HEATER, TAP, "feeder.limits.voltage=0.998 .. 1.002 pu")
 
 
-def test_p16_a_negative_step_is_planned_the_other_way():
+def test_a_negative_step_is_planned_the_other_way():
     plan = plan_of(tiny_site(FEEDER + HEATER, TAP, "feeder.taps.tap.step=-1 %"), [1])
     assert told(plan, "tap", "position") == [4]
 
 
-def test_p16_a_tap_that_works_against_its_step_is_held():
+def test_a_tap_that_works_against_its_step_is_held():
     settings = [TAP, "control.stale_after=4 min", "control.deviation=100 %"]
     loop = Loop(loop_site(FEEDER + HEATER, *settings))
     loop.plant = Plant(loop_site(FEEDER + HEATER, *settings, "feeder.taps.tap.step=-1 %"), MONDAY, noise=0)
@@ -173,7 +173,7 @@ def test_p16_a_tap_that_works_against_its_step_is_held():
     assert any("taps are held" in message for message in loop.alarms().values())
 
 
-def test_p16_the_measured_voltage_is_used_and_the_tap_does_not_hunt():
+def test_the_measured_voltage_is_used_and_the_tap_does_not_hunt():
     # The real source is 2 % low, so the lowest tap that holds the band is -2, not -4.
     settings = [TAP, "control.every=30 min", "control.margin=2 %"]
     loop = Loop(loop_site(FEEDER + HEATER, *settings))

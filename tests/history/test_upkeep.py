@@ -14,7 +14,7 @@ from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, ehms
 
 
-def test_r8_ninety_days_stay_bounded_and_billing_data_whole(either_location):
+def test_ninety_days_stay_bounded_and_billing_data_whole(either_location):
     with History.open(either_location, "mill") as history:
         revision = history.add_site({})
         history.add_limit(MONDAY, Limit("a", MONDAY, MONDAY + HOUR, 5))
@@ -36,7 +36,7 @@ def test_a_summary_is_weighed_by_time():
     assert loop.history.summaries("grid", "power", 0, math.inf) == [(hour(0), 900, 21)]
 
 
-def test_r11_one_service_at_a_time(either_location):
+def test_only_one_service_at_a_time_can_claim_a_history(either_location):
     with History.open(either_location, "mill") as second:
         with History.open(either_location, "mill") as first:
             first.claim()

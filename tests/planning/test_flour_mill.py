@@ -34,7 +34,7 @@ def test_the_reference_costs(solver, overrides, reference):
 
 
 @pytest.mark.parametrize("seconds", [0, 0.1])
-def test_p14_a_time_limit_near_zero_gives_a_whole_plan_or_says_that_there_is_none(solver, seconds):
+def test_a_time_limit_near_zero_gives_a_whole_plan_or_says_that_there_is_none(solver, seconds):
     site, snapshot = flour_mill()
     try:
         plan = make_plan(site, snapshot, Options(solver, time_limit=seconds))

@@ -53,7 +53,7 @@ def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed):
 
 
 def score(site, result):
-    """The weighed miss of each rank, and then the bill."""
+    """The weighted shortfall of each rank, and then the bill."""
     missed = dict.fromkeys(site.ranks, 0.0)
     for constraint, amount in result.checks.shortfall_totals.items():
         if constraint.rank in (Rank.CONNECTION, Rank.LIMIT):
@@ -73,7 +73,7 @@ def score(site, result):
 def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
     site, snapshot = random_case(seed, countable=True)
 
-    def played(choice):
+    def simulated(choice):
         setpoints = {
             machine.name: {"on": on, "rate": on * machine.rate.high}
             for machine, on in zip(site.commanded, np.array(choice), strict=True)
@@ -81,9 +81,9 @@ def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
         return site.simulate(snapshot, setpoints)
 
     chosen = planned(seed, site, snapshot).setpoints()
-    mine = score(site, played([chosen[machine.name]["on"] for machine in site.commanded]))
+    mine = score(site, simulated([chosen[machine.name]["on"] for machine in site.commanded]))
     choices = product(product((0.0, 1.0), repeat=len(snapshot.grid)), repeat=len(site.commanded))
-    rivals = [score(site, result) for result in map(played, choices) if not result.checks.violations]
+    rivals = [score(site, result) for result in map(simulated, choices) if not result.checks.violations]
     for place, rank in enumerate(site.ranks):
         tolerance = 0.01 if rank == Rank.OUTLOOK else 0.001
         least = min(rival[place] for rival in rivals)
@@ -121,12 +121,12 @@ def test_a_corrupted_plan_is_refused(seed):
 
     # A switch that is flipped may still make a lawful plan: the verifier and the model must agree on that.
     formulation = formulate_site(site, replace(snapshot, margin=0))
-    any_miss = {constraint.key: np.inf for constraint in formulation.soft_constraints}
+    any_shortfall = {constraint.key: np.inf for constraint in formulation.soft_constraints}
     for _ in range(8):
         machine, on = dice.choice(site.commanded), dice.choice([0, 1, 1])
         setpoints = corrupted(on=on, rate=on * machine.rate.high)
         try:
-            bill = verify(site, snapshot, setpoints, any_miss).bill.total
+            bill = verify(site, snapshot, setpoints, any_shortfall).bill.total
         except VerificationError:
             bill = np.inf
         assert bill == pytest.approx(objective_of(formulation, setpoints), abs=1e-3)

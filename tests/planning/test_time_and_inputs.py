@@ -42,7 +42,7 @@ def without_time(plan):
     ("eve", "day", "quarters", "offset"),
     [("2026-03-28", "2026-03-29", 92, "+02:00"), ("2026-10-24", "2026-10-25", 100, "+01:00")],
 )
-def test_p1_tariff_window_and_deadline_follow_the_local_clock(eve, day, quarters, offset):
+def test_tariff_window_and_deadline_follow_the_local_clock_over_its_change(eve, day, quarters, offset):
     plan, grid = berlin_plan(eve)
     running = [step.start for step in plan.steps if step.setpoints["mill"]["on"]]
     assert running == [f"{day}T{clock}:00{offset}" for clock in ("05:30", "05:45", "06:00", "06:15")]
@@ -54,7 +54,7 @@ def test_p1_tariff_window_and_deadline_follow_the_local_clock(eve, day, quarters
     assert stored.grid.edges.tolist() == grid.edges.tolist()
 
 
-def test_p2_the_machines_time_zone_changes_nothing(monkeypatch):
+def test_the_machines_time_zone_changes_nothing(monkeypatch):
     plans = []
     try:
         for zone in ("Pacific/Auckland", "America/Los_Angeles"):
@@ -67,7 +67,7 @@ def test_p2_the_machines_time_zone_changes_nothing(monkeypatch):
     assert plans[0] == plans[1]
 
 
-def test_p4_prices_with_a_gap_and_an_early_end_are_filled_and_flagged(tmp_path):
+def test_prices_with_a_gap_and_an_early_end_are_filled_and_flagged(tmp_path):
     rows = [("00:00", "01:00", 4), ("01:00", "01:15", 6), ("01:30", "01:45", 6), ("01:45", "02:00", 8)]
     lines = [f"2026-06-01T{start}Z,2026-06-01T{end}Z,{price}" for start, end, price in rows]
     (tmp_path / "prices.csv").write_text("\n".join(["start,end,price [EUR/kWh]", *lines]))
@@ -109,7 +109,7 @@ def test_a_first_step_that_is_cut_short_yields_and_costs_its_part():
         (PRICES[:2], {}, [2, 0]),
     ],
 )
-def test_p12_after_any_change_a_plan_equals_one_made_from_nothing(prices, fields, rates):
+def test_after_any_change_a_plan_equals_one_made_from_nothing(prices, fields, rates):
     site = tank()
     previous = plan_of(site, PRICES).setpoints_on(TimeGrid(MONDAY + HOUR * np.arange(len(prices) + 1)))
     again, fresh = plan_of(site, prices, previous=previous, **fields), plan_of(tank(), prices, **fields)

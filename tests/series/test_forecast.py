@@ -82,8 +82,8 @@ def test_a_live_value_corrects_its_profile_but_not_the_night():
     assert site.snapshot(grid, live={key: 140}).series["sun"]["power"] == pytest.approx(
         [140, 124.3, 114.7, 0, 0], abs=0.1
     )
-    told = {key: Knowledge(hourly([7], MONDAY + 15 * HOUR))}
-    assert site.snapshot(grid, knowledge=told).series["sun"]["power"].tolist() == [100, 100, 100, 0, 7]
+    announced = {key: Knowledge(hourly([7], MONDAY + 15 * HOUR))}
+    assert site.snapshot(grid, knowledge=announced).series["sun"]["power"].tolist() == [100, 100, 100, 0, 7]
 
 
 def test_without_a_profile_the_latest_value_holds_wherever_no_forecast_reaches():

@@ -41,7 +41,7 @@ def test_noise_is_seeded_and_bounded():
     assert rate(1) == rate(1) != rate(2) == pytest.approx(1.5, rel=0.03)
 
 
-def test_the_judge_sees_a_rule_that_is_broken_across_slices():
+def test_the_check_of_a_whole_run_sees_a_rule_that_is_broken_across_slices():
     site = tiny_site(MILL, "processes.mill.min_run=2 h")
     plant = Plant(site, hour(0), noise=0)
     plant.command("mill", FULL, hour(1))

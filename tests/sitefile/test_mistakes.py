@@ -89,9 +89,9 @@ def test_a_wrong_value(right, wrong, place, cause):
         ("---\nname: other", "15", "second document"),
         ("  sa\u0308ge: {power: 1 kW}", "15: processes.säge", "given twice"),
         ("  true: {power: 1 kW}", "15: processes.True", "needs quotes"),
-        ("  twin: *sav", "15", "undefined alias"),
-        ("  twin: &saw {power: 1 kW}", "15", "already set on line 10"),
-        ("  twin:\n    <<: *saw\n    power: 1 kg", "17: processes.twin.power", "is not a power"),
+        ("  copy: *sav", "15", "undefined alias"),
+        ("  copy: &saw {power: 1 kW}", "15", "already set on line 10"),
+        ("  copy:\n    <<: *saw\n    power: 1 kg", "17: processes.copy.power", "is not a power"),
         ("background:", "15: background", "has no value"),
         ("dependencies:\n- parallel: [säge, sage]", "16: dependencies[0].parallel[1]", "mean 'säge'?"),
         ("control: {margin: 1}", "15: control.margin", "did you mean '1 %'?"),
@@ -134,9 +134,9 @@ def test_aliases_that_multiply_are_refused():
 
 
 def test_a_copy_changes_without_its_original():
-    text = SAWMILL + "  twin: *saw\n  small: {<<: *saw, rate: 1 t/h}\n"
-    processes = load(text, "processes.twin.rate=3 t/h").spec.processes
-    assert {name: spec.rate.high for name, spec in processes.items()} == {"säge": 2, "twin": 3, "small": 1}
+    text = SAWMILL + "  copy: *saw\n  small: {<<: *saw, rate: 1 t/h}\n"
+    processes = load(text, "processes.copy.rate=3 t/h").spec.processes
+    assert {name: spec.rate.high for name, spec in processes.items()} == {"säge": 2, "copy": 3, "small": 1}
 
 
 def test_names_stay_as_typed():

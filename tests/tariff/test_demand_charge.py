@@ -25,7 +25,7 @@ def test_without_history_the_charge_is_prorated():
 
 
 @pytest.mark.parametrize(("peak", "rates", "charge"), [(900, [900, 700], 0), (700, [800, 800], 3 * 100)])
-def test_p13_only_power_above_the_months_peak_is_paid_for(peak, rates, charge):
+def test_only_power_above_the_months_peak_is_paid_for(peak, rates, charge):
     plan = plan_of(charged(), [1, 2], states={DEMAND: {"period": MONDAY, "peak_kw": peak}})
     assert told(plan, "mill") == pytest.approx(rates)
     assert plan.breakdown["demand"] == pytest.approx(charge, abs=1e-4)
@@ -37,7 +37,7 @@ def test_a_margin_keeps_the_load_under_the_peak():
 
 
 @pytest.mark.parametrize(("interval", "peak"), [("5 min", 900), ("15 min", 300), ("1 h", 75)])
-def test_p13_a_spike_is_averaged_over_the_meters_interval(interval, peak):
+def test_a_spike_is_averaged_over_the_meters_interval(interval, peak):
     site = tiny_site("""
         control: {step: 5 min}
         background:
@@ -46,7 +46,7 @@ def test_p13_a_spike_is_averaged_over_the_meters_interval(interval, peak):
     assert plan_of(site, [0]).cost == pytest.approx(peak)
 
 
-def test_p13_the_elapsed_part_of_the_interval_counts():
+def test_the_elapsed_part_of_the_interval_counts():
     site = charged(
         "tariff.demand.averaged_over=1 h", "tariff.demand.peak_so_far=900 kW", due="900 t by 2026-06-01T02:00"
     )
@@ -58,7 +58,7 @@ def test_p13_the_elapsed_part_of_the_interval_counts():
     assert told(plan_of(site, [1, 2], now), "mill")[0] == pytest.approx(900)
 
 
-def test_p13_a_new_month_starts_afresh():
+def test_a_new_month_starts_afresh():
     may = {DEMAND: {"period": MONDAY - 31 * DAY, "peak_kw": 900}}
     # May's last hour is free up to 900 kW; the plan sees half as much of June as its horizon is long.
     plan = plan_of(charged(due="1600 t by 2026-06-01T01:00"), [1, 1], MONDAY - HOUR, states=may)

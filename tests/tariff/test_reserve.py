@@ -65,7 +65,7 @@ def test_the_verifier_refuses_a_broken_offer(offer, rule):
         verify(site, snapshot_of(site, prices), setpoints, {})
 
 
-def test_an_asset_without_room_is_refused():
+def test_an_asset_that_cannot_turn_down_is_refused():
     with pytest.raises(InputError, match="'flour' has no room to turn down"):
         tiny_site(MILL, "reserve.from=[flour]")
 

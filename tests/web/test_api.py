@@ -75,10 +75,12 @@ def test_reads_and_their_errors():
     loop.exchange()
     with api(loop, token=None) as call:
         assert call("api/overrides", OFF)[0] == 403
-        assert [own["id"] for own in call("api/plans?until=2026-06-01T01:30")[1]] == [2, 1]
+        assert [plan["id"] for plan in call("api/plans?until=2026-06-01T01:30")[1]] == [2, 1]
         assert call("api/plans/1")[1]["cost"] == 20 and call("api/plans/99")[0] == 404
         hour = call("api/measurements/grid/power?start=2026-06-01T01:00&end=2026-06-01T02:00")[1]
-        assert [own["value"] for own in hour["intervals"]] == pytest.approx([20] * 4) and hour["unit"] == "kW"
+        assert [interval["value"] for interval in hour["intervals"]] == pytest.approx([20] * 4) and hour[
+            "unit"
+        ] == "kW"
         assert "did you mean 'grid/power'" in call("api/measurements/grid/powr")[1]
         assert call("api/plans?until=soon")[0] == call("api/plans?limit=0")[0] == 422
         assert {"/api/status", "/api/overrides"} <= call("openapi.json")[1]["paths"].keys()
@@ -104,7 +106,7 @@ def test_the_board_shows_every_kind_of_asset():
     assert {entry["asset"] for entry in board["agenda"]} == {asset.name for asset in loop.site.commanded}
 
 
-def test_a_preview_tells_of_a_rule_that_is_missed_at_another_time_too():
+def test_a_preview_tells_of_a_rule_that_falls_short_at_another_time_too():
     text = """
     stores: {tank: {capacity: 1 t, demand: {daily: {"00:00": 1, "04:00": 9, "05:00": 1}, unit: t/h}}}
     processes: {mill: {rate: 0 .. 2 t/h, makes: {tank: 1}, power: 1 kWh/t}}
@@ -112,9 +114,9 @@ def test_a_preview_tells_of_a_rule_that_is_missed_at_another_time_too():
     loop = Loop(loop_site(text))
     loop.exchange()
     with api(loop) as call:
-        assert [own["start"][11:16] for own in call("api/overrides/preview", OFF)[1]["new_shortfalls"]] == [
-            "00:00"
-        ]
+        assert [
+            shortfall["start"][11:16] for shortfall in call("api/overrides/preview", OFF)[1]["new_shortfalls"]
+        ] == ["00:00"]
 
 
 def test_a_fault_outranks_an_override_in_the_preview_and_on_the_board():

@@ -83,7 +83,7 @@ def test_a_table_is_straight_between_its_points():
     assert exact_plan(pump(table, due="6 m3 by 2026-06-01T03:00"), [1, 1.1, 1.2]).cost == approx(21)
 
 
-def test_p7_no_consumption_is_invented_at_a_negative_price():
+def test_no_consumption_is_invented_at_a_negative_price():
     # The tank takes 5 m3. Truly: 4 and 1, for -2·16 - 1. Mixing the curve's ends would claim 1.25 × 16 kWh.
     plan = plan_of(pump("{polynomial: rate^2}", "stores.tank={capacity: 5 m3}"), [-2, -1])
     assert told(plan, "pump") == approx([4, 1])

@@ -44,7 +44,7 @@ def test_a_run_may_be_cut_off_by_the_horizon():
         ("max_run=3 h", True, [-3, -3, -1, -3], [1, 1, 0, 1]),
     ],
 )
-def test_p10_a_run_or_rest_that_began_a_step_ago_goes_on(rule, was_on, prices, on):
+def test_a_run_or_rest_that_began_a_step_ago_goes_on(rule, was_on, prices, on):
     site = mill(f"processes.mill.{rule}", due="0 t per day")
     plan = plan_of(site, prices, states={"mill": {"on": was_on, "since": MONDAY - HOUR}})
     assert (told(plan, "mill", "on"), plan.shortfalls) == (on, [])

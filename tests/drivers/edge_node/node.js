@@ -15,7 +15,7 @@ let connected = false;
 client.on("birth", () => { connected = true; birth(); });
 client.on("ncmd", birth);
 client.on("dcmd", (device, payload) => {
-  const nameOf = (metric) => [...metrics.values()].find((own) => own.alias === Number(metric.alias)).name;
+  const nameOf = (metric) => [...metrics.values()].find((known) => known.alias === Number(metric.alias)).name;
   console.log(JSON.stringify(Object.fromEntries(payload.metrics.map((metric) => [nameOf(metric), metric.value]))));
 });
 readline.createInterface({input: process.stdin}).on("line", (line) => {

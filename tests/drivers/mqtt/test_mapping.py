@@ -24,7 +24,7 @@ def heard(mapping, *messages):
     driver = driver_of("mqtt", {"signals": {"grid/power": {"topic": "t", **mapping}}}, inbox, now=lambda: NOW)
     for topic, body in messages:
         driver._receive(Message(topic, json.dumps(body).encode()))
-    return [(own.value, own.time, own.good) if isinstance(own, Reading) else own.cause for own in inbox]
+    return [(item.value, item.time, item.good) if isinstance(item, Reading) else item.cause for item in inbox]
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_writes_follow_their_templates_with_the_start_last(mosquitto):
         ({"setpoints": {"grinder": {"topic": "t", "template": "{on} {rat}"}}}, "no placeholder 'rat'"),
     ],
 )
-def test_mistakes(settings, message):
+def test_mistakes_are_named(settings, message):
     with pytest.raises(InputError, match=message):
         driver_of("mqtt", settings, [])
 

@@ -28,13 +28,15 @@ def keys():
             subprocess.run(line.split(), cwd=folder, check=True, capture_output=True)
 
         new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
-        for own in ("ca", "stranger"):
-            run(f"{new} -subj /CN={own} -keyout {own}.key -out {own}.pem -addext keyUsage=keyCertSign")
-        for own in ("broker", "ehms"):
+        for subject in ("ca", "stranger"):
+            run(
+                f"{new} -subj /CN={subject} -keyout {subject}.key -out {subject}.pem -addext keyUsage=keyCertSign"
+            )
+        for subject in ("broker", "ehms"):
             signed = (
                 f"-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:{HOST} -addext basicConstraints=CA:false"
             )
-            run(f"{new} -subj /CN={own} -keyout {own}.key -out {own}.pem {signed}")
+            run(f"{new} -subj /CN={subject} -keyout {subject}.key -out {subject}.pem {signed}")
         (folder / "passwords").touch()
         for user in ("ehms", "utility"):
             run(f"mosquitto_passwd -b passwords {user} {user}-secret")

@@ -27,7 +27,7 @@ def hours(day):
 
 
 def lines(header, row, reverse=False):
-    return lambda rows: "\n".join([header, *(row(*own) for own in rows[:: -1 if reverse else 1])])
+    return lambda rows: "\n".join([header, *(row(*cells) for cells in rows[:: -1 if reverse else 1])])
 
 
 def entsoe(rows):
