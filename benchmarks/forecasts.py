@@ -41,10 +41,10 @@ def errors(folder: Path, name: str) -> dict[str, tuple[float, float]]:
     actual, *guesses = table[:, ~np.isnan(table).any(axis=0)]
     return {
         method: (
-            np.abs(own - actual).mean() / actual.mean(),
-            np.mean((own - actual) ** 2) ** 0.5 / actual.mean(),
+            np.abs(guess - actual).mean() / actual.mean(),
+            np.mean((guess - actual) ** 2) ** 0.5 / actual.mean(),
         )
-        for method, own in zip(("ehms", "last week"), guesses, strict=True)
+        for method, guess in zip(("ehms", "last week"), guesses, strict=True)
     }
 
 

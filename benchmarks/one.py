@@ -70,7 +70,9 @@ def textbook(module: str, step: int, variant: str, prices: str | None, seconds: 
                 return none
             model = problem.solver_stats.extra_stats["model"]
             best, bound, solving = model.getPrimalbound(), model.getDualbound(), model.getSolvingTime()
-            found = [(model.getSolTime(own), model.getSolObjVal(own)) for own in model.getSols()]
+            found = [
+                (model.getSolTime(solution), model.getSolObjVal(solution)) for solution in model.getSols()
+            ]
         else:
             problem.solve(
                 solver="HIGHS", mip_rel_gap=1e-3, time_limit=seconds, log_file=log.name, verbose=True

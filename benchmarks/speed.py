@@ -115,7 +115,7 @@ class Bench:
             times = (cold, warm["replan"], warm["replan"] / cold, warm["slowest"], warm["limit"])
             yield [
                 case.example,
-                *(f"{own:.2f}" for own in times),
+                *(f"{figure:.2f}" for figure in times),
                 "yes" if warm["met"] else "no",
                 f"{warm['megabytes']:.0f}",
             ]

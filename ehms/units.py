@@ -193,7 +193,7 @@ def factor(unit: str, target: str) -> float:
 
 def offset(unit: str, target: str) -> float:
     """What is added after the `factor`. Only scales of temperature have any."""
-    zeros = [_FREEZING.get(_spelled(own).strip()) for own in (unit, target)]
+    zeros = [_FREEZING.get(_spelled(scale).strip()) for scale in (unit, target)]
     return 0.0 if zeros[0] is None or zeros[1] is None else zeros[1] - zeros[0] * factor(unit, target)
 
 

@@ -92,5 +92,7 @@ def bound_setpoints(specs: Mapping[str, P], context: DriverContext) -> dict[Key,
 def needed(context: DriverContext, assets: Iterable[str]) -> list[Key]:
     """A process that is only on or off has a rate without a unit, which says nothing."""
     return [
-        key for key, own in context.setpoints.items() if key[0] in assets and (key[1] != "rate" or own.unit)
+        key
+        for key, signal in context.setpoints.items()
+        if key[0] in assets and (key[1] != "rate" or signal.unit)
     ]

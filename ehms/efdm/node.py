@@ -83,7 +83,7 @@ class Node:
         if (node := self.get(key)) is None:
             return None, None
         node.only("unit", "minValue", "maxValue")["unit"].text(unit)
-        low, high = (own.number() if (own := node.get(end)) else None for end in ("minValue", "maxValue"))
+        low, high = (bound.number() if (bound := node.get(end)) else None for end in ("minValue", "maxValue"))
         if low is not None and high is not None and low > high:
             raise node.error("'minValue' is more than 'maxValue'")
         return low, high

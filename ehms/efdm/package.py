@@ -32,17 +32,22 @@ class Measure:
 
 
 def measures(load: Load, asset: FlexibleLoad, result: SimulationResult) -> list[Measure]:
-    told, grid, figures, found = result.setpoints[asset.name], result.grid, asset.figures, list[Measure]()
-    for first, after in runs(told["on"] > 0.5):
-        steps, kwh = slice(first, after), (told["power"] * grid.hours)[first:after]
-        market = figures.markets[round(told["market"][first]) - 1] if figures.markets else None
+    setpoints, grid, figures, found = (
+        result.setpoints[asset.name],
+        result.grid,
+        asset.figures,
+        list[Measure](),
+    )
+    for first, after in runs(setpoints["on"] > 0.5):
+        steps, kwh = slice(first, after), (setpoints["power"] * grid.hours)[first:after]
+        market = figures.markets[round(setpoints["market"][first]) - 1] if figures.markets else None
         price = result.bill.price + (market.premium(result.snapshot) if market else 0)
         cost = (
             asset.switching.start_cost
             + figures.variable_cost * np.abs(kwh).sum()
             + figures.fixed_cost * (not found)
         )
-        profile = _profile(load, grid.edges[first : after + 1], told["power"][steps])
+        profile = _profile(load, grid.edges[first : after + 1], setpoints["power"][steps])
         reward = -float(price[steps] @ kwh)
         found.append(
             Measure(load, market.name if market else None, profile, float(kwh.sum()), reward, float(cost))
@@ -74,9 +79,9 @@ def _stamp(moment: Instant) -> str:
 def _thousandths(value: float) -> float:
     """The nearest multiple of 0.001 that also passes a validator which divides binary floats."""
     count = round(value * 1000)
-    for own in (count + step for size in range(50) for step in (-size, size)):
-        if (own / 1000 / 0.001).is_integer():
-            return own / 1000
+    for candidate in (count + step for size in range(50) for step in (-size, size)):
+        if (candidate / 1000 / 0.001).is_integer():
+            return candidate / 1000
     return count / 1000
 
 

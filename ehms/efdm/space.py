@@ -88,7 +88,7 @@ class Space:
 
     def name_for(self, identity: Node, prefix: str) -> str:
         """Its comment, where that makes a name that is still free."""
-        comment = own.text() if (own := identity.get("comment")) else ""
+        comment = given.text() if (given := identity.get("comment")) else ""
         name, uuid = re.sub(r"\W+", "_", comment).strip("_"), re.sub(r"\W", "", identity.uuid())
         taken = {"grid", *(key for _, key in self.places)}
         return next(
@@ -143,7 +143,9 @@ def _check_version(root: Node) -> None:
 
 def _costs(node: Node | None) -> dict[str, float]:
     amounts = (
-        {own: node.only(*_COSTS).amount(key, unit) for key, (own, unit, _) in _COSTS.items()} if node else {}
+        {name: node.only(*_COSTS).amount(key, unit) for key, (name, unit, _) in _COSTS.items()}
+        if node
+        else {}
     )
     if node and any(amount < 0 for amount in amounts.values() if amount):
         raise node.error("a negative cost cannot be honoured")
@@ -171,8 +173,12 @@ def _load(node: Node, space: Space) -> None:
     if modulations := node.get("modulationNumber"):
         keys["modulations"] = modulations.count()
     if gradients := node.get("powerGradients"):
-        load.ramps = {own: gradients.only(*_GRADIENTS).range(key, "kW/s") for key, own in _GRADIENTS.items()}
-        keys["gradients"] = {own: f"{most} kW/s" for own, (_, most) in load.ramps.items() if most is not None}
+        load.ramps = {
+            name: gradients.only(*_GRADIENTS).range(key, "kW/s") for key, name in _GRADIENTS.items()
+        }
+        keys["gradients"] = {
+            name: f"{most} kW/s" for name, (_, most) in load.ramps.items() if most is not None
+        }
     keys["min_rest"] = f"{node.amount('regenerationDuration', 's') or 0} s"
     notice = node.amount("reactionDuration", "s") or 0
     if deadline := node.get("orderConfirmationDeadline"):

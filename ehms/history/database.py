@@ -33,7 +33,7 @@ from ehms.resources import MIGRATIONS
 
 BUSY_TIMEOUT_SECONDS = 2.0
 # So that a server which has gone holds up the control loop for seconds at most.
-_IMPATIENCE = {"connect_timeout": 3, "tcp_user_timeout": 5000, "keepalives_idle": 2, "keepalives_interval": 1}
+_TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 5000, "keepalives_idle": 2, "keepalives_interval": 1}
 _ADVISORY_LOCK = int.from_bytes(b"ehms")
 
 # SQLAlchemy does not wrap the errors of statements that we give to the driver directly.
@@ -202,7 +202,7 @@ def _opening(location: str, *, read_only: bool) -> Iterator[tuple[Engine, str]]:
                 url.set(drivername="postgresql+psycopg"),
                 pool_pre_ping=True,
                 execution_options=reader if read_only else {},
-                connect_args={**_IMPATIENCE, "options": f"-c lock_timeout={BUSY_TIMEOUT_SECONDS:.0f}s"},
+                connect_args={**_TIMEOUTS, "options": f"-c lock_timeout={BUSY_TIMEOUT_SECONDS:.0f}s"},
             )
     except (ImportError, ArgumentError) as error:
         raise InputError(

@@ -146,10 +146,14 @@ class History:
         self, asset: str, signal: str, start: Instant, end: Instant
     ) -> list[tuple[Instant, float, float]]:
         """Each quarter-hour's start, the seconds of it that were known, and the mean over these."""
-        own, signals = tables.summaries.c, tables.signals.c
-        query = select(own.time, own.seconds, own.mean).join(tables.signals)
-        query = query.where(signals.asset == asset, signals.name == signal, own.time >= start, own.time < end)
-        return [(row["time"], row["seconds"], row["mean"]) for row in self._rows(query.order_by(own.time))]
+        summary, signals = tables.summaries.c, tables.signals.c
+        query = select(summary.time, summary.seconds, summary.mean).join(tables.signals)
+        query = query.where(
+            signals.asset == asset, signals.name == signal, summary.time >= start, summary.time < end
+        )
+        return [
+            (row["time"], row["seconds"], row["mean"]) for row in self._rows(query.order_by(summary.time))
+        ]
 
     def means(self, asset: str, signal: str, start: Instant, end: Instant) -> Series:
         return Series.of(
@@ -204,14 +208,14 @@ class History:
 
     def cycles(self, until: Instant, limit: int) -> list[Document]:
         """The id, time, reasons and error of the latest."""
-        own = tables.cycles.c
-        query = select(own.id, own.time, own.reasons, own.error).where(own.time <= until)
-        return self._rows(query.order_by(own.id.desc()).limit(limit))
+        cycle = tables.cycles.c
+        query = select(cycle.id, cycle.time, cycle.reasons, cycle.error).where(cycle.time <= until)
+        return self._rows(query.order_by(cycle.id.desc()).limit(limit))
 
     def first_snapshot(self, start: Instant, end: Instant) -> Document | None:
-        own = tables.cycles.c
-        query = select(own.snapshot).where(own.time >= start, own.time < end, own.plan.is_not(None))
-        return next((row["snapshot"] for row in self._rows(query.order_by(own.time).limit(1))), None)
+        cycle = tables.cycles.c
+        query = select(cycle.snapshot).where(cycle.time >= start, cycle.time < end, cycle.plan.is_not(None))
+        return next((row["snapshot"] for row in self._rows(query.order_by(cycle.time).limit(1))), None)
 
     def count_cycles(self) -> int:
         return int(self._rows(select(func.count().label("count")).select_from(tables.cycles))[0]["count"])

@@ -114,7 +114,7 @@ def export(
     query = select(*columns)
     if "signal_id" in table.c:
         query = select(tables.signals.c.asset, tables.signals.c.name.label("signal"), *columns).join(table)
-    time = next(table.c[own] for own in _TIMES if own in table.c)
+    time = next(table.c[key] for key in _TIMES if key in table.c)
     query = query.where(time >= span[0], time < span[1]).order_by(time).execution_options(yield_per=_ROWS)
     # The mark tells a spreadsheet that the file is UTF-8.
     with (

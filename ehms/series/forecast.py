@@ -49,7 +49,7 @@ def forecast(past: Series, start: Instant, end: Instant, zone: tzinfo, by_latest
         slow, lead = _SLOW_SHARE * float(np.nanmedian(departures)), np.maximum(starts - latest, 0) + QUARTER
         quick = (departures[-1] - slow) * by_latest
         change = slow * np.exp(-lead / _SLOW_FADING) + quick * np.exp(-lead / _FADING)
-        expected = np.clip(expected + change * days.liveliness(wall_seconds(starts, zone)), *days.range)
+        expected = np.clip(expected + change * days.variability(wall_seconds(starts, zone)), *days.range)
     known = ~np.isnan(expected)
     return Series(starts[known], starts[known] + QUARTER, expected[known])
 
@@ -80,11 +80,11 @@ class _Days:
         np.fill_diagonal(guess, _LIKENESS[0])
         whole = np.flatnonzero(np.isnan(self.table).mean(axis=1) < 0.1)
         hourly = np.nan_to_num(self.table[whole]).reshape(len(whole), 24, 4).mean(axis=2)
-        apart, own = np.abs(hourly[:, None] - hourly).mean(axis=2), np.eye(7)[self.numbers[whole] % 7]
-        pairs = own.T @ (1 - np.eye(len(whole))) @ own
+        apart, is_weekday = np.abs(hourly[:, None] - hourly).mean(axis=2), np.eye(7)[self.numbers[whole] % 7]
+        pairs = is_weekday.T @ (1 - np.eye(len(whole))) @ is_weekday
         if not pairs.trace():
             return guess
-        distance = own.T @ apart @ own / np.maximum(pairs, 1) + 1e-12
+        distance = is_weekday.T @ apart @ is_weekday / np.maximum(pairs, 1) + 1e-12
         learnt = np.minimum(distance.diagonal() @ pairs.diagonal() / pairs.trace() / distance, 1) ** 4
         np.fill_diagonal(learnt, 1.0)
         trust, usual = pairs / (pairs + 2), np.where(np.eye(7), *_LIKENESS[:2])
@@ -99,12 +99,14 @@ class _Days:
         if not hindsight:
             weights *= self.numbers[:, None] < days
         order = np.argsort(values, axis=0)
-        values, weights = (np.take_along_axis(own, order, axis=0) for own in (np.nan_to_num(values), weights))
+        values, weights = (
+            np.take_along_axis(table, order, axis=0) for table in (np.nan_to_num(values), weights)
+        )
         total = np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
         middle = np.diff(np.clip(np.cumsum(weights, axis=0) / total, 0.3, 0.7), axis=0, prepend=0.3)
         return np.asarray((middle * values).sum(axis=0) / 0.4)
 
-    def liveliness(self, wall: Array) -> Array:
+    def variability(self, wall: Array) -> Array:
         """From 0 to 1. Where all days agree, as on the sun at night, a departure is not carried on."""
         spread = np.nan_to_num(np.fmax.reduce(self.table) - np.fmin.reduce(self.table))
         if not spread.any():

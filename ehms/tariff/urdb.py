@@ -30,7 +30,9 @@ class Imported:
 
 def import_urdb(text: str) -> Imported:
     try:
-        record = json.loads(text, parse_float=lambda own: int(n) if (n := float(own)).is_integer() else n)
+        record = json.loads(
+            text, parse_float=lambda digits: int(n) if (n := float(digits)).is_integer() else n
+        )
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}: not valid JSON: {error.msg}") from None
     if isinstance(record, dict) and "items" in record:
@@ -66,7 +68,7 @@ class _Rate:
         periods = []
         for index, tiers in enumerate(self.fields.pop(key, [])):
             units = {str(tier.get("unit") or unit).strip() for tier in tiers}
-            odd = {own for own in units if own.casefold() != unit.casefold()}
+            odd = {written for written in units if written.casefold() != unit.casefold()}
             if odd and len(tiers) > 1:
                 self.result.ignored.append(f"{key}[{index}]: tiers in {odd.pop()}; only the first is used")
                 tiers = tiers[:1]
@@ -91,9 +93,9 @@ class _Rate:
                 for period, run in groupby(range(24), hours.__getitem__):
                     if period not in range(count):
                         raise InputError(f"{key} names period {period}, which has no rate")
-                    own = list(run)
+                    run_hours = list(run)
                     windows[month, period].append(
-                        f"{_MONTHS[month]} {days} {own[0]:02}:00 .. {own[-1] + 1:02}:00"
+                        f"{_MONTHS[month]} {days} {run_hours[0]:02}:00 .. {run_hours[-1] + 1:02}:00"
                     )
         return windows
 

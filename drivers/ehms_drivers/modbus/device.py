@@ -65,7 +65,7 @@ class Device:
     def start(self) -> None:
         if not self._thread.is_alive() and not self._stopping:
             self._thread = threading.Thread(
-                target=self._keep_up, name=f"ehms-modbus-{self.name}", daemon=True
+                target=self._stay_connected, name=f"ehms-modbus-{self.name}", daemon=True
             )
             self._thread.start()
 
@@ -81,7 +81,7 @@ class Device:
             self._wake.set()
         return self.connected
 
-    def _keep_up(self) -> None:
+    def _stay_connected(self) -> None:
         spec, reported = self.spec, False
         self._client = ModbusTcpClient(spec.host, port=spec.port, timeout=spec.timeout, retries=0)
         while not self._stopping:
@@ -107,7 +107,7 @@ class Device:
                 self._write(setpoint)
         for block in [None, *self._blocks]:
             try:
-                self._poll(block) if block else self._show_life()
+                self._poll(block) if block else self._write_heartbeat()
             except _RefusedError as error:
                 self.context.deliver(Unreadable(f"the Modbus device {self.name}", str(error)))
 
@@ -132,11 +132,11 @@ class Device:
             first.table, first.address, max(p.spec.address + p.spec.size for p in block) - first.address
         )
         for point in block:
-            own = words[point.spec.address - first.address :][: point.spec.size]
-            value = point.read(point.spec.decoded(own, self.spec.word_order))
+            raw = words[point.spec.address - first.address :][: point.spec.size]
+            value = point.read(point.spec.decoded(raw, self.spec.word_order))
             self.context.deliver(Reading(*point.key, value, self.context.now(), not math.isnan(value)))
 
-    def _show_life(self) -> None:
+    def _write_heartbeat(self) -> None:
         if self.spec.heartbeat is not None and self.context.now() < self._valid_until:
             self._beat = self._beat % 32767 + 1
             self._call("write_registers", self.spec.heartbeat, values=[self._beat])
@@ -148,18 +148,18 @@ class Device:
             words = [
                 point.spec.encoded(point.written(setpoint, now), self.spec.word_order) for point in points
             ]
-            for point, own in zip(points, words, strict=True):
-                values = [bool(own[0])] if point.spec.is_bit else own
+            for point, encoded in zip(points, words, strict=True):
+                values = [bool(encoded[0])] if point.spec.is_bit else encoded
                 self._call(
                     "write_coils" if point.spec.is_bit else "write_registers",
                     point.spec.address,
                     values=values,
                 )
-            for point, own in zip(points, words, strict=True):
+            for point, encoded in zip(points, words, strict=True):
                 # The PLC counts 'valid_for' down.
                 if (
                     point.key[1] != "valid_for"
-                    and (back := self._read(point.spec.table, point.spec.address, len(own))) != own
+                    and (back := self._read(point.spec.table, point.spec.address, len(encoded))) != encoded
                 ):
                     value = point.read(point.spec.decoded(back, self.spec.word_order))
                     raise _RefusedError(f"{point.key[1]} reads back as {value:g}")
@@ -173,13 +173,13 @@ class Device:
 def _blocks(points: list[Point[RegisterSpec]]) -> Iterator[list[Point[RegisterSpec]]]:
     """Neighbours are read at once. Gaps are not, since many devices refuse an address that they lack."""
     block: list[Point[RegisterSpec]] = []
-    for point in sorted(points, key=lambda own: (own.spec.table, own.spec.address)):
-        own, first = point.spec, block[0].spec if block else point.spec
-        reach = max((other.spec.address + other.spec.size for other in block), default=own.address)
+    for point in sorted(points, key=lambda point: (point.spec.table, point.spec.address)):
+        register, first = point.spec, block[0].spec if block else point.spec
+        reach = max((other.spec.address + other.spec.size for other in block), default=register.address)
         if (
-            own.table != first.table
-            or own.address > reach
-            or own.address + own.size - first.address > _MOST_AT_ONCE
+            register.table != first.table
+            or register.address > reach
+            or register.address + register.size - first.address > _MOST_AT_ONCE
         ):
             yield block
             block = []
@@ -189,9 +189,9 @@ def _blocks(points: list[Point[RegisterSpec]]) -> Iterator[list[Point[RegisterSp
 
 def _check_writes(spec: DeviceSpec) -> None:
     taken = {("holding", spec.heartbeat): "the heartbeat"}
-    for name, own in spec.setpoints.items():
-        if own.table in ("input", "discrete") or own.bit is not None:
+    for name, register in spec.setpoints.items():
+        if register.table in ("input", "discrete") or register.bit is not None:
             raise SpecError("must be a whole holding register or a coil, to be written", name)
-        for address in range(own.address, own.address + own.size):
-            if (other := taken.setdefault((own.table, address), name)) != name:
+        for address in range(register.address, register.address + register.size):
+            if (other := taken.setdefault((register.table, address), name)) != name:
                 raise SpecError(f"overlaps {other}", name, "address")

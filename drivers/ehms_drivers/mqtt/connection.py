@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _QOS = 1
 _MAX_UNACKNOWLEDGED = 10_000
 # In seconds.
-_FAREWELL = 0.5
+_DISCONNECT_TIMEOUT = 0.5
 _KEEPALIVE = 10
 _HANDSHAKE = 10.0
 _FIRST_RETRY = 1.0
@@ -80,7 +80,7 @@ class Connection:
 
     def start(self) -> None:
         if not self._thread.is_alive() and not self._stopping.is_set():
-            self._thread = threading.Thread(target=self._keep_up, name="ehms-mqtt", daemon=True)
+            self._thread = threading.Thread(target=self._stay_connected, name="ehms-mqtt", daemon=True)
             self._thread.start()
 
     def stop(self) -> None:
@@ -110,7 +110,7 @@ class Connection:
             self._last_sent = sent
             return True
 
-    def _keep_up(self) -> None:
+    def _stay_connected(self) -> None:
         reported = ""
         while not self._stopping.is_set():
             try:
@@ -158,7 +158,7 @@ class Connection:
         with socket.socket(fileno=socket.dup(link.fileno())) as kept_open, suppress(OSError):
             client.disconnect()
             client.loop_write()
-            deadline = time.monotonic() + _FAREWELL
+            deadline = time.monotonic() + _DISCONNECT_TIMEOUT
             while (left := deadline - time.monotonic()) > 0:
                 kept_open.settimeout(left)
                 if not kept_open.recv(1 << 16):

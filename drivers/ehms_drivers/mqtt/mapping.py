@@ -17,7 +17,7 @@ from ehms.plugin.messages import Reading, Setpoint
 from ehms.series.clock import Instant, iso, parse_time
 from ehms.spec.base import Spec, SpecError, at
 from ehms_drivers.mqtt.codec import Message, is_good
-from ehms_drivers.mqtt.paths import Incumbent, JsonPath
+from ehms_drivers.mqtt.paths import JsonPath, Match
 from ehms_drivers.mqtt.payload import parse, shown
 from ehms_drivers.mqtt.presets import PRESETS, PresetName
 from ehms_drivers.points import EXPIRY, Point, PointSpec, bound, bound_setpoints, needed, with_expiry
@@ -72,21 +72,22 @@ class TopicMap:
             for key, point in bound(spec.signals, context.signals).items():
                 with at("/".join(key)):
                     self._readers[self._topic(point.spec, writes=False)].append(point)
-                    own = point.spec
+                    signal = point.spec
                     for text in filter(
-                        None, (*self._value_paths(own, own.tag), own.time, own.quality, *own.where)
+                        None,
+                        (*self._value_paths(signal, signal.tag), signal.time, signal.quality, *signal.where),
                     ):
                         self._path(text)
         with at("setpoints"):
             self._writers = bound_setpoints(
-                {n: own for n, own in spec.setpoints.items() if "/" in n}, context
+                {n: write for n, write in spec.setpoints.items() if "/" in n}, context
             )
             for name, write in spec.setpoints.items():
                 with at(name):
                     self._check_write(name, write)
-        topics = [*self._readers, *(self._topic(own, writes=True) for own in spec.setpoints.values())]
+        topics = [*self._readers, *(self._topic(write, writes=True) for write in spec.setpoints.values())]
         self._metadata = {
-            f"ie/m/j/simatic/v1/{m[1]}/dp" for own in topics if (m := _SIEMENS_DATA.fullmatch(own))
+            f"ie/m/j/simatic/v1/{m[1]}/dp" for topic in topics if (m := _SIEMENS_DATA.fullmatch(topic))
         }
 
     @property
@@ -118,7 +119,7 @@ class TopicMap:
         known = (
             {"value", "number", "tag"}
             if "/" in name
-            else {own for asset, own in self.context.setpoints if asset == name}
+            else {value for asset, value in self.context.setpoints if asset == name}
         )
         if not known:
             raise InputError(
@@ -153,7 +154,10 @@ class TopicMap:
             self._learn_ids(message.topic, parse(message.payload))
             return []
         points = [
-            p for topic, own in self._readers.items() if topic_matches_sub(topic, message.topic) for p in own
+            p
+            for topic, readers in self._readers.items()
+            if topic_matches_sub(topic, message.topic)
+            for p in readers
         ]
         if not points or not message.payload:
             return [] if points else None
@@ -162,13 +166,13 @@ class TopicMap:
             tag = self._tag(point.spec, message.topic)
             for path in self._value_paths(point.spec, tag) if tag or not point.spec.tag else ():
                 readings += [
-                    own
+                    reading
                     for found in self._path(path).find(document)
-                    for own in self._reading(point, found, message)
+                    for reading in self._reading(point, found, message)
                 ]
         return readings
 
-    def _reading(self, point: Point[SignalSpec], found: Incumbent, message: Message) -> Iterator[Reading]:
+    def _reading(self, point: Point[SignalSpec], found: Match, message: Message) -> Iterator[Reading]:
         spec, preset = point.spec, PRESETS[self._preset(point.spec)]
 
         def beside(text: str | None) -> list[Any]:
@@ -181,7 +185,7 @@ class TopicMap:
         value, accepted = point.read(_number(found.value)), spec.good or preset.good
         qualities, times = beside(spec.quality or preset.quality), beside(spec.time or preset.time)
         good = not math.isnan(value) and all(
-            own in accepted if accepted else is_good(own) for own in qualities
+            quality in accepted if accepted else is_good(quality) for quality in qualities
         )
         if times and times[0] is not None:
             yield Reading(*point.key, value, _moment(times[0]), good)
@@ -191,7 +195,7 @@ class TopicMap:
             )
 
     def _learn_ids(self, topic: str, document: Any) -> None:
-        self._ids = {key: own for key, own in self._ids.items() if key[0] != topic}
+        self._ids = {key: tag_id for key, tag_id in self._ids.items() if key[0] != topic}
         for found in self._path("connections[*].dataPoints[*].dataPointDefinitions[*].id").find(document):
             connection, definition = found.parents[2], found.parents[-1]
             self._ids[topic, str(connection.get("name")), str(definition.get("name"))] = str(found.value)
@@ -224,9 +228,9 @@ class TopicMap:
 def _filled(template: Any, values: dict[str, Any]) -> Any:
     """A placeholder that stands alone keeps the type of its value."""
     if isinstance(template, dict):
-        return {key: _filled(own, values) for key, own in template.items()}
+        return {key: _filled(part, values) for key, part in template.items()}
     if isinstance(template, list):
-        return [_filled(own, values) for own in template]
+        return [_filled(part, values) for part in template]
     if not isinstance(template, str):
         return template
     alone = _PLACEHOLDER.fullmatch(template)

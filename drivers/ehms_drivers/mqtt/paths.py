@@ -13,13 +13,13 @@ _STEP = re.compile(
 
 
 @dataclass(frozen=True)
-class Incumbent:
+class Match:
     value: Any
     parents: tuple[Any, ...]
 
     def beside(self, path: "JsonPath") -> list[Any]:
         """What a path gives in the nearest object around this value that has it."""
-        around = ([own.value for own in path.find(parent)] for parent in reversed(self.parents))
+        around = ([match.value for match in path.find(parent)] for parent in reversed(self.parents))
         return next(filter(None, around), [])
 
 
@@ -30,13 +30,13 @@ class JsonPath:
         if "".join(step[0] for step in self.steps) != self.text:
             raise InputError(f"'{text}' is not a path such as fields.kw, values[0] or values[id=Mill.kW].v")
 
-    def find(self, document: Any) -> list[Incumbent]:
-        found = [Incumbent(document, ())]
+    def find(self, document: Any) -> list[Match]:
+        found = [Match(document, ())]
         for step in self.steps:
             found = [
-                Incumbent(child, (*own.parents, own.value))
-                for own in found
-                for child in _children(own.value, step)
+                Match(child, (*parent.parents, parent.value))
+                for parent in found
+                for child in _children(parent.value, step)
             ]
         return found
 
@@ -48,5 +48,5 @@ def _children(node: Any, step: re.Match[str]) -> Iterator[Any]:
         yield from node if step["index"] == "*" else node[int(step["index"]) :][:1]
     elif isinstance(node, list):
         yield from (
-            own for own in node if isinstance(own, dict) and str(own.get(step["field"])) == step["equals"]
+            item for item in node if isinstance(item, dict) and str(item.get(step["field"])) == step["equals"]
         )

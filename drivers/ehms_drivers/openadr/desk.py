@@ -51,7 +51,7 @@ class Desk:
         self._lock = threading.Lock()
 
     def level(self, level: float, start: Instant, end: Instant) -> Piece:
-        meanings = {float(own): meaning for own, meaning in self.settings.levels.items()}
+        meanings = {float(number): meaning for number, meaning in self.settings.levels.items()}
         meaning = meanings.get(level) if level else "nothing"
         if meaning is None:
             raise InputError(f"SIMPLE level {level:g} has no meaning under 'levels'")
@@ -60,8 +60,10 @@ class Desk:
         return Piece("limit", start, end, meaning)
 
     def price(self, value: float, currency: str | None, start: Instant, end: Instant) -> Piece:
-        own = self.context.currency
-        return Piece("price", start, end, value * factor(f"{currency or own}/kWh", f"{own}/kWh"))
+        site_currency = self.context.currency
+        return Piece(
+            "price", start, end, value * factor(f"{currency or site_currency}/kWh", f"{site_currency}/kWh")
+        )
 
     def decline(self, event_id: str, cause: str) -> None:
         if self._declined.get(event_id) != cause:
@@ -71,7 +73,7 @@ class Desk:
     def settle(self, events: list[Event]) -> list[str]:
         """Make these the events in force; all others are withdrawn. Returns the ids of their limits."""
         now, said, prices = self.context.now(), dict[str, Inbound](), Series.of([])
-        for event in sorted(events, key=lambda own: -own.priority):
+        for event in sorted(events, key=lambda event: -event.priority):
             outranking = [
                 piece for other in events if other.priority < event.priority for piece in other.pieces
             ]

@@ -30,12 +30,12 @@ def _is_unset(start: str | None) -> bool:
 
 def is_cancelled(event: dict[str, Any]) -> bool:
     period = event.get("intervalPeriod") or {}
-    own_times = any(own.get("intervalPeriod") for own in event.get("intervals") or ())
+    has_interval_times = any(interval.get("intervalPeriod") for interval in event.get("intervals") or ())
     return (
         bool(period.get("start"))
         and _is_unset(period["start"])
         and period.get("duration") == "PT0S"
-        and not own_times
+        and not has_interval_times
     )
 
 
@@ -43,10 +43,10 @@ def intervals_of(event: dict[str, Any], first_seen: Instant, now: Instant) -> li
     period, intervals = event.get("intervalPeriod") or {}, list[Interval]()
     moment = first_seen if _is_unset(period.get("start")) else parse_time(period["start"])
     for interval in event.get("intervals") or ():
-        own = interval.get("intervalPeriod") or {}
-        if not (duration := own.get("duration") or period.get("duration")):
+        timing = interval.get("intervalPeriod") or {}
+        if not (duration := timing.get("duration") or period.get("duration")):
             raise InputError("an interval has no duration")
-        start = moment if _is_unset(own.get("start")) else parse_time(own["start"])
+        start = moment if _is_unset(timing.get("start")) else parse_time(timing["start"])
         # In 3.0, a limit or price without a length holds until it is withdrawn.
         moment = start + (parse_duration(duration) or math.inf)
         intervals.append(Interval(interval.get("id"), start, moment, interval.get("payloads") or []))
@@ -65,24 +65,30 @@ def _looped(intervals: list[Interval], end: Instant, now: Instant) -> Iterator[I
     if len(turns) * len(intervals) > _MOST_INTERVALS:
         raise InputError("it has too many intervals")
     for shift in (turn * length for turn in turns):
-        for own in (own for own in intervals if own.start + shift < end):
-            yield Interval(own.id, own.start + shift, min(own.end + shift, end), own.payloads)
+        for interval in (interval for interval in intervals if interval.start + shift < end):
+            yield Interval(
+                interval.id, interval.start + shift, min(interval.end + shift, end), interval.payloads
+            )
 
 
 def read_event(event: dict[str, Any], intervals: list[Interval], desk: Desk) -> Event:
     """Raises InputError, which names the type, to decline it."""
-    described = {own.get("payloadType"): own for own in event.get("payloadDescriptors") or ()}
+    described = {
+        descriptor.get("payloadType"): descriptor for descriptor in event.get("payloadDescriptors") or ()
+    }
     types = {payload["type"] for interval in intervals for payload in interval.payloads}
     if foreign := types - {"PRICE", "SIMPLE", *_LIMITS, *_INFORMATION} or (
         types <= set(_INFORMATION) and types
     ):
         raise InputError(f"its type {', '.join(sorted(foreign))} is not one that ehms follows")
     if not types and not usage_requests(event):
-        asked = sorted(str(own.get("payloadType")) for own in event.get("reportDescriptors") or ())
+        asked = sorted(
+            str(descriptor.get("payloadType")) for descriptor in event.get("reportDescriptors") or ()
+        )
         raise InputError(f"its type of report {', '.join(asked) or '(none)'} is not one that ehms gives")
     pieces = []
     for interval in intervals:
-        for payload in (own for own in interval.payloads if own["type"] not in _INFORMATION):
+        for payload in (payload for payload in interval.payloads if payload["type"] not in _INFORMATION):
             values, length = payload["values"], min(interval.end, 1e11) - interval.start
             for index, value in enumerate(values):
                 if isinstance(value, bool) or not math.isfinite(value):
@@ -118,6 +124,8 @@ def _piece(
 def usage_requests(event: dict[str, Any]) -> list[str]:
     """The reports on past usage that it asks for."""
     asked = (
-        own.get("payloadType") for own in event.get("reportDescriptors") or () if own.get("historical", True)
+        descriptor.get("payloadType")
+        for descriptor in event.get("reportDescriptors") or ()
+        if descriptor.get("historical", True)
     )
     return [sort for sort in asked if sort in ("USAGE", "DEMAND")]

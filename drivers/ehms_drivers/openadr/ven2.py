@@ -28,7 +28,7 @@ _SCALES = {None: 1, "none": 1, "k": 1e3, "M": 1e6}
 
 class Ven2:
     def __init__(self, desk: Desk) -> None:
-        self.desk, self.settings, self._heard, self._patience = desk, desk.settings, -math.inf, 60.0
+        self.desk, self.settings, self._heard, self._silence_timeout = desk, desk.settings, -math.inf, 60.0
         tls, folder = self.settings.tls, desk.context.folder
         with at("tls"):
             tls.context(folder)
@@ -40,7 +40,7 @@ class Ven2:
 
     @property
     def connected(self) -> bool:
-        return time.monotonic() - self._heard < self._patience
+        return time.monotonic() - self._heard < self._silence_timeout
 
     def run(self, stopping: threading.Event) -> None:
         reported = ""
@@ -82,7 +82,7 @@ class Ven2:
             await client.run()
             if not client.registration_id:
                 raise ConnectionError("it does not register this VEN")
-            self._patience = 3 * client.poll_frequency.total_seconds() + _ANSWER_WITHIN
+            self._silence_timeout = 3 * client.poll_frequency.total_seconds() + _ANSWER_WITHIN
             self.desk.settle(list(self._events.values()))
             while self.connected and not stopping.is_set():
                 await asyncio.sleep(0.2)
@@ -98,7 +98,9 @@ class Ven2:
         descriptor, desk, now = event["event_descriptor"], self.desk, self.desk.context.now()
         key, accepted = descriptor["event_id"], desk.context.commands
         self._events = {
-            k: own for k, own in self._events.items() if k != key and any(p.end > now for p in own.pieces)
+            k: known
+            for k, known in self._events.items()
+            if k != key and any(p.end > now for p in known.pieces)
         }
         if descriptor["event_status"] not in ("cancelled", "completed") and str(
             descriptor.get("test_event")
@@ -125,13 +127,13 @@ def read_pieces(event: dict[str, Any], desk: Desk) -> list[Piece]:
     pieces, causes, signals = list[Piece](), [], event["event_signals"]
     for signal in signals if isinstance(signals, list) else signals["event_signals"]:
         try:
-            start, own = event["active_period"]["dtstart"].timestamp(), []
+            start, of_signal = event["active_period"]["dtstart"].timestamp(), []
             for interval in signal["intervals"]:
                 start = interval["dtstart"].timestamp() if interval.get("dtstart") else start
                 end = start + (interval["duration"].total_seconds() or math.inf)
-                own.append(_piece(signal, float(interval["signal_payload"]), start, end, desk))
+                of_signal.append(_piece(signal, float(interval["signal_payload"]), start, end, desk))
                 start = end
-            pieces += own
+            pieces += of_signal
         except InputError as error:
             causes.append(str(error))
     if not pieces:

@@ -105,8 +105,8 @@ class Ven3:
     def _is_ours(self, event: dict[str, Any]) -> bool:
         targets = [
             v
-            for own in event.get("targets") or ()
-            for v in (own["values"] if isinstance(own, dict) else [own])
+            for target in event.get("targets") or ()
+            for v in (target["values"] if isinstance(target, dict) else [target])
         ]
         return not (targets and self.settings.targets) or bool(
             {*self.settings.targets, self.settings.ven_name} & set(targets)
@@ -115,7 +115,7 @@ class Ven3:
     def _poll(self) -> None:
         now, events, followed = (
             self.desk.context.now(),
-            {str(own["id"]): own for own in self._events()},
+            {str(event["id"]): event for event in self._events()},
             list[Event](),
         )
         self._first_seen = {key: self._first_seen.get(key, now) for key in events}
@@ -128,7 +128,7 @@ class Ven3:
                     due += [(event, intervals)] * bool(
                         intervals and usage_requests(event) and key not in self._reported
                     )
-                    if not intervals or max(own.end for own in intervals) > now:
+                    if not intervals or max(interval.end for interval in intervals) > now:
                         followed.append(read_event(event, intervals, self.desk))
             except InputError as error:
                 self.desk.decline(key, str(error))
@@ -144,25 +144,30 @@ class Ven3:
             return
         rows = [
             {
-                "id": own.id,
-                "intervalPeriod": {"start": iso(own.start), "duration": f"PT{own.end - own.start:.0f}S"},
+                "id": interval.id,
+                "intervalPeriod": {
+                    "start": iso(interval.start),
+                    "duration": f"PT{interval.end - interval.start:.0f}S",
+                },
                 "payloads": [
                     {
                         "type": sort,
-                        "values": [round(kwh if sort == "USAGE" else kwh * 3600 / (own.end - own.start), 3)],
+                        "values": [
+                            round(kwh if sort == "USAGE" else kwh * 3600 / (interval.end - interval.start), 3)
+                        ],
                     }
                     for sort in usage_requests(event)
                 ],
             }
-            for own in intervals
-            if (kwh := self.desk.kwh(own.start, own.end)) is not None
+            for interval in intervals
+            if (kwh := self.desk.kwh(interval.start, interval.end)) is not None
         ]
         units = [
             {"payloadType": sort, "units": "KWH" if sort == "USAGE" else "KW"}
             for sort in usage_requests(event)
         ]
         if self.settings.version == "3.1":
-            units = [{"objectType": "REPORT_PAYLOAD_DESCRIPTOR", **own} for own in units]
+            units = [{"objectType": "REPORT_PAYLOAD_DESCRIPTOR", **unit} for unit in units]
         body = {"eventID": event["id"], "clientName": self.settings.ven_name, "payloadDescriptors": units}
         body |= {"programID": event.get("programID")} if self.settings.version == "3.0" else {}
         try:

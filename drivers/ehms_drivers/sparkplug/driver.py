@@ -74,7 +74,7 @@ class SparkplugDriver(Driver):
             self._writers = bound_setpoints(usual | settings.setpoints, context)
         specs = (*settings.signals.values(), *settings.setpoints.values())
         self._nodes = {
-            name: self._node(name) for name in {settings.node, *(self._address(own)[0] for own in specs)}
+            name: self._node(name) for name in {settings.node, *(self._address(spec)[0] for spec in specs)}
         }
         self._state_topic = f"spBv1.0/STATE/{settings.host_id or f'ehms-{context.site_name}'}"
         topics = [f"spBv1.0/{settings.group}/{sort}/{node}/#" for node in self._nodes for sort in _FROM_NODES]

@@ -7,7 +7,7 @@ from typing import Any
 from ehms_drivers.sparkplug.payload import Declared
 
 # Seconds between two requests for a rebirth.
-_TIME_BUDGET = 5.0
+_REBIRTH_INTERVAL = 5.0
 _MOST_EARLY = 128
 
 
@@ -65,12 +65,12 @@ class Node:
             self.events.died(device)
             return
         if sort.endswith("BIRTH"):
-            own = [
+            born = [
                 Declared(m.name, m.alias if m.HasField("alias") else None, m.datatype)
                 for m in payload.metrics
             ]
-            self.metrics[device] = {declared.name: declared for declared in own}
-            self._aliases |= {declared.alias: declared for declared in own if declared.alias is not None}
+            self.metrics[device] = {declared.name: declared for declared in born}
+            self._aliases |= {declared.alias: declared for declared in born if declared.alias is not None}
             self.events.born(device, self.metrics[device])
         for metric in payload.metrics:
             named = self.metrics.get(device, {})
@@ -91,7 +91,7 @@ class Node:
             self.forget(ask=True)  # a change may have been lost, so none of its values can be trusted
         if (
             self._wanted
-            and (self._asked is None or now - self._asked >= _TIME_BUDGET)
+            and (self._asked is None or now - self._asked >= _REBIRTH_INTERVAL)
             and self.events.rebirth()
         ):
             self._asked = now

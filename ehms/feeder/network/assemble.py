@@ -9,7 +9,7 @@ from ehms.errors import InputError
 from ehms.feeder.network.admittances import Admittances
 from ehms.feeder.network.circuit import Circuit
 from ehms.feeder.network.network import Bank, Network, Stepped, find
-from ehms.feeder.network.saved import names, own_loads
+from ehms.feeder.network.saved import connected_loads, names
 from ehms.feeder.network.spec import NetworkSpec
 from ehms.feeder.network.taps import Tap, fit_tap, starting_position
 from ehms.spec.base import at
@@ -18,7 +18,7 @@ from ehms.spec.base import at
 def assemble(net: Any, spec: NetworkSpec, phases: int) -> Network:
     with at(*(["file"] if spec.file else [])):
         admittances = Admittances(net, phases)
-        own = own_loads(net, list(net.bus.index[admittances.live_buses]), phases)
+        file_loads = connected_loads(net, list(net.bus.index[admittances.live_buses]), phases)
     buses, cut_off_buses = _parted(names(net, "bus"), admittances.live_buses)
     every_branch = names(net, "line", "trafo")
     branches, cut_off_branches = _parted(every_branch, admittances.live_branches)
@@ -62,7 +62,7 @@ def assemble(net: Any, spec: NetworkSpec, phases: int) -> Network:
         circuit=circuit,
         nodes=admittances.nodes,
         ratings=admittances.ratings(),
-        own=own,
+        file_loads=file_loads,
     )
 
 

@@ -37,7 +37,7 @@ class Bank:
 
 
 @dataclass(frozen=True)
-class OwnLoads:
+class FileLoads:
     """What a network file itself connects, in kVA at 1 pu."""
 
     loads: Complexes
@@ -97,7 +97,7 @@ class Network:
     """The circuit's node for each bus."""
     ratings: Reals
     """The current of full loading in kVA at 1 pu, infinite without a rating: (branches, 2)."""
-    own: OwnLoads
+    file_loads: FileLoads
 
     def bus(self, name: str) -> int:
         return find(name, "bus", self.buses, self.cut_off_buses)
@@ -120,8 +120,8 @@ class Network:
         the source's voltage; like each position, they are one value or one per step.
         """
         steps = len(other)
-        if other.shape[1:] != self.own.fixed.shape:
-            raise ValueError(f"loads of shape {other.shape} do not fit {self.own.fixed.shape}")
+        if other.shape[1:] != self.file_loads.fixed.shape:
+            raise ValueError(f"loads of shape {other.shape} do not fit {self.file_loads.fixed.shape}")
         if steps == 0:
             none = np.zeros((0, len(self.branches)))
             banks = {name: np.zeros(0) for name in self.banks}
@@ -140,8 +140,8 @@ class Network:
         nominal_kvar = switched_in * [bank.step_kvar / self.phases for bank in self.banks.values()]
 
         with np.errstate(all="ignore"):
-            power, current, impedance = self.own.loads[:, None] * per_step(file_scale)[:, None, None]
-            power = power + other + self.own.fixed
+            power, current, impedance = self.file_loads.loads[:, None] * per_step(file_scale)[:, None, None]
+            power = power + other + self.file_loads.fixed
             for bank, kvar in zip(self.banks.values(), nominal_kvar.T, strict=True):
                 impedance[:, bank.bus] -= 1j * kvar[:, None]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 
 from ehms.errors import InputError
-from ehms.feeder.network.network import OwnLoads
+from ehms.feeder.network.network import FileLoads
 
 _CONNECTED = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")
 _HONOURED = ("bus", "ext_grid", "line", "trafo", "impedance", "shunt", *_CONNECTED)
@@ -116,7 +116,7 @@ def check_per_phase(net: Any) -> None:
         _refuse("trafo", rows[~known], "needs the vector_group YNyn, Dyn or Yzn for the flow per phase")
 
 
-def own_loads(net: Any, live: list[int], phases: int) -> OwnLoads:
+def connected_loads(net: Any, live: list[int], phases: int) -> FileLoads:
     """`live` holds pandapower's indices of the energised buses."""
     place = {index: number for number, index in enumerate(live)}
     loads, fixed = np.zeros((3, len(live), phases), complex), np.zeros((len(live), phases), complex)
@@ -137,7 +137,7 @@ def own_loads(net: Any, live: list[int], phases: int) -> OwnLoads:
             np.add.at(loads.swapaxes(0, 1), buses, split.swapaxes(0, 1))
         else:
             np.add.at(fixed, buses, kva if kind == "storage" else -kva)
-    return OwnLoads(loads, fixed)
+    return FileLoads(loads, fixed)
 
 
 def _split(rows: Any, power: str) -> Any:

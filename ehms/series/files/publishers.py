@@ -76,5 +76,10 @@ def convention_of(table: Table) -> Convention:
         r"[\s_]", "", "|".join(["", *table.titles, *(column.name for column in table.columns)]).casefold()
     )
     return next(
-        (own for own in _CONVENTIONS if all(re.search(mark, text) for mark in own.marks)), Convention()
+        (
+            convention
+            for convention in _CONVENTIONS
+            if all(re.search(mark, text) for mark in convention.marks)
+        ),
+        Convention(),
     )

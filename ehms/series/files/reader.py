@@ -110,7 +110,9 @@ def _choice(table: Table, layout: Layout, one: int, other: int) -> str | None:
     ]
     if not differing:
         return None
-    column = min(differing, key=lambda own: (not re.search(r"[^\W\d]", own.cells[one]), len(set(own.cells))))
+    column = min(
+        differing, key=lambda column: (not re.search(r"[^\W\d]", column.cells[one]), len(set(column.cells)))
+    )
     choices = sorted(set(column.cells))
     listed = ", ".join(choices[:12]) + ", …" * (len(choices) > 12)
     return f"it holds several series, so choose with {option('where', f'{column.name}=…')}: {listed}"
@@ -122,10 +124,10 @@ def _unit(table: Table, values: Column, rows: list[int], convention: Convention)
     unit = values.unit if is_complete else convention.unit_of(values.name) or values.unit
     unit = unit or _in_rows(table, _UNIT_NAMES, rows)
     in_titles = {
-        own
+        title_unit
         for title in table.titles
         for part in title.split("|")
-        if (own := stated_unit(part)) and own[-1] in "hW"
+        if (title_unit := stated_unit(part)) and title_unit[-1] in "hW"
     }
     unit = unit or (in_titles.pop() if len(in_titles) == 1 else None)
     if unit and "currency" in unit.casefold():

@@ -96,7 +96,11 @@ def table_of_records(
     lines, keys = list(range(1, len(records) + 1)), dict.fromkeys(key for record in records for key in record)
     columns = [
         Column(
-            path, ",", key, ["" if (own := r.get(key)) is None else str(own).strip() for r in records], lines
+            path,
+            ",",
+            key,
+            ["" if (cell := r.get(key)) is None else str(cell).strip() for r in records],
+            lines,
         )
         for key in keys
     ]
@@ -207,8 +211,8 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     first = next(i for i, row in enumerate(sample) if lead in data[i] and (len(row.cells) > 1 or not wide))
     # A name may begin with a digit, as "10 Min Sync" does, but the first column's does not.
     data = [
-        [] if lead not in own and 2 * len(own) < len(row.cells) else own
-        for own, row in zip(data, sample, strict=True)
+        [] if lead not in positions and 2 * len(positions) < len(row.cells) else positions
+        for positions, row in zip(data, sample, strict=True)
     ]
     named = [i for i in range(first) if not data[i] and (len(rows[i].cells) > 1 or not wide)]
     named = [i for i in named if not _COMMENT.match(rows[i].cells[0])] or named

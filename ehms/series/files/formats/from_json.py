@@ -22,9 +22,9 @@ def json_table(path: Path, text: str) -> Table:
                 raise
             document = [json.loads(line) for line in text.splitlines() if line.strip()]
         found = [
-            (name, own)
-            for name, own in _candidates(document, "")
-            if own and any(map(_is_time, own[0].values()))
+            (name, records)
+            for name, records in _candidates(document, "")
+            if records and any(map(_is_time, records[0].values()))
         ]
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from None
@@ -32,9 +32,9 @@ def json_table(path: Path, text: str) -> Table:
         raise InputError(f"{path}: holds no list of records with times")
     name, longest = max(found, key=lambda candidate: len(candidate[1]))
     # Lists of one shape belong together, as "today" and "tomorrow" do; their names stay, to choose by.
-    alike = [(own, records) for own, records in found if records[0].keys() == longest[0].keys()]
+    alike = [(place, records) for place, records in found if records[0].keys() == longest[0].keys()]
     records = [
-        {**record, **({"list": own} if len(alike) > 1 else {})} for own, part in alike for record in part
+        {**record, **({"list": place} if len(alike) > 1 else {})} for place, part in alike for record in part
     ]
     scalars = _flat(document) if isinstance(document, dict) else {}
     # Such as "hourly_units": {"temperature": "°C"}.
@@ -83,18 +83,18 @@ def _candidates(node: Any, name: str) -> Iterator[tuple[str, list[Record]]]:
         yield (
             name,
             [
-                {"time": key, **(_flat(own) if isinstance(own, dict) else {"value": own})}
-                for key, own in node.items()
+                {"time": key, **(_flat(value) if isinstance(value, dict) else {"value": value})}
+                for key, value in node.items()
             ],
         )
     elif isinstance(node, dict):
         lists = {
-            key: own
-            for key, own in node.items()
-            if isinstance(own, list) and own and not isinstance(own[0], dict | list)
+            key: values
+            for key, values in node.items()
+            if isinstance(values, list) and values and not isinstance(values[0], dict | list)
         }
         length = max(map(len, lists.values()), default=0)
-        columns = {key: own for key, own in lists.items() if len(own) == length}
+        columns = {key: values for key, values in lists.items() if len(values) == length}
         if len(columns) > 1:
             yield name, [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         for key, child in node.items():

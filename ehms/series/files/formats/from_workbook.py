@@ -30,7 +30,11 @@ def workbook_table(path: Path, sheet: str | None) -> Table:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             if sheet is not None and sheet not in book.sheetnames:
                 raise InputError(f"{path}: has no sheet '{sheet}'{suggest(sheet, book.sheetnames)}")
-            sheets = {own.title: _rows(own) for own in book.worksheets if sheet in (None, own.title)}
+            sheets = {
+                worksheet.title: _rows(worksheet)
+                for worksheet in book.worksheets
+                if sheet in (None, worksheet.title)
+            }
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise

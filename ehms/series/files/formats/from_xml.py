@@ -51,7 +51,11 @@ def _text(element: Element, path: str) -> str:
 
 def _market_points(root: Element) -> Iterator[dict[str, str]]:
     for series in root.iter("TimeSeries"):
-        facts = {own.tag: own.text.strip() for own in series.iter() if own.text and own.text.strip()}
+        facts = {
+            element.tag: element.text.strip()
+            for element in series.iter()
+            if element.text and element.text.strip()
+        }
         measure = next(
             (value for tag, value in facts.items() if tag.lower().endswith("measure_unit.name")), ""
         )
@@ -72,9 +76,9 @@ def _market_points(root: Element) -> Iterator[dict[str, str]]:
             points = {
                 int(_text(point, "position")): next(
                     (
-                        own.text or ""
-                        for own in point
-                        if own.tag.lower().endswith(("price.amount", "quantity"))
+                        element.text or ""
+                        for element in point
+                        if element.tag.lower().endswith(("price.amount", "quantity"))
                     ),
                     "",
                 )
@@ -94,9 +98,9 @@ def _meter_readings(root: Element) -> Iterator[dict[str, str]]:
         for entry in root.iter("entry")
     ]
     types = {
-        links.get("self"): own
+        links.get("self"): reading_type
         for entry, links in entries
-        if (own := entry.find(".//ReadingType")) is not None
+        if (reading_type := entry.find(".//ReadingType")) is not None
     }
     meters = {
         links.get("self", ""): types[link.get("href")]

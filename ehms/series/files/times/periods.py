@@ -76,8 +76,8 @@ def spelled_out(columns: list[Column]) -> list[Column]:
 def _ends_of(cell: str) -> tuple[str, str] | None:
     if not (match := _RANGE.fullmatch(cell)):
         return None
-    start, end = (f"{own}:00" if re.fullmatch(r"[01]\d|2[0-4]", own) else own for own in match.groups())
-    return (start, end) if all(is_stamp(own) or is_clock(own) for own in (start, end)) else None
+    start, end = (f"{part}:00" if re.fullmatch(r"[01]\d|2[0-4]", part) else part for part in match.groups())
+    return (start, end) if all(is_stamp(part) or is_clock(part) for part in (start, end)) else None
 
 
 def _split(column: Column) -> list[Column]:
@@ -152,16 +152,16 @@ def numbered(dates: Column, found: list[Column], zone: tzinfo, hints: Hints) -> 
     for day, slot in zip(days, slots, strict=True):
         of_day[day].append(slot)
     counted = {}
-    for day, own in of_day.items():
+    for day, day_slots in of_day.items():
         midnight, following = (wall_clock(day.date(), minutes, zone) for minutes in (0, 1440))
         # When the clocks change, some publishers count on, and others follow the clock.
-        if following - midnight != 86400 and (max(own) + 1) * seconds == following - midnight:
-            if own not in (sorted(own), sorted(own, reverse=True)):
+        if following - midnight != 86400 and (max(day_slots) + 1) * seconds == following - midnight:
+            if day_slots not in (sorted(day_slots), sorted(day_slots, reverse=True)):
                 raise dates.error(
                     days.index(day), "is a day on which the clocks change, and its hours are out of order"
                 )
             counted[day] = midnight
-        elif max(own) >= per_day:
+        elif max(day_slots) >= per_day:
             raise dates.error(
                 days.index(day), f"has more hours than that day in {zone}; give {option('timezone')}"
             )

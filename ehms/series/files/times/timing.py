@@ -38,10 +38,10 @@ def time_rows(layout: Layout, hints: Hints, zones: tuple[tzinfo | None, tzinfo |
         named = Column(
             column.path, "", f"{column.name} {layout.counters[0].name}", column.cells, column.lines
         )
-        own = zone_of(named, read_stamps(column, order=hints.date_order), hints.timezone, *zones) or UTC
-        column, seconds = numbered(column, layout.counters, own, hints)
-        starts = start_instants(column, read_stamps(column), own)
-        return Timing(column, own, "start", starts, [start + seconds for start in starts])
+        day_zone = zone_of(named, read_stamps(column, order=hints.date_order), hints.timezone, *zones) or UTC
+        column, seconds = numbered(column, layout.counters, day_zone, hints)
+        starts = start_instants(column, read_stamps(column), day_zone)
+        return Timing(column, day_zone, "start", starts, [start + seconds for start in starts])
     stamps = read_stamps(column, order=hints.date_order)
     zone = zone_of(column, stamps, hints.timezone, *zones)
     if layout.starts and layout.ends:
@@ -100,7 +100,7 @@ def _evident(column: Column, stamps: list[datetime], closed: list[datetime]) -> 
     if written_late or last.time() == (first - (second - first)).time() == time() != first.time():
         cause = "may be the end of an interval, since the times run up to midnight"
         raise column.error(
-            stamps.index(min(stamps, key=lambda own: own.replace(tzinfo=None))), f"{cause}; {ask}"
+            stamps.index(min(stamps, key=lambda stamp: stamp.replace(tzinfo=None))), f"{cause}; {ask}"
         )
     return "start"
 

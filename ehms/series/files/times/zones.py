@@ -61,8 +61,8 @@ def zone_of(
 
 
 def _fits(zone: tzinfo, names: set[str], stamps: list[datetime], rows: list[int]) -> bool:
-    own = {(zone.tzname(stamps[row]) or "").lower() for row in rows}
-    return own <= names or (len(names) == 1 and all(name[:1] in "+-" for name in own))
+    abbreviations = {(zone.tzname(stamps[row]) or "").lower() for row in rows}
+    return abbreviations <= names or (len(names) == 1 and all(name[:1] in "+-" for name in abbreviations))
 
 
 def start_instants(column: Column, stamps: list[datetime], zone: tzinfo) -> list[Instant]:
