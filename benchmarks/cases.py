@@ -1,4 +1,4 @@
-"""What is measured, and on which prices."""
+"""The sites and the days of prices on which the benchmarks run."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from ehms.series.grid import TimeGrid
 from ehms.site.loading import load_site
 
 GERMANY = ("prices/smard_de_2024_hour.csv", "Deutschland/Luxemburg")
-# Down to -135 per MWh, and up to 936.
+# Two extreme German days: prices fall to -135 EUR/MWh on the first, and reach 936 on the second.
 OTHER_DAYS = {"negative": "2024-05-12T00:00+02:00", "spiky": "2024-12-12T00:00+01:00"}
 START = "2026-07-01T00:00"
 
@@ -19,9 +19,9 @@ START = "2026-07-01T00:00"
 class Case:
     example: str
     prices: str | None
-    """The file of its reference case, under days/; None if it has its own tariff."""
+    """The price file of the reference case, under days/. None if the site's tariff sets the prices."""
     textbook: tuple[str, int, str]
-    """The module, the step in minutes, and the variant."""
+    """The textbook model to compare with: its module, its step in minutes, and its variant."""
     changes: tuple[str, ...] = ()
     hard: bool = False
 

@@ -1,4 +1,4 @@
-"""One measurement, in a process of its own so that its memory is its own. Prints one JSON line.
+"""Takes one measurement and prints it as a JSON line. A process for each keeps their peak memory apart.
 
 python -m benchmarks.one FUNCTION JSON_ARGUMENTS
 """
@@ -53,7 +53,7 @@ def plan(name: str, changes: list[str], prices: str | None, **options: float) ->
 
 
 def textbook(module: str, step: int, variant: str, prices: str | None, seconds: float) -> dict[str, Any]:
-    """As textbook/solve.py does it, with each solution's time and cost from the solver's own record."""
+    """Solves a model as textbook/solve.py does, and reads each incumbent's time and cost from the solver."""
     import cvxpy as cp
 
     sys.path.insert(0, str(Path(__file__).parent / "textbook"))

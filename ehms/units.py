@@ -88,7 +88,7 @@ _MONEY_SIGNS: dict[str, tuple[frozenset[str], float]] = {
 # What each scale reads at the freezing point.
 _FREEZING = {"K": 273.15, "degC": 0.0, "degF": 32.0}
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
-# Solvers take much larger numbers for infinity.
+# Solvers treat much larger numbers as infinite.
 _LARGEST = 1e15
 _ADVICE = {
     "ton": "write 't' for metric tonnes or 'short_ton'",
@@ -192,7 +192,7 @@ def factor(unit: str, target: str) -> float:
 
 
 def offset(unit: str, target: str) -> float:
-    """What is added after the `factor`. Only scales of temperature have any."""
+    """What is added after multiplying by `factor`. It is zero except between temperature scales."""
     zeros = [_FREEZING.get(_spelled(scale).strip()) for scale in (unit, target)]
     return 0.0 if zeros[0] is None or zeros[1] is None else zeros[1] - zeros[0] * factor(unit, target)
 

@@ -1,4 +1,4 @@
-"""Kept beside the peers, whose environments hold nothing else of this project."""
+"""Measures peak memory. It lives here because the peers' environments cannot import ehms."""
 
 import re
 import resource

@@ -1,4 +1,4 @@
-"""The battery of battery.yaml."""
+"""Plans the battery of battery.yaml with EMHASS."""
 
 import asyncio
 import logging
@@ -30,7 +30,7 @@ config = asyncio.run(utils.build_config(paths, log, root / "data/config_defaults
     "maximum_power_to_grid": 0,
     "battery_nominal_energy_capacity": 10_000,
     "battery_charge_power_max": 4000,
-    "battery_discharge_power_max": 4000 / 0.95,  # it is taken before the losses
+    "battery_discharge_power_max": 4000 / 0.95,  # EMHASS applies this limit before the losses
     "battery_minimum_state_of_charge": 0,
     "battery_maximum_state_of_charge": 1,
 }

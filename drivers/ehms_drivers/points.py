@@ -14,7 +14,7 @@ from ehms.spec.base import Spec, SpecError, at
 from ehms.spec.fields import Unit
 from ehms.units import factor, offset
 
-# With each asset's setpoints, for the PLC to fall back by.
+# These can be sent with each asset's setpoints, so that the PLC knows when to return to local control.
 EXPIRY = {
     "valid_until": Signal("when the setpoint expires, in seconds since 1970", kind="integer"),
     "valid_for": Signal("the seconds until then", kind="integer"),
@@ -74,7 +74,7 @@ def bound(specs: Mapping[str, P], known: Mapping[Key, Signal]) -> dict[Key, Poin
 
 
 def writable(context: DriverContext) -> dict[Key, Signal]:
-    """In the order in which to write them: a start comes after what it starts with."""
+    """All setpoints in writing order. 'on' and 'batch' come last, so a machine starts with its new values."""
     expiry = {(asset, name): signal for asset, _ in context.setpoints for name, signal in EXPIRY.items()}
     return dict(
         sorted((expiry | dict(context.setpoints)).items(), key=lambda item: item[0][1] in ("on", "batch"))
@@ -90,7 +90,7 @@ def bound_setpoints(specs: Mapping[str, P], context: DriverContext) -> dict[Key,
 
 
 def needed(context: DriverContext, assets: Iterable[str]) -> list[Key]:
-    """A process that is only on or off has a rate without a unit, which says nothing."""
+    """The setpoints that must be mapped. The rate of an on/off process, which has no unit, is optional."""
     return [
         key
         for key, signal in context.setpoints.items()

@@ -1,4 +1,4 @@
-"""A part of an EFDM document that knows its place, and which of its keys have been read."""
+"""A part of an EFDM document with its path, so that each error can name its place."""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ class Node:
         return InputError(f"{self.place}: {cause}" if self.place else cause)
 
     def only(self, *keys: str) -> "Node":
-        """Anything else that it asks for could not be honoured."""
+        """Refuses all other keys: to ignore one could drop a constraint of the document."""
         for key in self._mapping().keys() - set(keys):
             raise self._child(key).error(
                 f"is not part of EFDM 1.0, and cannot be honoured{suggest(key, keys)}"

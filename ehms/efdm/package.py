@@ -27,7 +27,7 @@ class Measure:
     profile: list[tuple[Instant, float]]
     energy_kwh: float
     reward: float
-    """What the market pays for it; negative if it buys."""
+    """What the market pays for the measure. It is negative if the site pays."""
     cost: float
 
 

@@ -87,7 +87,7 @@ class Space:
         self.sections.setdefault(section, {})[key], self.places[section, key] = entry, node.place
 
     def name_for(self, identity: Node, prefix: str) -> str:
-        """Its comment, where that makes a name that is still free."""
+        """An asset's name: the comment of its id if that name is free, or else one made from its uuid."""
         comment = given.text() if (given := identity.get("comment")) else ""
         name, uuid = re.sub(r"\W+", "_", comment).strip("_"), re.sub(r"\W", "", identity.uuid())
         taken = {"grid", *(key for _, key in self.places)}
@@ -219,7 +219,7 @@ def _storage(node: Node, space: Space) -> None:
         raise node["usableCapacity"].error("a negative content cannot be honoured")
     if least < lowest or most > highest:
         raise node["initialEnergyContent"].error("lies outside 'usableCapacity'")
-    # Planned from the least initial content, with room kept for the most.
+    # The initial content is a range. Plan from its low end, and lower the upper limits by its width.
     doubt, (final, final_max) = most - least, node.range("targetEnergyContent", "kWh")
     levels = {"capacity": highest - doubt, "min": lowest, "initial": least, "final": final or 0}
     if final_max is not None:
@@ -247,7 +247,7 @@ def _storage(node: Node, space: Space) -> None:
         load = space.load(supplier.only("flexibleLoadId", "conversionEfficiency")["flexibleLoadId"])
         share = (supplier.amount("conversionEfficiency", "%") or 100) / 100
         load.keys.setdefault("feeds", {})[name] = share
-        for key, amount in costs.items():  # a storage is used whenever a supplier is
+        for key, amount in costs.items():  # the storage's costs arise whenever a supplier runs
             load.costs[key] = load.costs.get(key, 0) + amount * (share if key == "variable_cost" else 1)
     space.put("stores", name, keys, node)
 

@@ -32,7 +32,7 @@ from ehms.history import tables
 from ehms.resources import MIGRATIONS
 
 BUSY_TIMEOUT_SECONDS = 2.0
-# So that a server which has gone holds up the control loop for seconds at most.
+# With these, an unreachable PostgreSQL server blocks the control loop for a few seconds at most.
 _TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 5000, "keepalives_idle": 2, "keepalives_interval": 1}
 _ADVISORY_LOCK = int.from_bytes(b"ehms")
 
@@ -58,14 +58,14 @@ class Database:
         self._claim: IO[str] | Connection | None = None
 
     def claim(self) -> None:
-        """Both sorts of lock end with the process, however that ends."""
+        """Takes the lock that admits one writing service. It is released even if the process crashes."""
         taken = NoResultError(
             f"{self._place}: another copy of the service runs for this site; this one stops"
         )
         if self.dialect == "postgresql":
             try:
                 if isinstance(self._claim, Connection):
-                    self._claim.invalidate()  # a server that has been away has forgotten it
+                    self._claim.invalidate()  # after an outage, the server no longer holds our lock
                 self._claim = link = self._engine.connect().execution_options(isolation_level="AUTOCOMMIT")
                 for _ in range(10):  # the server takes a moment to see that a holder has gone
                     if link.scalar(select(func.pg_try_advisory_lock(_ADVISORY_LOCK))):
@@ -95,7 +95,7 @@ class Database:
         self._engine.dispose()
 
     def image(self) -> bytes:
-        """All of a SQLite database in memory."""
+        """The whole content of an in-memory SQLite database, as bytes."""
         with self._engine.connect() as connection:
             return cast(sqlite3.Connection, connection.connection.driver_connection).serialize()
 
@@ -232,7 +232,7 @@ def _locate(location: str) -> tuple[URL, str]:
         url = make_url(location)
     except (ArgumentError, ValueError):
         raise malformed from None
-    if url.password is not None and "@" in f"{url.host}{url.database}":  # the password spilled over
+    if url.password is not None and "@" in f"{url.host}{url.database}":  # the password has a bare @
         raise malformed
     place = f"history {url.set(query={}).render_as_string(hide_password=True)}"
     if url.get_backend_name() not in ("sqlite", "postgresql"):
@@ -275,7 +275,7 @@ def _sqlite_engine(url: URL, place: str, read_only: bool) -> Engine:
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
-        # A transaction that reads first and locks later fails at once, without waiting its turn.
+        # A writer locks at the start. If it read first, SQLite would fail instead of waiting for the lock.
         writes = connection.get_execution_options().get("writes") and not read_only
         connection.exec_driver_sql("BEGIN IMMEDIATE" if writes else "BEGIN")
 
@@ -283,7 +283,7 @@ def _sqlite_engine(url: URL, place: str, read_only: bool) -> Engine:
 
 
 def _pragma(connection: Connection, statement: str) -> list[tuple[object, ...]]:
-    """Sent to the driver directly, because SQLite ignores or refuses some inside a transaction."""
+    """Runs a PRAGMA past SQLAlchemy, because SQLite ignores or refuses some inside a transaction."""
     driver = connection.connection.driver_connection
     return driver.execute(f"PRAGMA {statement}").fetchall() if isinstance(driver, sqlite3.Connection) else []
 

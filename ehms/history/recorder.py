@@ -1,4 +1,4 @@
-"""Writes to the history without ever failing: what cannot be written waits, and catches up in order."""
+"""Writes to the history. While the database is down, writes are queued, and later stored in order."""
 
 import json
 import logging
@@ -86,7 +86,7 @@ class Recorder:
             self._documents[name] = (time, document)
 
     def add_cycle(self, *arguments: Any) -> int:
-        """The number is given here, so that a plan has one while the database is away."""
+        """Returns the cycle's number. It is assigned here, so a plan has one while the database is down."""
         self._number += 1
         if self.fault:
             for _, old in [write for write in self._writes if write[0] == "add_cycle"][:-_MOST_WHOLE_CYCLES]:
@@ -104,7 +104,7 @@ class Recorder:
             else:
                 self.fault = None
         if self.fault:
-            with suppress(OSError):  # the disk may be what is full
+            with suppress(OSError):  # the database may have failed because this disk is full
                 self._to_spool()
             self._shed()
 
@@ -149,7 +149,8 @@ class Recorder:
             with self.spool.open("a", encoding="utf-8") as file:
                 for write in islice(self._writes, self._spooled, None):
                     if write[0] not in _EXPENDABLE or file.tell() < _MOST_SPOOLED:
-                        file.write(f"\n{json.dumps(write, default=_plain)}")  # a torn line spoils no other
+                        # The newline comes first, so that a line cut off by a crash cannot spoil the next.
+                        file.write(f"\n{json.dumps(write, default=_plain)}")
                 file.flush()
                 os.fsync(file.fileno())
             self._spooled = len(self._writes)

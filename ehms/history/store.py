@@ -131,7 +131,7 @@ class History:
             return [(time, value) for time, value in connection.execute(query)]
 
     def add_summaries(self, rows: Sequence[Sequence[Any]]) -> None:
-        """Asset, signal, the quarter-hour's start, the seconds known, the mean, the low and the high."""
+        """Each row is: asset, signal, start of the quarter-hour, seconds measured, mean, low, high."""
         with self.database.transaction(writes=True) as connection:
             ids, keys = (
                 self._signal_ids(connection, {(row[0], row[1]) for row in rows}),
@@ -178,7 +178,7 @@ class History:
         error: str | None,
         number: int | None = None,
     ) -> int:
-        """The number of the cycle and of its plan. Once committed, it is never given again."""
+        """Returns the number of the cycle and of its plan. A committed number is never reused."""
         insert = self._insert(tables.cycles).values(
             time=time,
             reasons=reasons,
@@ -207,7 +207,7 @@ class History:
         return self._latest_cycle(tables.cycles.c.plan.is_not(None))
 
     def cycles(self, until: Instant, limit: int) -> list[Document]:
-        """The id, time, reasons and error of the latest."""
+        """The id, time, reasons and error of the latest cycles, newest first."""
         cycle = tables.cycles.c
         query = select(cycle.id, cycle.time, cycle.reasons, cycle.error).where(cycle.time <= until)
         return self._rows(query.order_by(cycle.id.desc()).limit(limit))
@@ -230,7 +230,7 @@ class History:
         valid_until: Instant,
         values: Document,
     ) -> None:
-        """The same id again is ignored."""
+        """A setpoint whose id is already stored is ignored."""
         self._write(
             self._insert_if_new(tables.setpoints),
             id=id,
@@ -243,7 +243,7 @@ class History:
         )
 
     def setpoints(self, start: Instant, end: Instant) -> list[Document]:
-        """Those recorded in a span, in time order, keyed like the arguments of `add_setpoint`."""
+        """The setpoints of a span, in time order, keyed like the arguments of `add_setpoint`."""
         sent = tables.setpoints.c
         query = select(tables.setpoints).where(sent.time >= start, sent.time < end)
         return self._rows(query.order_by(sent.time, sent.plan, sent.id))
@@ -251,12 +251,12 @@ class History:
     def add_ack(
         self, time: Instant, asset: str, setpoint_id: str, accepted: bool, reason: str | None
     ) -> None:
-        """The setpoint need not be known. The same answer to it again is ignored."""
+        """Stores an acknowledgement, even of an unknown setpoint. A repeated one is ignored."""
         insert = self._insert_if_new(tables.acks)
         self._write(insert, time=time, asset=asset, setpoint_id=setpoint_id, accepted=accepted, reason=reason)
 
     def acks(self, start: Instant, end: Instant) -> list[Document]:
-        """Those received in a span, in time order, keyed like the arguments of `add_ack`."""
+        """The acknowledgements of a span, in time order, keyed like the arguments of `add_ack`."""
         ack = tables.acks.c
         query = select(ack.time, ack.asset, ack.setpoint_id, ack.accepted, ack.reason)
         return self._rows(query.where(ack.time >= start, ack.time < end).order_by(ack.time, ack.entry))
@@ -285,7 +285,7 @@ class History:
         self._write(tables.limits.insert(), time=time, limit_id=id)
 
     def limits(self, ending_after: Instant) -> list[Limit]:
-        """Those in force or still to come, by their start. The latest entry for each id decides."""
+        """The limits in force or to come, in order of their start. The latest entry for each id counts."""
         log, later = tables.limits.c, tables.limits.alias().c
         replaced = exists().where(later.limit_id == log.limit_id, later.entry > log.entry)
         query = select(tables.limits).where(log.ends > ending_after, ~replaced)
@@ -320,7 +320,7 @@ class History:
         return merged.during(ending_after, math.inf)
 
     def raise_alarm(self, time: Instant, key: str, message: str) -> None:
-        """Does nothing if that key is open."""
+        """Does nothing if an alarm with that key is already open."""
         self._write(self._insert_if_new(tables.alarms), key=key, message=message, raised=time)
 
     def clear_alarm(self, time: Instant, key: str) -> None:
@@ -330,7 +330,7 @@ class History:
         )
 
     def open_alarms(self) -> list[Alarm]:
-        """Oldest first."""
+        """The alarms that have not cleared, oldest first."""
         alarm = tables.alarms.c
         query = select(alarm.key, alarm.message, alarm.raised).where(alarm.cleared.is_(None))
         return [Alarm(**row) for row in self._rows(query.order_by(alarm.raised, alarm.entry))]

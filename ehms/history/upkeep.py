@@ -18,7 +18,7 @@ from ehms.history.store import History
 from ehms.series.clock import HOUR, Instant
 from ehms.sitefile.operation import KeepSpec
 
-# So that one call is short, also when much has piled up.
+# One call of `prune` deletes at most this span of old rows, so that it stays short after a backlog.
 _AT_ONCE = 6 * HOUR
 _ROWS = 20_000
 _TIMES = ("time", "starts", "ends", "raised", "cleared", "valid_from", "valid_until")
@@ -37,7 +37,7 @@ EXPORTS = (
 
 
 def prune(history: History, now: Instant, keep: KeepSpec) -> None:
-    """Delete a part of what is past its time. The meter's samples and the last plan stay."""
+    """Deletes the oldest rows that are past their retention. The meter's samples and the last plan stay."""
     cycles, signals = tables.cycles.c, tables.signals.c
     with history.database.transaction(writes=True) as connection:
 
@@ -116,7 +116,7 @@ def export(
         query = select(tables.signals.c.asset, tables.signals.c.name.label("signal"), *columns).join(table)
     time = next(table.c[key] for key in _TIMES if key in table.c)
     query = query.where(time >= span[0], time < span[1]).order_by(time).execution_options(yield_per=_ROWS)
-    # The mark tells a spreadsheet that the file is UTF-8.
+    # The byte-order mark tells a spreadsheet that the file is UTF-8.
     with (
         history.database.transaction(writes=False) as link,
         path.open("w", newline="", encoding="utf-8-sig") as file,

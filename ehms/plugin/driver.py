@@ -22,18 +22,18 @@ class DriverContext:
     now: Callable[[], Instant]
     deliver: Callable[[Inbound], None]
     topics: tuple[str, ...] = ()
-    """Those on which the site's assets take notifications."""
+    """The topics on which the site's assets take notifications."""
     folder: Path = Path()
-    """Where the files that its settings name lie."""
+    """The folder to which file names in the driver's settings are relative."""
     signals: Mapping[Key, Signal] = field(default_factory=dict)
     setpoints: Mapping[Key, Signal] = field(default_factory=dict)
     currency: str = "money"
     stale_after: float = 600.0
     """The shortest time after which a silent signal is unknown."""
     commands: bool = True
-    """False in shadow mode."""
+    """Whether the service controls the plant. It is False in shadow mode."""
     listens_only: bool = False
-    """For a check of the links: nothing at all may be sent."""
+    """True while the links are only being checked. The driver must then send nothing at all."""
 
 
 class Driver(ABC):
@@ -70,7 +70,7 @@ class Driver(ABC):
 
 
 class Relay(Driver):
-    """Stands for another driver. A subclass says what is sent."""
+    """Wraps another driver. A subclass decides in `send` which messages are passed on."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver

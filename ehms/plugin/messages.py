@@ -10,7 +10,7 @@ from ehms.series.intervals import Series
 Key: TypeAlias = tuple[str, str]
 """An asset and one of its signals."""
 STANDING = ("plan", "alarms", "status", "reserve/offers")
-"""The reports of which the latest holds until the next."""
+"""The reports that describe a state, and so stay valid until the next one. MQTT retains them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +23,7 @@ class Reading:
     time: Instant
     good: bool = True
     retained: bool = False
-    """A broker kept it, for who knows how long."""
+    """Whether this is a retained MQTT sample without a time, so that its age is unknown."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Prices:
 
 @dataclass(frozen=True)
 class Forecast:
-    """A user's own, of an input that varies in time."""
+    """A forecast that the user supplies for one of an asset's time-varying inputs."""
 
     asset: str
     input: str
@@ -73,7 +73,7 @@ class Unreadable:
 
 @dataclass(frozen=True)
 class Presence:
-    """A copy of the service says that it is there."""
+    """The heartbeat of a running service, by which a second copy for the same site is detected."""
 
     instance: str
     established: bool

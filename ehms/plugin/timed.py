@@ -59,7 +59,7 @@ class Varying(Spec):
     file: str | None = None
     """A series file, relative to the site file."""
     url: Annotated[str, Field(pattern="^https?://")] | None = None
-    """The same, fetched from here. It may hold {today}, {tomorrow:%Y%m%d} and the like, and {token}."""
+    """The URL of a series file. It may hold {today}, {tomorrow:%Y%m%d} and the like, and {token}."""
     every: Annotated[Seconds, Field(ge=10)] | None = None
     """How often the URL is fetched. Default: 15 min."""
     token: Secret | None = None
@@ -68,13 +68,13 @@ class Varying(Spec):
     where: dict[str, str | int] | None = None
     """Per column, the value of the rows to read, where the file holds several series."""
     timezone: str | None = None
-    """Of its times without an offset. Default: the publisher's, or else the site's."""
+    """The zone of the file's times that have no offset. Default: the publisher's, or else the site's."""
     stamps: Stamps | None = None
-    """Whether its times are the starts or the ends of intervals."""
+    """Whether the file's times are the starts or the ends of intervals."""
     date_order: DateOrder | None = None
     sheet: str | None = None
     live: Literal[True] | None = None
-    """Take the value from a signal, and learn its course. Beside another form, that is its first forecast."""
+    """Read the value from a signal, and forecast it from its past. Any other form is the first forecast."""
     otherwise: Signed | None = None
     """The value outside all periods, or while a live signal is silent."""
     unit: Unit | None = None

@@ -11,36 +11,37 @@ from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Schedule, Source
 
+# The time constant with which a reading's deviation from the forecast decays.
 _FADING = 2 * HOUR
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What is known of an input besides the site file, in its inner unit."""
+    """What is known of an input besides the site file, in the unit that the model uses."""
 
     told: Series | None = None
-    """From a message. It outranks everything."""
+    """Values that arrived in a message. They take precedence over all others."""
     learnt: Series | None = None
-    """A forecast. It outranks a profile in the site file, but not a file."""
+    """A forecast from the input's past. It overrides a profile in the site file, but not a series file."""
 
 
 def expected(
     source: Source, grid: TimeGrid, zone: tzinfo, knowledge: Knowledge, reading: float | None = None
 ) -> tuple[Array, Array]:
-    """Its mean in each step, and the steps for which no source has a value."""
+    """The input's expected mean in each step, and the steps in which that is only a guess."""
     base = source.otherwise if isinstance(source, Live) else source
     value = (
         None
         if reading is None or not isinstance(source, Live)
         else reading * source.to_inner_unit + source.offset
     )
-    # Where nothing else is known, the latest value holds; the site file's constant is only for silence.
+    # Without a profile, the latest reading persists. The site file's constant applies only without a reading.
     is_held = value is not None and isinstance(base, Schedule) and not base.periods
     if isinstance(base, File):
         known, guessed = _from_file(base, grid, zone, knowledge)
     else:
         profile = Schedule(value or 0.0, zone) if is_held else base
-        # In two parts, since days that take turns are counted from the first that is asked for.
+        # Two calls: a Rotation counts its days from the start of the span, and a minute ago may be yesterday.
         known = profile.series(grid.start - MINUTE, grid.start).overlaid(profile.series(grid.start, grid.end))
         for newer in filter(None, (knowledge.learnt, knowledge.told)):
             known = known.overlaid(newer.during(grid.start - MINUTE, grid.end))
@@ -57,7 +58,7 @@ def expected(
     change *= ~(is_held & np.isclose(values, value))
     if source.signed:
         return values + change, guessed
-    # A bright noon says nothing of the night.
+    # The correction shrinks with the forecast: extra PV at noon must not raise the forecast for the night.
     share = np.minimum(values / values[0], 1) if values[0] > 0 else 1
     return np.maximum(values + change * share, 0), guessed
 

@@ -1,4 +1,4 @@
-"""Forecasts a series from its own past: what like days did, corrected by how the latest values differ."""
+"""A similar-day forecast: a series' values on similar past days, corrected by the latest forecast errors."""
 
 from datetime import tzinfo
 
@@ -14,9 +14,12 @@ REMEMBERED = 42 * DAY
 _SLOTS = round(DAY / QUARTER)
 # Days after which a day counts half as much.
 _HALF_LIFE = 10.0
-# The latest departure from the like days fades in hours; a share of the last day's fades in days.
-_FADING, _SLOW_FADING, _SLOW_SHARE = 2 * HOUR, 2 * DAY, 0.3
-# Until the days have shown which are alike: for the same weekday, the same sort of day, and any other.
+# The time constant with which the correction for the latest forecast error decays.
+_FADING = 2 * HOUR
+# This share of the last day's median error is taken for a shift in level, which decays more slowly.
+_SLOW_SHARE = 0.3
+_SLOW_FADING = 2 * DAY
+# A past day's prior weight: on the same weekday; if both are workdays or both weekend days; otherwise.
 _LIKENESS = (1.0, 0.5, 0.02)
 
 
@@ -28,9 +31,9 @@ def wall_seconds(moments: Array, zone: tzinfo) -> Array:
 
 
 def forecast(past: Series, start: Instant, end: Instant, zone: tzinfo, by_latest: bool = True) -> Series:
-    """In quarter-hours. A time of day that `past` has never seen is left out.
+    """The forecast in quarter-hours. A time of day for which `past` has no value is left out.
 
-    Without `by_latest`, only the last day as a whole corrects it.
+    Without `by_latest`, only the last day's median error corrects it, and not the latest error.
     """
     if not len(past):
         return past
@@ -73,7 +76,7 @@ class _Days:
         self.likeness = self._likeness()
 
     def _likeness(self) -> Array:
-        """Between weekdays. A plant that works on Saturdays, or the sun, soon outweighs the first guess."""
+        """The 7 x 7 similarity of weekdays. Data soon outweigh the prior, as when Saturdays are worked."""
         weekday = np.arange(7)
         rests = (weekday + 3) % 7 >= 5  # day 0 was a Thursday
         guess = np.where(rests[:, None] == rests, _LIKENESS[1], _LIKENESS[2])
@@ -91,7 +94,10 @@ class _Days:
         return np.asarray(guess ** (1 - trust) * (usual * learnt) ** trust)
 
     def usual(self, wall: Array, hindsight: bool = True) -> Array:
-        """Near the weighted median of like days, so that one holiday or spike counts for little."""
+        """The weighted mean of the middle 40 % of similar days, so that a holiday or spike counts little.
+
+        Without `hindsight`, each moment is estimated from earlier days only.
+        """
         days, slots = np.divmod((wall // QUARTER).astype(int), _SLOTS)
         values = self.table[:, slots]
         recency = 0.5 ** ((self.numbers[-1] - self.numbers) / _HALF_LIFE)
@@ -107,7 +113,7 @@ class _Days:
         return np.asarray((middle * values).sum(axis=0) / 0.4)
 
     def variability(self, wall: Array) -> Array:
-        """From 0 to 1. Where all days agree, as on the sun at night, a departure is not carried on."""
+        """Scales the correction, from 0 to 1. It is 0 at times when all days agree, as for PV at night."""
         spread = np.nan_to_num(np.fmax.reduce(self.table) - np.fmin.reduce(self.table))
         if not spread.any():
             return np.ones(len(wall))

@@ -70,7 +70,7 @@ class TimeGrid:
 
 
 def held(values: Array, before: Array | float) -> Array:
-    """With each NaN replaced by the latest value before it, along the last axis."""
+    """Forward-fills NaNs along the last axis. `before` fills those at the start."""
     known = np.concatenate([np.broadcast_to(before, values.shape[:-1])[..., None], values], axis=-1)
     latest = np.maximum.accumulate(np.where(np.isnan(known), 0, np.arange(known.shape[-1])), axis=-1)
     return np.take_along_axis(known, latest, axis=-1)[..., 1:]

@@ -23,7 +23,7 @@ _FETCHERS = ThreadPoolExecutor(2, "ehms-fetch")
 
 @dataclass
 class Polled(File):
-    """Its `path` keeps the last good answer, which also serves a start while the server is away."""
+    """`path` caches the last good answer, so that the service can start while the server is down."""
 
     url: str = ""
     every: float = 900.0
@@ -37,12 +37,12 @@ class Polled(File):
 
     @property
     def shown(self) -> str:
-        """Without the query, which may hold a key."""
+        """The URL for messages, without its credentials and its query, which may hold an API key."""
         parts = urlsplit(self.url)
         return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
     def load(self) -> None:
-        """The first time, wait for the answer."""
+        """Fetches once and waits for the answer. If that fails, the cached file is read."""
         try:
             self._take(_FETCHERS.submit(self._fetch))
         except InputError:

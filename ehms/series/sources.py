@@ -75,7 +75,7 @@ class Points(_Written):
 
 @dataclass(frozen=True)
 class Live(_Written):
-    """A signal. `otherwise` is what to expect of it until its record says more, and while it is silent."""
+    """A measured signal. `otherwise` is its forecast until it has a history, and while it is silent."""
 
     otherwise: "Schedule | Rotation | Points | File"
     unit: str
@@ -136,7 +136,7 @@ class File:
             raise InputError(f"{self.path} holds {series.values.min():g}, and this cannot be negative")
         self.stated_unit = file.unit
         try:
-            # An amount per interval, not a rate. A price per MW is a slip, not a price per MWh and interval.
+            # Amounts per interval become rates, as kWh become kW. A price is never converted in this way.
             if converts(f"({unit})/h", self.inner_unit) and not involves_money(unit):
                 hours = (series.ends - series.starts) / HOUR
                 series, unit = Series(series.starts, series.ends, series.values / hours), f"({unit})/h"

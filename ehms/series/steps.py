@@ -9,7 +9,7 @@ import numpy as np
 from ehms.series.clock import Instant, floor_to
 from ehms.series.grid import Array, TimeGrid
 
-ROUNDING = 1e-3
+ROUNDING = 1e-3  # seconds; the tolerance in comparing times
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ class KeepSpec(Spec):
     samples: Kept = 14 * DAY
     """Telemetry as it came. Default: 14 d."""
     summaries: Kept = 730 * DAY
-    """Its quarter-hourly means, and alarms that have cleared. Default: 730 d."""
+    """The quarter-hourly means of telemetry, and alarms that have cleared. Default: 730 d."""
     plans: Kept = 30 * DAY
     """Cycles, setpoints and their answers. Default: 30 d."""
 
@@ -29,12 +29,12 @@ class HistorySpec(Spec):
     database: str = Field("ehms.db", min_length=1)
     """A SQLite file, relative to the site file, or a database URL."""
     password: Secret | None = None
-    """Of the user in the URL."""
+    """The password of the user in the database URL."""
     keep: KeepSpec = KeepSpec()
 
 
 class SignalRule(Spec):
-    """When a signal is believed."""
+    """The conditions under which a signal's samples are trusted."""
 
     stale_after: PositiveSeconds | None = None
     """Default: `control.stale_after`."""

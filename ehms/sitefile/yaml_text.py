@@ -1,4 +1,4 @@
-"""Reads YAML without its habit of reinterpreting what was typed, and words its complaints."""
+"""Reads YAML, keeping dates and numbers such as 007 as text, and rewords the parser's errors plainly."""
 
 import re
 import warnings
@@ -12,7 +12,7 @@ from ruamel.yaml.error import MarkedYAMLError, ReusedAnchorWarning, YAMLError
 from ehms.errors import InputError
 
 BLANK = object()
-"""Stands for a key with nothing after it, which unlike 'null' is a slip."""
+"""The value of a key with nothing after it. Unlike an explicit 'null', that is a mistake."""
 
 _CAUSES = {
     "'\\t'": "a tab; indent with spaces",

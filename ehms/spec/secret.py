@@ -20,9 +20,9 @@ class Secret(Spec):
     """Give one of env and file."""
 
     env: str | None = None
-    """The environment variable that holds it."""
+    """The environment variable that holds the secret."""
     file: str | None = None
-    """The file that holds it."""
+    """The file that holds the secret."""
 
     @model_validator(mode="before")
     @classmethod

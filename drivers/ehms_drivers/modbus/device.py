@@ -19,7 +19,7 @@ from ehms_drivers.points import Point, bound, bound_setpoints
 
 log = logging.getLogger(__name__)
 
-_MOST_AT_ONCE = 120
+_MOST_AT_ONCE = 120  # Modbus allows 125 registers in one read
 _READERS = {
     "holding": "read_holding_registers",
     "input": "read_input_registers",
@@ -46,7 +46,7 @@ class DeviceSpec(Spec):
 
 
 class _RefusedError(Exception):
-    """The device answered, with an exception code."""
+    """The device answered, but with an exception code or with unexpected data."""
 
 
 class Device:
@@ -95,7 +95,7 @@ class Device:
                 if not reported:
                     log.warning("no connection to the Modbus device %s: %s", self.name, error)
                 self.connected, reported, self._valid_until = False, True, -math.inf
-                self._waiting.clear()  # nothing is written late
+                self._waiting.clear()  # these setpoints would be out of date after a reconnection
                 self._client.close()  # type: ignore[no-untyped-call]
             self._wake.wait(spec.every if self.connected else min(max(spec.every, 1), 10))
         self._client.close()  # type: ignore[no-untyped-call]
@@ -156,7 +156,7 @@ class Device:
                     values=values,
                 )
             for point, encoded in zip(points, words, strict=True):
-                # The PLC counts 'valid_for' down.
+                # 'valid_for' is not read back, because the PLC counts it down.
                 if (
                     point.key[1] != "valid_for"
                     and (back := self._read(point.spec.table, point.spec.address, len(encoded))) != encoded
@@ -171,7 +171,7 @@ class Device:
 
 
 def _blocks(points: list[Point[RegisterSpec]]) -> Iterator[list[Point[RegisterSpec]]]:
-    """Neighbours are read at once. Gaps are not, since many devices refuse an address that they lack."""
+    """Groups adjacent registers into one request. None spans a gap: many devices refuse unused addresses."""
     block: list[Point[RegisterSpec]] = []
     for point in sorted(points, key=lambda point: (point.spec.table, point.spec.address)):
         register, first = point.spec, block[0].spec if block else point.spec

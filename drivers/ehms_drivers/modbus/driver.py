@@ -34,7 +34,7 @@ class ModbusDriver(Driver):
 
     @property
     def peer(self) -> str:
-        """Those that are away, if any are."""
+        """The devices that are disconnected, or all devices if none is."""
         devices = [device for device in self._devices if not device.connected] or self._devices
         return ", ".join(f"modbus://{device.spec.host}:{device.spec.port}" for device in devices)
 

@@ -1,4 +1,4 @@
-"""How to reach a broker, and who to be there."""
+"""The address of a broker, and the credentials with which to log in."""
 
 import re
 from collections.abc import Callable
@@ -22,11 +22,11 @@ class BrokerSettings(Spec):
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """Default: 1883, or 8883 with TLS."""
     version: Literal["3.1.1", "5", 5] = "3.1.1"
-    """Of MQTT."""
+    """The version of the MQTT protocol."""
     username: str | None = None
     password: Secret | None = None
     tls: Annotated[Annotated[bool, SHORT] | Annotated[TlsSettings, LONG], EITHER] = False
-    """True trusts the system's authorities."""
+    """With `true`, the broker's certificate is checked against the system's certificate authorities."""
 
     @field_validator("host")
     @classmethod
@@ -56,7 +56,7 @@ class BrokerSettings(Spec):
         return f"mqtt{'s' * bool(self.tls)}://{host}:{self.address_port}"
 
     def securing(self, folder: Path) -> Callable[[Client], None]:
-        """Reads the secrets and certificates now, so that a mistake in them is told at the start."""
+        """A function that gives a client its credentials. They are read now, so a mistake shows at once."""
         with at("password"):
             password = self.password.reveal(folder) if self.password else None
         with at("tls"):

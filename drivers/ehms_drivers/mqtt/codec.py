@@ -53,7 +53,7 @@ class Codec:
 
     @property
     def subscriptions(self) -> list[str]:
-        # '#' rather than '+', so that a topic of the wrong depth is reported instead of unheard.
+        # '#' rather than '+', so that a topic of the wrong depth is received and reported.
         return [
             f"{self.prefix}/{topic}"
             for topic in (
@@ -72,7 +72,7 @@ class Codec:
         return self.encode(Report("status", {"state": "offline"}))
 
     def decode(self, message: Message) -> Inbound | None:
-        """What a message says. None only for an empty payload, which clears a retained topic."""
+        """None for an empty payload, which only clears a retained topic, and for a retained presence."""
         if not message.payload:
             return None
         path = unicodedata.normalize("NFC", message.topic.removeprefix(f"{self.prefix}/"))
@@ -137,7 +137,7 @@ class Codec:
         good = not math.isnan(value) and ("quality" not in sample or is_good(sample["quality"]))
         if sample.given("time"):
             return Reading(asset, signal, value, sample.time("time"), good)
-        # The broker may have kept a retained sample for a second or for a year.
+        # A retained sample without a time may be of any age, so it does not count as good.
         return Reading(asset, signal, value, self.now(), good and not retained, good and retained)
 
 

@@ -1,4 +1,4 @@
-"""A connection to a broker that keeps itself up, and carries nothing over from one session to the next."""
+"""A connection to a broker that reconnects by itself, and never resends an earlier session's setpoints."""
 
 import logging
 import secrets
@@ -38,7 +38,7 @@ _POLL = 0.05
 
 @dataclass(frozen=True)
 class Session:
-    """What a protocol does at the edges of each session."""
+    """A protocol's last will, and its callbacks for when a session is subscribed and when it ends."""
 
     will: Callable[[], Message]
     ready: Callable[[], None] = lambda: None
@@ -62,8 +62,8 @@ class Connection:
         self._subscriptions = subscriptions
         self._session = session
         self._receive = receive
-        # The same in every session, so that the broker ends a half-dead one at once, and its will
-        # cannot overwrite a newer status.
+        # Every session has the same id, so that the broker ends a half-open old session at once.
+        # Otherwise its last will could arrive late, and overwrite a newer status.
         self._client_id = f"ehms{secrets.token_hex(8)}"
         self._thread = threading.Thread()
         self._stopping = threading.Event()
@@ -89,7 +89,7 @@ class Connection:
             self._thread.join(_FLUSH + 1)
 
     def publish(self, message: Message) -> bool:
-        """Send now or never; but the latest retained message of each topic opens every later session."""
+        """Sends now or not at all. Only each topic's latest retained message is resent on reconnecting."""
         with self._lock:
             if self._session.listens_only:
                 return False
@@ -99,7 +99,7 @@ class Connection:
                 return False
             properties = None
             if message.expires_in is not None and self._broker.protocol == MQTTv5:
-                # The broker then drops it from the queue of a gateway that is away.
+                # The broker then drops an expired setpoint from the queue of an offline gateway.
                 properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
                 properties.MessageExpiryInterval = max(int(message.expires_in), 1)
             sent = self._subscribed.publish(
@@ -144,7 +144,7 @@ class Connection:
             self._session.lost()
 
     def _leave(self, client: Client) -> None:
-        """Disconnect once all is acknowledged. Failing that the link is cut, and the will speaks."""
+        """Disconnects once all messages are acknowledged. Failing that, the broker sends the last will."""
         with self._lock:
             last_sent = self._last_sent
         deadline = time.monotonic() + _FLUSH
@@ -154,7 +154,7 @@ class Connection:
         if (link := client.socket()) is None:
             return
         _discard_unsent_on_close(link, False)
-        # Closing with messages unread resets the link, and the broker may then miss the farewell.
+        # Closing a socket with unread data resets the link, and the broker may then lose our DISCONNECT.
         with socket.socket(fileno=socket.dup(link.fileno())) as kept_open, suppress(OSError):
             client.disconnect()
             client.loop_write()
@@ -209,7 +209,7 @@ class Connection:
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         try:
             self._receive(Message(message.topic, bytes(message.payload), bool(message.retain)))
-        except Exception:  # One message must not cost the session.
+        except Exception:  # One bad message must not end the session.
             log.exception("an MQTT message could not be handled")
 
 

@@ -30,14 +30,14 @@ class TagSpec(PointSpec):
     topic: str | None = None
     preset: PresetName | None = None
     tag: str | None = None
-    """Its name at the gateway."""
+    """The name of the tag at the gateway."""
 
 
 class SignalSpec(TagSpec):
     path: str | None = None
     """Where in the payload the value is, such as 'fields.kw'. Default: the whole payload."""
     time: str | None = None
-    """The key of its time, beside the value or in an object around it."""
+    """The key of the timestamp, in the same object as the value or in an enclosing one."""
     quality: str | None = None
     good: list[bool | int | str] = Field(default_factory=list)
     """The qualities that are good. Default: true, 'good' and 192."""
@@ -65,7 +65,7 @@ class TopicMap:
     def __init__(self, spec: MappingSpec, context: DriverContext) -> None:
         self.spec, self.context, self._count = spec, context, count(1)
         self._ids: dict[tuple[str, str, str], str] = {}
-        """Siemens numbers its tags anew with each configuration: by metadata topic, connection and name."""
+        """Siemens' tag ids, by metadata topic, connection and name. They change with each configuration."""
         self._readers: dict[str, list[Point[SignalSpec]]] = defaultdict(list)
         self._paths: dict[str, JsonPath] = {}
         with at("signals"):
@@ -149,7 +149,7 @@ class TopicMap:
         return spec.tag
 
     def read(self, message: Message) -> list[Reading] | None:
-        """None if its topic is not mapped. Raises InputError if it cannot be read."""
+        """The readings in a message, or None if its topic is not mapped. Raises InputError if unreadable."""
         if message.topic in self._metadata and message.payload:
             self._learn_ids(message.topic, parse(message.payload))
             return []
@@ -201,7 +201,7 @@ class TopicMap:
             self._ids[topic, str(connection.get("name")), str(definition.get("name"))] = str(found.value)
 
     def write(self, setpoint: Setpoint) -> list[Message] | None:
-        """None if its asset is not mapped. Raises ValueError if a tag is not known yet."""
+        """The messages for a setpoint; None if its asset is not mapped. An unknown tag is a ValueError."""
         now, messages = self.context.now(), []
         shared = {
             **with_expiry(setpoint, now),
@@ -226,7 +226,7 @@ class TopicMap:
 
 
 def _filled(template: Any, values: dict[str, Any]) -> Any:
-    """A placeholder that stands alone keeps the type of its value."""
+    """Fills in a template's placeholders. One that stands alone, as in "{value}", keeps its type."""
     if isinstance(template, dict):
         return {key: _filled(part, values) for key, part in template.items()}
     if isinstance(template, list):
@@ -252,7 +252,7 @@ def _number(value: Any) -> float:
 
 
 def _moment(written: Any) -> Instant:
-    """A number's size tells seconds from milli-, micro- and nanoseconds."""
+    """Reads ISO 8601, or a Unix time in s, ms, µs or ns. The size of the number shows its unit."""
     if isinstance(written, str) and not written.isdecimal():
         return parse_time(written[:50])
     for scale in (1, 1e3, 1e6, 1e9):

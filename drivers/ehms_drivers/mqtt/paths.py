@@ -18,7 +18,7 @@ class Match:
     parents: tuple[Any, ...]
 
     def beside(self, path: "JsonPath") -> list[Any]:
-        """What a path gives in the nearest object around this value that has it."""
+        """The values at `path` in the nearest enclosing object that has any."""
         around = ([match.value for match in path.find(parent)] for parent in reversed(self.parents))
         return next(filter(None, around), [])
 

@@ -17,7 +17,7 @@ def parse(payload: bytes) -> Any:
         written = payload.decode("utf-8-sig")
     except UnicodeDecodeError:
         raise InputError("not UTF-8 text") from None
-    # Gateways spell a bare boolean as their own language does: True, TRUE.
+    # Some gateways write a bare boolean as True or TRUE, which is not JSON.
     if (word := written.strip().lower()) in ("true", "false"):
         return word == "true"
     try:

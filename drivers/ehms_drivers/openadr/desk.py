@@ -36,16 +36,19 @@ class Piece:
 class Event:
     id: str
     priority: float
-    """The lower wins."""
+    """Where events overlap, the one with the lower number applies."""
     pieces: list[Piece]
 
 
 class Desk:
+    """Stands between the service and the client of either OpenADR version, and holds their state."""
+
     def __init__(self, settings: OpenAdrSettings, context: DriverContext) -> None:
         self.settings, self.context = settings, context
         self.usage: deque[tuple[Instant, Instant, float]] = deque(maxlen=8 * 96)
         """The meter's mean kW in each quarter-hour."""
         self.answers: dict[str, bool | None] = {}
+        """By the id of a limit: whether the plan meets it."""
         self._said: dict[str, Inbound] = {}
         self._declined: dict[str, str] = {}
         self._lock = threading.Lock()
@@ -96,7 +99,7 @@ class Desk:
             if self._said.get(name) != message:
                 self.answers.pop(name, None)
                 self.context.deliver(message)
-        if len(prices):  # the service passes over those that it knows
+        if len(prices):  # sent every time; the service ignores prices that it already has
             self.context.deliver(Prices(f"{self.context.currency}/kWh", prices))
         self._said = said
         return limits
@@ -116,7 +119,7 @@ class Desk:
         return True
 
     def kwh(self, start: Instant, end: Instant) -> float | None:
-        """None unless the whole span was measured."""
+        """The energy used in a span, or None unless all of the span was measured."""
         with self._lock:
             parts = [(min(b, end) - max(a, start), kw) for a, b, kw in self.usage if a < end and b > start]
         covered = sum(seconds for seconds, _ in parts) >= end - start - 1
@@ -124,7 +127,7 @@ class Desk:
 
 
 def _uncovered(piece: Piece, outranking: list[Piece]) -> list[Piece]:
-    """What is left of it where no event of a higher priority speaks of the same thing."""
+    """The parts of a piece that no higher priority overrides. Prices compete only with prices."""
     parts = [piece]
     for other in (other for other in outranking if (other.sort == "price") == (piece.sort == "price")):
         cut = (

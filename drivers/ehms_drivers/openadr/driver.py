@@ -38,7 +38,7 @@ class OpenAdrDriver(Driver):
 
     def start(self) -> None:
         if self.context.listens_only and self.settings.version == "2.0b":
-            return  # to register and to answer events is to send
+            return  # a 2.0b client cannot only listen: it must register, and answer events
         if not self._thread.is_alive() and not self._stopping.is_set():
             self._thread = threading.Thread(
                 target=self._ven.run, args=(self._stopping,), name="ehms-openadr", daemon=True

@@ -56,7 +56,7 @@ def intervals_of(event: dict[str, Any], first_seen: Instant, now: Instant) -> li
 
 
 def _looped(intervals: list[Interval], end: Instant, now: Instant) -> Iterator[Interval]:
-    """An event's own duration repeats its intervals, or cuts them short."""
+    """Repeats the intervals, or cuts them short, so that they fill the event's duration up to `end`."""
     first, length = intervals[0].start, min(intervals[-1].end - intervals[0].start, 1e12)
     turns = range(
         max(int((now - DAY - first) // length), 0),
@@ -72,7 +72,7 @@ def _looped(intervals: list[Interval], end: Instant, now: Instant) -> Iterator[I
 
 
 def read_event(event: dict[str, Any], intervals: list[Interval], desk: Desk) -> Event:
-    """Raises InputError, which names the type, to decline it."""
+    """The prices, limits and peaks of an event. Raises InputError if the event must be declined."""
     described = {
         descriptor.get("payloadType"): descriptor for descriptor in event.get("payloadDescriptors") or ()
     }
@@ -122,7 +122,7 @@ def _piece(
 
 
 def usage_requests(event: dict[str, Any]) -> list[str]:
-    """The reports on past usage that it asks for."""
+    """The types of report on past usage that an event asks for."""
     asked = (
         descriptor.get("payloadType")
         for descriptor in event.get("reportDescriptors") or ()

@@ -31,20 +31,20 @@ class OpenAdrSettings(Spec):
     """What each SIMPLE level means: a limit such as '300 kW', 'critical_peak' or 'nothing'."""
     tls: TlsSettings = TlsSettings()
     ven_id: str | None = None
-    """2.0b: if the utility has given one."""
+    """Version 2.0b: the id of this VEN, if the utility has given one."""
     vtn_fingerprint: str | None = None
-    """2.0b: of the certificate with which the server signs."""
+    """Version 2.0b: the fingerprint of the certificate with which the server signs."""
     client_id: str | None = None
-    """3: with `client_secret`, to get a token with."""
+    """Version 3: the OAuth client id. With `client_secret`, it obtains the access token."""
     client_secret: Secret | None = None
     token_url: Annotated[str, Field(pattern="^https?://")] | None = None
-    """3. Default: the one that the server names, or its own."""
+    """Version 3: where to get the token. Default: the URL that a 3.1 server names, or `url`/auth/token."""
     program: str | None = None
-    """3: the id of the one programme to follow. Default: all."""
+    """Version 3: the id of the one programme to follow. Default: all."""
     targets: list[str] = Field(default_factory=list)
-    """3: the targets that mean this site, besides its `ven_name`."""
+    """Version 3: the targets that mean this site, besides its `ven_name`."""
     every: PositiveSeconds = 60.0
-    """3: how often events are fetched. Default: 1 min."""
+    """Version 3: how often events are fetched. Default: 1 min."""
 
     @model_validator(mode="after")
     def _fits_the_version(self) -> Self:

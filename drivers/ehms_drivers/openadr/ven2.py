@@ -76,7 +76,7 @@ class Ven2:
             self._heard = time.monotonic() if answer[0] else self._heard
             return answer
 
-        # openleadr tells of neither a server that has gone nor one that is back.
+        # openleadr does not report whether the server is reachable, so we watch its requests.
         client._perform_request = watched
         try:
             await client.run()
@@ -91,7 +91,7 @@ class Ven2:
                 await client.stop()
 
     def _power(self) -> float:
-        """In W, over the last quarter-hour."""
+        """The meter's mean power over the last quarter-hour, in W."""
         return self.desk.usage[-1][2] * 1000 if self.desk.usage else math.nan
 
     async def _on_event(self, event: dict[str, Any]) -> str:
@@ -123,7 +123,7 @@ class Ven2:
 
 
 def read_pieces(event: dict[str, Any], desk: Desk) -> list[Piece]:
-    """Raises InputError to decline it. Of several signals, those that we know serve."""
+    """The pieces of an event's supported signals. Raises InputError, to decline it, if there are none."""
     pieces, causes, signals = list[Piece](), [], event["event_signals"]
     for signal in signals if isinstance(signals, list) else signals["event_signals"]:
         try:

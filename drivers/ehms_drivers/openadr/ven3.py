@@ -18,7 +18,10 @@ from ehms_drivers.openadr.events3 import Interval, intervals_of, is_cancelled, r
 
 log = logging.getLogger(__name__)
 
-_PAGE, _MOST_PAGES, _LARGEST, _TIMEOUT = 50, 100, 10_000_000, 20.0
+_PAGE = 50  # events in one request
+_MOST_PAGES = 100
+_LARGEST = 10_000_000  # bytes in one answer
+_TIMEOUT = 20.0
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -139,7 +142,7 @@ class Ven3:
             self._report(event, intervals)
 
     def _report(self, event: dict[str, Any], intervals: list[Interval]) -> None:
-        """Once, when its last interval has been measured."""
+        """Posts the usage report of an event, once its last interval has been measured."""
         if self.desk.kwh(intervals[-1].end - 1.5, intervals[-1].end) is None:
             return
         rows = [

@@ -115,7 +115,7 @@ class SparkplugDriver(Driver):
         with self._lock:
             for node in self._nodes.values():
                 node.tend(time.monotonic())
-            # A node reports by exception, so a value holds for as long as the node lives.
+            # A node reports only changes. Its latest values are repeated, so that they do not go stale.
             if abs(now - self._repeated) >= min(self.context.stale_after / 3, 30):
                 self._repeated = now
                 for _, reading in self._latest.values():
@@ -167,7 +167,7 @@ class SparkplugDriver(Driver):
         now = self.context.now()
         for point in self._readers.get(address := (node, device, declared.name), ()):
             value = point.read(value_of(metric, declared.datatype))
-            # A birth stamps a value with its last change, but vouches for it now.
+            # A birth message dates a value by its last change, though the value still holds now.
             is_change = point.key in self._latest and milliseconds and abs(milliseconds / 1000 - now) < 60
             moment = max(milliseconds / 1000, self._repeated) if is_change else now
             reading = Reading(*point.key, value, moment, is_good(metric) and not math.isnan(value))

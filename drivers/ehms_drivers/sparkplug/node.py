@@ -8,12 +8,13 @@ from ehms_drivers.sparkplug.payload import Declared
 
 # Seconds between two requests for a rebirth.
 _REBIRTH_INTERVAL = 5.0
+# Sequence numbers wrap at 256. A message less than this far ahead is early; any other is old.
 _MOST_EARLY = 128
 
 
 @dataclass(frozen=True)
 class Events:
-    """Each is told the device, or None for the node itself."""
+    """A node's callbacks. The first argument, if any, is the device, or None for the node itself."""
 
     born: Callable[[str | None, dict[str, Declared]], None]
     value: Callable[[str | None, Declared, Any, int], None]
@@ -25,7 +26,7 @@ class Node:
     def __init__(self, events: Events, reorder_seconds: float) -> None:
         self.events, self.reorder_seconds = events, reorder_seconds
         self.metrics: dict[str | None, dict[str, Declared]] = {}
-        """Of the node and of each device that is alive."""
+        """The declared metrics of each device that is alive, and those of the node under None."""
         self._aliases: dict[int, Declared] = {}
         self._next = 0
         self._birth: int | None = None

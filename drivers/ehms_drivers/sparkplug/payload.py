@@ -54,7 +54,7 @@ Payload = _declared()
 
 @dataclass(frozen=True)
 class Declared:
-    """A metric as its birth gives it."""
+    """A metric as a birth message declares it."""
 
     name: str
     alias: int | None
@@ -76,7 +76,7 @@ def decode(data: bytes) -> Any:
 
 
 def value_of(metric: Any, datatype: int) -> float:
-    """NaN for a null, or for what is no number."""
+    """A metric's value. It is NaN if the metric is null or not numeric."""
     if metric.is_null or not (field := next(filter(metric.HasField, _VALUES), None)):
         return math.nan
     value = getattr(metric, field)

@@ -74,7 +74,7 @@ class Admittances:
         return [_pd2ppc(self._net, 0)[1], positive, negative]
 
     def circuit(self, taps: list[Tap]) -> Circuit:
-        # A tap changes only its own transformer's two-port, so all of them go through their ranges together.
+        # A tap changes the two-port of one transformer only, so one sweep can step all taps together.
         rounds = []
         for row in range(max((tap.high - tap.low + 1 for tap in taps), default=0)):
             for tap in taps:
@@ -90,7 +90,7 @@ class Admittances:
         return replace(self._circuit, taps=tables, _inverses={})
 
     def ratings(self) -> Reals:
-        """Of the live branches at both ends, in kVA at 1 pu."""
+        """The rating at both ends of each energised branch, in kVA at 1 pu."""
         line, trafo = self._net.line, self._net.trafo
         of_lines = np.sqrt(3) * (line.max_i_ka * line.df * line.parallel).to_numpy(float)
         of_trafos = (trafo.sn_mva * trafo.df * trafo.parallel).to_numpy(float)

@@ -71,7 +71,7 @@ def _parted(labels: list[str], live: Any) -> tuple[list[str], list[str]]:
 
 
 def _raises(circuit: Circuit, initial: list[int], number: int) -> int:
-    """The load side is the end that the tap moves more; of a step-up transformer, that is the high side."""
+    """+1 if a higher position raises the load side's voltage, else -1. That side is the one moving more."""
     table = circuit.taps[number]
     settings = np.array([initial, initial], np.int64)
     settings[:, number] = 0, len(table.ports) - 1

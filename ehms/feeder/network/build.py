@@ -1,4 +1,4 @@
-"""Builds a Network. pandapower takes seconds to import, so only a site with a feeder pays for it."""
+"""Builds a Network. pandapower takes seconds to import, so it is imported only when needed."""
 
 import logging
 import warnings

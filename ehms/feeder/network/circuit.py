@@ -56,7 +56,10 @@ class Circuit:
         return {**self.__dict__, "_inverses": {}}
 
     def at(self, settings: Indices) -> tuple[Complexes, Callable[[Complexes], Complexes]]:
-        """For (steps, taps) rows of the tap tables: unloaded voltages, and the drop that currents cause."""
+        """The no-load voltages, and a function from the currents drawn to the voltage drops.
+
+        `settings` holds each tap's position, counted from its lowest: (steps, taps).
+        """
         steps = len(settings)
         numbers: dict[tuple[int, ...], int] = {}
         group = np.array([numbers.setdefault(tuple(row), len(numbers)) for row in settings.tolist()])
@@ -79,7 +82,7 @@ class Circuit:
         return unloaded, drop
 
     def currents(self, voltage: Complexes, settings: Indices) -> Complexes:
-        """Into both ends of each link: (steps, links, 2, sequences)."""
+        """The currents into both ends of each link: (steps, links, 2, sequences)."""
         at_ends = voltage[:, self.ends]
         currents: Complexes = np.einsum("lsij,tljs->tlis", self.ports, at_ends)
         for tap, rows in zip(self.taps, settings.T, strict=True):

@@ -20,7 +20,7 @@ _ZERO_SEQUENCE_MAGNETISING = {"YNyn": 1e9, "Dyn": 1e9, "Yzn": 100.0}
 
 @cache
 def _empty_net() -> Any:
-    """Copying one is much quicker than making one."""
+    """Cached, because pandapower copies an empty net much faster than it creates one."""
     return pp.create_empty_network()
 
 

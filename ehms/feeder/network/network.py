@@ -38,7 +38,7 @@ class Bank:
 
 @dataclass(frozen=True)
 class FileLoads:
-    """What a network file itself connects, in kVA at 1 pu."""
+    """The loads and generators that a pandapower file already holds, in kVA at 1 pu."""
 
     loads: Complexes
     """The parts of constant power, current and impedance: (3, buses, phases)."""
@@ -82,7 +82,7 @@ def _mix(values: Complexes, matrix: NDArray[Any]) -> Complexes:
 @dataclass(frozen=True, eq=False)
 class Network:
     buses: list[str]
-    """Those that are energised."""
+    """The names of the energised buses."""
     branches: list[str]
     """The energised lines, then transformers. They are the first links of the circuit."""
     phases: int
@@ -160,7 +160,7 @@ class Network:
         source: Reals,
         failed: NDArray[np.bool_],
     ) -> tuple[Complexes, NDArray[np.bool_]]:
-        """The sequence voltages of the nodes, zero in the steps that did not converge; and which did."""
+        """The nodes' sequence voltages, and which steps converged. The voltages of other steps are zero."""
         nominal, drop = self.circuit.at(settings)
         voltage = unloaded = nominal * source[:, None, None]
         converged = np.zeros_like(failed)
@@ -170,7 +170,7 @@ class Network:
             plausible = (magnitude > _LOWEST) & (magnitude < _HIGHEST)
             if not plausible.all():
                 failed = failed | ~plausible.all(axis=(1, 2))
-                # The loads' curves are never asked about such a voltage.
+                # This keeps the loads' curves from being evaluated at an implausible voltage.
                 magnitude[failed] = 1.0
             if (converged | failed).all():
                 break

@@ -51,7 +51,7 @@ def saved_net(text: str) -> Any:
 
 
 def _plain_data(entry: Any) -> bool:
-    """pandapower imports and calls whatever a file names, so only tables and numbers get that far."""
+    """pandapower imports and calls whatever a file names, so only tables and numbers are let in."""
     if isinstance(entry, dict) and "_module" in entry:
         kind, entry = f"{entry['_module']}.{entry.get('_class')}", entry.get("_object")
         if re.fullmatch(r"pandas(\.core\.frame)?\.DataFrame", kind):

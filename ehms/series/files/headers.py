@@ -45,7 +45,7 @@ def stated_unit(name: str) -> str | None:
 
 
 def in_usual_case(unit: str) -> str:
-    """Mends words wholly in one case, such as "EUR/MWH"; "mW" and "GBp" mean what they say."""
+    """Corrects the letter case of a unit such as "EUR/MWH". Mixed case, as in "mW" or "GBp", is kept."""
 
     def mended(word: re.Match[str]) -> str:
         uniform = word[0].islower() or word[0].isupper()

@@ -13,7 +13,7 @@ from ehms.series.files.times.stamps import is_clock, is_date, is_stamp
 
 _START_WORDS = frozenset({"start", "starts", "starting", "begin", "beginning", "from", "von", "beginn"})
 _END_WORDS = frozenset({"end", "ends", "ending", "to", "until", "till", "stop", "bis", "ende", "fin"})
-# When a row was written, and not what it is about.
+# A column with one of these words says when a row was written, and not when its value applies.
 _BOOKKEEPING = frozenset({"created", "updated", "published", "modified", "issued", "publish", "lastchanged"})
 # Loose on purpose: a column of "$38" is to be refused, not passed over for another.
 _AMOUNT = re.compile(r"(?:[A-Z]{3} )?\W*\d")
@@ -21,7 +21,7 @@ _AMOUNT = re.compile(r"(?:[A-Z]{3} )?\W*\d")
 
 @dataclass(frozen=True)
 class Layout:
-    """It has starts, ends or both; with `counters`, its starts are dates."""
+    """`starts`, `ends` or both are given. If `counters` number the hours or periods, `starts` are dates."""
 
     starts: Column | None
     ends: Column | None
@@ -105,7 +105,7 @@ def _value_column(table: Table, columns: list[Column]) -> Column:
     if not columns:
         raise InputError(f"{table.path}: has times but no column of values; add one")
     numeric = [column for column in columns if _may_hold_values(column)] or columns
-    # Row numbers are saved under an empty name.
+    # A column without a name usually holds row numbers, as pandas writes them.
     numeric = [column for column in numeric if column.name] or numeric
     numeric = [column for column in numeric if not all(map(is_missing, column.cells))] or numeric
     if len(numeric) > 1:

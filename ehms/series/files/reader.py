@@ -29,10 +29,10 @@ class SeriesFile:
     unit: str | None
     column: str = ""
     zone: tzinfo | None = None
-    """That of its times without an offset; None if it has none."""
+    """The zone in which times without an offset were read. None if all times have an offset."""
     stamps: Stamps = "start"
     publisher: str = ""
-    """Whose conventions were used."""
+    """The publisher whose conventions were applied, if one was recognised."""
 
 
 def read_series(path: Path, zone: tzinfo | None, hints: Hints | None = None) -> SeriesFile:
@@ -75,7 +75,7 @@ def selected(table: Table, hints: Hints) -> Table:
 
 
 def _distinct_rows(table: Table, layout: Layout, timing: Timing, values: list[float]) -> list[int]:
-    """Those with a value, in time order. A row may be repeated, but not contradicted."""
+    """The rows that have a value, in time order. A row may be repeated, but not contradicted."""
     rows: dict[tuple[float, float], int] = {}
     for row, span in enumerate(zip(timing.starts, timing.ends, strict=True)):
         if math.isnan(span[0]) and not math.isnan(values[row]):
@@ -119,7 +119,7 @@ def _choice(table: Table, layout: Layout, one: int, other: int) -> str | None:
 
 
 def _unit(table: Table, values: Column, rows: list[int], convention: Convention) -> str | None:
-    # CAISO calls every column of values "MW", and "$" does not say whose.
+    # A header's unit can mislead: CAISO calls every value column "MW", and "$" names no currency.
     is_complete = values.unit and "$" not in values.unit and values.unit != values.name.upper()
     unit = values.unit if is_complete else convention.unit_of(values.name) or values.unit
     unit = unit or _in_rows(table, _UNIT_NAMES, rows)

@@ -53,7 +53,7 @@ class Table:
     path: Path
     columns: list[Column]
     titles: Sequence[str] = ()
-    """The rows above its header, or where in a document it lies."""
+    """The rows above the header, or the table's path within a JSON document."""
     facts: Mapping[str, str] = field(default_factory=dict)
     """What the document says of all rows, such as their unit."""
     values: str | None = None
@@ -92,7 +92,7 @@ def table_of_records(
     facts: Mapping[str, str] | None = None,
     values: str | None = None,
 ) -> Table:
-    """A record's number stands for its line."""
+    """A table with a row for each record. Errors give the record's number in place of a line number."""
     lines, keys = list(range(1, len(records) + 1)), dict.fromkeys(key for record in records for key in record)
     columns = [
         Column(
@@ -156,7 +156,7 @@ def _folded(name: str) -> str:
 
 
 def _last_part(name: str) -> str:
-    """Of a name such as "entryPerArea.SE3"."""
+    """The last part of a dotted name: "se3" for "entryPerArea.SE3"."""
     return _without_unit(name).rpartition(".")[2] if stated_unit(name) is None else name
 
 
@@ -191,7 +191,7 @@ def _count_data(path: Path, text: str, separator: str) -> int:
     try:
         sample = list(islice(_rows(path, text, separator), _SAMPLE_ROWS))
     except InputError:
-        return 0 if separator not in text else len(text)  # It wins, so that the fault is reported.
+        return 0 if separator not in text else len(text)  # Chosen, so that the error is reported.
     split = [row for row in sample if len(row.cells) > 1]
     return sum(len(_data_positions(row)) for row in sample) if split else 0
 

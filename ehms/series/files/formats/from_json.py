@@ -31,7 +31,7 @@ def json_table(path: Path, text: str) -> Table:
     if not found:
         raise InputError(f"{path}: holds no list of records with times")
     name, longest = max(found, key=lambda candidate: len(candidate[1]))
-    # Lists of one shape belong together, as "today" and "tomorrow" do; their names stay, to choose by.
+    # Lists with the same keys, such as "today" and "tomorrow", are joined. The column "list" names each.
     alike = [(place, records) for place, records in found if records[0].keys() == longest[0].keys()]
     records = [
         {**record, **({"list": place} if len(alike) > 1 else {})} for place, part in alike for record in part

@@ -11,7 +11,7 @@ from ehms.series.files.hints import option
 from ehms.series.files.table import Row, Table, table_of
 
 _LARGEST_UNPACKED = 1_000_000_000
-# A sheet with fewer rows is a cover or a legend, beside one that has them.
+# A sheet with fewer rows is taken for a cover or a legend, if another sheet has at least this many.
 _FEW_ROWS = 12
 
 

@@ -53,7 +53,7 @@ def holds(column: Column, kind: Callable[[str], object]) -> bool:
 
 
 def spelled_out(columns: list[Column]) -> list[Column]:
-    """With ranges split in two, numbers that stand for times written as times, and parts of dates joined."""
+    """Splits ranges into start and end, rewrites numeric times as text, and joins the parts of dates."""
     plain: list[Column] = []
     for column in columns:
         plain += (
@@ -154,7 +154,7 @@ def numbered(dates: Column, found: list[Column], zone: tzinfo, hints: Hints) -> 
     counted = {}
     for day, day_slots in of_day.items():
         midnight, following = (wall_clock(day.date(), minutes, zone) for minutes in (0, 1440))
-        # When the clocks change, some publishers count on, and others follow the clock.
+        # When the clocks change, some publishers number 23 or 25 hours, and others follow the clock.
         if following - midnight != 86400 and (max(day_slots) + 1) * seconds == following - midnight:
             if day_slots not in (sorted(day_slots), sorted(day_slots, reverse=True)):
                 raise dates.error(

@@ -110,7 +110,7 @@ def _days(column: Column, written: list[str], given: DateOrder | None) -> dict[s
 
 
 def _readings(text: str) -> dict[str, datetime]:
-    """The day that a date means under each order. One that spells its order out suits them all."""
+    """The day that a date means in each order. An unambiguous date means the same day in all of them."""
     parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\w+", text.lower())
     fixed = None
     if len(parts[0]) == 4 and parts[0].isdigit():

@@ -23,7 +23,7 @@ _DAY = timedelta(days=1)
 class Timing:
     column: Column
     zone: tzinfo | None
-    """That of its times without an offset; None if it has none."""
+    """The zone in which times without an offset were read. None if all times have an offset."""
     stamps: Stamps
     starts: list[Instant]
     """NaN for a time that the clocks skip."""
@@ -57,7 +57,7 @@ def time_rows(layout: Layout, hints: Hints, zones: tuple[tzinfo | None, tzinfo |
     if (hints.stamps or ("end" if layout.ends else _evident(column, stamps, closed))) == "end":
         return Timing(column, zone, "end", *_from_ends(column, closed, zone or UTC))
     starts = start_instants(column, stamps, zone or UTC)
-    if len(rows := _rows(starts)) == 1 < len(starts):  # the rows clash, which the caller words better
+    if len(rows := _rows(starts)) == 1 < len(starts):  # all rows have one time; the caller reports that
         return Timing(column, zone, "start", starts, starts)
     ends = implied_ends(column, rows, stamps[-1].tzinfo or zone or UTC)
     return Timing(column, zone, "start", starts, [ends.get(start, math.nan) for start in starts])
@@ -84,7 +84,7 @@ def _with_closing_midnights(stamps: list[datetime]) -> list[datetime]:
 
 
 def _evident(column: Column, stamps: list[datetime], closed: list[datetime]) -> Stamps:
-    """Whether lone times are starts or ends, where nobody has said."""
+    """Infers whether a single column of times holds starts or ends, when no hint says so."""
     ask = f"give {option('stamps', 'start|end')}"
     written_late = [
         row for row, cell in enumerate(column.cells) if stamps[row].time() == time() and "24:00" in cell
