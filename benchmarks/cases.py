@@ -24,6 +24,7 @@ class Case:
     """The textbook model to compare with: its module, its step in minutes, and its variant."""
     changes: tuple[str, ...] = ()
     hard: bool = False
+    """Whether ehms gets a time limit, of a tenth of the textbook's, and is also timed in closed loop."""
 
     @property
     def days(self) -> list[str]:
@@ -51,10 +52,8 @@ def write_prices(data: Path, file: str, day: str, site: str, folder: Path) -> Pa
         series = read_series(data / "days" / file, None).series
         first = float(series.starts[0])
     zone = load_site(site).zone
-    values, start = (
-        series.resample(TimeGrid.covering(first, HOUR, 72 * HOUR, zone))[0],
-        parse_time(START, zone),
-    )
+    values = series.resample(TimeGrid.covering(first, HOUR, 72 * HOUR, zone))[0]
+    start = parse_time(START, zone)
     path = folder / f"{Path(site).stem}-{day}.csv"
     path.write_text(
         "time,price\n" + "".join(f"{iso(start + n * HOUR, zone)},{v}\n" for n, v in enumerate(values))

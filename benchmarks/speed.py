@@ -39,11 +39,9 @@ def shown(value: float | None, form: str = ".1f") -> str:
 
 
 def gap(run: dict[str, Any]) -> str:
-    return (
-        "–"
-        if None in (run["cost"], run["bound"])
-        else f"{(run['cost'] - run['bound']) / abs(run['cost']):.2%}"
-    )
+    if None in (run["cost"], run["bound"]):
+        return "–"
+    return f"{(run['cost'] - run['bound']) / abs(run['cost']):.2%}"
 
 
 class Bench:
@@ -73,15 +71,10 @@ class Bench:
 
     def _beside_textbook(self, case: Case, day: str) -> Iterator[Row]:
         prices = self.prices(case.prices, day, case.example)
-        theirs, site = (
-            measure("textbook", *case.textbook, prices, self.settings.seconds),
-            (case.example, case.changes, prices),
-        )
-        tenth = (
-            {"time_limit": self.settings.seconds / 10, "improve_for": self.settings.seconds}
-            if case.hard
-            else {}
-        )
+        theirs = measure("textbook", *case.textbook, prices, self.settings.seconds)
+        site = (case.example, case.changes, prices)
+        seconds = self.settings.seconds
+        tenth = {"time_limit": seconds / 10, "improve_for": seconds} if case.hard else {}
         ours = measure("plan", *site, **tenth)
         runs = [ours, measure("plan", *site, improve_for=0)]
         ours["found"] = [(run["seconds"], run["cost"]) for run in runs if run["cost"] is not None]
@@ -108,10 +101,8 @@ class Bench:
         ]
         for case in (case for case in self.cases if case.hard or case is CASES[0]):
             prices = self.prices(case.prices, "reference", case.example)
-            cold, warm = (
-                measure("plan", case.example, [], prices)["seconds"],
-                measure("closed_loop", case.example, prices),
-            )
+            cold = measure("plan", case.example, [], prices)["seconds"]
+            warm = measure("closed_loop", case.example, prices)
             times = (cold, warm["replan"], warm["replan"] / cold, warm["slowest"], warm["limit"])
             yield [
                 case.example,

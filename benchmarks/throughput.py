@@ -34,16 +34,10 @@ def main(rate: int = 2000, seconds: int = 60) -> int:
     broker.start()
     with tempfile.TemporaryDirectory() as folder, Listener(broker.port, "ehms/flour-mill/plan") as plans:
         history, address = Path(folder, "ehms.db"), f"{HOST}:{broker.port}"
-        line = [
-            sys.executable,
-            "-m",
-            "ehms",
-            "run",
-            "flour-mill",
-            f"--broker={address}",
-            f"--history={history}",
-        ]
-        service = subprocess.Popen([*line, "--no-web", *BUSY], stderr=subprocess.DEVNULL)
+        line = [sys.executable, "-m", "ehms", "run", "flour-mill", f"--broker={address}"]
+        service = subprocess.Popen(
+            [*line, f"--history={history}", "--no-web", *BUSY], stderr=subprocess.DEVNULL
+        )
         try:
             with Listener(broker.port, "ehms/flour-mill/status") as status:
                 wait_until(lambda: status.messages, 60)

@@ -1,6 +1,5 @@
 """A part of an EFDM document with its path, so that each error can name its place."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -47,7 +46,7 @@ class Node:
         return (Node(item, f"{node.place}[{index}]") for index, item in enumerate(node.value))
 
     def number(self) -> float:
-        if type(self.value) not in (int, float) or not abs(self.value) < 1e15 or math.isnan(self.value):
+        if type(self.value) not in (int, float) or not abs(self.value) < 1e15:  # the latter also catches NaN
             raise self.error("expected a number")
         return float(self.value)
 

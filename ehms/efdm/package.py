@@ -32,12 +32,8 @@ class Measure:
 
 
 def measures(load: Load, asset: FlexibleLoad, result: SimulationResult) -> list[Measure]:
-    setpoints, grid, figures, found = (
-        result.setpoints[asset.name],
-        result.grid,
-        asset.figures,
-        list[Measure](),
-    )
+    setpoints, grid, figures = result.setpoints[asset.name], result.grid, asset.figures
+    found: list[Measure] = []
     for first, after in runs(setpoints["on"] > 0.5):
         steps, kwh = slice(first, after), (setpoints["power"] * grid.hours)[first:after]
         market = figures.markets[round(setpoints["market"][first]) - 1] if figures.markets else None
@@ -69,11 +65,8 @@ def _profile(load: Load, edges: Array, kw: Array) -> list[tuple[Instant, float]]
 
 
 def _stamp(moment: Instant) -> str:
-    return (
-        local(moment, UTC)
-        .isoformat(timespec="milliseconds" if moment % 1 else "seconds")
-        .replace("+00:00", "Z")
-    )
+    precision = "milliseconds" if moment % 1 else "seconds"
+    return local(moment, UTC).isoformat(timespec=precision).replace("+00:00", "Z")
 
 
 def _thousandths(value: float) -> float:

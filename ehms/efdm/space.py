@@ -142,12 +142,10 @@ def _check_version(root: Node) -> None:
 
 
 def _costs(node: Node | None) -> dict[str, float]:
-    amounts = (
-        {name: node.only(*_COSTS).amount(key, unit) for key, (name, unit, _) in _COSTS.items()}
-        if node
-        else {}
-    )
-    if node and any(amount < 0 for amount in amounts.values() if amount):
+    if node is None:
+        return {}
+    amounts = {name: node.only(*_COSTS).amount(key, unit) for key, (name, unit, _) in _COSTS.items()}
+    if any(amount < 0 for amount in amounts.values() if amount):
         raise node.error("a negative cost cannot be honoured")
     return {key: amount for key, amount in amounts.items() if amount}
 
@@ -182,10 +180,8 @@ def _load(node: Node, space: Space) -> None:
     keys["min_rest"] = f"{node.amount('regenerationDuration', 's') or 0} s"
     notice = node.amount("reactionDuration", "s") or 0
     if deadline := node.get("orderConfirmationDeadline"):
-        if (
-            deadline.only("deadlineType", "deadlineValue")["deadlineType"].text("relative", "absolute")
-            == "relative"
-        ):
+        deadline.only("deadlineType", "deadlineValue")
+        if deadline["deadlineType"].text("relative", "absolute") == "relative":
             notice = max(notice, deadline.amount("deadlineValue", "s") or 0)
         else:
             load.confirm_by = deadline["deadlineValue"].time()
@@ -201,10 +197,9 @@ def _power_states(node: Node, keys: dict[str, Any]) -> None:
     for value in node.each("values", required=True):
         low, high = value.only("power", "duration").whole_range("power", "kW")
         shortest, longest = value.range("duration", "s")
-        holding = {
-            "min_run": f"{shortest or 0} s",
-            **({} if longest is None else {"max_run": f"{longest} s"}),
-        }
+        holding = {"min_run": f"{shortest or 0} s"}
+        if longest is not None:
+            holding["max_run"] = f"{longest} s"
         keys["states"].append({"power": f"{low} .. {high} kW", **holding})
     if (order := node.get("order")) and order.text("chronological", "arbitrary") == "chronological":
         keys["order"] = "listed"
@@ -266,9 +261,5 @@ def _dependency(node: Node, space: Space) -> None:
     soonest, latest = node.range("applicabilityDuration", "s")
     latest = 366 * DAY if latest is None else latest
     soonest = (0 if latest >= 0 else -366 * DAY) if soonest is None else soonest
-    space.put(
-        "dependencies",
-        node.place,
-        {"when": events[0], key: events[1], "after": f"{soonest} .. {latest} s"},
-        node,
-    )
+    entry = {"when": events[0], key: events[1], "after": f"{soonest} .. {latest} s"}
+    space.put("dependencies", node.place, entry, node)

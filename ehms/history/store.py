@@ -133,10 +133,8 @@ class History:
     def add_summaries(self, rows: Sequence[Sequence[Any]]) -> None:
         """Each row is: asset, signal, start of the quarter-hour, seconds measured, mean, low, high."""
         with self.database.transaction(writes=True) as connection:
-            ids, keys = (
-                self._signal_ids(connection, {(row[0], row[1]) for row in rows}),
-                tables.summaries.c.keys(),
-            )
+            ids = self._signal_ids(connection, {(row[0], row[1]) for row in rows})
+            keys = tables.summaries.c.keys()
             values = [
                 dict(zip(keys, (ids[asset, signal], *rest), strict=True)) for asset, signal, *rest in rows
             ]
@@ -148,12 +146,9 @@ class History:
         """Each quarter-hour's start, the seconds of it that were known, and the mean over these."""
         summary, signals = tables.summaries.c, tables.signals.c
         query = select(summary.time, summary.seconds, summary.mean).join(tables.signals)
-        query = query.where(
-            signals.asset == asset, signals.name == signal, summary.time >= start, summary.time < end
-        )
-        return [
-            (row["time"], row["seconds"], row["mean"]) for row in self._rows(query.order_by(summary.time))
-        ]
+        query = query.where(signals.asset == asset, signals.name == signal)
+        query = query.where(summary.time >= start, summary.time < end).order_by(summary.time)
+        return [(row["time"], row["seconds"], row["mean"]) for row in self._rows(query)]
 
     def means(self, asset: str, signal: str, start: Instant, end: Instant) -> Series:
         return Series.of(

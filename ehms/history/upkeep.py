@@ -64,10 +64,11 @@ def prune(history: History, now: Instant, keep: KeepSpec) -> None:
 
 def back_up(history: History, target: str) -> None:
     """Copy one consistent view to a new file or an empty database, while the service runs."""
-    if "://" not in target and Path(target).exists():
-        raise InputError(f"{target} exists already; name a new file")
     if "://" in target:
-        return _copy(history, target)
+        _copy(history, target)
+        return
+    if Path(target).exists():
+        raise InputError(f"{target} exists already; name a new file")
     draft = Path(f"{target}.partial")
     try:
         draft.unlink(missing_ok=True)
@@ -80,7 +81,6 @@ def back_up(history: History, target: str) -> None:
         draft.rename(target)
     except (OSError, sqlite3.Error) as error:
         raise InputError(f"{target}: cannot be written: {error}") from None
-    return None
 
 
 def _copy(history: History, target: str) -> None:
@@ -106,11 +106,8 @@ def export(
 ) -> int:
     """Write one table as CSV, and count its rows."""
     table, count = tables.metadata.tables[name], 0
-    columns = [
-        c
-        for c in table.c
-        if c.name not in ("signal_id", "entry", "arrival_id", "snapshot", "plan" * (name == "cycles"))
-    ]
+    hidden = {"signal_id", "entry", "arrival_id"} | ({"snapshot", "plan"} if name == "cycles" else set())
+    columns = [column for column in table.c if column.name not in hidden]
     query = select(*columns)
     if "signal_id" in table.c:
         query = select(tables.signals.c.asset, tables.signals.c.name.label("signal"), *columns).join(table)

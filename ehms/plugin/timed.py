@@ -212,10 +212,8 @@ class _Binder:
         reading = (self.context.zone, self.unit, spec.unit, hints, self.signed)
         source = File(folder / os.path.expanduser(spec.file or ""), *reading)  # noqa: PTH111 (Path may raise)
         if spec.url:
-            copy = (
-                Path(os.environ.get("STATE_DIRECTORY") or folder)
-                / f"{zlib.crc32(spec.url.encode()):08x}.fetched"
-            )
+            cache_folder = Path(os.environ.get("STATE_DIRECTORY") or folder)
+            copy = cache_folder / f"{zlib.crc32(spec.url.encode()):08x}.fetched"
             token = partial(spec.token.reveal, folder) if spec.token else None
             source = Polled(copy, *reading, url=spec.url, every=spec.every or 900.0, token=token)
         if self.context.folder is not None:

@@ -66,12 +66,10 @@ def floor_to(moment: Instant, seconds: float, zone: tzinfo) -> Instant:
 def parse_duration(text: str) -> float:
     """The seconds of an ISO 8601 duration such as PT15M. A month counts 30 days, and a year 365."""
     part = r"(?:(\d+(?:\.\d+)?){})?"
-    match = re.fullmatch(
-        "(-?)P" + "".join(map(part.format, "YMWD")) + f"(?:T{''.join(map(part.format, 'HMS'))})?", text
-    )
+    days, times = ("".join(map(part.format, letters)) for letters in ("YMWD", "HMS"))
+    match = re.fullmatch(f"(-?)P{days}(?:T{times})?", text)
     if not match or not any(match.groups()[1:]):
         raise InputError(f"'{text}' is not a duration such as PT15M")
     sizes = (365 * DAY, 30 * DAY, 7 * DAY, DAY, HOUR, MINUTE, 1)
-    return (-1 if match[1] else 1) * sum(
-        float(n or 0) * size for n, size in zip(match.groups()[1:], sizes, strict=True)
-    )
+    seconds = sum(float(n or 0) * size for n, size in zip(match.groups()[1:], sizes, strict=True))
+    return -seconds if match[1] else seconds

@@ -30,11 +30,9 @@ def expected(
 ) -> tuple[Array, Array]:
     """The input's expected mean in each step, and the steps in which that is only a guess."""
     base = source.otherwise if isinstance(source, Live) else source
-    value = (
-        None
-        if reading is None or not isinstance(source, Live)
-        else reading * source.to_inner_unit + source.offset
-    )
+    value = None
+    if reading is not None and isinstance(source, Live):
+        value = reading * source.to_inner_unit + source.offset
     # Without a profile, the latest reading persists. The site file's constant applies only without a reading.
     is_held = value is not None and isinstance(base, Schedule) and not base.periods
     if isinstance(base, File):
@@ -52,9 +50,8 @@ def expected(
         return values, guessed
     # The reading may be from just before a change that the forecast has at this very moment.
     usual = np.nan_to_num(known.at(np.array([grid.start - MINUTE, grid.start])), nan=values[0])
-    change = (value - np.clip(value, usual.min(), usual.max())) * np.exp(
-        -(grid.starts - grid.start) / _FADING
-    )
+    deviation = value - np.clip(value, usual.min(), usual.max())
+    change = deviation * np.exp(-(grid.starts - grid.start) / _FADING)
     change *= ~(is_held & np.isclose(values, value))
     if source.signed:
         return values + change, guessed

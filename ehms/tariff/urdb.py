@@ -155,16 +155,14 @@ class _Rate:
         share, reach = self.fields.pop("lookbackpercent", 0), self.fields.pop("lookbackrange", 0)
         flags = self.fields.pop("lookbackmonths", [])
         months = [name for name, counts in zip(_MONTHS, flags, strict=False) if counts]
-        return (
-            {"share": f"{100 * share} %", "periods": reach or 11, "months": months or None} if share else None
-        )
+        if not share:
+            return None
+        return {"share": f"{100 * share} %", "periods": reach or 11, "months": months or None}
 
     def fixed(self) -> None:
         old = self.fields.pop("fixedmonthlycharge", 0)
-        amount, unit = (
-            self.fields.pop("fixedchargefirstmeter", 0),
-            self.fields.pop("fixedchargeunits", "$/month"),
-        )
+        amount = self.fields.pop("fixedchargefirstmeter", 0)
+        unit = self.fields.pop("fixedchargeunits", "$/month")
         per = {"$/month": "month", "$/day": "day", "$/year": "year"}[unit] if amount else "month"
         if amount or old:
             self.result.tariff["fixed"].append(f"{amount or old} $ per {per}")

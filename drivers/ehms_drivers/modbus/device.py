@@ -4,6 +4,7 @@ import logging
 import math
 import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -105,11 +106,18 @@ class Device:
             setpoint = self._waiting.pop(next(iter(self._waiting)))
             if self.context.now() < setpoint.valid_until:
                 self._write(setpoint)
-        for block in [None, *self._blocks]:
-            try:
-                self._poll(block) if block else self._write_heartbeat()
-            except _RefusedError as error:
-                self.context.deliver(Unreadable(f"the Modbus device {self.name}", str(error)))
+        with self._reporting_refusals():
+            self._write_heartbeat()
+        for block in self._blocks:
+            with self._reporting_refusals():
+                self._poll(block)
+
+    @contextmanager
+    def _reporting_refusals(self) -> Iterator[None]:
+        try:
+            yield
+        except _RefusedError as error:
+            self.context.deliver(Unreadable(f"the Modbus device {self.name}", str(error)))
 
     def _call(self, method: str, address: int, **arguments: Any) -> Any:
         answer = getattr(self._client, method)(address, device_id=self.spec.unit_id, **arguments)
@@ -150,17 +158,13 @@ class Device:
             ]
             for point, encoded in zip(points, words, strict=True):
                 values = [bool(encoded[0])] if point.spec.is_bit else encoded
-                self._call(
-                    "write_coils" if point.spec.is_bit else "write_registers",
-                    point.spec.address,
-                    values=values,
-                )
+                method = "write_coils" if point.spec.is_bit else "write_registers"
+                self._call(method, point.spec.address, values=values)
             for point, encoded in zip(points, words, strict=True):
                 # 'valid_for' is not read back, because the PLC counts it down.
-                if (
-                    point.key[1] != "valid_for"
-                    and (back := self._read(point.spec.table, point.spec.address, len(encoded))) != encoded
-                ):
+                if point.key[1] == "valid_for":
+                    continue
+                if (back := self._read(point.spec.table, point.spec.address, len(encoded))) != encoded:
                     value = point.read(point.spec.decoded(back, self.spec.word_order))
                     raise _RefusedError(f"{point.key[1]} reads back as {value:g}")
         except (ValueError, _RefusedError) as error:
@@ -184,7 +188,8 @@ def _blocks(points: list[Point[RegisterSpec]]) -> Iterator[list[Point[RegisterSp
             yield block
             block = []
         block.append(point)
-    yield from [block] if block else []
+    if block:
+        yield block
 
 
 def _check_writes(spec: DeviceSpec) -> None:

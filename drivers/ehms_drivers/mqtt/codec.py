@@ -54,18 +54,8 @@ class Codec:
     @property
     def subscriptions(self) -> list[str]:
         # '#' rather than '+', so that a topic of the wrong depth is received and reported.
-        return [
-            f"{self.prefix}/{topic}"
-            for topic in (
-                "telemetry/#",
-                "ack/#",
-                "ldc/limit",
-                "prices",
-                "forecast/#",
-                "presence",
-                *self.topics,
-            )
-        ]
+        topics = ("telemetry/#", "ack/#", "ldc/limit", "prices", "forecast/#", "presence", *self.topics)
+        return [f"{self.prefix}/{topic}" for topic in topics]
 
     @property
     def will(self) -> Message:
@@ -93,11 +83,9 @@ class Codec:
                     raise InputError("expected the topic forecast/<asset>/<input>")
                 case ["presence"]:
                     fields = Fields(parse(message.payload))
-                    return (
-                        None
-                        if message.retain
-                        else Presence(fields.text("instance"), fields.boolean("established"))
-                    )
+                    if message.retain:
+                        return None
+                    return Presence(fields.text("instance"), fields.boolean("established"))
                 case ["override"] if message.retain:
                     raise InputError(
                         "a retained override would come back with every restart; send it without"

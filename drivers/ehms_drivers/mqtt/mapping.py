@@ -5,6 +5,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from itertools import count
 from typing import Any
 
@@ -24,6 +25,8 @@ from ehms_drivers.points import EXPIRY, Point, PointSpec, bound, bound_setpoints
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _SIEMENS_DATA = re.compile(r"ie/d/j/simatic/v1/([^/+#]+)/dp/[rw]/([^/]+).*")
+_SWITCH_WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+_path = cache(JsonPath)
 
 
 class TagSpec(PointSpec):
@@ -67,17 +70,14 @@ class TopicMap:
         self._ids: dict[tuple[str, str, str], str] = {}
         """Siemens' tag ids, by metadata topic, connection and name. They change with each configuration."""
         self._readers: dict[str, list[Point[SignalSpec]]] = defaultdict(list)
-        self._paths: dict[str, JsonPath] = {}
         with at("signals"):
             for key, point in bound(spec.signals, context.signals).items():
                 with at("/".join(key)):
                     self._readers[self._topic(point.spec, writes=False)].append(point)
                     signal = point.spec
-                    for text in filter(
-                        None,
-                        (*self._value_paths(signal, signal.tag), signal.time, signal.quality, *signal.where),
-                    ):
-                        self._path(text)
+                    texts = (*self._value_paths(signal, signal.tag), signal.time, signal.quality)
+                    for text in filter(None, (*texts, *signal.where)):
+                        _path(text)  # refuses a malformed path at the start
         with at("setpoints"):
             self._writers = bound_setpoints(
                 {n: write for n, write in spec.setpoints.items() if "/" in n}, context
@@ -96,11 +96,6 @@ class TopicMap:
 
     def _preset(self, spec: TagSpec) -> str | None:
         return spec.preset or self.spec.preset
-
-    def _path(self, text: str) -> JsonPath:
-        if text not in self._paths:
-            self._paths[text] = JsonPath(text)
-        return self._paths[text]
 
     def _topic(self, spec: TagSpec, writes: bool) -> str:
         topic = spec.topic or (PRESETS[self._preset(spec)].write_topic if writes else self.spec.topic)
@@ -135,13 +130,9 @@ class TopicMap:
 
     def _value_paths(self, spec: SignalSpec, tag: str | None) -> list[str]:
         preset = PRESETS[self._preset(spec)]
-        return (
-            [spec.path]
-            if spec.path
-            else [p.replace("{tag}", tag) for p in preset.paths]
-            if tag
-            else [preset.untagged]
-        )
+        if spec.path:
+            return [spec.path]
+        return [path.replace("{tag}", tag) for path in preset.paths] if tag else [preset.untagged]
 
     def _tag(self, spec: TagSpec, topic: str) -> str | None:
         if self._preset(spec) == "siemens" and (match := _SIEMENS_DATA.fullmatch(topic)):
@@ -161,22 +152,19 @@ class TopicMap:
         ]
         if not points or not message.payload:
             return [] if points else None
-        document, readings = parse(message.payload), []
+        document, readings = parse(message.payload), list[Reading]()
         for point in points:
             tag = self._tag(point.spec, message.topic)
             for path in self._value_paths(point.spec, tag) if tag or not point.spec.tag else ():
-                readings += [
-                    reading
-                    for found in self._path(path).find(document)
-                    for reading in self._reading(point, found, message)
-                ]
+                for found in _path(path).find(document):
+                    readings += self._reading(point, found, message)
         return readings
 
     def _reading(self, point: Point[SignalSpec], found: Match, message: Message) -> Iterator[Reading]:
         spec, preset = point.spec, PRESETS[self._preset(point.spec)]
 
         def beside(text: str | None) -> list[Any]:
-            return found.beside(self._path(text)) if text else []
+            return found.beside(_path(text)) if text else []
 
         if any(str(wanted) not in map(str, beside(key)) for key, wanted in spec.where.items()):
             return
@@ -196,7 +184,7 @@ class TopicMap:
 
     def _learn_ids(self, topic: str, document: Any) -> None:
         self._ids = {key: tag_id for key, tag_id in self._ids.items() if key[0] != topic}
-        for found in self._path("connections[*].dataPoints[*].dataPointDefinitions[*].id").find(document):
+        for found in _path("connections[*].dataPoints[*].dataPointDefinitions[*].id").find(document):
             connection, definition = found.parents[2], found.parents[-1]
             self._ids[topic, str(connection.get("name")), str(definition.get("name"))] = str(found.value)
 
@@ -238,15 +226,10 @@ def _filled(template: Any, values: dict[str, Any]) -> Any:
 
 
 def _number(value: Any) -> float:
-    words = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+    if isinstance(value, str) and value.lower() in _SWITCH_WORDS:
+        return _SWITCH_WORDS[value.lower()]
     try:
-        return (
-            math.nan
-            if value is None
-            else words[value.lower()]
-            if str(value).lower() in words and isinstance(value, str)
-            else float(value)
-        )
+        return math.nan if value is None else float(value)
     except (TypeError, ValueError):
         raise InputError(f"expected a number, not {shown(value)}; check the 'path'") from None
 

@@ -10,9 +10,13 @@ from ehms.series.clock import Instant, parse_time
 MAX_BYTES = 1_000_000
 
 
-def parse(payload: bytes) -> Any:
+def check_size(payload: bytes) -> None:
     if len(payload) > MAX_BYTES:
         raise InputError(f"{len(payload):,} bytes is over the limit of 1 MB")
+
+
+def parse(payload: bytes) -> Any:
+    check_size(payload)
     try:
         written = payload.decode("utf-8-sig")
     except UnicodeDecodeError:

@@ -14,11 +14,11 @@ class OpenAdrDriver(Driver):
 
     def __init__(self, settings: OpenAdrSettings, context: DriverContext) -> None:
         super().__init__(settings, context)
-        self._desk, self._stopping, self._thread = (
-            Desk(settings, context),
-            threading.Event(),
-            threading.Thread(),
-        )
+        self._desk = Desk(settings, context)
+        self._stopping = threading.Event()
+        self._thread = threading.Thread()
+        # A 2.0b client cannot only listen: it must register, and answer events.
+        self._not_tried = context.listens_only and settings.version == "2.0b"
         if settings.version == "2.0b":
             try:
                 from ehms_drivers.openadr.ven2 import Ven2
@@ -28,18 +28,14 @@ class OpenAdrDriver(Driver):
 
     @property
     def connected(self) -> bool:
-        return self._ven.connected or (self.context.listens_only and self.settings.version == "2.0b")
+        return self._ven.connected or self._not_tried
 
     @property
     def peer(self) -> str:
-        return self.settings.url + " (not tried)" * (
-            self.context.listens_only and self.settings.version == "2.0b"
-        )
+        return f"{self.settings.url} (not tried)" if self._not_tried else self.settings.url
 
     def start(self) -> None:
-        if self.context.listens_only and self.settings.version == "2.0b":
-            return  # a 2.0b client cannot only listen: it must register, and answer events
-        if not self._thread.is_alive() and not self._stopping.is_set():
+        if not (self._not_tried or self._thread.is_alive() or self._stopping.is_set()):
             self._thread = threading.Thread(
                 target=self._ven.run, args=(self._stopping,), name="ehms-openadr", daemon=True
             )

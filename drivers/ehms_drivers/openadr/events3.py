@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ehms.errors import InputError
@@ -65,10 +65,9 @@ def _looped(intervals: list[Interval], end: Instant, now: Instant) -> Iterator[I
     if len(turns) * len(intervals) > _MOST_INTERVALS:
         raise InputError("it has too many intervals")
     for shift in (turn * length for turn in turns):
-        for interval in (interval for interval in intervals if interval.start + shift < end):
-            yield Interval(
-                interval.id, interval.start + shift, min(interval.end + shift, end), interval.payloads
-            )
+        for interval in intervals:
+            if interval.start + shift < end:
+                yield replace(interval, start=interval.start + shift, end=min(interval.end + shift, end))
 
 
 def read_event(event: dict[str, Any], intervals: list[Interval], desk: Desk) -> Event:
@@ -114,18 +113,13 @@ def _piece(
         raise InputError(
             f"its type {sort} is followed in {unit} only, not as {value} {described.get('units')}"
         )
-    return (
-        desk.price(value, described.get("currency"), *span)
-        if sort == "PRICE"
-        else Piece("limit", *span, value)
-    )
+    if sort == "PRICE":
+        return desk.price(value, described.get("currency"), *span)
+    return Piece("limit", *span, value)
 
 
 def usage_requests(event: dict[str, Any]) -> list[str]:
     """The types of report on past usage that an event asks for."""
-    asked = (
-        descriptor.get("payloadType")
-        for descriptor in event.get("reportDescriptors") or ()
-        if descriptor.get("historical", True)
-    )
+    descriptors = event.get("reportDescriptors") or ()
+    asked = (report.get("payloadType") for report in descriptors if report.get("historical", True))
     return [sort for sort in asked if sort in ("USAGE", "DEMAND")]

@@ -48,12 +48,10 @@ class Ven2:
             try:
                 asyncio.run(self._session(stopping))
             except Exception as error:  # whatever the server sent, the events in force stay
-                if reported != (
-                    cause := str(error) if isinstance(error, ConnectionError) else "it cannot be reached"
-                ):
-                    log.warning(
-                        "no connection to the OpenADR server %s: %s", self.settings.url, reported := cause
-                    )
+                cause = str(error) if isinstance(error, ConnectionError) else "it cannot be reached"
+                if cause != reported:
+                    log.warning("no connection to the OpenADR server %s: %s", self.settings.url, cause)
+                reported = cause
             self._heard = -math.inf
             stopping.wait(_RETRY)
 
@@ -102,9 +100,8 @@ class Ven2:
             for k, known in self._events.items()
             if k != key and any(p.end > now for p in known.pieces)
         }
-        if descriptor["event_status"] not in ("cancelled", "completed") and str(
-            descriptor.get("test_event")
-        ).lower() in ("false", "none"):
+        is_test = str(descriptor.get("test_event")).lower() not in ("false", "none")
+        if descriptor["event_status"] not in ("cancelled", "completed") and not is_test:
             try:
                 # Here a priority of 0 means none, and so the lowest.
                 self._events[key] = Event(
@@ -142,11 +139,8 @@ def read_pieces(event: dict[str, Any], desk: Desk) -> list[Piece]:
 
 
 def _piece(signal: dict[str, Any], value: float, start: float, end: float, desk: Desk) -> Piece:
-    name, sort, measure = (
-        signal["signal_name"].upper(),
-        signal["signal_type"],
-        signal.get("measurement") or {},
-    )
+    name, sort = signal["signal_name"].upper(), signal["signal_type"]
+    measure = signal.get("measurement") or {}
     if (name, sort) == ("SIMPLE", "level"):
         return desk.level(value, start, end)
     if (

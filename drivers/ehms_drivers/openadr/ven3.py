@@ -81,10 +81,8 @@ class Ven3:
         return {"Authorization": f"Bearer {self._token}"} if self._secret else {}
 
     def _call(self, path: str, body: Any = None) -> Any:
-        data, headers = (
-            None if body is None else json.dumps(body).encode(),
-            {"Content-Type": "application/json"},
-        )
+        data = None if body is None else json.dumps(body).encode()
+        headers = {"Content-Type": "application/json"}
         try:
             return self._open(self._at(path), data, headers | self._authorisation())
         except urllib.error.HTTPError as error:
@@ -116,11 +114,9 @@ class Ven3:
         )
 
     def _poll(self) -> None:
-        now, events, followed = (
-            self.desk.context.now(),
-            {str(event["id"]): event for event in self._events()},
-            list[Event](),
-        )
+        now = self.desk.context.now()
+        events = {str(event["id"]): event for event in self._events()}
+        followed: list[Event] = []
         self._first_seen = {key: self._first_seen.get(key, now) for key in events}
         self._reported &= events.keys()
         due = []
@@ -128,9 +124,8 @@ class Ven3:
             try:
                 if self._is_ours(event) and not is_cancelled(event):
                     intervals = intervals_of(event, self._first_seen[key], now)
-                    due += [(event, intervals)] * bool(
-                        intervals and usage_requests(event) and key not in self._reported
-                    )
+                    if intervals and usage_requests(event) and key not in self._reported:
+                        due.append((event, intervals))
                     if not intervals or max(interval.end for interval in intervals) > now:
                         followed.append(read_event(event, intervals, self.desk))
             except InputError as error:
@@ -145,39 +140,25 @@ class Ven3:
         """Posts the usage report of an event, once its last interval has been measured."""
         if self.desk.kwh(intervals[-1].end - 1.5, intervals[-1].end) is None:
             return
-        rows = [
-            {
-                "id": interval.id,
-                "intervalPeriod": {
-                    "start": iso(interval.start),
-                    "duration": f"PT{interval.end - interval.start:.0f}S",
-                },
-                "payloads": [
-                    {
-                        "type": sort,
-                        "values": [
-                            round(kwh if sort == "USAGE" else kwh * 3600 / (interval.end - interval.start), 3)
-                        ],
-                    }
-                    for sort in usage_requests(event)
-                ],
-            }
-            for interval in intervals
-            if (kwh := self.desk.kwh(interval.start, interval.end)) is not None
-        ]
-        units = [
-            {"payloadType": sort, "units": "KWH" if sort == "USAGE" else "KW"}
-            for sort in usage_requests(event)
-        ]
+        sorts, rows = usage_requests(event), []
+        for interval in intervals:
+            if (kwh := self.desk.kwh(interval.start, interval.end)) is None:
+                continue
+            seconds = interval.end - interval.start
+            period = {"start": iso(interval.start), "duration": f"PT{seconds:.0f}S"}
+            payloads = [
+                {"type": sort, "values": [round(kwh if sort == "USAGE" else kwh * 3600 / seconds, 3)]}
+                for sort in sorts
+            ]
+            rows.append({"id": interval.id, "intervalPeriod": period, "payloads": payloads})
+        units = [{"payloadType": sort, "units": "KWH" if sort == "USAGE" else "KW"} for sort in sorts]
         if self.settings.version == "3.1":
             units = [{"objectType": "REPORT_PAYLOAD_DESCRIPTOR", **unit} for unit in units]
         body = {"eventID": event["id"], "clientName": self.settings.ven_name, "payloadDescriptors": units}
         body |= {"programID": event.get("programID")} if self.settings.version == "3.0" else {}
+        body["resources"] = [{"resourceName": self.desk.context.site_name, "intervals": rows}]
         try:
-            self._call(
-                "reports",
-                {**body, "resources": [{"resourceName": self.desk.context.site_name, "intervals": rows}]},
-            )
+            self._call("reports", body)
         except urllib.error.HTTPError as error:
             if error.code >= 500:
                 raise

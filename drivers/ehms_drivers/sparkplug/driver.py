@@ -194,9 +194,9 @@ class SparkplugDriver(Driver):
             return False
         targets: dict[tuple[str, str | None], list[tuple[Declared, float]]] = defaultdict(list)
         with self._lock:
-            for key, point in (
-                (key, point) for key, point in self._writers.items() if key[0] == message.asset
-            ):
+            for key, point in self._writers.items():
+                if key[0] != message.asset:
+                    continue
                 node, device, name = self._address(point.spec)
                 if declared := self._nodes[node].metrics.get(device, {}).get(name):
                     targets[node, device].append((declared, point.written(message, self.context.now())))

@@ -8,7 +8,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
 from ehms.errors import InputError
-from ehms_drivers.mqtt.payload import MAX_BYTES
+from ehms_drivers.mqtt.payload import check_size
 
 _MESSAGES = {
     "PropertyValue": {"int_value": (3, "uint32")},
@@ -25,15 +25,14 @@ _MESSAGES = {
 _VALUES = ("int_value", "long_value", "float_value", "double_value", "boolean_value")
 # By datatype: the bits of a whole number, and whether it has a sign.
 _WHOLE = {n + 1: (8 << n % 4, n < 4) for n in range(8)}
-_FLOAT, _DOUBLE, BOOLEAN = 9, 10, 11
+BOOLEAN = 11
+_VALUE_FIELDS = {9: "float_value", 10: "double_value", BOOLEAN: "boolean_value"}
 _GOOD = 192
 
 
 def _declared() -> Any:
-    file, field = (
-        descriptor_pb2.FileDescriptorProto(name="sparkplug.proto"),
-        descriptor_pb2.FieldDescriptorProto,
-    )
+    file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto")
+    field = descriptor_pb2.FieldDescriptorProto
     for name, fields in _MESSAGES.items():
         message = file.message_type.add(name=name)
         for key, (number, sort) in fields.items():
@@ -62,9 +61,8 @@ class Declared:
 
 
 def decode(data: bytes) -> Any:
+    check_size(data)
     try:
-        if len(data) > MAX_BYTES:
-            raise InputError(f"{len(data):,} bytes is over the limit of 1 MB")
         payload = Payload.FromString(data)
     except DecodeError:
         raise InputError("not a Sparkplug B payload") from None
@@ -104,10 +102,9 @@ def command(values: list[tuple[Declared, float]], milliseconds: int) -> bytes:
                 raise ValueError(f"{value} does not fit the metric '{declared.name}'")
             field, size = ("long_value", 64) if bits == 64 else ("int_value", 32)
             setattr(metric, field, whole % 2**size)
-        elif declared.datatype in (_FLOAT, _DOUBLE, BOOLEAN):
-            setattr(
-                metric, _VALUES[declared.datatype - 7], bool(value) if declared.datatype == BOOLEAN else value
-            )
+        elif declared.datatype in _VALUE_FIELDS:
+            field = _VALUE_FIELDS[declared.datatype]
+            setattr(metric, field, bool(value) if declared.datatype == BOOLEAN else value)
         else:
             raise ValueError(f"the metric '{declared.name}' is not a number or a boolean")
     return bytes(payload.SerializeToString())

@@ -65,9 +65,8 @@ def selected(table: Table, hints: Hints) -> Table:
     for key, wanted in hints.where.items():
         cells = table.column(key).cells
         rows = [row for row, cell in enumerate(cells) if cell == wanted]
-        if not (
-            rows := rows or [row for row, cell in enumerate(cells) if cell.casefold() == wanted.casefold()]
-        ):
+        rows = rows or [row for row, cell in enumerate(cells) if cell.casefold() == wanted.casefold()]
+        if not rows:
             hint = suggest(wanted, sorted(set(cells)))
             raise InputError(f"{table.path}: no row has '{wanted}' in the column '{key}'{hint[:300]}")
         table = table.only(rows)
@@ -85,10 +84,8 @@ def _distinct_rows(table: Table, layout: Layout, timing: Timing, values: list[fl
             )
         first = row if math.isnan(span[0]) else rows.setdefault(span, row)
         if values[row] != values[first] and not (math.isnan(values[row]) and math.isnan(values[first])):
-            cells, fix = (
-                layout.values.cells,
-                _choice(table, layout, first, row) or "keep one row for each time",
-            )
+            cells = layout.values.cells
+            fix = _choice(table, layout, first, row) or "keep one row for each time"
             cause = f"has the value '{cells[row]}', but '{cells[first]}' on line {layout.values.lines[first]}"
             raise timing.column.error(row, f"{cause}; {fix}")
     for before, after in pairwise(sorted(rows)):

@@ -48,11 +48,9 @@ def json_table(path: Path, text: str) -> Table:
 
 
 def _is_time(value: Any) -> bool:
-    return (
-        is_stamp(value)
-        if isinstance(value, str) and not value.isdecimal()
-        else bool(re.fullmatch(r"\d{10,13}(\.\d+)?", str(value)))
-    )
+    if isinstance(value, str) and not value.isdecimal():
+        return is_stamp(value)
+    return bool(re.fullmatch(r"\d{10,13}(\.\d+)?", str(value)))
 
 
 def _flat(node: Record, prefix: str = "") -> Record:
@@ -67,26 +65,16 @@ def _flat(node: Record, prefix: str = "") -> Record:
 
 def _candidates(node: Any, name: str) -> Iterator[tuple[str, list[Record]]]:
     if isinstance(node, list) and node and all(isinstance(item, list) for item in node):
-        yield (
-            name,
-            [
-                {("time", "value")[i] if i < 2 else f"value {i}": cell for i, cell in enumerate(row)}
-                for row in node
-            ],
-        )
+        keys = ["time", "value", *(f"value {i}" for i in range(2, max(map(len, node))))]
+        yield name, [dict(zip(keys, row, strict=False)) for row in node]
     elif isinstance(node, list) and node and all(isinstance(item, dict) for item in node):
         yield name, [_flat(item) for item in node]
         for index, item in enumerate(node):
             if any(isinstance(value, list) for value in item.values()):
                 yield from _candidates(item, f"{name}[{index}]")
     elif isinstance(node, dict) and node and all(map(_is_time, node)):
-        yield (
-            name,
-            [
-                {"time": key, **(_flat(value) if isinstance(value, dict) else {"value": value})}
-                for key, value in node.items()
-            ],
-        )
+        fields = [_flat(value) if isinstance(value, dict) else {"value": value} for value in node.values()]
+        yield name, [{"time": key, **record} for key, record in zip(node, fields, strict=True)]
     elif isinstance(node, dict):
         lists = {
             key: values

@@ -41,9 +41,8 @@ def workbook_table(path: Path, sheet: str | None) -> Table:
         raise InputError(
             f"{path}: is not an xlsx workbook that can be read ({error}); unpack it, or save it again"
         ) from None
-    filled = [name for name, rows in sheets.items() if len(rows) >= _FEW_ROWS] or [
-        n for n in sheets if sheets[n]
-    ]
+    filled = [name for name, rows in sheets.items() if len(rows) >= _FEW_ROWS]
+    filled = filled or [name for name, rows in sheets.items() if rows]
     if len(filled) > 1:
         raise InputError(f"{path}: choose a sheet with {option('sheet')}: {', '.join(map(repr, filled))}")
     return table_of(path, sheets[filled[0]] if filled else [], ",")
@@ -63,7 +62,8 @@ def _rows(sheet: Any) -> list[Row]:
         cells = [_text(cell, index in timed) for index, cell in enumerate(row)]
         while cells and not cells[-1]:
             cells.pop()
-        rows += [Row(line, cells)] * bool(cells)
+        if cells:
+            rows.append(Row(line, cells))
     return rows
 
 

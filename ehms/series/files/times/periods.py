@@ -56,11 +56,8 @@ def spelled_out(columns: list[Column]) -> list[Column]:
     """Splits ranges into start and end, rewrites numeric times as text, and joins the parts of dates."""
     plain: list[Column] = []
     for column in columns:
-        plain += (
-            _split(column)
-            if not holds(column, is_stamp) and holds(column, _ends_of)
-            else [_from_numbers(column)]
-        )
+        is_range = not holds(column, is_stamp) and holds(column, _ends_of)
+        plain += _split(column) if is_range else [_from_numbers(column)]
     named = {column.name.casefold(): column for column in plain}
     if {"year", "month", "day"} <= named.keys() and not any(holds(column, is_stamp) for column in plain):
         parts = [named[key] for key in ("year", "month", "day")]
@@ -144,10 +141,8 @@ def numbered(dates: Column, found: list[Column], zone: tzinfo, hints: Hints) -> 
     if len(found) == 2:
         if (per_hour := max(numbers[1])) not in (1, 2, 4, 6, 12) or min(numbers[1]) != 1:
             raise found[1].error(0, "does not number the parts of an hour from 1; give times")
-        slots, per_day = (
-            [slot * per_hour + part - 1 for slot, part in zip(slots, numbers[1], strict=True)],
-            24 * per_hour,
-        )
+        slots = [slot * per_hour + part - 1 for slot, part in zip(slots, numbers[1], strict=True)]
+        per_day = 24 * per_hour
     seconds, of_day = 86400 / per_day, defaultdict(list)
     for day, slot in zip(days, slots, strict=True):
         of_day[day].append(slot)

@@ -45,10 +45,8 @@ def time_rows(layout: Layout, hints: Hints, zones: tuple[tzinfo | None, tzinfo |
     stamps = read_stamps(column, order=hints.date_order)
     zone = zone_of(column, stamps, hints.timezone, *zones)
     if layout.starts and layout.ends:
-        starts, closing = (
-            start_instants(column, stamps, zone or UTC),
-            read_stamps(layout.ends, order=hints.date_order),
-        )
+        starts = start_instants(column, stamps, zone or UTC)
+        closing = read_stamps(layout.ends, order=hints.date_order)
         end_zone = zone_of(layout.ends, closing, hints.timezone, zone or zones[0], zones[1])
         return Timing(
             column, zone, "start", starts, _stated_ends(layout.ends, stamps, closing, starts, end_zone or UTC)
