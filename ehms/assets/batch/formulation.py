@@ -18,7 +18,7 @@ from ehms.series.steps import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
-class _Lot:
+class _Batches:
     """Per step, a number of batches and their total size."""
 
     count: Expression
@@ -87,18 +87,18 @@ class _Group:
         model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.spare_kwh))
         model.decoding.decoders.append(self._setpoints)
 
-    def _sized(self, count: Variable, recipe: Recipe) -> _Lot:
+    def _sized(self, count: Variable, recipe: Recipe) -> _Batches:
         if recipe.size.low == recipe.size.high:
-            return _Lot(count, recipe.size.high * count)
+            return _Batches(count, recipe.size.high * count)
         size = self.model.variable(0, recipe.size.high * len(self.units))
         self.model.require(size >= recipe.size.low * count, size <= recipe.size.high * count)
-        return _Lot(count, size)
+        return _Batches(count, size)
 
-    def _yield(self, output: Output, lot: _Lot, after: int) -> None:
+    def _yield(self, output: Output, lot: _Batches, after: int) -> None:
         amount = output.share.fixed * lot.count + output.share.per_size * lot.size
         self.model.flows.added[output.store].append(delayed(self.steps, after) @ amount)
 
-    def _plan(self, number: int, recipe: Recipe) -> _Lot:
+    def _plan(self, number: int, recipe: Recipe) -> _Batches:
         model, phases = self.model, _phases(self.unit, recipe, 0.0, list(recipe.makes))
         index, allowed = np.arange(self.steps), self.unit.allowed(model.grid) & self.whole
         # All its outputs must arrive within the plan, the last of them in the step after its work.
@@ -124,7 +124,7 @@ class _Group:
                 self._yield(output, start, after)
         return start
 
-    def _work(self, lot: _Lot, phases: _Phases, phase: int) -> None:
+    def _work(self, lot: _Batches, phases: _Phases, phase: int) -> None:
         kwh = phases.fixed_kwh[phase] * lot.count + phases.kwh_per_size[phase] * lot.size
         self.kwh.append(kwh)
         self.spare_kwh.append(kwh * float(phases.is_full[phase]))
@@ -134,7 +134,9 @@ class _Group:
             if after == phase + 1:
                 self._yield(output, lot, 1)
 
-    def _chain(self, done: _Lot, phases: _Phases, first: int, recipe: Recipe, allowed: Array) -> Expression:
+    def _chain(
+        self, done: _Batches, phases: _Phases, first: int, recipe: Recipe, allowed: Array
+    ) -> Expression:
         """Each phase follows the one before, at once or after a pause. Returns what is left unfinished."""
         model, unfinished, previous = self.model, cp.Constant(0), delayed(self.steps, 1)
         for phase in range(first, len(phases)):
@@ -159,7 +161,7 @@ class _Group:
         if first:
             if unit.steps.since_boundary(model.grid)[0] <= snapshot.lateness + ROUNDING:
                 for output in [output for output in outputs if output.after <= progress + ROUNDING]:
-                    self._yield(output, _Lot(one, one * batch.size), 0)
+                    self._yield(output, _Batches(one, one * batch.size), 0)
                     outputs.remove(output)
             seconds = model.grid.hours[0] * HOUR
             worked = min(seconds, max(recipe.duration - progress, 0)) * (
@@ -172,7 +174,7 @@ class _Group:
             self.working.append(one * (worked > 0))
             progress += worked
         phases, begin = _phases(unit, recipe, progress, outputs), delayed(self.steps, first) @ one
-        lot = _Lot(begin, begin * batch.size)
+        lot = _Batches(begin, begin * batch.size)
         for output, after in phases.outputs:
             if not (after and unit.pausable):
                 self._yield(output, lot, after)
@@ -190,7 +192,7 @@ class _Group:
         for phase in range(len(phases)):
             count = model.binary(unit.allowed(model.grid) & self.whole)
             model.require(cp.cumsum(count) <= ready)
-            self._work(_Lot(count, count * batch.size), phases, phase)
+            self._work(_Batches(count, count * batch.size), phases, phase)
             self.busy.pop()
             ready = delayed(self.steps, 1) @ cp.cumsum(count)
         self.busy.append(1 - ready)

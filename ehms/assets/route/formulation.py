@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.assets.route.outset import Like, Outset, Pool
+from ehms.assets.route.initial import InitialConditions, OrderClass, Pool
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
@@ -40,32 +40,36 @@ class _Starts:
 class _Schedule:
     def __init__(self, route: Route, model: Model) -> None:
         self.route, self.model, self.size = route, model, len(model.grid)
-        self.outset = outset = Outset(route, model.snapshot)
+        self.initial = initial = InitialConditions(route, model.snapshot)
         self.count = route.steps.count
-        self.pools = [outset.pools(stage) for stage in range(len(route.stages))]
-        self.kwh: list[Expression] = [outset.shop.kwh]
-        self.headroom: list[Expression] = [outset.shop.headroom]
-        self.waiting: list[Expression] = [outset.shop.waiting]
-        self.late: dict[float, list[Expression]] = {due: [late] for due, late in outset.shop.late.items()}
+        self.pools = [initial.pools(stage) for stage in range(len(route.stages))]
+        self.kwh: list[Expression] = [initial.shop.kwh]
+        self.headroom: list[Expression] = [initial.shop.headroom]
+        self.waiting: list[Expression] = [initial.shop.waiting]
+        self.late: dict[float, list[Expression]] = {due: [late] for due, late in initial.shop.late.items()}
         self.busy: dict[Pool, list[Expression]] = defaultdict(list)
         self.taken: dict[int, list[Expression]] = defaultdict(list)
         """Per order of a group, whether the last stage has taken it on, by each step."""
         self.group_starts: list[tuple[int, _Starts]] = []
         self.ways_on: list[tuple[Unit, Expression, list[int]]] = []
 
-        self.likes = outset.likes()
+        self.order_classes = initial.order_classes()
         self.earliest = {
-            order.number: self._earliest_last_stage(like) for like in self.likes for order in like.orders
+            order.number: self._earliest_last_stage(order_class)
+            for order_class in self.order_classes
+            for order in order_class.orders
         }
         running = {
-            outset.orders[job.orders[0]].group: (unit, job) for unit, job in outset.open_groups.items()
+            initial.orders[job.orders[0]].group: (unit, job) for unit, job in initial.open_groups.items()
         }
-        for name, orders in outset.groups().items():
+        for name, orders in initial.groups().items():
             if name in running:
                 self._go_on(*running[name], orders)
             else:
                 self._group(orders, 1.0, 0)
-        self.stage_starts = {like: self._pass_through(like) for like in self.likes}
+        self.stage_starts = {
+            order_class: self._pass_through(order_class) for order_class in self.order_classes
+        }
         self._close()
 
     def _shifted(self, so_far: Expression, steps: int) -> Expression:
@@ -79,9 +83,9 @@ class _Schedule:
         )
         return self.count(min(seconds, 1e9)) + self.count(own.transfer)
 
-    def _earliest_last_stage(self, like: Like) -> int:
-        order = like.orders[0]
-        return like.ready + sum(
+    def _earliest_last_stage(self, order_class: OrderClass) -> int:
+        order = order_class.orders[0]
+        return order_class.ready + sum(
             self._shortest(order, stage) for stage in range(order.stage, len(self.pools) - 1)
         )
 
@@ -91,7 +95,7 @@ class _Schedule:
         """Jobs of one length on a pool, which start between two steps."""
         model, unit = self.model, pool[0]
         first = max(
-            first, min(map(self.outset.free_from, pool)), int(not self.route.steps.whole(model.grid)[0])
+            first, min(map(self.initial.free_from, pool)), int(not self.route.steps.whole(model.grid)[0])
         )
         first = max(first, int(model.snapshot.resting(self.route.name).sum()))
         if first > last:
@@ -147,7 +151,7 @@ class _Schedule:
     def _go_on(self, unit: Unit, job: Job, orders: list[Order]) -> None:
         """A group in progress goes on to its end, or breaks off before an order that comes too late."""
         model, grid, steps = self.model, self.model.grid, np.arange(self.size)
-        members = [self.outset.orders[number] for number in job.orders]
+        members = [self.initial.orders[number] for number in job.orders]
         marks = np.array(list(accumulate((order.durations[unit.name] for order in members), initial=0.0)))
         times = grid.start + np.maximum(marks - job.progress, 0)
         ends = [end for end in range(job.begun, len(members)) if times[end] < grid.end - ROUNDING] + [
@@ -156,7 +160,7 @@ class _Schedule:
         way = model.variable(0, 1, size=len(ends), integer=True)
         model.require(cp.sum(way) == 1, 1 - way[-1] <= model.slack_once(group_breaks(self.route.name)))
         pool = next(pool for pool in self.pools[-1] if unit in pool)
-        frees = [self.outset.first_step(times[end] + unit.setup) for end in ends]
+        frees = [self.initial.first_step(times[end] + unit.setup) for end in ends]
         for index, end in enumerate(ends):
             self.kwh.append(unit.kw * grid.hours_within(grid.start, times[end]) * way[index])
             self.busy[pool].append((steps < frees[index]) * 1.0 * way[index])
@@ -164,21 +168,25 @@ class _Schedule:
                 self.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * way[index])
             self._finish(members[:end], (grid.ends >= times[end] - ROUNDING) * 1.0 * way[index])
             rest = [order for order in orders if order.number not in job.orders[:end]]
-            self._group(rest, way[index], self.outset.first_step(times[end]))
+            self._group(rest, way[index], self.initial.first_step(times[end]))
         self.ways_on.append((unit, way, frees))
 
-    def _pass_through(self, like: Like) -> list[list[_Starts]]:
-        model, order, stages = self.model, like.orders[0], self.route.stages
-        numbers, first, steps = [own.number for own in like.orders], like.ready, np.arange(self.size)
+    def _pass_through(self, order_class: OrderClass) -> list[list[_Starts]]:
+        model, order, stages = self.model, order_class.orders[0], self.route.stages
+        numbers, first, steps = (
+            [own.number for own in order_class.orders],
+            order_class.ready,
+            np.arange(self.size),
+        )
         there: Expression = len(numbers) * (steps >= first) * 1.0
         started, passed = None, []
         for stage in range(order.stage, len(stages)):
             options: list[_Starts] = []
-            if like.grouped and stage == len(stages) - 1:
+            if order_class.grouped and stage == len(stages) - 1:
                 taken = model.total([term for number in numbers for term in self.taken[number]])
             else:
                 after = self.count(stages[stage].transfer) + sum(
-                    min(self._shortest(own, later) for own in like.orders)
+                    min(self._shortest(own, later) for own in order_class.orders)
                     for later in range(stage + 1, len(stages))
                 )
                 for pool in self.pools[stage]:
@@ -193,7 +201,7 @@ class _Schedule:
                 passed.append(options)
             model.require(taken <= there)
             if started is None:
-                self.waiting.append(-cp.multiply((steps >= like.latest) * 1.0, taken))
+                self.waiting.append(-cp.multiply((steps >= order_class.latest) * 1.0, taken))
             else:
                 model.require(taken[-1] == started[-1])  # nothing is begun that the plan does not finish
                 before = stages[stage - 1]
@@ -203,17 +211,17 @@ class _Schedule:
             transfer = self.count(stages[stage].transfer)
             there = model.total([self._shifted(s.so_far, self.count(s.seconds) + transfer) for s in options])
             started, first = taken, first + self._shortest(order, stage)
-        for starts in () if like.grouped else passed[-1]:
+        for starts in () if order_class.grouped else passed[-1]:
             self._finish([order], self._shifted(starts.so_far, self.count(starts.seconds) - 1))
         return passed
 
     def _close(self) -> None:
         model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
         for pool, terms in self.busy.items():
-            model.require(model.total(terms) <= sum(1.0 * (steps >= self.outset.free_from(u)) for u in pool))
+            model.require(model.total(terms) <= sum(1.0 * (steps >= self.initial.free_from(u)) for u in pool))
         model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
         model.loads.headroom[route.name] = model.total(self.headroom)
-        if self.outset.shop.waiting.any():
+        if self.initial.shop.waiting.any():
             model.require(model.total(self.waiting) <= model.slack(waits_too_long(route.name)))
         for due, terms in self.late.items():
             unfinished, counts = cp.Constant(0) + model.total(terms), steps_from_due(grid, due, route.steps)
@@ -232,40 +240,41 @@ class _Schedule:
         """How many of these orders another plan has started on a pool, by each step."""
         so_far = np.zeros(self.size)
         for unit in pool:
-            told = earlier.get(self.route.name, {}).get(unit.name, so_far + np.nan)
+            setpoints = earlier.get(self.route.name, {}).get(unit.name, so_far + np.nan)
             so_far = so_far + np.cumsum(
-                np.diff(told, prepend=self.outset.numbers[unit.name]).astype(bool) & np.isin(told, numbers)
+                np.diff(setpoints, prepend=self.initial.numbers[unit.name]).astype(bool)
+                & np.isin(setpoints, numbers)
             )
-            so_far[np.isnan(told)] = np.nan
+            so_far[np.isnan(setpoints)] = np.nan
         return so_far
 
     def _events(self, so_far: Expression) -> list[int]:
         counts = np.diff(np.round(self.model.value(so_far)), prepend=0).astype(int)
         return [int(step) for step in np.repeat(np.arange(self.size), counts)]
 
-    def _named(self, like: Like) -> list[tuple[int, _Starts, int]]:
+    def _named(self, order_class: OrderClass) -> list[tuple[int, _Starts, int]]:
         """Each start of like orders, with its step and the order that it is for."""
-        paths: list[tuple[int, list[tuple[int, _Starts]]]] = [(0, []) for _ in like.orders]
-        for options in self.stage_starts[like]:
+        paths: list[tuple[int, list[tuple[int, _Starts]]]] = [(0, []) for _ in order_class.orders]
+        for options in self.stage_starts[order_class]:
             events = sorted(
                 ((step, s) for s in options for step in self._events(s.so_far)), key=lambda e: e[0]
             )
             moved = zip(events, paths, strict=False)
             paths = [(step + self.count(s.seconds), [*path, (step, s)]) for (step, s), (_, path) in moved]
             paths.sort(key=lambda path: path[0])
-        numbers = [order.number for order in like.orders]
-        if like.grouped:
+        numbers = [order.number for order in order_class.orders]
+        if order_class.grouped:
             needed = {n: self._events(self.model.total(self.taken[n])) for n in numbers}
             numbers = sorted((n for n in numbers if needed[n]), key=needed.__getitem__)
         return [(*event, number) for number, (_, path) in zip(numbers, paths, strict=False) for event in path]
 
     def _setpoints(self) -> Setpoints:
-        told = {name: values.copy() for name, values in self.outset.told.items()}
-        free = {unit: self.outset.free_from(unit) for unit in self.route.units.values()}
+        setpoints = {name: values.copy() for name, values in self.initial.setpoints.items()}
+        free = {unit: self.initial.free_from(unit) for unit in self.route.units.values()}
         free.update({unit: frees[int(way.value.argmax())] for unit, way, frees in self.ways_on})
-        events = [event for like in self.likes for event in self._named(like)]
+        events = [event for order_class in self.order_classes for event in self._named(order_class)]
         events += [(step, s, number) for number, s in self.group_starts for step in self._events(s.so_far)]
         for step, starts, number in sorted(events, key=lambda event: event[0]):
             unit = min(starts.pool, key=free.__getitem__)
-            told[unit.name][step:], free[unit] = number, step + self.count(starts.seconds + unit.setup)
-        return {self.route.name: told}
+            setpoints[unit.name][step:], free[unit] = number, step + self.count(starts.seconds + unit.setup)
+        return {self.route.name: setpoints}

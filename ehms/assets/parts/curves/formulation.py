@@ -35,7 +35,7 @@ class _Refinements:
     shares: Array | None = None
 
 
-class _Mix:
+class _ConvexCombination:
     """Weights on a row of points in each step, which add up to `on`."""
 
     def __init__(self, model: Model, points: Array, share: Expression, on: Expression) -> None:
@@ -92,7 +92,7 @@ def _in_pieces(
         points = np.sort(np.hstack([points, np.clip(near, cuts[0], 1)]))
     voltage = np.clip(linearisation.around.loads.voltages[asset.name], 0.5, 1.5)
     values = curves.thriftiest(points, voltage[:, None])
-    mix, kw_at = _Mix(model, points, share, on), curves.active(values)
+    mix, kw_at = _ConvexCombination(model, points, share, on), curves.active(values)
     mix.split_at(_bends(points, kw_at, downwards_only=~refinements.strict))
     kw = on_curve = mix.of(kw_at)
     kvar = mix.of(curves.reactive(values))
@@ -142,7 +142,7 @@ def _least_possible(curves: PowerCurves, share: Expression, on: Expression, mode
     if model.linearisation.pays_to_consume.any():
         points, values = np.tile(cuts, 2), np.concatenate([values, kw.max(axis=(1, 2)) + doubt])
     steps = len(model.grid)
-    return _Mix(model, np.tile(points, (steps, 1)), share, on).of(np.tile(values, (steps, 1)))
+    return _ConvexCombination(model, np.tile(points, (steps, 1)), share, on).of(np.tile(values, (steps, 1)))
 
 
 def _exact(
@@ -169,7 +169,7 @@ def _exact(
             rest = (curve.polynomial + by_share * -1) * Polynomial.variable("on")
             return model.polynomial("curve", by_share + rest, inputs)
         points = np.tile(curves.corners, (len(model.grid), 1))
-        mix, table = _Mix(model, points, share, on), np.interp(points, *curve.points)
+        mix, table = _ConvexCombination(model, points, share, on), np.interp(points, *curve.points)
         mix.split_at(_bends(points, table, downwards_only=np.zeros(len(points), bool)))
         value = named(mix.of(table), min(table.min(), 0), max(table.max(), 0))
         return model.polynomial(

@@ -17,7 +17,7 @@ Pool = tuple[Unit, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Like:
+class OrderClass:
     """Orders that can stand in for each other, up to any unbroken stage."""
 
     orders: list[Order]
@@ -27,7 +27,7 @@ class Like:
     latest: int
 
 
-class Outset:
+class InitialConditions:
     def __init__(self, route: Route, snapshot: Snapshot) -> None:
         self.route, self.grid, state = route, snapshot.grid, route.state(snapshot)
         self.boundaries = self.grid.starts - route.steps.since_boundary(self.grid)
@@ -42,21 +42,21 @@ class Outset:
             name: unit.model_copy(update={"job": None}) if route.units[name] in self.open_groups else unit
             for name, unit in state.units.items()
         }
-        self.told = {
+        self.setpoints = {
             name: np.full(len(self.grid), float(v)) for name, v in route.safe_setpoints(snapshot).items()
         }
         cuts = {f"{name}_turn_down": name for name, unit in units.items() if unit.job and unit.turned_down_kw}
-        for key in cuts.keys() & self.told.keys():
+        for key in cuts.keys() & self.setpoints.keys():
             unit = units[cuts[key]]
-            self.told[key] = unit.turned_down_kw * (self.grid.starts < unit.turned_down_until)
+            self.setpoints[key] = unit.turned_down_kw * (self.grid.starts < unit.turned_down_until)
         result = SimulationResult(snapshot, {})
         self.shop = Shop(
             route.name, route.stages, route.steps, state.model_copy(update={"units": units}), result
         )
         """What happens if nothing more is started."""
-        self.shop.play(self.told)
-        for key in cuts.keys() & self.told.keys():  # the cut ends with its job
-            self.told[key][1:] *= result.report.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
+        self.shop.play(self.setpoints)
+        for key in cuts.keys() & self.setpoints.keys():  # the cut ends with its job
+            self.setpoints[key][1:] *= result.report.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
         self.orders = self.shop.orders
 
     def first_step(self, moment: Instant) -> int:
@@ -74,7 +74,7 @@ class Outset:
             pools[unit.kw, unit.turn_down_kw, unit.setup, durations].append(unit)
         return [tuple(units) for units in pools.values()]
 
-    def likes(self) -> list[Like]:
+    def order_classes(self) -> list[OrderClass]:
         route, alike = self.route, defaultdict(list)
         for order in self.orders.values():
             if order.ready is not None:
@@ -84,7 +84,7 @@ class Outset:
                 latest = self.first_step(last_start(order, route.stages, route.steps))
                 timing = (grouped, self.first_step(order.ready), latest)
                 alike[timing, order.stage, durations, None if grouped else order.due].append(order)
-        return [Like(orders, *key[0]) for key, orders in alike.items()]
+        return [OrderClass(orders, *key[0]) for key, orders in alike.items()]
 
     def groups(self) -> dict[str, list[Order]]:
         groups = defaultdict(list)
