@@ -1,4 +1,22 @@
-"""The feeder, linear around the last round's plan. The verifier's AC flow has the last word."""
+"""The feeder, linearised around the last round's plan. The verifier checks each plan with an AC power flow.
+
+Each voltage, loading and power behind the meter is its value in that plan, plus a slope times the change in
+each bus's kW and kvar and in each tap's position.
+
+    bus_B.kw, .kvar               the variable = Σ the power of the assets at bus B
+    ASSET.voltage                 the asset's voltage = the mean over the phases at its bus
+    TAP.held                      position = the present one      if the power flow cannot be trusted
+    bus_B.voltage.min.phase_P     voltage ≥ low + clearance       soft
+    bus_B.voltage.max.phase_P     voltage ≤ high − clearance      soft
+    BRANCH.loading                loading ≤ limit − clearance     soft
+    power_factor.lagging          kvar ≤ kvar_per_kw · |kW|       soft; kW has the sign of the last plan
+    power_factor.leading          − kvar ≤ kvar_per_kw · |kW|     soft
+
+The limits hold in the steps whose power flow converges, and only those that may bind get rows.
+Each has a second row, `.margin`, if the snapshot has a margin. Mode.BOUND has none of these rows, but
+
+    losses                        losses ≤ 0.1 · the plant's power + the last plan's losses
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,19 +37,28 @@ from ehms.series.grid import Array
 _CLEARANCE = 1e-3
 # The first rounds are linear around a poor guess, so their errors say nothing about later ones.
 _ROUGH_ROUNDS = 2
+# Each round adds rows for at most this many buses for each edge of the band, and as many branches.
 _MOST_NEWLY_WATCHED = 3
 
 
 @dataclass
 class _Refinements:
-    hopeless: Array
+    """What earlier rounds have shown of the feeder."""
+
+    diverging: Array
     """Steps whose flow does not converge, whatever is planned."""
     watched: set[SoftConstraint] = field(default_factory=set)
     """On a large network only the few limits that may bind get rows."""
     clearance: dict[SoftConstraint, float] = field(default_factory=dict)
 
 
+def _bus_name(feeder: Feeder, bus: int) -> str:
+    return f"bus_{feeder.network.buses[bus]}"
+
+
 class _Linear:
+    """The feeder's quantities as linear expressions of the plant's power and the taps' positions."""
+
     def __init__(self, feeder: Feeder, model: Model) -> None:
         drawing = {name: feeder.bus_of[name] for name in model.loads.power}
         buses = sorted(set(drawing.values()))
@@ -39,14 +66,14 @@ class _Linear:
         self.changes: list[tuple[Response, Expression]] = []
         self.kw, self.kvar = [], []
         for bus in buses:
-            here = [name for name, own in drawing.items() if own == bus]
-            kw, kvar = model.variable(-np.inf), model.variable(-np.inf)
+            here = [name for name in drawing if drawing[name] == bus]
+            label = _bus_name(feeder, bus)
+            kw, kvar = model.variable(f"{label}.kw", -np.inf), model.variable(f"{label}.kvar", -np.inf)
             reactive = [
                 model.loads.reactive.get(n, model.loads.power[n] * feeder.assets[n].kvar_per_kw) for n in here
             ]
-            model.require(
-                kw == model.total([model.loads.power[name] for name in here]), kvar == model.total(reactive)
-            )
+            model.require(f"{label}.kw", kw == model.total([model.loads.power[name] for name in here]))
+            model.require(f"{label}.kvar", kvar == model.total(reactive))
             self.changes.append((self.point.per_kw[bus], kw - self.point.demand[:, bus].real))
             self.changes.append((self.point.per_kvar[bus], kvar - self.point.demand[:, bus].imag))
             self.kw.append(kw)
@@ -55,63 +82,53 @@ class _Linear:
             self.changes.append((response, model.setpoints[name]["position"] - self.point.positions[name]))
 
     def of(self, pick: Callable[[Response], Array]) -> Expression:
+        """The quantity that `pick` takes from a response, for each step."""
         terms = (cp.multiply(pick(response), change) for response, change in self.changes)
         return sum(terms, cp.Constant(pick(self.point.base)))
+
+    def voltage(self, bus: int, phase: int) -> Expression:
+        return self.of(lambda response: response.voltage[:, bus, phase])
+
+    def mean_voltage(self, bus: int) -> Expression:
+        return self.of(lambda response: response.voltage[:, bus].mean(axis=1))
+
+    def loading(self, branch: int) -> Expression:
+        return self.of(lambda response: response.loading[:, branch])
 
 
 @formulate.register
 def formulate_feeder(feeder: Feeder, model: Model) -> None:
     if model.linearisation.mode is Mode.BOUND:
-        if feeder.billed:  # at negative prices losses earn money; a tenth of the plant's power is beyond any
-            losses = model.variable(0, np.where(model.linearisation.pays_to_consume, np.inf, 0))
-            model.require(
-                losses
-                <= 0.1 * model.total(list(model.loads.power.values()))
-                + model.linearisation.around.loads.power[FEEDER]
-            )
+        if feeder.billed:
+            # Losses only lower the bound where consuming pays. No feeder loses a tenth of the plant's power.
+            losses = model.variable("losses", 0, np.where(model.linearisation.pays_to_consume, np.inf, 0))
+            plant_kw = model.total(list(model.loads.power.values()))
+            model.require("losses", losses <= 0.1 * plant_kw + model.linearisation.around.loads.power[FEEDER])
             model.loads.power[FEEDER] = losses
         return
     refinements = model.linearisation.refinements.setdefault(
         FEEDER, _Refinements(np.zeros(len(model.grid), bool))
     )
     linear = _Linear(feeder, model)
-    solved = linear.point.solved & ~refinements.hopeless
+    solved = linear.point.solved & ~refinements.diverging
     _hold_taps_if_in_doubt(feeder, model, solved)
     for name, (voltage, kw_per_pu) in model.loads.voltages.items():
         bus = feeder.bus_of[name]
-        at_bus = linear.of(lambda response, bus=bus: response.voltage[:, bus].mean(axis=1))  # type: ignore[misc]
-        model.require(voltage == at_bus)
+        model.require(f"{name}.voltage", voltage == linear.mean_voltage(bus))
         for response in linear.point.per_step.values():
             model.approximation.tap_step_kw += np.abs(kw_per_pu * response.voltage[:, bus].mean(axis=1))
     if feeder.billed:
         model.loads.power[FEEDER] = linear.of(lambda response: response.behind_meter.real)
-
-    def limit(constraint: SoftConstraint, *excesses: Expression, margin: float = 0.0) -> None:
-        clearance = refinements.clearance.get(constraint, _CLEARANCE * constraint.scale)
-        slack = model.slack(constraint)
-        model.require(*(cp.multiply(solved, excess + clearance) <= slack for excess in excesses))
-        if margin := margin * model.snapshot.margin:
-            spare = model.slack(constraint.margin)
-            model.require(*(cp.multiply(solved, excess + clearance + margin) <= spare for excess in excesses))
-
-    _limit_voltages(feeder, linear, refinements, limit)
-    loadings = linear.point.base.loading
-    for branch in _to_watch(feeder.overloaded, range(loadings.shape[1]), loadings, refinements):
-        loading = linear.of(lambda response, branch=branch: response.loading[:, branch])  # type: ignore[misc]
-        limit(feeder.overloaded(branch), 100 * (loading - feeder.limits.loading), margin=100)
+    limits = _Limits(feeder, model, linear, refinements, solved)
+    limits.voltages()
+    limits.loadings()
     if feeder.limits.kvar_per_kw is not None:
-        kw = model.total(linear.kw) + linear.of(lambda response: response.behind_meter.real)
-        kvar = model.total(linear.kvar) + linear.of(lambda response: response.behind_meter.imag)
-        direction = np.where(linear.point.demand.real.sum(axis=1) < 0, -1, 1)
-        allowed = feeder.limits.kvar_per_kw * cp.multiply(direction, kw)
-        # An idle plant has no room for a clearance, so it is a share of what is allowed.
-        refinements.clearance.setdefault(feeder.poor_power_factor, 0.0)
-        allowed = allowed * (1 - _CLEARANCE - model.snapshot.margin)
-        limit(feeder.poor_power_factor, kvar - allowed, -kvar - allowed)
-    model.approximation.refiners.append(lambda result: _learn(feeder, model, refinements, result))
+        limits.power_factor(feeder.limits.kvar_per_kw)
+    model.approximation.refiners.append(lambda result: _refine(feeder, model, refinements, result))
 
 
 def _hold_taps_if_in_doubt(feeder: Feeder, model: Model, solved: Array) -> None:
+    """Taps stay where they are if the power flow diverges in any step, or a tap seems to act in reverse."""
     distrusted = feeder.is_reversed(model.snapshot)
     for constraint, steps in (
         (feeder.diverges, ~solved * 1.0),
@@ -121,33 +138,77 @@ def _hold_taps_if_in_doubt(feeder: Feeder, model: Model, solved: Array) -> None:
             model.approximation.conceded[constraint] = float(steps @ model.grid.hours)
     if distrusted or not solved.all():
         for name, positions in feeder.present_positions(model.snapshot).items():
-            model.require(model.setpoints[name]["position"] == positions)
+            model.require(f"{name}.held", model.setpoints[name]["position"] == positions)
 
 
-def _limit_voltages(
-    feeder: Feeder, linear: _Linear, refinements: _Refinements, limit: Callable[..., None]
-) -> None:
-    (low, high), buses = feeder.limits.band, feeder.limits.buses
-    base = linear.point.base.voltage[:, buses]
-    # Which bus is worst depends on where the taps go, so look at the ends of their travel too.
-    travelled = [base]
-    for stepper in feeder.steppers:
-        per_step, position = (
-            linear.point.per_step[stepper.name].voltage[:, buses],
-            linear.point.positions[stepper.name],
-        )
-        travelled += [
-            base + per_step * (end - position)[:, None, None]
-            for end in (stepper.steps.low, stepper.steps.high)
-        ]
-    voltages = np.concatenate(travelled)
-    for constraint, sign, edge in ((feeder.too_low, -1, low), (feeder.too_high, 1, high)):
-        for bus in _to_watch(constraint, buses, (sign * voltages).max(axis=2), refinements):
-            phases = [
-                linear.of(lambda response, bus=bus, phase=phase: response.voltage[:, bus, phase])  # type: ignore[misc]
-                for phase in range(base.shape[2])
+@dataclass(frozen=True, eq=False)
+class _Limits:
+    """Adds the soft rows for the feeder's limits."""
+
+    feeder: Feeder
+    model: Model
+    linear: _Linear
+    refinements: _Refinements
+    solved: Array
+
+    def _require(
+        self, constraint: SoftConstraint, excesses: dict[str, Expression], scale: float = 0.0
+    ) -> None:
+        """Keep each excess, by its rule's name, below zero. The snapshot's margin is a share of `scale`."""
+        model = self.model
+        clearance = self.refinements.clearance.get(constraint, _CLEARANCE * constraint.scale)
+        slack = model.slack(constraint)
+        for rule, excess in excesses.items():
+            model.require(rule, cp.multiply(self.solved, excess + clearance) <= slack)
+        if margin := scale * model.snapshot.margin:
+            slack = model.slack(constraint.margin)
+            for rule, excess in excesses.items():
+                model.require(
+                    f"{rule}.margin", cp.multiply(self.solved, excess + clearance + margin) <= slack
+                )
+
+    def voltages(self) -> None:
+        feeder, point = self.feeder, self.linear.point
+        (low, high), buses = feeder.limits.band, feeder.limits.buses
+        base = point.base.voltage[:, buses]
+        # Which bus is worst depends on where the taps go, so look at the ends of their travel too.
+        travelled = [base]
+        for stepper in feeder.steppers:
+            per_step, position = point.per_step[stepper.name].voltage[:, buses], point.positions[stepper.name]
+            travelled += [
+                base + per_step * (end - position)[:, None, None]
+                for end in (stepper.steps.low, stepper.steps.high)
             ]
-            limit(constraint(bus), *(sign * (voltage - edge) for voltage in phases), margin=high - low)
+        voltages = np.concatenate(travelled)
+        for side, constraint, sign, edge in (
+            ("min", feeder.too_low, -1, low),
+            ("max", feeder.too_high, 1, high),
+        ):
+            for bus in _to_watch(constraint, buses, (sign * voltages).max(axis=2), self.refinements):
+                rule, excesses = f"{_bus_name(feeder, bus)}.voltage.{side}", {}
+                for phase in range(base.shape[2]):
+                    voltage = self.linear.voltage(bus, phase)
+                    excesses[f"{rule}.phase_{phase + 1}"] = sign * (voltage - edge)
+                self._require(constraint(bus), excesses, scale=high - low)
+
+    def loadings(self) -> None:
+        feeder, loadings = self.feeder, self.linear.point.base.loading
+        for branch in _to_watch(feeder.overloaded, range(loadings.shape[1]), loadings, self.refinements):
+            loading = self.linear.loading(branch)
+            excess = {f"{feeder.network.branches[branch]}.loading": 100 * (loading - feeder.limits.loading)}
+            self._require(feeder.overloaded(branch), excess, scale=100)
+
+    def power_factor(self, kvar_per_kw: float) -> None:
+        model, linear, constraint = self.model, self.linear, self.feeder.poor_power_factor
+        kw = model.total(linear.kw) + linear.of(lambda response: response.behind_meter.real)
+        kvar = model.total(linear.kvar) + linear.of(lambda response: response.behind_meter.imag)
+        direction = np.where(linear.point.demand.real.sum(axis=1) < 0, -1, 1)
+        # An idle plant is allowed no kvar and could keep no fixed clearance, so here it is a share.
+        self.refinements.clearance.setdefault(constraint, 0.0)
+        allowed = kvar_per_kw * cp.multiply(direction, kw) * (1 - _CLEARANCE - model.snapshot.margin)
+        self._require(
+            constraint, {"power_factor.lagging": kvar - allowed, "power_factor.leading": -kvar - allowed}
+        )
 
 
 def _to_watch(
@@ -156,7 +217,7 @@ def _to_watch(
     stress: Array,
     refinements: _Refinements,
 ) -> list[int]:
-    """Those watched before, and those that are the most stressed in some step."""
+    """The buses or branches that get rows: those that had them before, and those most often the worst."""
     if stress.size and stress.any():
         times_worst = np.bincount(stress.argmax(axis=1))
         worst = [column for column in np.argsort(-times_worst)[:_MOST_NEWLY_WATCHED] if times_worst[column]]
@@ -164,7 +225,8 @@ def _to_watch(
     return [index for index in indices if constraint(index) in refinements.watched]
 
 
-def _learn(feeder: Feeder, model: Model, refinements: _Refinements, result: SimulationResult) -> None:
+def _refine(feeder: Feeder, model: Model, refinements: _Refinements, result: SimulationResult) -> None:
+    """Give rows to each limit that the AC power flow broke, and widen its clearance by the model's error."""
     planned = {slack.constraint: slack.variable.value for slack in model.slacks}
     for shortfall in result.checks.shortfalls:
         constraint, steps = shortfall.constraint, model.grid.hours_within(shortfall.start, shortfall.end) > 0
@@ -174,7 +236,7 @@ def _learn(feeder: Feeder, model: Model, refinements: _Refinements, result: Simu
         if model.linearisation.round < _ROUGH_ROUNDS:
             continue
         if constraint == feeder.diverges:
-            refinements.hopeless |= steps
+            refinements.diverging |= steps
         elif (
             constraint in planned and (unforeseen := shortfall.amount - planned[constraint][steps].max()) > 0
         ):

@@ -9,28 +9,33 @@ from ehms.feeder.network.network import Flow
 from ehms.feeder.physics import Feeder
 from ehms.series.grid import Array
 
+# The step of the finite differences that give the slopes.
 _NUDGE_KVA = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """What is watched, or how much it changes. The first axis is the step."""
+    """The feeder's quantities, or their slopes with respect to one input. The first axis is the step."""
 
     voltage: Array
     loading: Array
     behind_meter: Array
+    """The kVA that the feeder itself adds to the meter's reading."""
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
     base: Response
     demand: Array
-    """The plant's kVA at each bus, and the positions, at which `base` holds."""
+    """The plant's kVA at each bus, at which `base` holds."""
     positions: dict[str, Array]
+    """The position of each tap, at which `base` holds."""
     per_kw: dict[int, Response]
     per_kvar: dict[int, Response]
     per_step: dict[str, Response]
+    """The slopes: for each bus per kW and per kvar, and for each tap per step of its position."""
     solved: Array
+    """The steps whose power flow converged."""
 
 
 def linearise(feeder: Feeder, around: SimulationResult, buses: list[int]) -> Linearisation:
@@ -42,7 +47,7 @@ def linearise(feeder: Feeder, around: SimulationResult, buses: list[int]) -> Lin
     def flow(kva: Array, at: dict[str, Array]) -> Flow:
         return feeder.flow(snapshot, lambda _: kva, at)
 
-    # Where the plan overloads the feeder beyond a solution, a lighter load shows which way to go.
+    # In steps whose power flow does not converge, linearise around ever less of the load, until it does.
     base = flow(demand, positions)
     for share in (0.7, 0.7, 0.5, 0.5, 0.0):
         if base.converged.all():

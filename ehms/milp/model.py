@@ -42,7 +42,7 @@ class RowBlock:
     name: str
     constraint: Any
     steps: Array | None
-    """Each row's step, where the block has neither one row nor one for each step."""
+    """Each row's step, where the block has neither one row nor one for each step; NaN if it has none."""
     deferred: bool
 
 
@@ -64,6 +64,7 @@ class Milp:
 
     @contextmanager
     def owned_by(self, owner: str) -> Iterator[None]:
+        """The blocks that are added inside belong to this asset, and their full names begin with it."""
         before, self.owner = self.owner, owner
         try:
             yield
@@ -88,6 +89,7 @@ class Milp:
         """The matrices. The variables of the `site_wide` owners belong to no production line."""
         read = Reader(self._first_columns)
         objective = added([read(cost) for cost in self.costs], 1)
+        # cvxpy keeps a constraint as its left side minus its right side.
         excesses = stacked([read(block.constraint.expr) for block in self.rows])
         rows, row_upper = excesses.matrix(self._width), -excesses.constant
         rows.eliminate_zeros()
@@ -127,8 +129,9 @@ class Milp:
 
 
 def _lines(rows: Any, shared: Array, decides: Array) -> Array:
-    """Number the production lines: the sets of columns that rows tie together, the meter's rows aside.
+    """Number the production lines: the sets of columns that rows tie together, site-wide rows aside.
 
+    `shared` marks the site-wide columns, and `decides` the integers that are not mere indicators.
     A set without an integer decision, such as a battery, serves all lines and gets the number -1.
     """
     local = rows[abs(rows) @ shared == 0]

@@ -20,8 +20,10 @@ from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
 
-# Over more steps than this, curves are cut into fewer pieces. The rounds refine them where the plan sits.
-_FINE_STEPS, _ROUGHEST = 200, 16
+# Over more steps than this, curves are cut into fewer pieces. Later rounds refine them near the plan's rates.
+_FINE_STEPS = 200
+# However long the horizon, the error allowed to a curve's pieces grows by no more than this factor.
+_ROUGHEST = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Formulation:
 
     @property
     def movable(self) -> list[Array]:
-        """The setpoints that may have equal optima, which those on a curve have not."""
+        """The columns of the setpoints that tie-breaking may move: those of assets without a bent curve."""
         straight = [
             named
             for asset, named in self.model.setpoints.items()
@@ -72,7 +74,7 @@ class Formulation:
         return values, steps
 
     def shortfall(self, rank: Rank) -> Array:
-        """The objective that weighs all misses of one rank."""
+        """The objective that weighs all shortfalls of one rank."""
         weights = np.zeros_like(self.problem.cost)
         for slack in self.model.slacks:
             if slack.constraint.rank == rank:
@@ -83,7 +85,7 @@ class Formulation:
         return {rank: self.shortfall(rank) for rank in ranks}
 
     def setpoints(self, x: Array) -> Setpoints:
-        """Also gives every variable its value."""
+        """The setpoints of a solution. This also gives every variable its value."""
         problem = self.problem
         # Rounded as in the published plan, so that what is verified is what is sent.
         x = np.clip(np.where(problem.integer, x.round(), x.round(9)), problem.lower, problem.upper)
@@ -99,7 +101,7 @@ class Formulation:
         return dict(setpoints)
 
     def accepted_misses(self, x: Array) -> dict[str, float]:
-        """By how much the solution means to miss each soft limit."""
+        """The shortfall that the solution plans for, by the key of its soft constraint."""
         shortfalls = defaultdict(
             float,
             {constraint.key: amount for constraint, amount in self.model.approximation.conceded.items()},
@@ -110,12 +112,13 @@ class Formulation:
         return dict(shortfalls)
 
     def learn(self, result: SimulationResult) -> None:
-        for learner in self.model.approximation.refiners:
-            learner(result)
+        """Compare the solution with its simulation, so that the next round's model is closer to it."""
+        for refine in self.model.approximation.refiners:
+            refine(result)
 
 
 def first_linearisation(site: Site, snapshot: Snapshot) -> LinearisationPoint:
-    """Around the plan in force, with its last step carried on; or else around a plant at rest."""
+    """The first round linearises around the plan in force, with its last step held, or a plant at rest."""
     unknown, setpoints = np.full(len(snapshot.grid), np.nan), {}
     for asset in site.commanded:
         previous = snapshot.previous.get(asset.name, {})

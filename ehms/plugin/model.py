@@ -1,7 +1,13 @@
-"""The model of a plant, which each asset's formulation adds to. Its parts mirror the simulation result's."""
+"""The model of a plant, which each asset's formulation adds to. Its parts mirror the simulation result's.
+
+Each formulation's docstring lists its rows by name. There, x[t] is a variable's value in step t, x[−1] comes
+from the asset's state, x[end] is the value in the last step, and h[t] is the step's length in hours. An
+equation without an index holds in every step. A row that is marked "soft" has a slack, which is left out.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import singledispatch
 from typing import Any
@@ -59,7 +65,7 @@ class MeterTerms:
     grid_range: tuple[Array, Array]
     """The least and the most kW that the ratings allow."""
     least_kw: Array
-    """What it reads at least, with all machines off."""
+    """The least that the meter reads, with all machines off."""
     per_kw: float = 1.0
     """What each kW of an asset adds to its reading."""
     grid_kw: Expression = None
@@ -68,7 +74,7 @@ class MeterTerms:
 
 @dataclass
 class Decoding:
-    """The ways between setpoints and variables, where a setpoint is not simply a variable."""
+    """How to convert between setpoints and variables, where a setpoint is not simply a variable."""
 
     derived: dict[tuple[str, str], Callable[[], Array]] = field(default_factory=dict)
     """Per asset and setpoint, a function that works it out from the solved variables' values."""
@@ -123,12 +129,18 @@ class Model:
         self.slacks: list[Slack] = []
         self.switches: dict[str, Any] = {}
         """Per machine, its on, start and stop variables, for dependencies to build on."""
+        self._prefix = ""
 
-    def variable(self, *args: Any, **keys: Any) -> Variable:
-        named: Any = args if args and isinstance(args[0], str) else ("unnamed", *args)
-        return self._variable(*named, **keys)
+    @contextmanager
+    def prefixed(self, part: str) -> Iterator[None]:
+        """Put `part` and a dot before the names given inside, so that blocks can repeat within an asset."""
+        before, self._prefix = self._prefix, f"{self._prefix}{part}."
+        try:
+            yield
+        finally:
+            self._prefix = before
 
-    def _variable(
+    def variable(
         self,
         name: str,
         lower: Array | float = 0.0,
@@ -142,34 +154,42 @@ class Model:
     ) -> Variable:
         """A vector with one entry for each step, or for each of some `steps`, or of a `size`.
 
-        `rounding` and `priority` steer the search; `Problem` describes them.
+        Its `name` is unique within the asset. `Problem` describes `rounding` and `priority`, which steer the
+        search.
         """
         if steps is None:
             steps = np.full(size, np.nan) if size else np.arange(len(self.grid))
+        name = self._prefix + name
         variable = cp.Variable(len(steps))
         return self.milp.add_variable(
             VariableBlock(self.milp.owner, name, variable, steps, lower, upper, integer, rounding, priority)
         )
 
-    def binary(self, *args: Any) -> Variable:
-        name, allowed = (*(args if args and isinstance(args[0], str) else ("unnamed", *args)), 1.0)[:2]
+    def binary(self, name: str, allowed: Array | float = 1.0) -> Variable:
+        """A 0 or 1 for each step. It is 0 in the steps that are not `allowed`."""
         return self.variable(name, 0, allowed, integer=True)
 
-    def require(self, *args: Any, steps: Array | None = None, deferred: bool = False) -> None:
-        rule, *constraints = args if args and isinstance(args[0], str) else ("unnamed", *args)
-        self.milp.rows += [RowBlock(self.milp.owner, rule, row, steps, deferred) for row in constraints]
+    def require(
+        self, rule: str, constraint: Expression, *, steps: Array | None = None, deferred: bool = False
+    ) -> None:
+        """Add a block of rows, whose name `rule` is unique within the asset.
+
+        Unless the block has one row, or one for each step, `steps` gives the step of each row, or NaN for
+        a row that belongs to none. `Problem` describes `deferred`.
+        """
+        self.milp.rows.append(RowBlock(self.milp.owner, self._prefix + rule, constraint, steps, deferred))
 
     def add_cost(self, money: Expression) -> None:
         self.milp.costs.append(money)
 
     def slack(self, constraint: SoftConstraint, upper: Array | float = np.inf) -> Variable:
-        """By how much a soft constraint is missed in each step."""
+        """A variable for the shortfall on a soft constraint in each step."""
         variable = self.variable(f"shortfall.{constraint.rule}", 0, upper)
         self.slacks.append(Slack(constraint, variable, self.grid.hours))
         return variable
 
     def slack_once(self, constraint: SoftConstraint) -> Variable:
-        """By how much a soft constraint on a total is missed."""
+        """A variable for the shortfall on a soft constraint that holds once, such as one on a total."""
         variable = self.variable(f"shortfall.{constraint.rule}", size=1)
         self.slacks.append(Slack(constraint, variable, np.ones(1)))
         return variable

@@ -1,3 +1,5 @@
+"""A load that cannot be controlled. Its power is its forecast, so it has no variables and no rows."""
+
 from ehms.assets.background.physics import Background
 from ehms.plugin.model import Model, formulate
 

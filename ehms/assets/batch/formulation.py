@@ -1,4 +1,25 @@
-"""Batches indexed by their start, or by phase where they can pause. Like units are counted, not named."""
+"""Batches, indexed by the step in which they start. Identical units are counted, and named afterwards.
+
+For each recipe, `start.count` batches start in a step, and `start.size` is their total size.
+A batch takes its inputs at its start. Its energy and outputs follow at fixed delays, so they need no rows.
+
+    RECIPE.start.size.min, .max   low · count ≤ size ≤ high · count
+    units                         the batches in progress ≤ the number of units
+
+    cost                          Σ (fixed · count[t] + per_size · size[t])
+
+A unit that can pause is planned alone, and by phase: one phase is one step of work. In each step a batch is
+`working` on a phase p, or `paused` before it. Both have a count and a size, and the start is phase 0.
+
+    RECIPE.phase_P.count   paused_p[t] + working_p[t] = paused_p[t−1] + working_(p−1)[t−1]
+    RECIPE.phase_P.size    the same for their sizes
+    RECIPE.finished        Σ paused_p[end] = 0
+
+What is left of a batch in progress has a known size, and a binary `working` for each phase:
+
+    in_progress.phase_P.order   Σ working_p[s] over s ≤ t  ≤  Σ working_(p−1)[s] over s < t
+    in_progress.done            Σ working_last[s] over s ≤ t  ≥  1     soft; once the batch is overdue
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +31,7 @@ from ehms.assets.batch.recipe import Output, Recipe
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.milp.matrices import delayed, sums
-from ehms.milp.model import Expression, Variable
+from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
@@ -33,6 +54,7 @@ class _Phases:
     """Beyond the standby energy."""
     kwh_per_size: Array
     is_full: Array
+    """Whether the work fills the whole step."""
     outputs: list[tuple[Output, int]]
     """Each with the number of phases after which it is ready."""
 
@@ -53,49 +75,57 @@ def _phases(unit: BatchUnit, recipe: Recipe, progress: float, outputs: list[Outp
 
 @formulate.register
 def formulate_unit(unit: BatchUnit, model: Model) -> None:
-    """Its pool formulates it."""
+    """A unit adds nothing itself: `formulate_pool` does so for all units of its pool."""
 
 
 @formulate.register
 def formulate_pool(pool: BatchPool, model: Model) -> None:
-    # Counting cannot tell which paused batch has which size.
+    # A count cannot tell which paused batch has which size, or which unit is held at rest.
     apart = [unit for unit in pool.units if unit.pausable or model.snapshot.resting(unit.name).any()]
-    for units in filter(
-        None, [*([unit] for unit in apart), [unit for unit in pool.units if unit not in apart]]
-    ):
-        _Group(units, model)
+    together = [unit for unit in pool.units if unit not in apart]
+    for units in filter(None, [*([unit] for unit in apart), together]):
+        with model.milp.owned_by(units[0].name if len(units) == 1 else pool.name):
+            _Group(units, model)
 
 
 class _Group:
+    """Units whose batches are counted together."""
+
     def __init__(self, units: list[BatchUnit], model: Model) -> None:
         self.units, self.unit, self.model, self.steps = units, units[0], model, len(model.grid)
         self.whole = self.unit.steps.whole(model.grid)
         self.kwh: list[Expression] = []
-        self.spare_kwh: list[Expression] = []
+        self.sheddable_kwh: list[Expression] = []
         self.busy: list[Expression] = []
         self.working: list[Expression] = []
         self.free_from = {unit.name: 0 for unit in units}
         for unit in units:
             if batch := unit.state(model.snapshot).batch:
                 self._carry(unit, batch)
-        self.starts = [self._plan(number, recipe) for number, recipe in enumerate(self.unit.recipes, 1)]
-        model.require(model.total(self.busy) <= len(units))
+        self.starts: list[_Batches] = []
+        for number, recipe in enumerate(self.unit.recipes, 1):
+            with model.prefixed(recipe.name):
+                self.starts.append(self._plan(number, recipe))
+        model.require("units", model.total(self.busy) <= len(units))
         per_hour = 1 / model.grid.hours
         model.loads.power[self.unit.name] = (
             cp.multiply(per_hour, model.total(self.kwh)) + len(units) * self.unit.standby_kw
         )
-        model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.spare_kwh))
+        model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.sheddable_kwh))
         model.decoding.decoders.append(self._setpoints)
 
-    def _sized(self, count: Variable, recipe: Recipe) -> _Batches:
+    def _batches(self, name: str, recipe: Recipe, most: Array | float, *, integer: bool) -> _Batches:
+        """Variables for up to `most` batches in each step."""
+        count = self.model.variable(f"{name}.count", 0, most, integer=integer)
         if recipe.size.low == recipe.size.high:
             return _Batches(count, recipe.size.high * count)
-        size = self.model.variable(0, recipe.size.high * len(self.units))
-        self.model.require(size >= recipe.size.low * count, size <= recipe.size.high * count)
+        size = self.model.variable(f"{name}.size", 0, recipe.size.high * len(self.units))
+        self.model.require(f"{name}.size.min", size >= recipe.size.low * count)
+        self.model.require(f"{name}.size.max", size <= recipe.size.high * count)
         return _Batches(count, size)
 
-    def _yield(self, output: Output, lot: _Batches, after: int) -> None:
-        amount = output.share.fixed * lot.count + output.share.per_size * lot.size
+    def _yield(self, output: Output, batches: _Batches, after: int) -> None:
+        amount = output.share.fixed * batches.count + output.share.per_size * batches.size
         self.model.flows.added[output.store].append(delayed(self.steps, after) @ amount)
 
     def _plan(self, number: int, recipe: Recipe) -> _Batches:
@@ -107,7 +137,7 @@ class _Group:
             possible &= sums(index, np.minimum(index + len(phases), self.steps), self.steps) @ allowed == len(
                 phases
             )
-        start = self._sized(model.variable(0, possible * len(self.units), integer=True), recipe)
+        start = self._batches("start", recipe, possible * len(self.units), integer=True)
         model.decoding.hints.append((start.count, lambda earlier: self._starts_in(earlier, number)))
         for store, share in recipe.takes.items():
             model.flows.removed[store].append(share.fixed * start.count + share.per_size * start.size)
@@ -115,7 +145,7 @@ class _Group:
         if self.unit.pausable:
             self._work(start, phases, 0)
             unfinished = self._chain(start, phases, 1, recipe, allowed & (index + 1 < self.steps))
-            model.require(unfinished == 0)
+            model.require("finished", unfinished == 0)
         else:
             self.kwh.append(delayed(self.steps, 0, phases.fixed_kwh) @ start.count)
             self.kwh.append(delayed(self.steps, 0, phases.kwh_per_size) @ start.size)
@@ -124,15 +154,15 @@ class _Group:
                 self._yield(output, start, after)
         return start
 
-    def _work(self, lot: _Batches, phases: _Phases, phase: int) -> None:
-        kwh = phases.fixed_kwh[phase] * lot.count + phases.kwh_per_size[phase] * lot.size
+    def _work(self, batches: _Batches, phases: _Phases, phase: int) -> None:
+        kwh = phases.fixed_kwh[phase] * batches.count + phases.kwh_per_size[phase] * batches.size
         self.kwh.append(kwh)
-        self.spare_kwh.append(kwh * float(phases.is_full[phase]))
-        self.busy.append(lot.count)
-        self.working.append(lot.count)
+        self.sheddable_kwh.append(kwh * float(phases.is_full[phase]))
+        self.busy.append(batches.count)
+        self.working.append(batches.count)
         for output, after in phases.outputs:
             if after == phase + 1:
-                self._yield(output, lot, 1)
+                self._yield(output, batches, 1)
 
     def _chain(
         self, done: _Batches, phases: _Phases, first: int, recipe: Recipe, allowed: Array
@@ -140,15 +170,14 @@ class _Group:
         """Each phase follows the one before, at once or after a pause. Returns what is left unfinished."""
         model, unfinished, previous = self.model, cp.Constant(0), delayed(self.steps, 1)
         for phase in range(first, len(phases)):
-            lot, paused = (
-                self._sized(model.binary(allowed), recipe),
-                self._sized(model.variable(0, 1), recipe),
-            )
-            model.require(paused.count + lot.count == previous @ (paused.count + done.count))
-            model.require(paused.size + lot.size == previous @ (paused.size + done.size))
+            with model.prefixed(f"phase_{phase}"):
+                working = self._batches("working", recipe, allowed, integer=True)
+                paused = self._batches("paused", recipe, 1, integer=False)
+                model.require("count", paused.count + working.count == previous @ (paused.count + done.count))
+                model.require("size", paused.size + working.size == previous @ (paused.size + done.size))
             self.busy.append(paused.count)
-            self._work(lot, phases, phase)
-            unfinished, done = unfinished + paused.count[-1], lot
+            self._work(working, phases, phase)
+            unfinished, done = unfinished + paused.count[-1], working
         return unfinished
 
     def _carry(self, unit: BatchUnit, batch: Batch) -> None:
@@ -170,14 +199,14 @@ class _Group:
             fixed, per_size = recipe.kwh(np.array([progress, progress + worked]))
             kwh = (fixed[0] + per_size[0] * batch.size - unit.standby_kw * worked / HOUR) * one
             self.kwh.append(kwh)
-            self.spare_kwh.append(kwh * (unit.pausable and worked > seconds - ROUNDING))
+            self.sheddable_kwh.append(kwh * (unit.pausable and worked > seconds - ROUNDING))
             self.working.append(one * (worked > 0))
             progress += worked
         phases, begin = _phases(unit, recipe, progress, outputs), delayed(self.steps, first) @ one
-        lot = _Batches(begin, begin * batch.size)
+        batches = _Batches(begin, begin * batch.size)
         for output, after in phases.outputs:
             if not (after and unit.pausable):
-                self._yield(output, lot, after)
+                self._yield(output, batches, after)
         if unit.pausable and len(phases):
             self._carry_pausable(unit, batch, phases, begin)
             return
@@ -190,24 +219,27 @@ class _Group:
         # It is due within one horizon of its start, or each new plan could leave it paused for longer.
         overdue = model.grid.ends >= min(batch.started + model.grid.end - model.grid.start, model.grid.end)
         for phase in range(len(phases)):
-            count = model.binary(unit.allowed(model.grid) & self.whole)
-            model.require(cp.cumsum(count) <= ready)
+            count = model.binary(f"in_progress.phase_{phase}.working", unit.allowed(model.grid) & self.whole)
+            model.require(f"in_progress.phase_{phase}.order", cp.cumsum(count) <= ready)
             self._work(_Batches(count, count * batch.size), phases, phase)
             self.busy.pop()
             ready = delayed(self.steps, 1) @ cp.cumsum(count)
         self.busy.append(1 - ready)
         left = model.slack(SoftConstraint(unit.name, "a paused batch is not finished", Rank.OUTLOOK, "", 1.0))
-        model.require(left >= cp.multiply(overdue, 1 - cp.cumsum(count)))
+        model.require("in_progress.done", left >= cp.multiply(overdue, 1 - cp.cumsum(count)))
 
     def _starts_in(self, earlier: Setpoints, number: int) -> Array:
+        """For a warm start: how many batches of a recipe another plan starts in each step."""
         starts = np.zeros(self.steps)
         for unit in self.units:
-            told = earlier.get(unit.name)
-            if told is None:
+            of_unit = earlier.get(unit.name)
+            if of_unit is None:
                 return starts + np.nan
-            latest = np.maximum.accumulate(np.maximum(told["batch"], unit.state(self.model.snapshot).number))
+            latest = np.maximum.accumulate(
+                np.maximum(of_unit["batch"], unit.state(self.model.snapshot).number)
+            )
             starts += np.minimum(np.diff(latest, prepend=unit.state(self.model.snapshot).number), 1) * (
-                told["recipe"] == number
+                of_unit["recipe"] == number
             )
         return starts
 
@@ -216,10 +248,10 @@ class _Group:
         snapshot, free_from, setpoints = self.model.snapshot, dict(self.free_from), {}
         for unit in self.units:
             safe = unit.safe_setpoints(snapshot)
-            told = setpoints[unit.name] = {
+            of_unit = setpoints[unit.name] = {
                 name: np.full(self.steps, float(value)) for name, value in safe.items()
             }
-            told["on"][free_from[unit.name] :] = 0
+            of_unit["on"][free_from[unit.name] :] = 0
         counts = np.array([start.count.value for start in self.starts]).round().astype(int)
         for step, index in zip(*np.nonzero(counts.T), strict=True):
             recipe = self.unit.recipes[index]
@@ -228,18 +260,17 @@ class _Group:
             )
             for _ in range(counts[index, step] if size > 0 or _matters_when_empty(recipe, self.unit) else 0):
                 name = min(free_from, key=free_from.__getitem__)
-                told, free_from[name] = setpoints[name], step + self.unit.steps.count(recipe.duration)
-                told["batch"][step:] += 1
-                told["recipe"][step:], told["size"][step:], told["on"][step : free_from[name]] = (
-                    index + 1,
-                    size,
-                    1,
-                )
+                of_unit, free_from[name] = setpoints[name], step + self.unit.steps.count(recipe.duration)
+                of_unit["batch"][step:] += 1
+                of_unit["recipe"][step:] = index + 1
+                of_unit["size"][step:] = size
+                of_unit["on"][step : free_from[name]] = 1
         if self.unit.pausable:
             setpoints[self.unit.name]["on"] = np.round(self.model.value(self.model.total(self.working)))
         return setpoints
 
 
 def _matters_when_empty(recipe: Recipe, unit: BatchUnit) -> bool:
+    """Whether a batch of size zero has any effect. One that has none is not sent to the plant."""
     shares = [*recipe.takes.values(), *(output.share for output in recipe.makes), *recipe.power]
     return unit.pausable or bool(unit.standby_kw) or any(share.fixed for share in shares)

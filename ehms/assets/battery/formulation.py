@@ -1,3 +1,20 @@
+"""A battery, or a tank that stores another carrier in the same way.
+
+    net               power = charge − discharge
+    power             charge ≤ its rating · charging
+    discharge_power   discharge ≤ its rating · (1 − charging)
+    balance           level[t] = before[t] + gained[t] − given[t]
+    charge_fits       before + gained ≤ capacity
+    discharge_fits    given ≤ before
+    min, max          min ≤ level ≤ max        soft; min.margin and max.margin keep a margin from them
+    final             level[end] ≥ final       soft; terminal_target does so for the look-ahead's level
+
+    cost              wear_cost · Σ h[t] · discharge[t]
+
+Here before[t] is what leakage leaves of level[t−1], gained = h · charge · charge_efficiency, and
+given = h · discharge / discharge_efficiency. With leakage, h is a little less than the step's hours.
+"""
+
 import cvxpy as cp
 import numpy as np
 
@@ -10,24 +27,26 @@ from ehms.plugin.model import Model, formulate
 @formulate.register
 def formulate_battery(battery: Battery, model: Model) -> None:
     cells, snapshot = battery.cells, model.snapshot
-    charge, discharge = model.variable(0, cells.charge_kw), model.variable(0, cells.discharge_kw)
-    kw = model.setpoints[battery.name][battery.flow] = model.variable(-cells.discharge_kw, cells.charge_kw)
+    charge = model.variable("charge", 0, cells.charge_kw)
+    discharge = model.variable("discharge", 0, cells.discharge_kw)
+    kw = model.variable("power", -cells.discharge_kw, cells.charge_kw)
+    model.setpoints[battery.name][battery.flow] = kw
     # Without this binary, doing both at once would burn energy wherever that pays.
-    charging = model.binary()
+    charging = model.binary("charging")
     model.milp.indicators.append((charging, kw))
-    model.require(
-        kw == charge - discharge,
-        charge <= cells.charge_kw * charging,
-        discharge <= cells.discharge_kw * (1 - charging),
-    )
+    model.require("net", kw == charge - discharge)
+    model.require("power", charge <= cells.charge_kw * charging)
+    model.require("discharge_power", discharge <= cells.discharge_kw * (1 - charging))
     kept, hours = decay(battery.leak, model.grid.hours)
     first, ceiling = battery.level(snapshot), battery.ceiling(snapshot)
-    level = model.variable(0, ceiling)
+    level = model.variable("level", 0, ceiling)
     before = cp.multiply(kept, model.before(level, first))
     gained = cp.multiply(hours * cells.charge_efficiency, charge)
     given = cp.multiply(hours / cells.discharge_efficiency, discharge)
-    # Each way must fit by itself, which leaves the relaxation little to burn.
-    model.require(level == before + gained - given, before + gained <= ceiling, given <= before)
+    model.require("balance", level == before + gained - given)
+    # These two tighten the LP relaxation, which can still charge and discharge at once.
+    model.require("charge_fits", before + gained <= ceiling)
+    model.require("discharge_fits", given <= before)
     _band(battery, model, level)
     if cells.wear_cost:
         model.add_cost(cells.wear_cost * model.grid.hours @ discharge)
@@ -44,36 +63,40 @@ def formulate_battery(battery: Battery, model: Model) -> None:
 def _band(battery: Battery, model: Model, level: Variable) -> None:
     cells, snapshot = battery.cells, model.snapshot
     if cells.lowest:
-        model.require(level >= cells.lowest - model.slack(battery.below_minimum))
+        model.require("min", level >= cells.lowest - model.slack(battery.below_minimum))
     if cells.highest < battery.ceiling(snapshot):
-        model.require(level <= cells.highest + model.slack(battery.above_maximum))
+        model.require("max", level <= cells.highest + model.slack(battery.above_maximum))
     if closing := battery.closing_level(snapshot):
-        model.require(level[-1] >= closing - model.slack_once(battery.closing_short))
+        model.require("final", level[-1] >= closing - model.slack_once(battery.closing_short))
     if battery.ends_freely:
         model.follow_terminal_target(battery.name, level, battery.closing_short)
     step_kwh = max(cells.charge_kw, cells.discharge_kw) * model.grid.hours.max()
     if margin := min(snapshot.margin * step_kwh, (cells.highest - cells.lowest) / 4):
         if cells.lowest:
-            model.require(level >= cells.lowest + margin - model.slack(battery.below_minimum.margin))
+            slack = model.slack(battery.below_minimum.margin)
+            model.require("min.margin", level >= cells.lowest + margin - slack)
         if cells.highest < cells.capacity:
-            model.require(level <= cells.highest - margin + model.slack(battery.above_maximum.margin))
+            slack = model.slack(battery.above_maximum.margin)
+            model.require("max.margin", level <= cells.highest - margin + slack)
 
 
 def _headroom(battery: Battery, model: Model, kw: Variable, level: Variable) -> None:
+    """The kW by which the battery could lower the meter's reading for RESERVE_HOURS, if it is called.
+
+    deliverable.end     deliverable[t] ≤ (level[t] − min) · discharge_efficiency / RESERVE_HOURS
+    deliverable.start   the same with level[t−1]
+    headroom            headroom ≤ power + deliverable + M · (1 − offering)
+    offering            headroom ≤ (both ratings added) · offering
+    """
     cells, first = battery.cells, battery.level(model.snapshot)
     per_kwh = cells.discharge_efficiency / RESERVE_HOURS
-    deliverable, headroom, offering = (
-        model.variable(-np.inf, cells.discharge_kw),
-        model.variable(),
-        model.binary(),
-    )
+    deliverable = model.variable("deliverable", -np.inf, cells.discharge_kw)
+    headroom, offering = model.variable("headroom"), model.binary("offering")
     model.milp.indicators.append((offering, headroom))
-    # A step that delivers more than could be kept up, or lies below the reserve level, has no room at all.
-    lack = cells.discharge_kw + cells.lowest * per_kwh
-    model.require(
-        deliverable <= per_kwh * (level - cells.lowest),
-        deliverable <= per_kwh * (model.before(level, first) - cells.lowest),
-        headroom <= kw + deliverable + lack * (1 - offering),
-        headroom <= (cells.charge_kw + cells.discharge_kw) * offering,
-    )
+    model.require("deliverable.end", deliverable <= per_kwh * (level - cells.lowest))
+    model.require("deliverable.start", deliverable <= per_kwh * (model.before(level, first) - cells.lowest))
+    # A step may discharge more than could be kept up, or lie below the minimum. It then offers nothing.
+    big_m = cells.discharge_kw + cells.lowest * per_kwh
+    model.require("headroom", headroom <= kw + deliverable + big_m * (1 - offering))
+    model.require("offering", headroom <= (cells.charge_kw + cells.discharge_kw) * offering)
     model.loads.headroom[battery.name] = headroom

@@ -1,3 +1,12 @@
+"""A fuel that is bought. It has the rows of a store, and is bought at
+
+kw = taken − made + demand + (removed − added) / h
+
+limit   kw ≤ limit     soft
+
+cost    Σ price[t] · h[t] · kw[t]
+"""
+
 import cvxpy as cp
 
 from ehms.assets.carrier.physics import Fuel
@@ -15,4 +24,4 @@ def formulate_fuel(fuel: Fuel, model: Model) -> None:
     kw = taken - made + fuel.demand(model.snapshot) + cp.multiply(1 / model.grid.hours, removed - added)
     model.add_cost((model.snapshot.series[fuel.name]["price"] * model.grid.hours) @ kw)
     if fuel.limit_kw is not None:
-        model.require(kw <= fuel.limit_kw + model.slack(fuel.over_limit))
+        model.require("limit", kw <= fuel.limit_kw + model.slack(fuel.over_limit))

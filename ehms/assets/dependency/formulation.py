@@ -1,3 +1,5 @@
+"""Rules between machines, on the `on`, `start` and `stop` of `parts.switching`."""
+
 from itertools import pairwise
 
 import cvxpy as cp
@@ -19,53 +21,83 @@ def _switches(dependency: Dependency, model: Model) -> list[Switch]:
 
 @formulate.register
 def formulate_parallel(dependency: Parallel, model: Model) -> None:
-    model.require(*(one.on == other.on for one, other in pairwise(_switches(dependency, model))))
+    """The machines run together.
+
+    parallel.MACHINE   its on = the on of the machine that is listed before it
+    """
+    for one, other in pairwise(machine.name for machine in dependency.machines):
+        model.require(f"parallel.{other}", model.switches[one].on == model.switches[other].on)
 
 
 @formulate.register
 def formulate_exclusive(dependency: Exclusive, model: Model) -> None:
-    model.require(model.total([switch.on for switch in _switches(dependency, model)]) <= 1)
+    """No two of the machines run together.
+
+    exclusive   Σ on ≤ 1     over the machines
+    """
+    model.require("exclusive", model.total([switch.on for switch in _switches(dependency, model)]) <= 1)
 
 
 @formulate.register
 def formulate_sequential(dependency: Sequential, model: Model) -> None:
+    """Each run of the follower answers one of the leader. `waiting` ≥ 0 counts the unanswered runs.
+
+    exclusive      leader.on + follower.on ≤ 1
+    sequential     waiting[t] = waiting[t−1] + leader.start[t] − follower.start[t]
+
+    With equal_counts:
+
+    owed           Σ follower.start[s] ≥ the answers due by t to runs before the plan    soft; over s ≤ t
+    equal_counts   waiting[end] ≤ waiting[−1] · (1 − leader.start[t]), or waiting[end] = 0 if none waited
+    """
     leader, follower = _switches(dependency, model)
     earlier = len(dependency.waiting(model.snapshot))
-    waiting = model.variable()
-    model.require(
-        leader.on + follower.on <= 1,
-        waiting == model.before(waiting, earlier) + leader.start - follower.start,
-    )
+    waiting = model.variable("waiting")
+    model.require("exclusive", leader.on + follower.on <= 1)
+    model.require("sequential", waiting == model.before(waiting, earlier) + leader.start - follower.start)
     if not dependency.equal_counts:
         return
     if earlier:
         owed = dependency.owed(model.snapshot)
-        model.require(
-            cp.cumsum(follower.start) >= owed - model.slack(dependency.unanswered),
-            waiting[-1] <= earlier * (1 - leader.start),
-        )
+        model.require("owed", cp.cumsum(follower.start) >= owed - model.slack(dependency.unanswered))
+        model.require("equal_counts", waiting[-1] <= earlier * (1 - leader.start))
     else:
-        model.require(waiting[-1] == 0)
+        model.require("equal_counts", waiting[-1] == 0)
 
 
 @formulate.register
 def formulate_interlocked(dependency: Interlocked, model: Model) -> None:
+    """The follower starts one gap after the leader. owed[t] is 1 where a start before the plan asks for that.
+
+    answerable   leader.start[t] ≤ 0     where the gap would end between steps or beyond the horizon
+    gap.min      follower.start[t] ≥ leader.start[t − gap]
+    gap.max      follower.start[t] ≤ leader.start[t − gap] + owed[t]
+    owed         follower.start[t] ≥ owed[t]     soft
+    """
     leader, follower = _switches(dependency, model)
     starts = model.grid.starts
     first, after = (
         np.searchsorted(starts, starts - dependency.gap + side) for side in (-_ROUNDING, _ROUNDING)
     )
     delayed = sums(first, after, len(starts))
-    answerable = delayed.sum(axis=0)  # not where the gap would end between steps or beyond the horizon
     owed = dependency.owed(model.snapshot)
-    model.require(leader.start <= answerable, follower.start >= delayed @ leader.start)
-    model.require(follower.start <= delayed @ leader.start + owed)
+    model.require("answerable", leader.start <= delayed.sum(axis=0))
+    model.require("gap.min", follower.start >= delayed @ leader.start)
+    model.require("gap.max", follower.start <= delayed @ leader.start + owed)
     if owed.any():
-        model.require(follower.start >= owed - model.slack(dependency.unanswered))
+        model.require("owed", follower.start >= owed - model.slack(dependency.unanswered))
 
 
 @formulate.register
 def formulate_timed(dependency: Timed, model: Model) -> None:
+    """An event of one machine, the trigger, requires or forbids an event of another, the target.
+
+    then    broken[i] ≥ trigger[i] − Σ target[j]        over the moments j in the window of i
+    never   broken[i] ≥ trigger[i] + target[j] − 1      for each moment j in the window of i
+    kept    Σ broken[i] ≤ 0                             soft; over the moments i that belong to step t
+
+    The moments are those of remembered events, then the start of each step, and then the plan's end.
+    """
     snapshot, steps = model.snapshot, len(model.grid)
     triggers, targets = (
         cp.hstack(
@@ -84,11 +116,16 @@ def formulate_timed(dependency: Timed, model: Model) -> None:
         )
     )
     pairs = dependency.pairs(snapshot)
-    broken, rows = model.variable(0, 1, size=len(pairs.step)), np.flatnonzero(pairs.judged)
+    broken = model.variable("broken", 0, 1, size=len(pairs.step))
     if dependency.required:
-        model.require(broken[rows] >= (triggers - sp.csr_array(pairs.within * 1.0) @ targets)[rows])
+        judged, unanswered = (
+            np.flatnonzero(pairs.judged),
+            triggers - sp.csr_array(pairs.within * 1.0) @ targets,
+        )
+        model.require("then", broken[judged] >= unanswered[judged], steps=pairs.step[judged])
     elif pairs.within.any():
-        own, other = np.nonzero(pairs.within)
-        model.require(broken[own] >= triggers[own] + targets[other] - 1)
+        trigger, target = np.nonzero(pairs.within)
+        both = triggers[trigger] + targets[target] - 1
+        model.require("never", broken[trigger] >= both, steps=pairs.step[trigger])
     by_step = sp.csr_array((np.ones(broken.size), (pairs.step, np.arange(broken.size))), (steps, broken.size))
-    model.require(by_step @ broken <= model.slack(dependency.broken))
+    model.require("kept", by_step @ broken <= model.slack(dependency.broken))

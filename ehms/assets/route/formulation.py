@@ -1,7 +1,30 @@
-"""Counts how many like orders have started each stage by each step, and names them afterwards.
+"""Orders that pass through stages. The model counts interchangeable orders, and names them afterwards.
 
-Counts that only rise make the tightest rows for "after" and "at most so long after". Like orders go first
-in, first out, so nothing is lost by not naming them.
+For each class of orders and each pool of units, the integer started[t] counts the jobs that have started
+by step t. Such cumulative counts give the tightest rows for "after" and "at most so long after". Orders of a
+class go first in, first out, so nothing is lost by not naming them.
+
+Under `order_N.`, for the class whose first order is N, with taken = Σ started over a stage's pools, and
+arrived = the orders that have finished the stage before and their transfer:
+
+    UNIT.cumulative      started[t] ≥ started[t−1]         UNIT is the pool's first
+    STAGE.precedence     taken[t] ≤ arrived[t]
+    STAGE.finished       taken[end] = taken[end] of the stage before
+    STAGE.longest_wait   taken[t] ≥ arrived[t − the steps that an order may wait]
+
+Under `group_NAME.`, for orders that pass the last stage as one job without a break:
+
+    once                 Σ started[end] ≤ 1                over the pools
+    one_ending           Σ ending_e = 1                    a group in progress ends after e of its orders;
+                                                           the rest is a new group under `after_E.`
+    unbroken             ending_all ≥ 1                    soft
+
+For the whole route:
+
+    UNIT.capacity        the jobs and setups in progress ≤ the pool's units that are free of earlier work
+    longest_wait         the orders from before the plan that have waited too long ≤ 0     soft
+    due_N                the unfinished orders of due date N ≤ 0     soft; from that date on
+    due_N.pace           for a later date: those unfinished at the end ≤ their share of the time left     soft
 """
 
 from collections import defaultdict
@@ -32,6 +55,8 @@ def formulate_route(route: Route, model: Model) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Starts:
+    """Jobs of one length on one pool. `so_far` is how many have started by each step."""
+
     pool: Pool
     seconds: float
     so_far: Expression
@@ -51,7 +76,8 @@ class _Schedule:
         self.taken: dict[int, list[Expression]] = defaultdict(list)
         """Per order of a group, whether the last stage has taken it on, by each step."""
         self.group_starts: list[tuple[int, _Starts]] = []
-        self.ways_on: list[tuple[Unit, Expression, list[int]]] = []
+        self.endings: list[tuple[Unit, Expression, list[int]]] = []
+        """Per group in progress: its unit, a binary for each way to end, and the step that then is free."""
 
         self.order_classes = initial.order_classes()
         self.earliest = {
@@ -63,25 +89,27 @@ class _Schedule:
             initial.orders[job.orders[0]].group: (unit, job) for unit, job in initial.open_groups.items()
         }
         for name, orders in initial.groups().items():
-            if name in running:
-                self._go_on(*running[name], orders)
-            else:
-                self._group(orders, 1.0, 0)
-        self.stage_starts = {
-            order_class: self._pass_through(order_class) for order_class in self.order_classes
-        }
-        self._close()
+            with model.prefixed(f"group_{name}"):
+                if name in running:
+                    self._continue_group(*running[name], orders)
+                else:
+                    self._group(orders, 1.0, 0)
+        self.stage_starts: dict[OrderClass, list[list[_Starts]]] = {}
+        for order_class in self.order_classes:
+            with model.prefixed(f"order_{order_class.orders[0].number}"):
+                self.stage_starts[order_class] = self._pass_through(order_class)
+        self._totals()
 
     def _shifted(self, so_far: Expression, steps: int) -> Expression:
         return delayed(self.size, steps) @ so_far
 
     def _shortest(self, order: Order, stage: int) -> int:
         """The fewest steps from a stage's start to that of the next."""
-        own = self.route.stages[stage]
+        current = self.route.stages[stage]
         seconds = min(
-            (order.durations[u.name] for u in own.units if u.name in order.durations), default=np.inf
+            (order.durations[u.name] for u in current.units if u.name in order.durations), default=np.inf
         )
-        return self.count(min(seconds, 1e9)) + self.count(own.transfer)
+        return self.count(min(seconds, 1e9)) + self.count(current.transfer)
 
     def _earliest_last_stage(self, order_class: OrderClass) -> int:
         order = order_class.orders[0]
@@ -100,14 +128,16 @@ class _Schedule:
         first = max(first, int(model.snapshot.resting(self.route.name).sum()))
         if first > last:
             return None
-        # An unbroken stage ties whole groups down; after it, the hungriest stage decides most.
-        hungriest = unit.stage == max(self.route.units.values(), key=lambda other: other.kw).stage
-        priority = 2 if self.route.stages[unit.stage].unbroken else int(hungriest)
+        # The search settles an unbroken stage first, since it ties whole groups down, and then the stage
+        # that draws the most power.
+        draws_most = unit.stage == max(self.route.units.values(), key=lambda other: other.kw).stage
+        priority = 2 if self.route.stages[unit.stage].unbroken else int(draws_most)
+        possible = np.arange(first, last + 1)
         counts = model.variable(
-            0, len(numbers), steps=np.arange(first, last + 1), integer=True, priority=priority
+            f"{unit.name}.started", 0, len(numbers), steps=possible, integer=True, priority=priority
         )
         if last > first:
-            model.require(counts[1:] >= counts[:-1])
+            model.require(f"{unit.name}.cumulative", counts[1:] >= counts[:-1], steps=possible[1:])
         steps = np.arange(first, self.size)
         holding = (np.ones(len(steps)), (steps, np.minimum(steps, last) - first))
         so_far = sp.csr_array(holding, shape=(self.size, counts.size)) @ counts
@@ -128,6 +158,7 @@ class _Schedule:
             self.late[order.due or 0].append(-by_step_end)
 
     def _group(self, orders: list[Order], allowed: Expression, first: int) -> None:
+        """If `allowed`, these orders may pass the last stage as one job, from step `first` on."""
         if not orders or any(order.number not in self.earliest for order in orders):
             return
         chosen = []
@@ -146,9 +177,9 @@ class _Schedule:
                     self.group_starts.append((orders[0].number, starts))
                     chosen.append(starts.so_far[-1])
         if chosen:
-            self.model.require(sum(chosen) <= allowed)
+            self.model.require("once", sum(chosen) <= allowed)
 
-    def _go_on(self, unit: Unit, job: Job, orders: list[Order]) -> None:
+    def _continue_group(self, unit: Unit, job: Job, orders: list[Order]) -> None:
         """A group in progress goes on to its end, or breaks off before an order that comes too late."""
         model, grid, steps = self.model, self.model.grid, np.arange(self.size)
         members = [self.initial.orders[number] for number in job.orders]
@@ -157,28 +188,31 @@ class _Schedule:
         ends = [end for end in range(job.begun, len(members)) if times[end] < grid.end - ROUNDING] + [
             len(members)
         ]
-        way = model.variable(0, 1, size=len(ends), integer=True)
-        model.require(cp.sum(way) == 1, 1 - way[-1] <= model.slack_once(group_breaks(self.route.name)))
+        ending = model.variable("ending", 0, 1, size=len(ends), integer=True)
+        model.require("one_ending", cp.sum(ending) == 1)
+        model.require("unbroken", 1 - ending[-1] <= model.slack_once(group_breaks(self.route.name)))
         pool = next(pool for pool in self.pools[-1] if unit in pool)
         frees = [self.initial.first_step(times[end] + unit.setup) for end in ends]
         for index, end in enumerate(ends):
-            self.kwh.append(unit.kw * grid.hours_within(grid.start, times[end]) * way[index])
-            self.busy[pool].append((steps < frees[index]) * 1.0 * way[index])
+            self.kwh.append(unit.kw * grid.hours_within(grid.start, times[end]) * ending[index])
+            self.busy[pool].append((steps < frees[index]) * 1.0 * ending[index])
             for member, needed in zip(members[job.begun : end], times[job.begun :], strict=False):
-                self.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * way[index])
-            self._finish(members[:end], (grid.ends >= times[end] - ROUNDING) * 1.0 * way[index])
+                self.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * ending[index])
+            self._finish(members[:end], (grid.ends >= times[end] - ROUNDING) * 1.0 * ending[index])
             rest = [order for order in orders if order.number not in job.orders[:end]]
-            self._group(rest, way[index], self.initial.first_step(times[end]))
-        self.ways_on.append((unit, way, frees))
+            with model.prefixed(f"after_{end}"):
+                self._group(rest, ending[index], self.initial.first_step(times[end]))
+        self.endings.append((unit, ending, frees))
 
     def _pass_through(self, order_class: OrderClass) -> list[list[_Starts]]:
+        """Take a class of orders through its remaining stages. Returns the starts at each."""
         model, order, stages = self.model, order_class.orders[0], self.route.stages
         numbers, first, steps = (
-            [own.number for own in order_class.orders],
+            [member.number for member in order_class.orders],
             order_class.ready,
             np.arange(self.size),
         )
-        there: Expression = len(numbers) * (steps >= first) * 1.0
+        arrived: Expression = len(numbers) * (steps >= first) * 1.0
         started, passed = None, []
         for stage in range(order.stage, len(stages)):
             options: list[_Starts] = []
@@ -186,7 +220,7 @@ class _Schedule:
                 taken = model.total([term for number in numbers for term in self.taken[number]])
             else:
                 after = self.count(stages[stage].transfer) + sum(
-                    min(self._shortest(own, later) for own in order_class.orders)
+                    min(self._shortest(member, later) for member in order_class.orders)
                     for later in range(stage + 1, len(stages))
                 )
                 for pool in self.pools[stage]:
@@ -199,61 +233,68 @@ class _Schedule:
                         options.append(starts)
                 taken = model.total([starts.so_far for starts in options])
                 passed.append(options)
-            model.require(taken <= there)
+            model.require(f"{stages[stage].name}.precedence", taken <= arrived)
             if started is None:
                 self.waiting.append(-cp.multiply((steps >= order_class.latest) * 1.0, taken))
             else:
-                model.require(taken[-1] == started[-1])  # nothing is begun that the plan does not finish
+                # The plan begins nothing that it does not finish.
+                model.require(f"{stages[stage].name}.finished", taken[-1] == started[-1])
                 before = stages[stage - 1]
                 if before.longest_wait is not None:
                     wait = int((before.longest_wait - before.transfer + ROUNDING) // self.route.steps.seconds)
-                    model.require(taken >= self._shifted(there, wait))
+                    model.require(f"{stages[stage].name}.longest_wait", taken >= self._shifted(arrived, wait))
             transfer = self.count(stages[stage].transfer)
-            there = model.total([self._shifted(s.so_far, self.count(s.seconds) + transfer) for s in options])
+            arrived = model.total(
+                [self._shifted(s.so_far, self.count(s.seconds) + transfer) for s in options]
+            )
             started, first = taken, first + self._shortest(order, stage)
         for starts in () if order_class.grouped else passed[-1]:
             self._finish([order], self._shifted(starts.so_far, self.count(starts.seconds) - 1))
         return passed
 
-    def _close(self) -> None:
+    def _totals(self) -> None:
+        """The power, and the rows over all orders."""
         model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
         for pool, terms in self.busy.items():
-            model.require(model.total(terms) <= sum(1.0 * (steps >= self.initial.free_from(u)) for u in pool))
+            free = sum(1.0 * (steps >= self.initial.free_from(u)) for u in pool)
+            model.require(f"{pool[0].name}.capacity", model.total(terms) <= free)
         model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
         model.loads.headroom[route.name] = model.total(self.headroom)
         if self.initial.shop.waiting.any():
-            model.require(model.total(self.waiting) <= model.slack(waits_too_long(route.name)))
-        for due, terms in self.late.items():
-            unfinished, counts = cp.Constant(0) + model.total(terms), steps_from_due(grid, due, route.steps)
+            model.require(
+                "longest_wait", model.total(self.waiting) <= model.slack(waits_too_long(route.name))
+            )
+        for index, (due, terms) in enumerate(self.late.items()):
+            unfinished, is_due = cp.Constant(0) + model.total(terms), steps_from_due(grid, due, route.steps)
             constraint = overdue(route.name, due, route.steps)
-            if counts.any():
-                model.require(
-                    unfinished[counts] <= model.slack(constraint, np.where(counts, np.inf, 0))[counts]
-                )
+            if is_due.any():
+                slack = model.slack(constraint, np.where(is_due, np.inf, 0))
+                model.require(f"due_{index}", unfinished[is_due] <= slack[is_due], steps=steps[is_due])
             elif model.snapshot.closing is None:
                 # Keep pace with what is due beyond the horizon, or all of it could end up due at once.
                 may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
-                model.require(unfinished[-1] <= may_wait + model.slack_once(constraint.pace))
+                slack = model.slack_once(constraint.pace)
+                model.require(f"due_{index}.pace", unfinished[-1] <= may_wait + slack)
         model.decoding.decoders.append(self._setpoints)
 
     def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:
         """How many of these orders another plan has started on a pool, by each step."""
         so_far = np.zeros(self.size)
         for unit in pool:
-            setpoints = earlier.get(self.route.name, {}).get(unit.name, so_far + np.nan)
+            sent = earlier.get(self.route.name, {}).get(unit.name, so_far + np.nan)
             so_far = so_far + np.cumsum(
-                np.diff(setpoints, prepend=self.initial.numbers[unit.name]).astype(bool)
-                & np.isin(setpoints, numbers)
+                np.diff(sent, prepend=self.initial.numbers[unit.name]).astype(bool) & np.isin(sent, numbers)
             )
-            so_far[np.isnan(setpoints)] = np.nan
+            so_far[np.isnan(sent)] = np.nan
         return so_far
 
     def _events(self, so_far: Expression) -> list[int]:
+        """The step of each start in the solution."""
         counts = np.diff(np.round(self.model.value(so_far)), prepend=0).astype(int)
         return [int(step) for step in np.repeat(np.arange(self.size), counts)]
 
     def _named(self, order_class: OrderClass) -> list[tuple[int, _Starts, int]]:
-        """Each start of like orders, with its step and the order that it is for."""
+        """Each start in a class of orders, with its step and the order that it is for."""
         paths: list[tuple[int, list[tuple[int, _Starts]]]] = [(0, []) for _ in order_class.orders]
         for options in self.stage_starts[order_class]:
             events = sorted(
@@ -271,7 +312,7 @@ class _Schedule:
     def _setpoints(self) -> Setpoints:
         setpoints = {name: values.copy() for name, values in self.initial.setpoints.items()}
         free = {unit: self.initial.free_from(unit) for unit in self.route.units.values()}
-        free.update({unit: frees[int(way.value.argmax())] for unit, way, frees in self.ways_on})
+        free.update({unit: frees[int(ending.value.argmax())] for unit, ending, frees in self.endings})
         events = [event for order_class in self.order_classes for event in self._named(order_class)]
         events += [(step, s, number) for number, s in self.group_starts for step in self._events(s.so_far)]
         for step, starts, number in sorted(events, key=lambda event: event[0]):

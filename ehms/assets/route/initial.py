@@ -1,4 +1,4 @@
-"""Where a route's plan sets out from: the work in progress played on, and what is alike."""
+"""Where a route's plan starts from: the work in progress, and which orders and units are alike."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from ehms.series.clock import Instant
 from ehms.series.steps import ROUNDING
 
 Pool = tuple[Unit, ...]
+"""Identical units of one stage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,16 @@ class OrderClass:
 
     orders: list[Order]
     grouped: bool
+    """Whether they pass the last stage in groups, each without a break."""
     ready: int
-    """The first step in which they can go on, and the last in which they should."""
+    """The first step in which they can start their next stage."""
     latest: int
+    """The last step in which they can start it without having waited too long."""
 
 
 class InitialConditions:
+    """The route simulated over the horizon with no new job. The plan adds its jobs to that."""
+
     def __init__(self, route: Route, snapshot: Snapshot) -> None:
         self.route, self.grid, state = route, snapshot.grid, route.state(snapshot)
         self.boundaries = self.grid.starts - route.steps.since_boundary(self.grid)
@@ -45,9 +50,11 @@ class InitialConditions:
         self.setpoints = {
             name: np.full(len(self.grid), float(v)) for name, v in route.safe_setpoints(snapshot).items()
         }
-        cuts = {f"{name}_turn_down": name for name, unit in units.items() if unit.job and unit.turned_down_kw}
-        for key in cuts.keys() & self.setpoints.keys():
-            unit = units[cuts[key]]
+        turned_down = {
+            f"{name}_turn_down": name for name, unit in units.items() if unit.job and unit.turned_down_kw
+        }
+        for key in turned_down.keys() & self.setpoints.keys():
+            unit = units[turned_down[key]]
             self.setpoints[key] = unit.turned_down_kw * (self.grid.starts < unit.turned_down_until)
         result = SimulationResult(snapshot, {})
         self.shop = Shop(
@@ -55,8 +62,10 @@ class InitialConditions:
         )
         """What happens if nothing more is started."""
         self.shop.play(self.setpoints)
-        for key in cuts.keys() & self.setpoints.keys():  # the cut ends with its job
-            self.setpoints[key][1:] *= result.report.outputs[route.name][f"{cuts[key]}_remaining"][:-1] > 0
+        for key in turned_down.keys() & self.setpoints.keys():  # a turn-down ends with its job
+            self.setpoints[key][1:] *= (
+                result.report.outputs[route.name][f"{turned_down[key]}_remaining"][:-1] > 0
+            )
         self.orders = self.shop.orders
 
     def first_step(self, moment: Instant) -> int:
@@ -64,8 +73,9 @@ class InitialConditions:
         return int(np.searchsorted(self.boundaries, moment - ROUNDING))
 
     def free_from(self, unit: Unit) -> int:
-        own = self.shop.units[unit.name]
-        return len(self.grid) if own.job else self.first_step(own.free)
+        """The first step in which a unit can take a new job."""
+        state = self.shop.units[unit.name]
+        return len(self.grid) if state.job else self.first_step(state.free)
 
     def pools(self, stage: int) -> list[Pool]:
         pools = defaultdict(list)

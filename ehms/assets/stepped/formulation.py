@@ -1,3 +1,11 @@
+"""A process with operating states. `on` comes from `parts.switching`, and each state k has a binary on_k.
+
+one_state     Σ on_k = on
+STATE.count   step_count_k = Σ on_k[t]     an integer; only if the process makes something
+
+power         standby · (1 − on) + Σ kW_k · on_k, and likewise each flow
+"""
+
 from functools import partial
 
 import cvxpy as cp
@@ -13,22 +21,25 @@ from ehms.series.grid import Array
 @formulate.register
 def formulate_stepped(process: SteppedProcess, model: Model) -> None:
     on = switch(process, model).on
-    chosen = [on] if len(process.states) == 1 else [model.binary() for _ in process.states]
+    names = [state.name for state in process.states]
+    chosen = [on] if len(names) == 1 else [model.binary(f"{name}.on") for name in names]
 
     def by_state(values: Array) -> Expression:
-        terms = [(value - values[0]) * own for value, own in zip(values[1:], chosen, strict=True)]
+        terms = [(value - values[0]) * in_state for value, in_state in zip(values[1:], chosen, strict=True)]
         return model.total([*terms, values[0]])
 
     if len(chosen) > 1:
-        model.require(model.total(chosen) == on)
-        for number, own in enumerate(chosen, 1):
-            model.decoding.hints.append((own, partial(was_equal, process.name, "state", number)))
+        model.require("one_state", model.total(chosen) == on)
+        for number, in_state in enumerate(chosen, 1):
+            model.decoding.hints.append((in_state, partial(was_equal, process.name, "state", number)))
     for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):
         for store, values in flows.items():
             totals[store].append(by_state(values))
     model.loads.power[process.name] = by_state(process.kw)
     numbers = by_state(np.arange(len(chosen) + 1.0))
     model.decoding.derived[process.name, "state"] = lambda: model.value(numbers)
-    for own in chosen if process.makes else ():
-        # Whole totals let the solver see how coarsely the day's output can be made up.
-        model.require(model.variable(0, len(model.grid), size=1, integer=True) == cp.sum(own))
+    if process.makes:
+        # Integer totals let the solver see how coarsely the day's output can be made up.
+        for name, in_state in zip(names, chosen, strict=True):
+            step_count = model.variable(f"{name}.step_count", 0, len(model.grid), size=1, integer=True)
+            model.require(f"{name}.count", step_count == cp.sum(in_state))

@@ -1,3 +1,24 @@
+"""A store. Flows are spread over a step, whereas lots, such as batches, come and go at its start.
+
+    after_lots[t] = level[t−1] + added[t] − removed[t]
+    net_flow = made − taken − vented − demand + unserved     `unserved` is a slack, at most the demand
+
+    served         unserved ≤ demand · (1 − served)
+    empty          level ≤ the highest level it can reach · served
+    balance        level[t] = kept[t] · after_lots[t] + h[t] · net_flow[t]
+    lots.min       after_lots ≥ 0
+    lots.max       after_lots ≤ capacity
+    min, max       min ≤ level ≤ max          soft; min.margin, max.margin and lots.margin keep a margin
+    final          level[end] ≥ final         soft; terminal_target does so for the look-ahead's level
+    final_max      level[end] ≤ final_max     soft
+
+    power          fixed + per_held · the step's mean level + per_inflow · (made + added / h), plus any curve
+    cost           holding_cost · Σ h · the mean level − price · Σ (h · (made − taken) + added − removed)
+
+With a loss, `kept` is below 1, and h in the balance is a little less than the step's hours. An unlimited
+store has no level. `_production` has the rows for amounts that are due.
+"""
+
 import cvxpy as cp
 import numpy as np
 
@@ -10,18 +31,17 @@ from ehms.plugin.model import Model, formulate
 
 # The margin on production covers the error of this many hours at full rate.
 _PRODUCTION_MARGIN_HOURS = 2.0
-# In closed loop a product is worth this share less for each hour, or each plan would finish it last.
-_IMPATIENCE = 2e-4
+# In closed loop a product is worth this share less for each hour that it is made later. Without such a
+# discount, each new plan could put the work off to its end again.
+_DISCOUNT_PER_HOUR = 2e-4
 
 
 @formulate.register
 def formulate_store(store: Store, model: Model) -> None:
     hours, state = model.grid.hours, store.state(model.snapshot)
     flow, added = model.total(model.flows.made[store.name]), model.total(model.flows.added[store.name])
-    net_flow, lots = (
-        flow - model.total(model.flows.taken[store.name]),
-        added - model.total(model.flows.removed[store.name]),
-    )
+    net_flow = flow - model.total(model.flows.taken[store.name])
+    lots = added - model.total(model.flows.removed[store.name])
     held: Expression = np.zeros(len(model.grid))
     if not store.unlimited:
         level = _level(store, model, net_flow, lots)
@@ -30,8 +50,8 @@ def formulate_store(store: Store, model: Model) -> None:
     if store.price and model.snapshot.closing is None:
         model.add_cost(-store.price * (hours @ net_flow + cp.sum(lots)))
         if model.snapshot.margin and store.price > 0 and not store.most_out:
-            wait = _IMPATIENCE * store.price * (np.cumsum(hours) - hours)
-            model.add_cost((wait * hours) @ flow + wait @ added)
+            discount = _DISCOUNT_PER_HOUR * store.price * (np.cumsum(hours) - hours)
+            model.add_cost((discount * hours) @ flow + discount @ added)
     if store.holding_cost:
         model.add_cost(store.holding_cost * hours @ held)
     if store.power == NO_POWER and not store.curves:
@@ -41,83 +61,94 @@ def formulate_store(store: Store, model: Model) -> None:
     model.loads.power[store.name] = kw
     if store.curves:
         # Above its capacity a store lies beyond its curve; the verifier takes the curve's end.
-        share, always = (
-            held / store.ceiling(state, model.flows.arriving[store.name]),
-            cp.Constant(np.ones(len(hours))),
-        )
-        curved_kw, kvar = curved_power(store, store.curves, share, always, model)
-        model.loads.power[store.name], model.loads.reactive[store.name] = (
-            kw + curved_kw,
-            kvar + store.kvar_per_kw * kw,
-        )
+        share = held / store.ceiling(state, model.flows.arriving[store.name])
+        always_on = cp.Constant(np.ones(len(hours)))
+        curved_kw, kvar = curved_power(store, store.curves, share, always_on, model)
+        model.loads.power[store.name] = kw + curved_kw
+        model.loads.reactive[store.name] = kvar + store.kvar_per_kw * kw
 
 
 def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -> Variable:
     snapshot, hours = model.snapshot, model.grid.hours
     state, demand = store.state(snapshot), store.demand(snapshot)
     ceiling = store.ceiling(state, model.flows.arriving[store.name])
-    level = model.variable(0, ceiling)
+    level = model.variable("level", 0, ceiling)
     if store.vents:
-        net_flow = net_flow - model.variable()
+        net_flow = net_flow - model.variable("vented")
     if store.has_demand:
         unserved = model.slack(store.unserved, demand)
         net_flow = net_flow - demand + unserved
         if ceiling > 0:
-            # The outside cannot be rationed: it goes without only when the store is empty.
-            # Rounding up must mean that it is served, as it nearly always is.
-            served, most_in = (
-                model.binary(),
-                store.most_in * np.cumsum(hours) + model.flows.arriving[store.name],
-            )
+            # Demand cannot be rationed: it goes unserved only when the store is empty.
+            # The binary is 1 for served, so that rounding it up gives what is nearly always right.
+            served = model.binary("served")
+            most_in = store.most_in * np.cumsum(hours) + model.flows.arriving[store.name]
             reachable = np.minimum(ceiling, state.level + most_in)
-            model.require(
-                unserved <= cp.multiply(demand, 1 - served), level <= cp.multiply(reachable, served)
-            )
+            model.require("served", unserved <= cp.multiply(demand, 1 - served))
+            model.require("empty", level <= cp.multiply(reachable, served))
     after_lots = model.before(level, state.level) + lots
     kept, counted_hours = decay(store.leak, hours)
-    model.require(level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))
+    model.require("balance", level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))
     if (model.flows.added[store.name] or model.flows.removed[store.name]) and not net_flow.is_constant():
-        model.require(after_lots >= 0, *([after_lots <= ceiling] if np.isfinite(ceiling) else []))
-
-    lowest, highest = store.band[0] or 0.0, store.highest
-    if lowest:
-        model.require(level >= lowest - model.slack(store.below_minimum))
-    if highest < ceiling:
-        model.require(level <= highest + model.slack(store.above_maximum))
-    if (closing := store.closing_level(snapshot)) is not None:
-        model.require(level[-1] >= closing - model.slack_once(store.closing_short))
-    if store.ends_freely:
-        model.follow_terminal_target(store.name, level, store.closing_short)
-    if store.final_max is not None:
-        model.require(level[-1] <= store.final_max + model.slack_once(store.closing_over))
-
-    # The next plan corrects the error of one step, so the margin need cover no more.
-    outflow = store.flowing_out + demand.max()
-    margin = min(snapshot.margin * (store.flowing_in + outflow) * hours.max(), (highest - lowest) / 4)
-    if margin and (outflow or store.most_out):
-        spare = model.slack(store.below_minimum.margin)
-        model.require(level >= lowest + margin - spare)
-        if model.flows.removed[store.name]:
-            model.require(after_lots[1:] >= margin - spare[1:])
-    if margin and store.most_in and np.isfinite(highest):
-        model.require(level <= highest - margin + model.slack(store.above_maximum.margin))
+        model.require("lots.min", after_lots >= 0)
+        if np.isfinite(ceiling):
+            model.require("lots.max", after_lots <= ceiling)
+    _band(store, model, level, ceiling)
+    _margins(store, model, level, after_lots, demand.max())
     return level
 
 
+def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:
+    if lowest := store.band[0]:
+        model.require("min", level >= lowest - model.slack(store.below_minimum))
+    if store.highest < ceiling:
+        model.require("max", level <= store.highest + model.slack(store.above_maximum))
+    if (closing := store.closing_level(model.snapshot)) is not None:
+        model.require("final", level[-1] >= closing - model.slack_once(store.closing_short))
+    if store.ends_freely:
+        model.follow_terminal_target(store.name, level, store.closing_short)
+    if store.final_max is not None:
+        model.require("final_max", level[-1] <= store.final_max + model.slack_once(store.closing_over))
+
+
+def _margins(store: Store, model: Model, level: Variable, after_lots: Expression, most_demand: float) -> None:
+    """The next plan corrects the error of one step, so the margin to the band need cover no more."""
+    lowest, highest = store.band[0] or 0.0, store.highest
+    outflow = store.flowing_out + most_demand
+    step_error = model.snapshot.margin * (store.flowing_in + outflow) * model.grid.hours.max()
+    margin = min(step_error, (highest - lowest) / 4)
+    if margin and (outflow or store.most_out):
+        slack = model.slack(store.below_minimum.margin)
+        model.require("min.margin", level >= lowest + margin - slack)
+        if model.flows.removed[store.name]:
+            model.require("lots.margin", after_lots[1:] >= margin - slack[1:], steps=np.arange(1, level.size))
+    if margin and store.most_in and np.isfinite(highest):
+        model.require("max.margin", level <= highest - margin + model.slack(store.above_maximum.margin))
+
+
 def _production(store: Store, model: Model, flow: Expression, added: Expression) -> None:
+    """Soft rows on what is made, as flows and as lots, between the opening of a due amount and its deadline.
+
+    produce_N          made ≥ what remains of the amount       if the deadline is within the plan
+    produce_N.margin   made ≥ what remains + margin
+    produce_N.pace     made ≥ the plan's share of what remains     if the deadline is later
+    output             all that is made ≥ what the snapshot's closing state has made by then
+    """
     snapshot, grid = model.snapshot, model.grid
-    # With amounts that overlap, the inflow does not tell which it is for.
+    # With several entries under `produce`, the look-ahead's inflow would not tell which one it is for.
     if len(store.production) == 1:
         model.terminal.inflows[store.name] = flow
-    for due, before in store.dues(snapshot):
+    for index, (due, before) in enumerate(store.dues(snapshot)):
         remaining, constraint = due.amount - before, store.production_short(due)
         if remaining <= 0:
             continue
+        rule = f"produce_{index}"
         made = grid.hours_within(due.opens, due.deadline) @ flow + store.lots_within(due, grid) @ added
         if due.deadline <= grid.end:
-            model.require(made >= remaining - model.slack_once(constraint))
+            model.require(rule, made >= remaining - model.slack_once(constraint))
             if margin := snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS:
-                model.require(made >= remaining + margin - model.slack_once(constraint.margin))
+                slack = model.slack_once(constraint.margin)
+                model.require(f"{rule}.margin", made >= remaining + margin - slack)
         elif snapshot.closing is None:
             # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
             opens = max(due.opens, grid.start)
@@ -127,8 +158,8 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
                 if later is None
                 else remaining - later
             )
-            model.require(made >= by_then - model.slack_once(constraint.pace))
+            model.require(f"{rule}.pace", made >= by_then - model.slack_once(constraint.pace))
     if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
         constraint = store.constraint("output", Rank.OUTLOOK)
-        model.require(grid.hours @ flow + cp.sum(added) >= output - model.slack_once(constraint))
+        model.require("output", grid.hours @ flow + cp.sum(added) >= output - model.slack_once(constraint))

@@ -1,3 +1,15 @@
+"""A thermal zone as one heat capacity, with a heating coil, a cooling coil or both.
+
+    net_heat           net_heat = heating − cooling                    these three only with both coils
+    heating.power      heating ≤ its rating · is_heating
+    cooling.power      cooling ≤ its rating · (1 − is_heating)
+    balance            temperature[t] = kept[t] · temperature[t−1] + kelvin_per_kw[t] · heat[t]
+    band.min, .max     low ≤ temperature ≤ high                        soft
+    margin.min, .max   low + margin ≤ temperature ≤ high − margin      soft
+
+`heat` is heating − cooling, plus what comes from outdoors and from the gains, such as other assets' power.
+"""
+
 import cvxpy as cp
 import numpy as np
 
@@ -17,29 +29,25 @@ def formulate_zone(zone: Zone, model: Model) -> None:
             if name in model.loads.power
         ),
     ]
-    coils = {key: model.variable(0, coil.most_kw) for key, coil in zone.coils.items()}
+    coils = {key: model.variable(key, 0, coil.most_kw) for key, coil in zone.coils.items()}
     for key, coil in zone.coils.items():
         model.flows.taken[coil.carrier].append(coil.per_kwh * coils[key])
         heat.append(coil.sign * coils[key])
     model.setpoints[zone.name].update(coils)
     if len(coils) == 2:
-        heating, net = model.binary(), model.variable(-np.inf)
-        model.milp.indicators.append((heating, net))
-        model.require(
-            net == coils["heating"] - coils["cooling"],
-            coils["heating"] <= zone.coils["heating"].most_kw * heating,
-            coils["cooling"] <= zone.coils["cooling"].most_kw * (1 - heating),
-        )
-    temperature = model.variable(-np.inf)
+        is_heating, net = model.binary("is_heating"), model.variable("net_heat", -np.inf)
+        model.milp.indicators.append((is_heating, net))
+        model.require("net_heat", net == coils["heating"] - coils["cooling"])
+        model.require("heating.power", coils["heating"] <= zone.coils["heating"].most_kw * is_heating)
+        model.require("cooling.power", coils["cooling"] <= zone.coils["cooling"].most_kw * (1 - is_heating))
+    temperature = model.variable("temperature", -np.inf)
     before = model.before(temperature, zone.state(snapshot).temperature)
     model.require(
-        temperature == cp.multiply(kept, before) + cp.multiply(kelvin_per_kw, model.total(heat)),
-        temperature >= low - model.slack(zone.too_cold),
-        temperature <= high + model.slack(zone.too_warm),
+        "balance", temperature == cp.multiply(kept, before) + cp.multiply(kelvin_per_kw, model.total(heat))
     )
+    model.require("band.min", temperature >= low - model.slack(zone.too_cold))
+    model.require("band.max", temperature <= high + model.slack(zone.too_warm))
     most_kw = max(coil.most_kw for coil in zone.coils.values())
     if margin := min(snapshot.margin * most_kw * kelvin_per_kw.max(), 0.45 * (high - low)):
-        model.require(
-            temperature >= low + margin - model.slack(zone.too_cold.margin),
-            temperature <= high - margin + model.slack(zone.too_warm.margin),
-        )
+        model.require("margin.min", temperature >= low + margin - model.slack(zone.too_cold.margin))
+        model.require("margin.max", temperature <= high - margin + model.slack(zone.too_warm.margin))

@@ -1,3 +1,11 @@
+"""A tap changer or a capacitor bank, with an integer `position`. Mode.BOUND leaves it out.
+
+moves.up, .down   ± (position[t] − position[t−1]) ≤ moves[t]
+max_moves.day_N   Σ moves[t] ≤ what is left of max_moves     over the steps of each local day
+
+cost              move_cost · Σ moves[t]
+"""
+
 import cvxpy as cp
 import numpy as np
 
@@ -16,11 +24,12 @@ def formulate_stepper(stepper: Stepper, model: Model) -> None:
     steps, state = stepper.steps, stepper.state(model.snapshot)
     # The cheapest voltage is at one end of the band, so rounding towards the other end stays inside it.
     inwards = steps.raises * np.where(model.linearisation.pays_to_consume, -1, 1)
-    position = model.variable(steps.low, steps.high, integer=True, rounding=inwards)
+    position = model.variable("position", steps.low, steps.high, integer=True, rounding=inwards)
     model.setpoints[stepper.name]["position"] = position
-    moves, change = model.variable(), position - model.before(position, state.position)
-    model.require(change <= moves, -change <= moves)
+    moves, change = model.variable("moves"), position - model.before(position, state.position)
+    model.require("moves.up", change <= moves)
+    model.require("moves.down", -change <= moves)
     model.add_cost(max(stepper.move_cost, _TOKEN_COST) * cp.sum(moves))
     if stepper.max_moves is not None:
-        for _, day, before in stepper.days(model.snapshot):
-            model.require((day * 1.0) @ moves <= max(stepper.max_moves - before, 0))
+        for index, (_, day, before) in enumerate(stepper.days(model.snapshot)):
+            model.require(f"max_moves.day_{index}", (day * 1.0) @ moves <= max(stepper.max_moves - before, 0))

@@ -1,3 +1,12 @@
+"""A price in tiers on the energy of each period p. Its rows are those of `tariff.tiers`.
+
+    kwh_p = (the energy before the plan + Σ the hours of step t that count in p · bought[t]) / share_p
+
+    cost   Σ share_p · (tiers(kwh_p) − tiers(the energy before the plan / share_p))
+
+share_p is 1, unless the thresholds shrink to the part of the period that is billed.
+"""
+
 import numpy as np
 import scipy.sparse as sp
 

@@ -1,3 +1,8 @@
+"""A price for each kWh that is bought.
+
+cost   Σ price[t] · h[t] · bought[t]
+"""
+
 from ehms.plugin.model import Model, formulate
 from ehms.tariff.energy.physics import PerKwh
 

@@ -1,3 +1,5 @@
+"""A fixed charge is a constant in the objective."""
+
 from ehms.plugin.model import Model, formulate
 from ehms.tariff.fixed.physics import FixedCharge
 

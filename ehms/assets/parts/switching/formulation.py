@@ -1,3 +1,17 @@
+"""Unit commitment: a binary `on`, with `start` and `stop` between 0 and 1. `on` is 0 outside the window.
+
+switch        start[t] − stop[t] = on[t] − on[t−1]
+min_run       Σ start[s] ≤ on[t]       over t and the steps s that began less than min_run before t
+min_rest      Σ stop[s] ≤ 1 − on[t]    over t and the steps s that began less than min_rest before t
+max_run       on[t] ≤ Σ start[s]       over the steps s ≤ t that began at most max_run before t ends;
+                                       plus 1 while a run from before the plan may still go on
+committed     on[t] = on[−1]           soft; until a run or rest from before the plan is long enough
+just_started  on[0] ≥ 1                soft; if the machine was started a moment ago
+schedule      on[t] ≥ 1                soft; within the schedule
+
+cost          start_cost · Σ start[t]
+"""
+
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -28,6 +42,7 @@ def switch(machine: Machine, model: Model) -> Switch:
 
 
 def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
+    """The same for anything that is on or off, such as one power state of a load."""
     grid, lateness = model.grid, model.snapshot.lateness
     steps = np.arange(len(grid))
 
@@ -35,29 +50,34 @@ def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
     just_switched = state.since is not None and grid.start - state.since < lateness
     if not state.on and just_switched:
         allowed[0] = False  # stopped a moment ago: starting again at once would only wear it
-    # The two rows on recent starts and stops leave `start` no value but 0 or 1.
-    on, start = model.binary(allowed), model.variable(0, 1)
-    stop = model.variable(0, 1)
-    model.require(start - stop == on - model.before(on, state.on), deferred=not rules.start_cost)
-    for event, least, status in ((start, rules.min_run, on), (stop, rules.min_rest, 1 - on)):
+    # The rows min_run and min_rest leave `start` and `stop` no value but 0 or 1, so they need not be integer.
+    on = model.binary("on", allowed)
+    start, stop = model.variable("start", 0, 1), model.variable("stop", 0, 1)
+    model.require("switch", start - stop == on - model.before(on, state.on), deferred=not rules.start_cost)
+    for rule, event, least, status in (
+        ("min_run", start, rules.min_run, on),
+        ("min_rest", stop, rules.min_rest, 1 - on),
+    ):
         first = np.minimum(np.searchsorted(grid.starts, grid.starts - least + _ROUNDING), steps)
-        model.require(sums(first, steps + 1, len(grid)) @ event <= status, deferred=True)
+        model.require(rule, sums(first, steps + 1, len(grid)) @ event <= status, deferred=True)
 
     if rules.max_run is not None:
         first = np.searchsorted(grid.starts, grid.ends - rules.max_run - _ROUNDING)
         until = (state.since or grid.start) + rules.max_run + lateness + _ROUNDING
-        model.require(on <= sums(first, steps + 1, len(grid)) @ start + state.on * (grid.ends <= until))
+        recent_starts = sums(first, steps + 1, len(grid)) @ start
+        model.require("max_run", on <= recent_starts + state.on * (grid.ends <= until))
 
     committed = rules.committed(state, model.snapshot)
     if committed.any():
         changed = 1 - on if state.on else on
-        model.require(changed[committed] <= model.slack(rules.commitment(state), committed)[committed])
+        slack = model.slack(rules.commitment(state), committed)
+        model.require("committed", changed[committed] <= slack[committed], steps=np.flatnonzero(committed))
     if state.on and just_switched:
         # The plan before started it a moment ago; stopping it now would make that start a mere blip.
-        model.require(1 - on[0] <= model.slack_once(rules.commitment(state).margin))
+        model.require("just_started", 1 - on[0] <= model.slack_once(rules.commitment(state).margin))
     if rules.start_cost:
         model.add_cost(rules.start_cost * cp.sum(start))
 
     if rules.scheduled:
-        model.require(rules.allowed(grid) - on <= model.slack(rules.off_schedule))
+        model.require("schedule", rules.allowed(grid) - on <= model.slack(rules.off_schedule))
     return Switch(on, start, stop)
