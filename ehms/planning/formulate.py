@@ -23,7 +23,7 @@ from ehms.site.site import Site
 # Over more steps than this, curves are cut into fewer pieces. Later rounds refine them near the plan's rates.
 _FINE_STEPS = 200
 # However long the horizon, the error allowed to a curve's pieces grows by no more than this factor.
-_ROUGHEST = 16
+_MOST_ERROR_FACTOR = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class Formulation:
                 setpoints[asset].update({name: np.round(values, 9) for name, values in named.items()})
         return dict(setpoints)
 
-    def accepted_misses(self, x: Array) -> dict[str, float]:
+    def accepted_shortfalls(self, x: Array) -> dict[str, float]:
         """The shortfall that the solution plans for, by the key of its soft constraint."""
         shortfalls = defaultdict(
             float,
@@ -137,7 +137,7 @@ def first_linearisation(site: Site, snapshot: Snapshot) -> LinearisationPoint:
         around,
         worthless,
         FEEDER in site.assets,
-        curve_error_factor=min(max(len(snapshot.grid) / _FINE_STEPS, 1) ** 2, _ROUGHEST),
+        curve_error_factor=min(max(len(snapshot.grid) / _FINE_STEPS, 1) ** 2, _MOST_ERROR_FACTOR),
     )
 
 

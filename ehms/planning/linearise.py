@@ -78,7 +78,7 @@ class SuccessiveLinearisation:
             incumbent = replace(
                 incumbent, x=(x := self._steadied(formulation, incumbent, heuristic, tiers, deadline))
             )
-            keep, accepted = formulation.setpoints(x), formulation.accepted_misses(x)
+            keep, accepted = formulation.setpoints(x), formulation.accepted_shortfalls(x)
             if not any(
                 constraint.key in accepted
                 for constraint in formulation.soft_constraints

@@ -60,7 +60,7 @@ def test_the_first_round_already_counts_on_the_tap():
         site, snapshot_of(site, [1], limits=(Limit("cap", MONDAY, MONDAY + HOUR, 470),))
     )
     x = solve_auxiliary(site, formulation, highs, 0.0, Deadline(60))
-    assert formulation.accepted_misses(x) == {} and formulation.setpoints(x)["tap"]["position"] == [-4]
+    assert formulation.accepted_shortfalls(x) == {} and formulation.setpoints(x)["tap"]["position"] == [-4]
 
 
 def test_at_a_negative_price_the_tap_goes_as_high_as_the_band_allows():

@@ -4,4 +4,4 @@ from ehms.plugin.model import Model, formulate
 
 @formulate.register
 def formulate_market(market: Market, model: Model) -> None:
-    """Each load formulates its own trades."""
+    """A market has no rows. Each flexible load that trades on it adds those of its trades."""
