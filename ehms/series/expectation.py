@@ -19,7 +19,7 @@ _FADING = 2 * HOUR
 class Knowledge:
     """What is known of an input besides the site file, in the unit that the model uses."""
 
-    told: Series | None = None
+    received: Series | None = None
     """Values that arrived in a message. They take precedence over all others."""
     learnt: Series | None = None
     """A forecast from the input's past. It overrides a profile in the site file, but not a series file."""
@@ -41,10 +41,10 @@ def expected(
         profile = Schedule(value or 0.0, zone) if is_held else base
         # Two calls: a Rotation counts its days from the start of the span, and a minute ago may be yesterday.
         known = profile.series(grid.start - MINUTE, grid.start).overlaid(profile.series(grid.start, grid.end))
-        for newer in filter(None, (knowledge.learnt, knowledge.told)):
+        for newer in filter(None, (knowledge.learnt, knowledge.received)):
             known = known.overlaid(newer.during(grid.start - MINUTE, grid.end))
         is_silent = isinstance(source, Live) and value is None
-        guessed = is_silent & np.isnan((knowledge.told or Series.of([])).means(grid))
+        guessed = is_silent & np.isnan((knowledge.received or Series.of([])).means(grid))
     values = known.resample(grid)[0]
     if value is None:
         return values, guessed
@@ -61,11 +61,11 @@ def expected(
 
 
 def _from_file(file: File, grid: TimeGrid, zone: tzinfo, knowledge: Knowledge) -> tuple[Series, Array]:
-    span, (told, learnt) = (grid.start, grid.end), (knowledge.told, knowledge.learnt)
+    span, (received, learnt) = (grid.start, grid.end), (knowledge.received, knowledge.learnt)
     whole = file.series(*span)
     near = whole.during(grid.start - MINUTE, grid.end) or whole
-    near = near.overlaid(told.during(*span)) if told else near
+    near = near.overlaid(received.during(*span)) if received else near
     if not (guessed := near.resample(grid)[1]).any():
         return near, guessed
-    whole = whole.overlaid(told) if told else whole
+    whole = whole.overlaid(received) if received else whole
     return learnt.overlaid(whole) if learnt else extended(whole, *span, zone), guessed

@@ -219,7 +219,7 @@ class Site:
             own = knowledge.get(key, Knowledge())
             values, guessed = expected(_from(origin, source), grid, self.zone, own, (live or {}).get(key))
             if key[1] == "price" and own.learnt:
-                told = (own.told or Series.of([])).means(grid)
+                told = (own.received or Series.of([])).means(grid)
                 guessed |= np.isnan(told) & ~np.isnan(own.learnt.means(grid)) & (not isinstance(source, File))
             series.setdefault(key[0], {})[key[1]] = values
             if guessed.any():
