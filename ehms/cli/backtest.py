@@ -88,8 +88,8 @@ def backtest(
 
     hints, cases = file_hints(column, where, timezone, stamps, date_order, sheet), {}
     for name, choice in product(site_names, _choices(sweep or [])):
-        round_in_time_order = [(own, f"--sweep {own}") for own in choice]
-        site = open_site(name, [HURRY, *(overrides or []), *round_in_time_order], None, prices, hints)
+        swept = [(setting, f"--sweep {setting}") for setting in choice]
+        site = open_site(name, [HURRY, *(overrides or []), *swept], None, prices, hints)
         refuse_to_overwrite("--html", report, site)
         label = ", ".join(
             [name if len(site_names) > 1 else site.name] * (len(site_names) > 1 or not choice) + list(choice)

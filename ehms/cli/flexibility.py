@@ -74,8 +74,8 @@ def efdm(
     hints = file_hints(column, where, None, stamps, date_order, sheet)
     markets = {path: File(path, zone, "EUR/kWh", unit, hints) for path in prices}
     known_prices = [file.series(0, 0) for file in markets.values()]
-    begin = parse_time(start, zone) if start else max(float(own.starts[0]) for own in known_prices)
-    if (known := min(float(own.ends[-1]) for own in known_prices) - begin) <= 0:
+    begin = parse_time(start, zone) if start else max(float(series.starts[0]) for series in known_prices)
+    if (known := min(float(series.ends[-1]) for series in known_prices) - begin) <= 0:
         raise InputError(f"--prices: not every file has prices from {iso(begin, zone)} on")
     flags = {
         "timezone": ("--timezone", timezone),
@@ -99,8 +99,8 @@ def efdm(
     result, notes = site.simulate(snapshot, plan.setpoints()), list(space.notes)
     found = []
     for load in space.loads.values():
-        found += (own := measures(load, cast(FlexibleLoad, site.assets[load.name]), result))
-        if own and load.confirm_by is not None:
+        found += (uses := measures(load, cast(FlexibleLoad, site.assets[load.name]), result))
+        if uses and load.confirm_by is not None:
             notes.append(f"{load.name} must be ordered by {iso(load.confirm_by, zone)}")
     written = package(found, -plan.cost, datetime.now(UTC)) if found else None
     if written:

@@ -76,7 +76,10 @@ def file_hints(
 
     for written in (written for written in where or () if "=" not in written):
         raise InputError(f"--where {written}: write it as COLUMN=VALUE")
-    pairs = {key.strip(): value.strip() for key, _, value in (own.partition("=") for own in where or ())}
+    pairs = {
+        key.strip(): value.strip()
+        for key, _, value in (condition.partition("=") for condition in where or ())
+    }
     return Hints(column, pairs, find_zone(timezone) if timezone else None, stamps, date_order, sheet)
 
 
@@ -137,7 +140,7 @@ def starting_time(site: "Site", start: str | None, from_prices: bool, otherwise:
 
 def refuse_to_overwrite(option: str, path: Path | None, site: "Site") -> None:
     inputs = [Path(site.document.source), *(file.path for file in site.files().values())]
-    if path and path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
+    if path and path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{option} {path}: the plan is made from this file; name another")
 
 

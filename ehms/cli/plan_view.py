@@ -33,13 +33,13 @@ def print_plan(site: Site, plan: Plan) -> None:
     levels = [(asset.name, t.signal) for asset in assets for t in trends(asset) if t.group == "Levels"]
     limited = any(step.limit_kw is not None for step in plan.steps)
 
-    def told(step: Step) -> list[str]:
+    def row_cells(step: Step) -> list[str]:
         limit = ["" if step.limit_kw is None else figure(step.limit_kw)] * limited
         head = [figure(step.price) + "*" * bool(step.filled), figure(step.power_kw), *limit]
         return head + [_cell(step, *column) for column in columns]
 
     rows = []
-    for cells, group in groupby(plan.steps, told):  # steps that differ only in levels share a row
+    for cells, group in groupby(plan.steps, row_cells):  # steps that differ only in levels share a row
         steps = list(group)
         ends = [_cell(steps[-1], *column) for column in levels]
         rows.append([f"{steps[0].start[5:10]} {steps[0].start[11:16]}", *cells, *ends])

@@ -69,8 +69,12 @@ def status(
             print(f"Control  {report.get('ladder', '').replace('_', ' ')}")
             for asset, cause in report.get("held", {}).items():
                 print(f"Held     {asset}: {cause}")
-        for own in report.get("overrides", ()):
-            print("Override {id}: {0} {action} until {until}, by {by}".format(own["asset"] or "site", **own))
+        for override in report.get("overrides", ()):
+            print(
+                "Override {id}: {0} {action} until {until}, by {by}".format(
+                    override["asset"] or "site", **override
+                )
+            )
         if cycle and plan:
             print(f"Plan     {cycle.id}, made at {iso(cycle.time, zone)} ({', '.join(cycle.reasons)})")
             print_summary(plan)

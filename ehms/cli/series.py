@@ -38,11 +38,11 @@ def series(
     found = read_series(file, None, hints)
     if found.unit and unit and not same_unit(found.unit, unit):
         raise InputError(f"--unit: {file} says that it is in {found.unit}, not in {unit}")
-    own, zone, unit = found.series, found.zone or hints.timezone or UTC, found.unit or unit
-    gaps = own.starts[1:] - own.ends[:-1]
+    data, zone, unit = found.series, found.zone or hints.timezone or UTC, found.unit or unit
+    gaps = data.starts[1:] - data.ends[:-1]
     if as_json:
         intervals = [
-            {"start": iso(a, zone), "end": iso(b, zone), "value": value} for a, b, value in own.intervals()
+            {"start": iso(a, zone), "end": iso(b, zone), "value": value} for a, b, value in data.intervals()
         ]
         facts = {
             "column": found.column,
@@ -52,17 +52,17 @@ def series(
         }
         print_json({"unit": unit, **facts, "gaps": int((gaps > 0).sum()), "intervals": intervals})
         return
-    rows = [[iso(a, zone), iso(b, zone), f"{value:.10g}"] for a, b, value in own.intervals()]
+    rows = [[iso(a, zone), iso(b, zone), f"{value:.10g}"] for a, b, value in data.intervals()]
     rows[_SHOWN:-_SHOWN] = [["…"] * 3] if len(rows) > 2 * _SHOWN + 1 else rows[_SHOWN:-_SHOWN]
     print_table(["start", "end", unit or "value"], rows, numbers_from=2)
-    lengths = " and ".join(f"{minutes:g}" for minutes in np.unique((own.ends - own.starts) / 60)[:5])
+    lengths = " and ".join(f"{minutes:g}" for minutes in np.unique((data.ends - data.starts) / 60)[:5])
     print(f"Column   '{found.column}', in {unit or 'no stated unit; give --unit'}")
     print(f"Times    each interval's {found.stamps}, {f'in {found.zone}' if found.zone else 'with offsets'}")
     print(
-        f"Values   {len(own):,} intervals of {lengths} min, from {own.values.min():g} to {own.values.max():g}"
+        f"Values   {len(data):,} intervals of {lengths} min, from {data.values.min():g} to {data.values.max():g}"
     )
     if gaps.any():
-        first = iso(own.ends[:-1][gaps > 0][0], zone)
+        first = iso(data.ends[:-1][gaps > 0][0], zone)
         print(
             f"Gaps     {(gaps > 0).sum():,}, of {gaps.sum() / HOUR:g} h in all; the first begins at {first}"
         )

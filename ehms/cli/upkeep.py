@@ -52,7 +52,7 @@ def override(
     )
     body |= {"value": value, "for": duration, "by": by or getpass.getuser(), "reason": reason}
     body["until"] = iso(moment_of("--until", until, site.zone, now)) if until else None
-    request = read_override(site, now, {key: own for key, own in body.items() if own is not None})
+    request = read_override(site, now, {key: given for key, given in body.items() if given is not None})
     History.read(site.database).close()  # a new database would be one that no service reads
     with History.open(site.database, site.name) as records:
         if not isinstance(request, Override) and all(

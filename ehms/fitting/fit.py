@@ -15,7 +15,7 @@ _IDLE = 0.02
 # The standard deviation below which a variable is steady: in pu, or as a share of its mean.
 _STEADY_VOLTAGE, _STEADY = 0.002, 0.015
 # A variable of which the others leave less than this share unexplained moves with them.
-_OWN_SHARE = 0.1
+_INDEPENDENT_SHARE = 0.1
 _POOR_FIT = 0.1
 
 
@@ -107,7 +107,7 @@ def _varying(fit: Fit) -> dict[str, Array]:
         if values.std() <= steady:
             where = f"{values.mean():.4g} {fit.variables[name].unit}".strip()
             fit.warnings.append(f"{name} barely varies and is dropped: the fit holds only near {where}")
-        elif unexplained(values, list(varying.values())) < _OWN_SHARE * values.std():
+        elif unexplained(values, list(varying.values())) < _INDEPENDENT_SHARE * values.std():
             fit.warnings.append(
                 f"{name} moves with {' and '.join(varying)}, so its own effect cannot be told apart;"
                 " it is dropped. Vary it on its own to measure it"

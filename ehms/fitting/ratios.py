@@ -42,10 +42,10 @@ def per(unit: str, rate_unit: str) -> str:
 
 def first_coefficient(design: Array, measured: Array) -> tuple[float, float] | None:
     """By least squares, with its standard error. None if the other columns could stand in for the first."""
-    own, others = design[:, 0], design[:, 1:]
-    distinct = own - others @ np.linalg.lstsq(others, own)[0]
+    first, others = design[:, 0], design[:, 1:]
+    distinct = first - others @ np.linalg.lstsq(others, first)[0]
     size = float(np.linalg.norm(distinct))
-    if size <= _DISTINCT * np.linalg.norm(own):
+    if size <= _DISTINCT * np.linalg.norm(first):
         return None
     coefficients, _, rank, _ = np.linalg.lstsq(design, measured)
     variance = np.sum((measured - design @ coefficients) ** 2) / max(len(measured) - int(rank), 1)

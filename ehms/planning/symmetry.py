@@ -14,18 +14,19 @@ def without_symmetric_swaps(site: Site, snapshot: Snapshot, setpoints: Setpoints
     """Where one stops as its twin starts, the first goes on, and they swap the rest of their plans."""
     setpoints = dict(setpoints)
     for symmetric in _symmetric_groups(site, snapshot):
-        told = {
-            key: np.array([setpoints[own.name][key] for own in symmetric]) for key in symmetric[0].setpoints
+        stacked = {
+            key: np.array([setpoints[machine.name][key] for machine in symmetric])
+            for key in symmetric[0].setpoints
         }
-        before = np.array([own.is_on(snapshot) for own in symmetric])
+        before = np.array([machine.is_on(snapshot) for machine in symmetric])
         for step in range(len(snapshot.grid)):
-            on = told["on"][:, step] > 0.5
+            on = stacked["on"][:, step] > 0.5
             for pair in zip(np.flatnonzero(before & ~on), np.flatnonzero(on & ~before), strict=False):
-                for values in told.values():
+                for values in stacked.values():
                     values[list(pair), step:] = values[list(pair[::-1]), step:]
-            before = told["on"][:, step] > 0.5
-        for row, own in enumerate(symmetric):
-            setpoints[own.name] = {key: values[row] for key, values in told.items()}
+            before = stacked["on"][:, step] > 0.5
+        for row, machine in enumerate(symmetric):
+            setpoints[machine.name] = {key: values[row] for key, values in stacked.items()}
     return setpoints
 
 

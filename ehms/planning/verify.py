@@ -26,7 +26,7 @@ class VerificationError(NoResultError):
 
 
 def verify(
-    site: Site, snapshot: Snapshot, setpoints: Setpoints, accepted_misses: Mapping[str, float]
+    site: Site, snapshot: Snapshot, setpoints: Setpoints, accepted_shortfalls: Mapping[str, float]
 ) -> SimulationResult:
     """What the setpoints will do and cost. Raises if they break a rule, or miss more than was accepted."""
     result = None
@@ -40,7 +40,7 @@ def verify(
         found = (
             fault
             for checks in (result.checks, second_reading)
-            for fault in _faults(site, checks, accepted_misses)
+            for fault in _faults(site, checks, accepted_shortfalls)
         )
         faults = list(dict.fromkeys(found))
         if not faults:
@@ -50,12 +50,15 @@ def verify(
     raise error
 
 
-def _faults(site: Site, checks: Checks, accepted_misses: Mapping[str, float]) -> Iterator[str]:
+def _faults(site: Site, checks: Checks, accepted_shortfalls: Mapping[str, float]) -> Iterator[str]:
     for broken in checks.violations:
         yield f"{broken.asset} {broken.rule} at {iso(broken.time, site.zone)}"
     hours = max(float(checks.grid.hours.sum()), 1.0)
     for constraint, amount in checks.shortfall_totals.items():
-        if amount > accepted_misses.get(constraint.key, 0.0) + RELATIVE_TOLERANCE * constraint.scale * hours:
+        if (
+            amount
+            > accepted_shortfalls.get(constraint.key, 0.0) + RELATIVE_TOLERANCE * constraint.scale * hours
+        ):
             yield f"{constraint.key}, by more than planned"
 
 

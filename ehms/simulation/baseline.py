@@ -16,13 +16,13 @@ from ehms.tariff.energy.physics import ENERGY
 from ehms.tariff.reserve.physics import RESERVE
 
 # The baseline sees a price that rises this much over its plan, so it works early but wastes nothing.
-_IMPATIENCE = 0.2
+_PRICE_RISE = 0.2
 
 
 def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResult:
     """It reaches the snapshot's `closing` states under its limits, and does each job as early as it can."""
     grid, level = real.grid, float(np.abs(real.series[ENERGY]["price"]).mean()) or 0.1
-    rising = level * (1 + _IMPATIENCE * (grid.starts - grid.start) / (grid.end - grid.start))
+    rising = level * (1 + _PRICE_RISE * (grid.starts - grid.start) / (grid.end - grid.start))
     blind = replace(real, series={**real.series, ENERGY: {"price": rising}})
     setpoints = planner(site.with_energy_price_only(), blind, Options.of(site.control)).setpoints()
     unsold = {RESERVE: {"offer": np.zeros(len(grid))}} if site.reserve else {}

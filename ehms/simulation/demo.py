@@ -27,7 +27,7 @@ from ehms.simulation.stand_in import gateway_for
 from ehms.simulation.trace import Trace
 from ehms.site.site import Site
 
-_TIME_BUDGET = 30.0
+_TIMEOUT = 30.0
 # The utility asks for this share of the power that was planned for its window.
 _LIMIT_SHARE = 0.75
 
@@ -64,7 +64,7 @@ class _Counting(Relay):
 
 
 def _wait(condition: Callable[[], Any]) -> None:
-    give_up = time.monotonic() + _TIME_BUDGET
+    give_up = time.monotonic() + _TIMEOUT
     while not condition():
         if time.monotonic() > give_up:
             raise NoResultError("the broker stopped passing messages")

@@ -65,9 +65,9 @@ class Gateway:
         """Hand the setpoints that have arrived to the plant, and acknowledge each once."""
         while self.inbox:
             topic, payload = self.inbox.popleft()
-            if (own := topic.removeprefix(f"{self.prefix}/")) in self.plant.site.topics:
+            if (subtopic := topic.removeprefix(f"{self.prefix}/")) in self.plant.site.topics:
                 with contextlib.suppress(ValueError):  # the service raises the alarm
-                    self.plant.notify(own, json.loads(payload))
+                    self.plant.notify(subtopic, json.loads(payload))
                 continue
             asset, identity = topic.rpartition("/")[2], ""
             self.received += 1

@@ -91,13 +91,13 @@ class Plant:
         expiries = {end for end in ends if self.time < end < now}
         slices = []
         for end in sorted(expiries | {now}) if now > self.time else []:
-            slices.append(self._play(TimeGrid.between(self.time, end)))
+            slices.append(self._simulate(TimeGrid.between(self.time, end)))
             self.time, self.states = end, slices[-1].states
         return slices
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
-        result = self._play(TimeGrid.between(self.time, self.time + INSTANT))
-        readings, own = (
+        result = self._simulate(TimeGrid.between(self.time, self.time + INSTANT))
+        readings, reported = (
             {},
             {name: asset.readings(result) for name, asset in self.site.having(Measured).items()},
         )
@@ -105,11 +105,11 @@ class Plant:
             if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
                 value = (result.snapshot.series[asset][name][0] - source.offset) / source.to_inner_unit
             else:
-                value = own[asset][name]
+                value = reported[asset][name]
             readings[asset, name] = signal.to_json(round(value, 5))
         return readings
 
-    def _play(self, grid: TimeGrid) -> SimulationResult:
+    def _simulate(self, grid: TimeGrid) -> SimulationResult:
         snapshot, setpoints = self.site.snapshot(grid, self.states), {}
         for asset in self.site.commanded:
             values, until = self._commands.get(asset.name, ({}, -np.inf))

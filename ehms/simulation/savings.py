@@ -103,7 +103,9 @@ class Savings:
             if isinstance(source, Live) and key != PRICE:
                 recorded[key] = recorded[key].scaled(source.to_inner_unit, source.offset)
         knowledge = {
-            key: Knowledge(own, own if key[0] == METER else None) for key, own in recorded.items() if own
+            key: Knowledge(series, series if key[0] == METER else None)
+            for key, series in recorded.items()
+            if series
         }
         # The record takes the place of all that the meter's state had learnt.
         states = {**opening.states, METER: {"since": opening.states[METER]["since"]}}

@@ -19,7 +19,7 @@ class Trace:
 
     @classmethod
     def of(cls, slices: Sequence[SimulationResult]) -> "Trace":
-        return cls.joined([cls(own.grid, own.setpoints, own.snapshot.series) for own in slices])
+        return cls.joined([cls(result.grid, result.setpoints, result.snapshot.series) for result in slices])
 
     @classmethod
     def joined(cls, parts: Sequence["Trace"]) -> "Trace":
@@ -27,14 +27,14 @@ class Trace:
             return {
                 asset: {
                     name: np.concatenate(
-                        [getattr(own, field)[asset].get(name, np.zeros(len(own.grid))) for own in parts]
+                        [getattr(part, field)[asset].get(name, np.zeros(len(part.grid))) for part in parts]
                     )
                     for name in named
                 }
                 for asset, named in getattr(parts[-1], field).items()
             }
 
-        edges = np.concatenate([[parts[0].grid.start], *(own.grid.ends for own in parts)])
+        edges = np.concatenate([[parts[0].grid.start], *(part.grid.ends for part in parts)])
         return cls(TimeGrid(edges), whole("setpoints"), whole("series"))
 
     def on(self, grid: TimeGrid) -> Setpoints:

@@ -47,12 +47,12 @@ def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bo
     periods = Billing("month", site.billing_day, site.zone).periods(start, end - 1e-3)
     months, states = [], States()
     for opens, closes in zip(np.maximum(periods.starts, start), np.minimum(periods.ends, end), strict=True):
-        own, quarters = (
+        load, quarters = (
             load_kw.during(opens, closes),
             meter_intervals(TimeGrid.between(opens, closes), _FINEST, site.zone),
         )
         grid = TimeGrid(
-            np.unique(np.clip(np.concatenate([own.starts, own.ends, quarters.edges]), opens, closes))
+            np.unique(np.clip(np.concatenate([load.starts, load.ends, quarters.edges]), opens, closes))
         )
         measured = load_kw.at(grid.starts)
         snapshot = site.snapshot(grid, states, knowledge={(ENERGY, "price"): Knowledge(prices)})

@@ -128,7 +128,7 @@ class Site:
 
     @property
     def billing_day(self) -> int:
-        return next((own.billing.first_day for own in self.demand_charges), 1)
+        return next((charge.billing.first_day for charge in self.demand_charges), 1)
 
     def with_prices(self, source: Source) -> "Site":
         energy = EnergyCharge(source, self.price_unit)
@@ -165,11 +165,16 @@ class Site:
     def inputs(self) -> dict[tuple[str, str], Source]:
         """Everything that varies in time, by asset and name."""
         return {
-            (own.name, name): source for own in self.assets.values() for name, source in own.inputs.items()
+            (asset.name, name): source
+            for asset in self.assets.values()
+            for name, source in asset.inputs.items()
         }
 
     def files(self) -> dict[str, File]:
-        bases = {key: own.otherwise if isinstance(own, Live) else own for key, own in self.inputs.items()}
+        bases = {
+            key: source.otherwise if isinstance(source, Live) else source
+            for key, source in self.inputs.items()
+        }
         return {"/".join(key): base for key, base in bases.items() if isinstance(base, File)}
 
     def signals(self) -> dict[tuple[str, str], Signal]:
@@ -216,17 +221,19 @@ class Site:
         series: dict[str, dict[str, Array]] = {}
         filled, knowledge, origin = {}, knowledge or {}, (states or {}).get(METER, {}).get("since")
         for key, source in self.inputs.items():
-            own = knowledge.get(key, Knowledge())
-            values, guessed = expected(_from(origin, source), grid, self.zone, own, (live or {}).get(key))
-            if key[1] == "price" and own.learnt:
-                told = (own.received or Series.of([])).means(grid)
-                guessed |= np.isnan(told) & ~np.isnan(own.learnt.means(grid)) & (not isinstance(source, File))
+            known = knowledge.get(key, Knowledge())
+            values, guessed = expected(_from(origin, source), grid, self.zone, known, (live or {}).get(key))
+            if key[1] == "price" and known.learnt:
+                received = (known.received or Series.of([])).means(grid)
+                guessed |= (
+                    np.isnan(received) & ~np.isnan(known.learnt.means(grid)) & (not isinstance(source, File))
+                )
             series.setdefault(key[0], {})[key[1]] = values
             if guessed.any():
                 filled["/".join(key)] = guessed
-        for (asset, name), own in knowledge.items():
-            if asset == METER and own.learnt:
-                series.setdefault(METER, {})[name] = own.learnt.resample(grid)[0]
+        for (asset, name), known in knowledge.items():
+            if asset == METER and known.learnt:
+                series.setdefault(METER, {})[name] = known.learnt.resample(grid)[0]
         return Snapshot(grid, states or {}, series, filled, tuple(limits), lateness=self.control.lateness)
 
     @property

@@ -29,7 +29,7 @@ def agenda(view: View) -> list[Entry]:
     if plan is None or (index := plan.grid.index(view.time)) is None:
         return []
     entries = []
-    for asset in (own for own in view.site.commanded if own.name in plan.steps[0].setpoints):
+    for asset in (each for each in view.site.commanded if each.name in plan.steps[0].setpoints):
         now, kw = doing(plan, plan.steps[index], asset), _power(plan, asset.name)
         small = np.abs(kw - kw[index]) <= _NEAR * np.abs(kw).max() if kw.any() else np.zeros(len(kw), bool)
         changes = (
@@ -56,15 +56,15 @@ def _imposed(view: View, asset: str) -> str | None:
         return "only planned, and not being sent"
     if asset in status["held"] or asset in status["shed"]:
         return str(status["held"].get(asset, "cut by the demand guard"))
-    for own in (own for own in status["overrides"] if own["asset"] == asset):
-        return f"overridden by {own['by']} until {local(parse_time(own['until']), view.site.zone):%a %H:%M}"
+    for override in (each for each in status["overrides"] if each["asset"] == asset):
+        return f"overridden by {override['by']} until {local(parse_time(override['until']), view.site.zone):%a %H:%M}"
     return None
 
 
 def _reasons(view: View, plan: Plan, index: int, asset: Asset, kw: np.ndarray) -> Iterator[str]:
     """The most telling first."""
     step, stores = plan.steps[index], view.site.having(Resource)
-    prices = np.array([own.price for own in plan.steps[index:]])
+    prices = np.array([later.price for later in plan.steps[index:]])
     cheap, dear = (prices > step.price).mean() > 0.6, (prices < step.price).mean() > 0.6
     works = bool(step.setpoints[asset.name].get("on", kw[index] > 1e-6))
     if isinstance(asset, ExplainsItself) and (reason := asset.reason(step.setpoints[asset.name])):

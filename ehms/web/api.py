@@ -128,7 +128,7 @@ class Api:
             plan=plan or view.status["plan"],
             **shown.model_dump(include={"cost", "breakdown", "energy_kwh", "peak_kw", "explanations"}),
             hours=round(float(shown.grid.hours.sum()), 2),
-            shortfalls=[{**own.model_dump(), "text": str(own)} for own in shown.shortfalls],
+            shortfalls=[{**shortfall.model_dump(), "text": str(shortfall)} for shortfall in shown.shortfalls],
             agenda=agenda(view) if plan is None else [],
             chart=plan_chart(view.site, shown, measured, view.peak_kw, view.time),
         )
@@ -156,13 +156,13 @@ class Api:
     def savings(self) -> answers.Savings:
         """The billing month so far, against price-blind work. Ask again while it is `pending`."""
         view = self._view
-        (own, pending), zone = self.preview_worker.saving(view), view.site.zone
-        if own is None:
+        (saving, pending), zone = self.preview_worker.saving(view), view.site.zone
+        if saving is None:
             return answers.Savings(pending=pending)
         return answers.Savings(
-            pending=pending, start=iso(own.start, zone), end=iso(own.end, zone), hours=round(own.hours, 2),
-            cost=round(own.cost, 2), baseline_cost=round(own.baseline_cost, 2),
-            saving=round(own.baseline_cost - own.cost, 2),
+            pending=pending, start=iso(saving.start, zone), end=iso(saving.end, zone), hours=round(saving.hours, 2),
+            cost=round(saving.cost, 2), baseline_cost=round(saving.baseline_cost, 2),
+            saving=round(saving.baseline_cost - saving.cost, 2),
         )  # fmt: skip
 
     def preview(self, body: Request) -> answers.Preview:
@@ -181,9 +181,9 @@ class Api:
             peak_kw_before=before.peak_kw,
             peak_kw_after=after.peak_kw,
             new_shortfalls=[
-                {**own.model_dump(), "text": str(own)}
-                for own in after.shortfalls
-                if not any(known.covers(own) for known in before.shortfalls)
+                {**shortfall.model_dump(), "text": str(shortfall)}
+                for shortfall in after.shortfalls
+                if not any(known.covers(shortfall) for known in before.shortfalls)
             ],
             held=held,
             beyond_plan=request.until > snapshot.grid.end,

@@ -83,8 +83,13 @@ def plan_chart(
     start = min([plan.grid.start, *(float(series.starts[0]) for series in measured.values())])
     drawing = _Drawing(site, plan, measured, TimeGrid.between(start, plan.grid.end))
     trouble = [
-        Bar(start=parse_time(own.start), end=parse_time(own.end), label=str(own), role="limit")
-        for own in plan.shortfalls
+        Bar(
+            start=parse_time(shortfall.start),
+            end=parse_time(shortfall.end),
+            label=str(shortfall),
+            role="limit",
+        )
+        for shortfall in plan.shortfalls
     ]
     panels = [drawing.price(), drawing.power(peak_kw), *drawing.work(), *drawing.values()]
     order = ["Electricity", "Work", "Flows", "Levels", "Feeder"]
@@ -100,8 +105,8 @@ class _Drawing:
         return line(name, role, self.plan.grid, np.array(values, float), at_ends)
 
     def _past(self, key: Key, name: str = "measured", scale: float = 1.0) -> list[Line]:
-        own = self.measured.get(key)
-        return [line(name, "measured", own, own.values * scale)] if own else []
+        series = self.measured.get(key)
+        return [line(name, "measured", series, series.values * scale)] if series else []
 
     def _level(self, name: str, role: Role, value: float | None) -> list[Line]:
         return [] if value is None else [line(name, role, self.span, np.array([value], float))]
@@ -191,4 +196,4 @@ class _Drawing:
 
 
 def _panel(group: str, title: str, unit: str, lines: list[Line], **rest: Any) -> Panel:
-    return Panel(group=group, title=title, unit=unit, lines=[own for own in lines if own.points], **rest)
+    return Panel(group=group, title=title, unit=unit, lines=[each for each in lines if each.points], **rest)

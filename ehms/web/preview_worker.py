@@ -18,7 +18,7 @@ from ehms.site.site import Site
 
 log = logging.getLogger(__name__)
 
-_PREVIEW_PATIENCE = 2.0
+_PREVIEW_SECONDS = 2.0
 
 
 class PreviewWorker:
@@ -42,8 +42,10 @@ class PreviewWorker:
         self, site: Site, snapshot: Snapshot, override: Override, is_outranked: bool
     ) -> tuple[Plan, Plan]:
         """From one snapshot, the plan without an override and the plan with it."""
-        options = replace(Options.of(site.control), improve_for=_PREVIEW_PATIENCE)
-        others = (own for own in snapshot.overrides if own.asset != override.asset and own.id != override.id)
+        options = replace(Options.of(site.control), improve_for=_PREVIEW_SECONDS)
+        others = (
+            other for other in snapshot.overrides if other.asset != override.asset and other.id != override.id
+        )
         changed = snapshot if is_outranked else replace(snapshot, overrides=(*others, override))
         return self.plan(site, snapshot, options), self.plan(site, changed, options)
 

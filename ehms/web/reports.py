@@ -48,14 +48,14 @@ def bills(summary: dict[str, Any], titles: Mapping[str, str]) -> Table:
 def comparison(results: Sequence[Result]) -> Table:
     rows = [
         [
-            own["case"],
-            own["currency"],
-            *(_money(own[key]) for key in ("cost", "baseline_cost", "foresight_cost", "saving")),
-            _share(own["share_of_foresight"]),
-            figure(own["peak_kw"]),
-            str(len(own["shortfalls"]) + len(own["violations"])),
+            summary["case"],
+            summary["currency"],
+            *(_money(summary[key]) for key in ("cost", "baseline_cost", "foresight_cost", "saving")),
+            _share(summary["share_of_foresight"]),
+            figure(summary["peak_kw"]),
+            str(len(summary["shortfalls"]) + len(summary["violations"])),
         ]
-        for own in (result.summary for result in results)
+        for summary in (result.summary for result in results)
     ]
     return ["case", "in", *TITLES.values(), "saved", "of foresight's", "peak, kW", "missed"], rows
 
@@ -70,7 +70,10 @@ def plan_report(site: Site, plan: Plan) -> str:
         ("Energy", f"{figure(plan.energy_kwh)} kWh", f"peak {figure(plan.peak_kw)} kW"),
         ("Checked", "verified", proof),
     )
-    trouble = [*map(str, plan.shortfalls), *(f"{own.name}: {own.text}" for own in plan.explanations)]
+    trouble = [
+        *map(str, plan.shortfalls),
+        *(f"{explanation.name}: {explanation.text}" for explanation in plan.explanations),
+    ]
     span = _span(site, plan.grid.start, plan.grid.end)
     return _page(
         f"{site.name}: plan", span, tiles + _list(trouble, "trouble") + _chart(plan_chart(site, plan))
@@ -94,28 +97,28 @@ def backtest_report(results: Sequence[Result]) -> str:
 
 
 def _case(result: Result, titled: bool, with_chart: bool) -> str:
-    own, currency = result.summary, result.summary["currency"]
-    saving, blind = own["saving"], own["baseline_cost"]
+    summary, currency = result.summary, result.summary["currency"]
+    saving, blind = summary["saving"], summary["baseline_cost"]
     tiles = _tiles(
         (
             "Lost" if (saving or 0) < 0 else "Saved",
             f"{_money(saving and abs(saving))} {currency}",
             f"{_share(abs(saving / blind))} of the price-blind bill" if blind else "",
         ),
-        ("Bill with ehms", f"{_money(own['cost'])} {currency}", f"{own['cycles']:,} plans"),
-        ("Of the best possible saving", _share(own["share_of_foresight"]), "as with perfect foresight"),
+        ("Bill with ehms", f"{_money(summary['cost'])} {currency}", f"{summary['cycles']:,} plans"),
+        ("Of the best possible saving", _share(summary["share_of_foresight"]), "as with perfect foresight"),
         *(
             (f"Made of {name}", f"{figure(made['amount'])} {made['unit']}", "")
-            for name, made in own["produced"].items()
+            for name, made in summary["produced"].items()
         ),
     )
-    trouble = ["{name} {rule} at {time}".format(**broken) for broken in own["violations"]]
-    trouble += [str(PlannedShortfall(**missed)) for missed in own["shortfalls"][:_MOST_SHORTFALLS]]
-    trouble += [f"and {len(more)} more" for more in [own["shortfalls"][_MOST_SHORTFALLS:]] if more]
-    notes = own["notes"] + ["No rule was broken, and no limit missed."] * (not trouble)
-    table = _table(bills(own, {name: TITLES[name] for name in result.results}))
+    trouble = ["{name} {rule} at {time}".format(**broken) for broken in summary["violations"]]
+    trouble += [str(PlannedShortfall(**missed)) for missed in summary["shortfalls"][:_MOST_SHORTFALLS]]
+    trouble += [f"and {len(more)} more" for more in [summary["shortfalls"][_MOST_SHORTFALLS:]] if more]
+    notes = summary["notes"] + ["No rule was broken, and no limit missed."] * (not trouble)
+    table = _table(bills(summary, {name: TITLES[name] for name in result.results}))
     return (
-        f"<h2 class='case'>{escape(own['case'])}</h2>" * titled
+        f"<h2 class='case'>{escape(summary['case'])}</h2>" * titled
         + f"{tiles}{_list(trouble, 'trouble')}"
         + f"<section><h2>The bill</h2>{table}{_list(notes, 'notes')}</section>"
         + (_chart(_backtest_chart(result)) if with_chart else "")
@@ -136,7 +139,7 @@ def _backtest_chart(result: Result) -> Chart:
 
     unit = site.price_unit
     price = means(run.grid, run.bill.price) * factor(f"{site.currency}/kWh", unit)
-    power = {name: means(own.grid, own.meter.grid_kw) for name, own in result.results.items()}
+    power = {name: means(run.grid, run.meter.grid_kw) for name, run in result.results.items()}
     panels = [
         Panel(
             group="Electricity",
@@ -149,10 +152,10 @@ def _backtest_chart(result: Result) -> Chart:
     ]
     if "baseline" in result.results:
         spent = {
-            n: np.cumsum(means(own.grid, own.bill.price * own.meter.bought_kw) * grid.hours)
-            for n, own in result.results.items()
+            n: np.cumsum(means(run.grid, run.bill.price * run.meter.bought_kw) * grid.hours)
+            for n, run in result.results.items()
         }
-        saved = {name: spent["baseline"] - own for name, own in spent.items() if name != "baseline"}
+        saved = {name: spent["baseline"] - cost for name, cost in spent.items() if name != "baseline"}
         panels.append(
             Panel(
                 group="Electricity",
@@ -167,8 +170,8 @@ def _backtest_chart(result: Result) -> Chart:
     for asset in (asset for asset in site.assets if asset not in products):
         for signal in (t.signal for t in trends(site.assets[asset]) if t.group == "Levels" and t.from_zero):
             levels = {
-                name: np.interp(grid.ends, own.grid.ends, own.report.outputs[asset][signal])
-                for name, own in result.results.items()
+                name: np.interp(grid.ends, run.grid.ends, run.report.outputs[asset][signal])
+                for name, run in result.results.items()
             }
             unit = site.assets[asset].signals[signal].unit
             panels.append(
@@ -193,8 +196,8 @@ def _span(site: Site, start: Instant, end: Instant) -> str:
 
 def _tiles(*tiles: tuple[str, str, str]) -> str:
     cells = (
-        "<div class='tile'><h2>{}</h2><strong>{}</strong><p>{}</p></div>".format(*map(escape, own))
-        for own in tiles
+        "<div class='tile'><h2>{}</h2><strong>{}</strong><p>{}</p></div>".format(*map(escape, tile))
+        for tile in tiles
     )
     return f"<div class='tiles'>{''.join(cells)}</div>"
 
@@ -209,9 +212,7 @@ def _table(table: Table) -> str:
     def row(cells: list[str], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-    return (
-        f"<table class='figures'>{row(table[0], 'th')}{''.join(row(own, 'td') for own in table[1])}</table>"
-    )
+    return f"<table class='figures'>{row(table[0], 'th')}{''.join(row(cells, 'td') for cells in table[1])}</table>"
 
 
 def _chart(chart: Chart) -> str:

@@ -38,7 +38,7 @@ _STATUSES: dict[type[Exception], int] = {
 
 def _refuse(status: int, _: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
-        cause = "; ".join(f"{own['loc'][-1]}: {own['msg']}" for own in error.errors())
+        cause = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
     else:
         cause = str(error) or "the service did not answer in time"
     return Response(json.dumps({"detail": cause}), status, media_type="application/json")

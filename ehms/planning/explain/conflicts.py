@@ -73,13 +73,13 @@ class _Trials:
         formulation = formulate_site(site, snapshot)
         problem, cost = formulation.problem, np.zeros(len(formulation.problem.cost))
         for slack in formulation.model.slacks:
-            columns, own = (
+            columns, subject = (
                 formulation.columns(slack.variable),
                 (slack.constraint.asset, str(slack.constraint.rank)),
             )
-            if own == of and not hours_of:
+            if subject == of and not hours_of:
                 cost[columns] = slack.weights
-            elif own == of or (own not in self.missed and self._outranks(slack.constraint.rank, of)):
+            elif subject == of or (subject not in self.missed and self._outranks(slack.constraint.rank, of)):
                 problem = problem.fixing(columns, np.zeros(len(columns)))
         if hours_of and isinstance(process := site.assets[hours_of], HasRate):
             cost[formulation.columns(formulation.model.setpoints[hours_of]["rate"])] = (

@@ -43,9 +43,9 @@ class Result:
                 summary[f"{name}_cost"] = None
                 notes.append(f"{title} found no plan: {rival['error']}")
                 continue
-            own = whole_run(site, Trace.from_json(rival["trace"]), billed=case.span)
-            results[name] = with_materials_of(run, own)
-            summary |= totals(own, f"{name}_")
+            rival_run = whole_run(site, Trace.from_json(rival["trace"]), billed=case.span)
+            results[name] = with_materials_of(run, rival_run)
+            summary |= totals(rival_run, f"{name}_")
             if rival["cut_to_days"]:
                 notes.append(
                     f"{title} sees up to {rival['cut_to_days']} days at a time; a month is too large"

@@ -87,7 +87,7 @@ def _foreseen(
 ) -> tuple[SimulationResult, float]:
     """The cheaper of two plans, and its gap. Searches choose peaks badly, so one takes the run's as paid."""
     charges = site.demand_charges
-    sunk = {own.name: _at_peak(own, snapshot, [day["states"] for day in run]) for own in charges}
+    sunk = {charge.name: _at_peak(charge, snapshot, [day["states"] for day in run]) for charge in charges}
     did = Trace.joined([Trace.from_json(day["trace"]) for day in run]).on(snapshot.grid)
     tries = (
         [replace(snapshot, states={**snapshot.states, **sunk}, previous=did)]
@@ -95,20 +95,20 @@ def _foreseen(
         else []
     )
     plans, bound, failure = [], -math.inf, None
-    for own in tries + [snapshot] * is_whole:
-        seconds = deadline.left * (0.7 if is_whole and own is not snapshot else 1)
+    for attempt in tries + [snapshot] * is_whole:
+        seconds = deadline.left * (0.7 if is_whole and attempt is not snapshot else 1)
         try:
             plans.append(
                 make_plan(
                     site,
-                    own,
+                    attempt,
                     Options(site.control.solver, site.control.gap, seconds, improve_for=seconds / 20),
                 )
             )
         except NoResultError as error:
             failure = error
         else:
-            bound = plans[-1].bound if own is snapshot and plans[-1].bound is not None else bound
+            bound = plans[-1].bound if attempt is snapshot and plans[-1].bound is not None else bound
     if failure and not plans:
         raise failure
     results = [site.simulate(snapshot, plan.setpoints()) for plan in plans]

@@ -105,10 +105,10 @@ class Chart {
     this.cursor = time;
     const at = this.moment, clock = wallClock(this.data.zone, at), x = this.x(at);
     for (const [node, text] of this.readings) node.textContent = text(at);
-    const missed = (this.data.trouble ?? []).filter((own) => own.start <= at && at <= own.end && time != null);
+    const missed = (this.data.trouble ?? []).filter((bar) => bar.start <= at && at <= bar.end && time != null);
     const heading = `Values ${at === this.data.now ? "now," : "at"} ${clock.date} ${clock.time}`;
     this.readout.setAttribute("aria-live", time == null ? "off" : "polite");
-    this.readout.textContent = [heading, ...missed.slice(0, 1).map((own) => own.label)].join(" · ");
+    this.readout.textContent = [heading, ...missed.slice(0, 1).map((bar) => bar.label)].join(" · ");
     filled(this.hair, { x1: x, x2: x, visibility: time == null ? "hidden" : "visible" }, []);
   }
 
@@ -130,8 +130,8 @@ class Chart {
       y += height + (panel.size === "row" ? 4 : 11);
     }
     const [from, to] = this.span, now = this.data.now;
-    const missed = (this.data.trouble ?? []).filter((own) => own.end >= from && own.start <= to).map((own) =>
-      svg("rect", { class: "missed", x: this.x(own.start) - 2, width: this.x(own.end) - this.x(own.start) + 4, y: 18, height: y - 18 }));
+    const missed = (this.data.trouble ?? []).filter((bar) => bar.end >= from && bar.start <= to).map((bar) =>
+      svg("rect", { class: "missed", x: this.x(bar.start) - 2, width: this.x(bar.end) - this.x(bar.start) + 4, y: 18, height: y - 18 }));
     const present = now != null && now >= from && now <= to ? [svg("line", { class: "now", x1: this.x(now), x2: this.x(now), y1: 16, y2: y })] : [];
     this.hair = svg("line", { class: "cursor", y1: 18, y2: y });
     this.picture.replaceChildren(...this.axis(y), ...missed, ...panels, ...present, this.hair);
@@ -170,7 +170,7 @@ class Chart {
     this.title(node, panel.title, this.left > 200 ? 16 : 19);
     if (this.left > 200) this.reading(node, { x: this.left - 8, y: 11, "text-anchor": "end" }, (at) =>
       (bars.find((bar) => bar.start <= at && at < bar.end)?.label ?? "").slice(0, 13));
-    for (const bar of bars.filter((own) => own.end > from && own.start < to)) {
+    for (const bar of bars.filter((each) => each.end > from && each.start < to)) {
       const x = this.x(bar.start), width = this.x(bar.end) - x, tall = height * (bar.height ?? 1);
       const isTask = bar.task ?? false, shape = { x, width, y: height - tall, height: tall, "shape-rendering": "crispEdges" };
       node.append(svg("rect", { class: `${bar.role ?? "planned"} ${isTask ? "task" : ""}`, ...shape }, svg("title", {}, bar.label)));
@@ -194,7 +194,7 @@ class Chart {
     lines.forEach((line, index) => {
       let path = "", end = null;
       for (const [a, b, value] of line.seen) {
-        const [x1, x2, level] = [this.x(a), this.x(b), y(value)].map((own) => own.toFixed(1));
+        const [x1, x2, level] = [this.x(a), this.x(b), y(value)].map((pixels) => pixels.toFixed(1));
         path += line.at_ends ? `${a === end ? "L" : "M"}${x2} ${level}` : `${a === end ? "L" : "M"}${x1} ${level}H${x2}`;
         end = b;
       }
@@ -209,7 +209,7 @@ class Chart {
     });
     if (!large) this.reading(node, { y: 27, "data-value": panel.title }, (at) => {
       const value = ["measured", "planned"].map((role) => lines.find((line) => line.role === role))
-        .map((line) => line && valueAt(line, at)).find((own) => own != null);
+        .map((line) => line && valueAt(line, at)).find((found) => found != null);
       return value == null ? unit : `${figure(value)} ${unit}`;
     });
   }

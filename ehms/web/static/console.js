@@ -2,8 +2,8 @@
 "use strict";
 
 const $ = (selector) => document.querySelector(selector);
-const EVERY = 1500, PATIENCE = 6000, REDRAW = 15000;
-const LADDER = {
+const EVERY = 1500, TIMEOUT = 6000, REDRAW = 15000;
+const FALLBACK_LEVELS = {
   shadow: "shadow mode: nothing is sent",
   fresh_plan: "in control, on a fresh plan",
   last_good_plan: "on the last good plan",
@@ -12,7 +12,7 @@ const LADDER = {
 };
 const page = { site: null, pastPlan: null, heard: null, drawn: { key: null, at: 0 }, chart: new Chart($("#chart")) };
 
-async function api(path, options = { signal: AbortSignal.timeout(PATIENCE) }) {
+async function api(path, options = { signal: AbortSignal.timeout(TIMEOUT) }) {
   // Relative to the page, so that a proxy may serve it under any path; without any password in the address.
   const answer = await fetch(new URL(`api/${path}`, location.origin + location.pathname), options);
   const body = await answer.json();
@@ -43,15 +43,15 @@ function showStatus(status) {
   document.title = `${count ? `(${count}) ` : ""}${status.site} · ehms`;
   $("#clock").textContent = `${clock.date} ${clock.time}, ${page.site.timezone}`;
   const verdict = !status.healthy ? "Stalled" : count ? `${count} alarm${count > 1 ? "s" : ""}` : "Healthy";
-  tile("health", verdict, LADDER[status.ladder], verdict !== "Healthy");
+  tile("health", verdict, FALLBACK_LEVELS[status.ladder], verdict !== "Healthy");
   tile("power", kw == null ? "unknown" : `${figure(kw)} kW`, status.peak_kw ? `month's peak ${figure(status.peak_kw)} kW` : "", kw == null);
   $("#agenda h2").textContent = status.mode === "shadow" ? "Now and next, if ehms were in control" : "Now and next";
-  fill("#alarms", status.alarms, (own) => html("li", {}, html("strong", {}, `Since ${when(own.since)}: `), own.message));
-  fill("#overrides", status.overrides, (own) => {
+  fill("#alarms", status.alarms, (alarm) => html("li", {}, html("strong", {}, `Since ${when(alarm.since)}: `), alarm.message));
+  fill("#overrides", status.overrides, (override) => {
     const end = html("button", {}, "End it");
-    end.onclick = () => openOverride(own);
-    const what = `${own.asset ?? "The site"}: ${own.action.replaceAll("_", " ")}${own.value == null ? "" : ` ${figure(own.value)}`}`;
-    return html("li", {}, html("strong", {}, what), ` until ${when(own.until)}, by ${own.by}${own.reason ? ` (${own.reason})` : ""} `, end);
+    end.onclick = () => openOverride(override);
+    const what = `${override.asset ?? "The site"}: ${override.action.replaceAll("_", " ")}${override.value == null ? "" : ` ${figure(override.value)}`}`;
+    return html("li", {}, html("strong", {}, what), ` until ${when(override.until)}, by ${override.by}${override.reason ? ` (${override.reason})` : ""} `, end);
   });
 }
 
@@ -59,23 +59,23 @@ function showBoard(board) {
   $("#cost h2").textContent = `Plan ${board.plan}, for ${figure(Math.round(board.hours))} h`;
   const parts = Object.entries(board.breakdown).filter(([, amount]) => Math.abs(amount) >= 0.005);
   tile("cost", money(board.cost), parts.map(([name, amount]) => `${name} ${figure(amount)}`).join(", "));
-  const missed = [...board.shortfalls.map((own) => ["Will miss ", own.text]), ...board.explanations.map((own) => [`Why ${own.name}: `, own.text])];
+  const missed = [...board.shortfalls.map(({ text }) => ["Will miss ", text]), ...board.explanations.map(({ name, text }) => [`Why ${name}: `, text])];
   fill("#shortfalls", missed, ([lead, text]) => html("li", {}, html("strong", {}, lead), text));
   $("#agenda").hidden = page.pastPlan != null;
-  fill("#agenda tbody", board.agenda, (own) =>
-    html("tr", { class: own.trouble ? "imposed" : "" }, html("th", { scope: "row" }, ...breakable(own.asset)),
-      html("td", {}, own.now, html("small", {}, own.why)),
-      html("td", {}, own.next ?? "no change", html("small", {}, own.next_at ? when(own.next_at) : ""))));
+  fill("#agenda tbody", board.agenda, (entry) =>
+    html("tr", { class: entry.trouble ? "imposed" : "" }, html("th", { scope: "row" }, ...breakable(entry.asset)),
+      html("td", {}, entry.now, html("small", {}, entry.why)),
+      html("td", {}, entry.next ?? "no change", html("small", {}, entry.next_at ? when(entry.next_at) : ""))));
   page.chart.show(board.chart);
 }
 
 // A long name wraps after an underscore, not inside a word.
 const breakable = (name) => name.split(/(?<=_)/).flatMap((part) => [part, html("wbr", {})]);
 
-function showSavings(own) {
-  if (own.saving == null) return tile("savings", "–", own.pending ? "being worked out" : "shown after the first hour");
-  const share = own.baseline_cost ? `${figure(Math.round((1000 * own.saving) / Math.abs(own.baseline_cost)) / 10)} % ` : "";
-  tile("savings", money(own.saving), `${share}against price-blind, over ${figure(own.hours)} h from ${clockOf(own.start).day} ${clockOf(own.start).month}`);
+function showSavings(savings) {
+  if (savings.saving == null) return tile("savings", "–", savings.pending ? "being worked out" : "shown after the first hour");
+  const share = savings.baseline_cost ? `${figure(Math.round((1000 * savings.saving) / Math.abs(savings.baseline_cost)) / 10)} % ` : "";
+  tile("savings", money(savings.saving), `${share}against price-blind, over ${figure(savings.hours)} h from ${clockOf(savings.start).day} ${clockOf(savings.start).month}`);
 }
 
 async function refresh() {
@@ -88,7 +88,7 @@ async function refresh() {
   const unlessRefused = (show) => (error) => (error.status ? show(error.message) : Promise.reject(error));
   if (status.healthy && status.plan != null && (key !== page.drawn.key || Date.now() - page.drawn.at > REDRAW)) {
     page.drawn = { key, at: Date.now() };
-    await api(past ? `board?plan=${past}` : "board", { signal: AbortSignal.timeout(6 * PATIENCE) })
+    await api(past ? `board?plan=${past}` : "board", { signal: AbortSignal.timeout(6 * TIMEOUT) })
       .then((board) => past === page.pastPlan && showBoard(board), unlessRefused((cause) => tile("cost", "–", cause, true)));
   }
   showSavings(await api("savings"));

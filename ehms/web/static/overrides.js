@@ -45,16 +45,16 @@ async function openOverride(ending) {
   $("#override").showModal();
 }
 
-function showPreview(own, action) {
-  const change = Math.abs(own.extra_cost) < 0.005 ? "the same" : `${money(Math.abs(own.extra_cost))} ${own.extra_cost > 0 ? "more" : "less"}`;
-  if (action === "shadow") return say([`Until ${when(own.until)} nothing is sent, and the plant runs by itself. ehms cannot tell what that costs.`, "banner mild"]);
+function showPreview(preview, action) {
+  const change = Math.abs(preview.extra_cost) < 0.005 ? "the same" : `${money(Math.abs(preview.extra_cost))} ${preview.extra_cost > 0 ? "more" : "less"}`;
+  if (action === "shadow") return say([`Until ${when(preview.until)} nothing is sent, and the plant runs by itself. ehms cannot tell what that costs.`, "banner mild"]);
   say(
-    [`Until ${when(own.until)}. The plan costs ${change}: ${money(own.cost_after)} instead of ${money(own.cost_before)}.`],
-    [`Its peak is ${figure(own.peak_kw_after)} kW instead of ${figure(own.peak_kw_before)} kW.`],
-    ...(own.held ? [[`It has no effect for as long as this lasts: ${own.held}.`, "banner"]] : []),
-    ...own.new_shortfalls.slice(0, 5).map((missed) => [`It would miss ${missed.text}`, "banner"]),
-    [own.new_shortfalls.length ? "What is missed is not in the cost." : "Nothing more is missed."],
-    ...(own.beyond_plan ? [["It lasts beyond the plan; what it does then is not counted.", "banner mild"]] : []));
+    [`Until ${when(preview.until)}. The plan costs ${change}: ${money(preview.cost_after)} instead of ${money(preview.cost_before)}.`],
+    [`Its peak is ${figure(preview.peak_kw_after)} kW instead of ${figure(preview.peak_kw_before)} kW.`],
+    ...(preview.held ? [[`It has no effect for as long as this lasts: ${preview.held}.`, "banner"]] : []),
+    ...preview.new_shortfalls.slice(0, 5).map((missed) => [`It would miss ${missed.text}`, "banner"]),
+    [preview.new_shortfalls.length ? "What is missed is not in the cost." : "Nothing more is missed."],
+    ...(preview.beyond_plan ? [["It lasts beyond the plan; what it does then is not counted.", "banner mild"]] : []));
 }
 
 form.oninput = fitForm;
