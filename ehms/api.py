@@ -65,10 +65,8 @@ def _series(prices: Any) -> Series:
         raise InputError(f"prices: {prices.index[prices.index.duplicated()][0]} is given twice")
     prices = prices.sort_index()
     try:
-        starts, values = (
-            np.array([moment.timestamp() for moment in prices.index]),
-            prices.to_numpy(float, na_value=np.nan),
-        )
+        starts = np.array([moment.timestamp() for moment in prices.index])
+        values = prices.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"prices: {error}") from None
     gaps = np.diff(starts)

@@ -91,9 +91,7 @@ def backtest(
         swept = [(setting, f"--sweep {setting}") for setting in choice]
         site = open_site(name, [HURRY, *(overrides or []), *swept], None, prices, hints)
         refuse_to_overwrite("--html", report, site)
-        label = ", ".join(
-            [name if len(site_names) > 1 else site.name] * (len(site_names) > 1 or not choice) + list(choice)
-        )
+        label = ", ".join([name, *choice] if len(site_names) > 1 else choice or [site.name])
         case = Case(label, site, _span(site, first, after), _minute(published), noise, time_limit)
         cases[case.fingerprint] = case
     if not report.parent.is_dir() or report.is_dir():

@@ -38,11 +38,9 @@ _UNWATCHED = 10.0
 
 
 def _speed(written: str) -> float:
-    try:
+    with suppress(ValueError):
         if (speed := math.inf if written == "max" else float(written)) > 0:
             return speed
-    except ValueError:
-        pass
     raise InputError(f"--speed: '{written}' is neither a number above zero nor 'max'")
 
 
@@ -90,13 +88,8 @@ def demo(
             "control.mode": ("demo", "control"),
             "drivers": ("demo", {"mqtt": {"host": "127.0.0.1", "port": port}}),
         }
-        site = open_site(
-            site_name,
-            [HURRY, *(overrides or [])],
-            flags,
-            prices,
-            file_hints(column, where, timezone, stamps, date_order, sheet),
-        )
+        hints = file_hints(column, where, timezone, stamps, date_order, sheet)
+        site = open_site(site_name, [HURRY, *(overrides or [])], flags, prices, hints)
         step = site.control.step
         midnight = wall_clock(local(time.time(), site.zone).date(), 0, site.zone)
         begin = floor_to(starting_time(site, start, prices is not None, midnight), step, site.zone)
@@ -125,7 +118,7 @@ def demo(
 
 
 def _serve(site: "Site", status_view: "StatusView", stack: ExitStack) -> str | None:
-    """On the loopback, with a token of its own, and on any port if the site's is taken."""
+    """Serve the console on the loopback with a fresh token, on another port if the site's is taken."""
     from ehms.sitefile.operation import WebSpec
     from ehms.web.server import serving
 

@@ -40,11 +40,8 @@ def summarise(site: Site, result: DemoResult) -> dict[str, Any]:
 
 
 def print_summary(report: dict[str, Any]) -> None:
-    print(
-        "\n{hours:g} h, {cycles} plans, {setpoints_received} setpoints received by the plant\n".format(
-            **report
-        )
-    )
+    heading = "\n{hours:g} h, {cycles} plans, {setpoints_received} setpoints received by the plant\n"
+    print(heading.format(**report))
     print_bills(report, {"": "ehms", "baseline": "price-blind"})
     if limit := report["limit"]:
         fate = "kept" if limit["kept"] else "MISSED"

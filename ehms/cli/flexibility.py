@@ -99,7 +99,8 @@ def efdm(
     result, notes = site.simulate(snapshot, plan.setpoints()), list(space.notes)
     found = []
     for load in space.loads.values():
-        found += (uses := measures(load, cast(FlexibleLoad, site.assets[load.name]), result))
+        uses = measures(load, cast(FlexibleLoad, site.assets[load.name]), result)
+        found += uses
         if uses and load.confirm_by is not None:
             notes.append(f"{load.name} must be ordered by {iso(load.confirm_by, zone)}")
     written = package(found, -plan.cost, datetime.now(UTC)) if found else None
@@ -124,8 +125,10 @@ def efdm(
         "currency": "EUR",
         "verified": True,
         "measures": rows,
+        "output": str(output) if written else None,
+        "package": written,
+        "warnings": notes,
     }
-    report |= {"output": str(output) if written else None, "package": written, "warnings": notes}
     (print_json if as_json else _print_report)(report)
 
 
@@ -139,7 +142,7 @@ def _site(
     flags: dict[str, tuple[str, Any]],
     overrides: list[str],
 ) -> "Site":
-    """The document alone, with what it adds and sheds traded at one price."""
+    """A site that holds only the document's loads. It buys and sells energy at the same price."""
     from ehms.site.loading import build_site
     from ehms.sitefile.document import Document
 

@@ -20,18 +20,14 @@ def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool
         reading = heard.readings.get(key := (row["asset"], row["signal"]))
         row["value"] = reading.value if reading and math.isfinite(reading.value) else None
         row["age"] = round(time.time() - reading.time, 1) if reading and not reading.retained else None
-        if reading is None or reading.retained:
-            row["state"] = (
-                "not heard"
-                if reading is None
-                else "good"
-                if rules[key].fresh_with
-                else "retained, of unknown age"
-            )
+        if reading is None:
+            row["state"] = "not heard"
+        elif reading.retained:
+            row["state"] = "good" if rules[key].fresh_with else "retained, of unknown age"
+        elif not reading.good:
+            row["state"] = "bad"
         else:
-            row["state"] = (
-                "bad" if not reading.good else "stale" if row["age"] > rules[key].stale_after else "good"
-            )
+            row["state"] = "stale" if row["age"] > rules[key].stale_after else "good"
     lacking = sum(row["required"] and row["state"] != "good" for row in rows)
     if as_json:
         print_json({**report, "links": heard.links, "faults": list(heard.faults)})
@@ -46,18 +42,9 @@ def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    value = (
-        ""
-        if row["value"] is None
-        else str(bool(row["value"])).lower()
-        if row["kind"] == "boolean"
-        else figure(row["value"])
-    )
+    value = ""
+    if row["value"] is not None:
+        value = str(bool(row["value"])).lower() if row["kind"] == "boolean" else figure(row["value"])
     state = row["state"].upper() if row["required"] and row["state"] != "good" else row["state"]
-    return [
-        f"{row['asset']}/{row['signal']}",
-        value,
-        row["unit"],
-        "" if row["age"] is None else f"{row['age']:g} s",
-        state,
-    ]
+    age = "" if row["age"] is None else f"{row['age']:g} s"
+    return [f"{row['asset']}/{row['signal']}", value, row["unit"], age, state]

@@ -74,8 +74,9 @@ def file_hints(
     from ehms.series.clock import find_zone
     from ehms.series.files import Hints
 
-    for written in (written for written in where or () if "=" not in written):
-        raise InputError(f"--where {written}: write it as COLUMN=VALUE")
+    for written in where or ():
+        if "=" not in written:
+            raise InputError(f"--where {written}: write it as COLUMN=VALUE")
     pairs = {
         key.strip(): value.strip()
         for key, _, value in (condition.partition("=") for condition in where or ())

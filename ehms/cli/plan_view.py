@@ -19,11 +19,8 @@ def _cell(step: Step, asset: str, name: str) -> str:
 
 
 def _header(plan: Plan, asset: str, name: str, is_level: bool = False) -> str:
-    label = (
-        plan.units[asset].get(name, "")
-        if is_level or name in ("rate", "on", "power", "output")
-        else f"{name} {plan.units[asset].get(name, '')}"
-    )
+    unit = plan.units[asset].get(name, "")
+    label = unit if is_level or name in ("rate", "on", "power", "output") else f"{name} {unit}"
     return f"{asset.replace('_', chr(10))}\n{label.strip()}"
 
 

@@ -63,9 +63,9 @@ def status(
             f"{report['site']}: {report['state']}"
             + (f", in {report['mode']} mode, as of {report['time']}" if saved else "")
         )
-        for driver in report.get("drivers", {}).values() if report["state"] == "running" else ():
-            print(f"Link     {driver['peer']}, {'connected' if driver['connected'] else 'NOT connected'}")
         if report["state"] == "running":
+            for driver in report.get("drivers", {}).values():
+                print(f"Link     {driver['peer']}, {'connected' if driver['connected'] else 'NOT connected'}")
             print(f"Control  {report.get('ladder', '').replace('_', ' ')}")
             for asset, cause in report.get("held", {}).items():
                 print(f"Held     {asset}: {cause}")
@@ -109,9 +109,7 @@ def replay(
         site = recorded_site(records.site(cycle.site_revision))
         again = worker.plan(site, Snapshot.from_json(cycle.snapshot), Options(**cycle.options))
     then = Plan.model_validate(cycle.plan) if cycle.plan else None
-    same = then is not None and [step.setpoints for step in then.steps] == [
-        step.setpoints for step in again.steps
-    ]
+    same = then is not None and [s.setpoints for s in then.steps] == [s.setpoints for s in again.steps]
     if as_json:
         print_json(
             {**again.to_json(), "cycle": cycle.id, "recorded_cost": then.cost if then else None, "same": same}

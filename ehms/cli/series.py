@@ -38,7 +38,9 @@ def series(
     found = read_series(file, None, hints)
     if found.unit and unit and not same_unit(found.unit, unit):
         raise InputError(f"--unit: {file} says that it is in {found.unit}, not in {unit}")
-    data, zone, unit = found.series, found.zone or hints.timezone or UTC, found.unit or unit
+    data = found.series
+    zone = found.zone or hints.timezone or UTC
+    unit = found.unit or unit
     gaps = data.starts[1:] - data.ends[:-1]
     if as_json:
         intervals = [
@@ -53,14 +55,14 @@ def series(
         print_json({"unit": unit, **facts, "gaps": int((gaps > 0).sum()), "intervals": intervals})
         return
     rows = [[iso(a, zone), iso(b, zone), f"{value:.10g}"] for a, b, value in data.intervals()]
-    rows[_SHOWN:-_SHOWN] = [["…"] * 3] if len(rows) > 2 * _SHOWN + 1 else rows[_SHOWN:-_SHOWN]
+    if len(rows) > 2 * _SHOWN + 1:
+        rows[_SHOWN:-_SHOWN] = [["…"] * 3]
     print_table(["start", "end", unit or "value"], rows, numbers_from=2)
     lengths = " and ".join(f"{minutes:g}" for minutes in np.unique((data.ends - data.starts) / 60)[:5])
     print(f"Column   '{found.column}', in {unit or 'no stated unit; give --unit'}")
     print(f"Times    each interval's {found.stamps}, {f'in {found.zone}' if found.zone else 'with offsets'}")
-    print(
-        f"Values   {len(data):,} intervals of {lengths} min, from {data.values.min():g} to {data.values.max():g}"
-    )
+    low, high = data.values.min(), data.values.max()
+    print(f"Values   {len(data):,} intervals of {lengths} min, from {low:g} to {high:g}")
     if gaps.any():
         first = iso(data.ends[:-1][gaps > 0][0], zone)
         print(

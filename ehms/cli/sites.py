@@ -114,7 +114,7 @@ def check(
     except InputError as error:
         if live or not re.search(r"\.(password|client_secret|tls)\b", str(error)):
             raise
-        doubts.append(str(error))  # it may be there only for the service
+        doubts.append(str(error))  # a secret may be readable only by the service's user
     signals = [
         {
             "asset": asset,
@@ -143,18 +143,11 @@ def check(
     def unit(entry: dict[str, Any]) -> str:
         return "true/false" if entry["kind"] == "boolean" else str(entry["unit"])
 
-    print_table(
-        ["reads", "unit", "needed", "meaning"],
-        (
-            [
-                f"telemetry/{s['asset']}/{s['signal']}",
-                unit(s),
-                "yes" if s["required"] else "",
-                str(s["meaning"]),
-            ]
-            for s in signals
-        ),
+    reads = (
+        [f"telemetry/{s['asset']}/{s['signal']}", unit(s), "yes" if s["required"] else "", str(s["meaning"])]
+        for s in signals
     )
+    print_table(["reads", "unit", "needed", "meaning"], reads)
     print_table(
         ["sends", "value", "unit", "meaning"],
         ([f"setpoint/{s['asset']}", s["value"], unit(s), s["meaning"]] for s in setpoints),

@@ -91,7 +91,7 @@ def export(
     for name in set(table or ()) - set(upkeep.EXPORTS):
         raise InputError(f"--table: there is no table '{name}'{suggest(name, upkeep.EXPORTS)}")
     paths = {name: output / f"{name}.csv" for name in table or upkeep.EXPORTS}
-    for path in (path for path in paths.values() if path.exists()):
+    for path in filter(Path.exists, paths.values()):
         raise InputError(f"{path} exists already; nothing was written")
     with read_history(site_name, history, overrides) as records, records.transaction():
         cycle = records.last_cycle()

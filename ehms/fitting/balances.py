@@ -69,9 +69,9 @@ def _ratio(
     if far.any():
         notes.append(f"{side} {store.name}: left out {far.sum()} half hours that the rates do not explain")
     if (found := first_coefficient(design[~far], gains[~far])) is None:
-        rivals = ", ".join(f"'{other.name}'" for other in others) or "the scatter"
+        confounders = ", ".join(f"'{other.name}'" for other in others) or "the scatter"
         raise _UnknownError(
-            f"cannot be told apart from {rivals}: they ran in step. Run them apart for a while"
+            f"cannot be told apart from {confounders}: they ran in step. Run them apart for a while"
         )
     flow = f"{store.unit}/h"
     unit = per(flow, process.rate.unit) if process.follows_rate(store.name) else flow
@@ -79,7 +79,7 @@ def _ratio(
 
 
 def _robust_coefficients(design: Array, gains: Array) -> Array:
-    """Nearly those of the least absolute error, by reweighting."""
+    """A regression by least absolute deviations, through iteratively reweighted least squares."""
     weights, floor = np.ones(len(gains)), 1e-3 * np.median(np.abs(gains)) + 1e-9
     for _ in range(30):
         coefficients = np.linalg.lstsq(design * weights[:, None], gains * weights)[0]
@@ -88,7 +88,7 @@ def _robust_coefficients(design: Array, gains: Array) -> Array:
 
 
 def _run(process: HasRate, store: str, edges: Array, recording: Recording) -> Array:
-    """What the process's flow is in proportion to, in each window."""
+    """In each window, the integral of the process's rate, or its running hours if its flow is fixed."""
     on = recording.trace(process.name, "on")
     if process.follows_rate(store):
         if len(rate := recording.trace(process.name, "rate")):

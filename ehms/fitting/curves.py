@@ -14,7 +14,8 @@ from ehms.series.grid import Array
 HIGHEST_DEGREE = 4
 FEWEST_SAMPLES = 8
 _SAMPLES_PER_TERM = 3
-_FOLDS, _BLOCKS = 10, 50
+_FOLDS = 10
+_BLOCKS = 50
 # Values closer than this share of their range are one operating point, seen through noise.
 _SAME_POINT = 0.05
 _GRID_POINTS = 20_000

@@ -32,7 +32,7 @@ class Panel:
 
 
 def panels(fit: Fit, key: str) -> list[Panel]:
-    """Samples are moved along the fit to the middle of the other variables: what scatters is error."""
+    """Partial residual plots: one for each variable, with the others held at their medians."""
     curve, measured = fit.curves[key], fit.powers[key].values
     known = np.flatnonzero(~np.isnan(measured))
     shown = known[:: -(-len(known) // _MOST_DOTS)]

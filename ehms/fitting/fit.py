@@ -10,11 +10,11 @@ from ehms.fitting.ratios import Ratio, first_coefficient, outliers, per
 from ehms.fitting.samples import VOLTAGE, Measured, Samples
 from ehms.series.grid import Array
 
-# A rate below this share of its usual highest is a meter's zero.
+# A rate below this share of the usual one is a meter's noise at standstill.
 _IDLE = 0.02
 # The standard deviation below which a variable is steady: in pu, or as a share of its mean.
 _STEADY_VOLTAGE, _STEADY = 0.002, 0.015
-# A variable of which the others leave less than this share unexplained moves with them.
+# A variable is collinear with the others if they leave less than this share of its spread unexplained.
 _INDEPENDENT_SHARE = 0.1
 _POOR_FIT = 0.1
 

@@ -27,7 +27,7 @@ _RESERVED = ("q", "v", "on", "rate", "level", "made", "power", "demand")
 _STATES = dict.fromkeys(("1", "true", "on", "yes", "running"), 1.0) | dict.fromkeys(
     ("0", "false", "off", "no", "stopped"), 0.0
 )
-# As exports write them that know only capitals.
+# Some data loggers write units in capitals only.
 _CAPITALS = {
     unit.upper(): unit
     for unit in ("m3/h", "t/h", "kg/h", "l/s", "l/min", "m3", "kvar", "Mvar", "kV", "Hz", "rpm")
@@ -144,7 +144,7 @@ def _numbers(column: Column) -> Array:
 
 
 def _unit(column: Column, example: str | None) -> str:
-    """Without an example, it may have none."""
+    """The column's unit. It is required if there is an `example` to suggest."""
     if column.unit is None and example:
         raise _fault(column, f"state its unit in the header, such as '{column.name} [{example}]'")
     unit = column.unit or ""

@@ -9,7 +9,7 @@ from ehms.series.grid import Array
 
 # A ratio whose standard error is a larger share of it than this is not printed for the site file.
 _LOOSEST = 0.1
-# Of a column, at least this share must be unlike all the other columns.
+# At least this share of a column's norm must be orthogonal to the other columns.
 _DISTINCT = 0.05
 
 
@@ -41,7 +41,7 @@ def per(unit: str, rate_unit: str) -> str:
 
 
 def first_coefficient(design: Array, measured: Array) -> tuple[float, float] | None:
-    """By least squares, with its standard error. None if the other columns could stand in for the first."""
+    """The first least-squares coefficient and its standard error. None if its column is collinear."""
     first, others = design[:, 0], design[:, 1:]
     distinct = first - others @ np.linalg.lstsq(others, first)[0]
     size = float(np.linalg.norm(distinct))

@@ -44,7 +44,7 @@ def span(fit: Fit, name: str) -> str:
 
 
 def printed(fit: Fit, curve: FittedCurve) -> Polynomial:
-    """With no more terms and digits than it takes to reproduce the fit all over its range."""
+    """The polynomial with the fewest terms and digits that reproduce the fit all over its range."""
     grid = grid_over(fit.ranges)
     exact = curve(grid)
     allowed = _ROUNDING * np.abs(exact).max()

@@ -30,7 +30,7 @@ class Trace:
 
     @cached_property
     def hold(self) -> float:
-        """A signal that comes on a steady beat is unknown once it stops. One sent on change holds."""
+        """How long a sample stays valid: a few periods of a periodic signal, else for ever."""
         gaps = np.diff(self.times)
         if len(gaps) < 20:
             return np.inf

@@ -1,4 +1,4 @@
-"""Keeps like machines from taking turns for no reason. To the solver they are all the same."""
+"""Keeps identical machines from taking turns for no reason, which costs the solver nothing."""
 
 import json
 from collections import defaultdict
@@ -11,7 +11,7 @@ from ehms.site.site import Site
 
 
 def without_symmetric_swaps(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> Setpoints:
-    """Where one stops as its twin starts, the first goes on, and they swap the rest of their plans."""
+    """Where a machine stops as an identical one starts, it runs on, and they swap their remaining plans."""
     setpoints = dict(setpoints)
     for symmetric in _symmetric_groups(site, snapshot):
         stacked = {
@@ -37,7 +37,6 @@ def _symmetric_groups(site: Site, snapshot: Snapshot) -> list[list[Switchable]]:
     for name, machine in site.having(Switchable).items():
         section = site.document.data.get(str(machine.place[0]), {})
         if machine.is_interchangeable and name not in overridden and name in section:
-            alike[machine.place[0], name in providers, json.dumps(section[name], sort_keys=True)].append(
-                machine
-            )
+            entry = json.dumps(section[name], sort_keys=True)
+            alike[machine.place[0], name in providers, entry].append(machine)
     return [group for group in alike.values() if len(group) > 1]

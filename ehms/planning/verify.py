@@ -16,7 +16,8 @@ from ehms.site.site import Site
 # A share of a rating. It is wider than each kind's own tolerance, so the kind names the rule that is broken.
 _RATING_TOLERANCE = 1e-4
 # A curve's rating is taken at samples within the voltage band, and the voltage may leave that band.
-_CURVE_TOLERANCE, _USUAL_VOLTAGES = 0.2, (0.9, 1.1)
+_CURVE_TOLERANCE = 0.2
+_USUAL_VOLTAGES = (0.9, 1.1)
 
 
 class VerificationError(NoResultError):
@@ -34,9 +35,8 @@ def verify(
         result = site.simulate(snapshot, setpoints)
         _hold_to_ratings(site, result)
         second_reading = Checks(snapshot.grid)
-        for asset in site.assets.values():
-            if isinstance(asset, Audited):
-                asset.audit(result, second_reading)
+        for asset in site.having(Audited).values():
+            asset.audit(result, second_reading)
         found = (
             fault
             for checks in (result.checks, second_reading)
@@ -72,9 +72,8 @@ def _hold_to_ratings(site: Site, result: SimulationResult) -> None:
             least, most = electrical[name].power_range(result.snapshot)
             tolerance = _RATING_TOLERANCE * np.maximum(np.abs(least), np.abs(most)) + RELATIVE_TOLERANCE
             if name in result.loads.by_voltage:
-                kw = result.loads.by_voltage[name](
-                    np.clip(result.loads.voltages[name], *_USUAL_VOLTAGES)
-                ).real
+                voltages = np.clip(result.loads.voltages[name], *_USUAL_VOLTAGES)
+                kw = result.loads.by_voltage[name](voltages).real
                 tolerance = tolerance + _CURVE_TOLERANCE * np.abs(most)
             outside = (kw < least - tolerance) | (kw > most + tolerance)
             result.checks.forbid(name, "draws a power outside its power_range", outside)

@@ -32,6 +32,11 @@ class TimeGrid:
         return cls(edges)
 
     @classmethod
+    def spanning(cls, start: Instant, end: Instant, step: float, zone: tzinfo) -> "TimeGrid":
+        """Steps on the local clock's boundaries, with the first and the last cut to fit."""
+        return cls(np.unique(np.clip(cls.covering(start, step, end - start + step, zone).edges, start, end)))
+
+    @classmethod
     def between(cls, start: Instant, end: Instant) -> "TimeGrid":
         return cls(np.array([start, end], dtype=float))
 

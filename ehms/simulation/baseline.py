@@ -20,7 +20,7 @@ _PRICE_RISE = 0.2
 
 
 def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResult:
-    """It reaches the snapshot's `closing` states under its limits, and does each job as early as it can."""
+    """A run that keeps the limits and reaches the `closing` states, but does each job as early as it can."""
     grid, level = real.grid, float(np.abs(real.series[ENERGY]["price"]).mean()) or 0.1
     rising = level * (1 + _PRICE_RISE * (grid.starts - grid.start) / (grid.end - grid.start))
     blind = replace(real, series={**real.series, ENERGY: {"price": rising}})
@@ -30,7 +30,7 @@ def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResul
 
 
 def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationResult:
-    """In one piece, for a short run, under the weather that the run had."""
+    """The price-blind run to compare with a short run. It is one plan, under the weather that the run had."""
     grid = TimeGrid.covering(run.grid.start, site.control.step, run.grid.end - run.grid.start, site.zone)
     real = replace(site.snapshot(grid, run.snapshot.states, run.snapshot.limits), closing=run.states)
     for asset in site.having(FollowsWeather).values():
@@ -44,18 +44,20 @@ def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationRes
 
 
 def unfinished_work(site: Site, blind: SimulationResult, run_kwh: float) -> float:
-    """No plan ends inside a batch. Where the run did, the baseline owes the energy, at the mean price."""
+    """The cost of the batches that the run left in progress, which the baseline's plan cannot start.
+
+    It is the energy that the run used beyond the baseline, at the mean price.
+    """
     end = replace(blind.snapshot, states=blind.snapshot.closing or {})
     if not any(asset.has_unfinished_work(end) for asset in site.having(WorksInLots).values()):
         return 0.0
     hours = blind.grid.hours
-    return max(run_kwh - float(blind.meter.grid_kw @ hours), 0) * float(
-        np.average(blind.bill.price, weights=hours)
-    )
+    owed_kwh = max(run_kwh - float(blind.meter.grid_kw @ hours), 0)
+    return owed_kwh * float(np.average(blind.bill.price, weights=hours))
 
 
 def with_materials_of(run: SimulationResult, other: SimulationResult) -> SimulationResult:
-    """With the same output and closing stocks, the same materials are used."""
+    """Copy the run's material costs to another run, which has the same output and closing stocks."""
     other.bill.costs.update(
         {line: run.bill.costs[line] for line in ("materials", "products") if line in run.bill.costs}
     )

@@ -93,7 +93,7 @@ class Lockstep:
 
 
 def _demo_limit(controller: Controller, now: Instant, end: Instant) -> Limit | None:
-    """A limit that bites: in the middle of what is left of the run, and below what is planned for then."""
+    """A utility's limit in the middle of the rest of the run, low enough to change the plan."""
     plan, step = controller.plan, controller.site.control.step
     if plan is None:
         return None
@@ -121,15 +121,19 @@ def run_demo(
     status_view: StatusView | None = None,
 ) -> DemoResult:
     """`site` must point at a running broker. `speed` is simulated seconds per real one."""
-    (start, end), control = span, site.control
-    plant, inbox, status_view = plant or Plant(site, start), Inbox(), status_view or StatusView()
+    start, end = span
+    control = site.control
+    plant = plant or Plant(site, start)
+    status_view = status_view or StatusView()
+    inbox = Inbox()
     shortest = math.gcd(int(control.step), int(control.every))
     tick = next(
         s for s in range(int(min(shortest, max(control.stale_after / 2, 1))), 0, -1) if shortest % s == 0
     )
     link = _Counting(make_drivers(site, lambda: plant.time, inbox.deliver)["mqtt"])
     slices: list[SimulationResult] = []
-    limit, alarms = None, dict[str, str]()
+    limit = None
+    alarms: dict[str, str] = {}
     with ExitStack() as stack:
         gateway = stack.enter_context(gateway_for(plant))
         link.start()
@@ -139,16 +143,13 @@ def run_demo(
         lockstep, began = Lockstep(controller, gateway, link, planner), time.monotonic()
         while (now := plant.time) < end:
             news = None
-            if (
-                not limit
-                and now >= start + (end - start) / 4
-                and (limit := _demo_limit(controller, now, end))
-            ):
-                times = iso(limit.start, site.zone), iso(limit.end, site.zone)
-                body = {"id": limit.id, "start": times[0], "end": times[1], "limit_kw": limit.limit_kw}
+            is_time_for_limit = not limit and now >= start + (end - start) / 4
+            if is_time_for_limit and (limit := _demo_limit(controller, now, end)):
+                opens, closes = iso(limit.start, site.zone), iso(limit.end, site.zone)
+                body = {"id": limit.id, "start": opens, "end": closes, "limit_kw": limit.limit_kw}
                 gateway.publish("ldc/limit", body)
-                news = f"the utility asks for at most {limit.limit_kw:g} kW, " + " to ".join(
-                    t[11:16] for t in times
+                news = (
+                    f"the utility asks for at most {limit.limit_kw:g} kW, {opens[11:16]} to {closes[11:16]}"
                 )
             lockstep.exchange(heartbeat=tick)
             for key, alarm in controller.alarms.open.items():

@@ -34,7 +34,7 @@ def _knowing(site: Site, start: Instant, notices: Notices) -> States:
 def whole_run(
     site: Site, trace: Trace, limits: Sequence[Limit] = (), notices: Notices = (), billed: Span | None = None
 ) -> SimulationResult:
-    """Play what the plant did once more in one piece, so that every rule is checked across the slices."""
+    """Simulate what the plant did again in one piece, so that rules that span several slices are checked."""
     states = _knowing(site, trace.grid.start, notices)
     snapshot = Snapshot(trace.grid, states, trace.series, limits=tuple(limits), billed=billed)
     run = site.advance(snapshot, trace.setpoints)

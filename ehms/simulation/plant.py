@@ -33,8 +33,9 @@ class Plant:
         unstorable = {name for name, asset in site.having(Resource).items() if not asset.is_storable}
         self._exact = unstorable | {
             name for name, asset in site.assets.items() if unstorable & {*asset.most_made, *asset.most_taken}
-        }  # fmt: skip
-        self.forecast_error, weather = forecast_error, np.random.default_rng(seed + 1)
+        }
+        self.forecast_error = forecast_error
+        weather = np.random.default_rng(seed + 1)
         self._swings = {
             (asset.name, name): (weather.uniform(12, 24) * HOUR, weather.uniform(0, 1))
             for asset in site.having(FollowsWeather).values()
@@ -52,7 +53,7 @@ class Plant:
         self._random.bit_generator.state = saved["random"]
 
     def _error(self, asset: str, name: str, moment: Instant) -> float:
-        """The weather swings slowly around its forecast. Prices are exact."""
+        """An input's relative error. The weather swings slowly around its forecast, and prices are exact."""
         if (asset, name) not in self._swings:
             return self._errors[asset] * (name != "price")
         period, phase = self._swings[asset, name]
@@ -97,10 +98,8 @@ class Plant:
 
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
         result = self._simulate(TimeGrid.between(self.time, self.time + INSTANT))
-        readings, reported = (
-            {},
-            {name: asset.readings(result) for name, asset in self.site.having(Measured).items()},
-        )
+        reported = {name: asset.readings(result) for name, asset in self.site.having(Measured).items()}
+        readings = {}
         for (asset, name), signal in self._signals.items():
             if isinstance(source := self.site.assets[asset].inputs.get(name), Live):
                 value = (result.snapshot.series[asset][name][0] - source.offset) / source.to_inner_unit

@@ -25,7 +25,7 @@ from ehms.site.site import Site
 from ehms.tariff.periods import Billing
 
 Reader = Callable[[Callable[[History], Any]], Any]
-"""Runs a query where the history may be used."""
+"""Runs a query on the thread that owns the history."""
 
 _LEAST_MEASURED = 0.9
 
@@ -35,7 +35,7 @@ class Saving:
     start: Instant
     end: Instant
     hours: float
-    """Those that could be compared."""
+    """The hours that have enough on record to be compared."""
     cost: float
     baseline_cost: float
 
@@ -49,7 +49,7 @@ class _Day:
 
 
 class Savings:
-    """It is worked out from the history when somebody asks, and finished days are kept."""
+    """Works out the saving from the history on request, and caches the days that are over."""
 
     def __init__(self, site: Site, read: Reader, planner: Planner) -> None:
         control = site.control.model_copy(update={"improve_for": 0.2})
@@ -72,15 +72,14 @@ class Savings:
             months = bill(
                 site, joined(lambda day: day.kw[side]), joined(lambda day: day.price), prorated=True
             )
-            return sum(line.amount for month in months for line in month.lines) + sum(
-                d.other_costs[side] for d in days
-            )
+            other_costs = sum(day.other_costs[side] for day in days)
+            return sum(line.amount for month in months for line in month.lines) + other_costs
 
         hours = float(sum(day.grid.hours.sum() for day in days))
         return Saving(days[0].grid.start, days[-1].grid.end, hours, cost(0), cost(1))
 
     def _day(self, start: Instant, end: Instant) -> _Day | None:
-        """None for one with too little on record."""
+        """One day as it was run and as a price-blind plant would run it. None if too little is on record."""
         site = self.site
         found = self.read(
             lambda history: (history.first_snapshot(start, end), history.first_snapshot(end, end + DAY))
@@ -91,8 +90,7 @@ class Savings:
         start, end = opening.grid.start, closing.grid.start
         if end <= start or not closing.states.keys() == opening.states.keys() <= site.assets.keys():
             return None
-        steps = TimeGrid.covering(start, site.control.step, end - start + site.control.step, site.zone)
-        grid = TimeGrid(np.unique(np.clip(steps.edges, start, end)))
+        grid = TimeGrid.spanning(start, end, site.control.step, site.zone)
         keys = (*site.inputs, (METER, "power"), (METER, UNEXPLAINED), OTHER_COSTS)
         recorded = self.read(lambda history: {key: history.means(*key, start - HOUR, end) for key in keys})
         measured = recorded.pop((METER, "power"))
@@ -107,12 +105,12 @@ class Savings:
             for key, series in recorded.items()
             if series
         }
-        # The record takes the place of all that the meter's state had learnt.
+        # The recorded unexplained load is used, so the corrections in the meter's state are dropped.
         states = {**opening.states, METER: {"since": opening.states[METER]["since"]}}
         real = site.snapshot(grid, states, self.read(lambda history: history.limits(start)), knowledge)
         try:
             blind = price_blind(site, replace(real, closing=closing.states), self.planner)
-        except (NoResultError, KeyError):  # or the site had other stores then
+        except (NoResultError, KeyError):  # a KeyError means that the site had other stores then
             return None
         kw = (measured.resample(grid)[0], blind.meter.grid_kw)
         owed = unfinished_work(site, blind, float(kw[0] @ grid.hours))

@@ -36,7 +36,9 @@ def run_stand_in(site: Site, noise: float, seed: int) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda number, _: stopping.append(number))
     plant = Plant(site, int(time.time()), noise, seed)
-    connected, running, broken = False, None, set[str]()
+    connected = False
+    running = None
+    broken: set[str] = set()
     with gateway_for(plant) as gateway:
         log.info("simulating %s; waiting for the broker", site.name)
         while not stopping:

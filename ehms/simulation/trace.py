@@ -1,4 +1,4 @@
-"""What a plant did, step by step, in a form that can be joined, stored and played again."""
+"""What a plant did, step by step, in a form that can be joined, stored and simulated again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -54,8 +54,5 @@ class Trace:
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> "Trace":
-        return cls(
-            TimeGrid(np.array(document["edges"])),
-            to_arrays(document["setpoints"]),
-            to_arrays(document["series"]),
-        )
+        grid = TimeGrid(np.array(document["edges"]))
+        return cls(grid, to_arrays(document["setpoints"]), to_arrays(document["series"]))

@@ -14,7 +14,7 @@ from ehms.site.site import Site
 from ehms.tariff.energy.physics import ENERGY
 from ehms.tariff.periods import Billing, meter_intervals
 
-# Prices and windows are taken to change on quarter-hours at most, within a longer reading.
+# A longer reading is split into quarter-hours, since prices and tariff windows may change within it.
 _FINEST = 900.0
 
 
@@ -47,10 +47,8 @@ def bill(site: Site, load_kw: Series, prices: Series | None = None, prorated: bo
     periods = Billing("month", site.billing_day, site.zone).periods(start, end - 1e-3)
     months, states = [], States()
     for opens, closes in zip(np.maximum(periods.starts, start), np.minimum(periods.ends, end), strict=True):
-        load, quarters = (
-            load_kw.during(opens, closes),
-            meter_intervals(TimeGrid.between(opens, closes), _FINEST, site.zone),
-        )
+        load = load_kw.during(opens, closes)
+        quarters = meter_intervals(TimeGrid.between(opens, closes), _FINEST, site.zone)
         grid = TimeGrid(
             np.unique(np.clip(np.concatenate([load.starts, load.ends, quarters.edges]), opens, closes))
         )

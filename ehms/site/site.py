@@ -61,7 +61,7 @@ class Site:
         record = (
             {**self.document.data, ATTACHMENTS: self.attachments} if self.attachments else self.document.data
         )
-        if "://" in (location := self.spec.history.database):  # a password may stand in it, in two ways
+        if "://" in (location := self.spec.history.database):  # drop a password, before @ or in the query
             bare = re.sub(r":[^/].*@", "@", location.partition("?")[0])
             record = {**record, "history": {**record["history"], "database": bare}}
         return record
@@ -98,7 +98,7 @@ class Site:
 
     @property
     def database(self) -> str:
-        """It may hold a password, so it is never to be shown."""
+        """The history's path or URL. It may hold a password, so never show it."""
         location, password = self.spec.history.database, self.spec.history.password
         if "://" not in location:
             return str(self.state_folder / Path(location).expanduser())
@@ -137,7 +137,7 @@ class Site:
         )
 
     def with_energy_price_only(self) -> "Site":
-        """Without any further charge, and without reserve to sell. Its limits stay."""
+        """The same site with no charge but energy and export, and no reserve to sell. Its limits stay."""
         dropped = [*self.tariff.further, self.reserve]
         assets = {name: asset for name, asset in self.assets.items() if asset not in dropped}
         return replace(self, assets=assets, tariff=replace(self.tariff, further=[], demand=[]), reserve=None)
@@ -188,18 +188,14 @@ class Site:
         return signals
 
     def signal_rules(self) -> dict[tuple[str, str], SignalRule]:
-        """For each signal, the keys of all rules that match it; the later one wins."""
+        """For each signal, all rules that match it merged into one. Where they differ, the later one wins."""
         rules, names = {}, {"/".join(key): key for key in self.signals()}
         for pattern, rule in self.spec.signals.items():
             if not fnmatch.filter(names, pattern):
                 raise SpecError(f"there is no such signal{suggest(pattern, names)}", "signals", pattern)
             if rule.fresh_with and rule.fresh_with not in names:
-                raise SpecError(
-                    f"there is no such signal{suggest(rule.fresh_with, names)}",
-                    "signals",
-                    pattern,
-                    "fresh_with",
-                )
+                hint = suggest(rule.fresh_with, names)
+                raise SpecError(f"there is no such signal{hint}", "signals", pattern, "fresh_with")
         for name, key in names.items():
             keys: dict[str, Any] = {"stale_after": self.control.stale_after}
             for pattern, rule in self.spec.signals.items():
@@ -219,7 +215,9 @@ class Site:
     ) -> Snapshot:
         """Put every input that varies in time on one grid. `live` are the signals' latest values."""
         series: dict[str, dict[str, Array]] = {}
-        filled, knowledge, origin = {}, knowledge or {}, (states or {}).get(METER, {}).get("since")
+        filled = {}
+        knowledge = knowledge or {}
+        origin = (states or {}).get(METER, {}).get("since")
         for key, source in self.inputs.items():
             known = knowledge.get(key, Knowledge())
             values, guessed = expected(_from(origin, source), grid, self.zone, known, (live or {}).get(key))
@@ -266,7 +264,7 @@ class Site:
         return moved
 
     def simulate(self, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:
-        """Play setpoints through the physics of every asset, and price the result."""
+        """Run setpoints through the physics of every asset, and price the result."""
         result = SimulationResult(snapshot, setpoints)
         for asset in self.assets.values():
             asset.simulate(result)
@@ -277,12 +275,12 @@ class Site:
         return result
 
     def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:
-        """Replay a slice of a run that goes on."""
+        """Simulate a slice of a longer run, so that no closing level is asked for at its end."""
         return self.simulate(replace(snapshot, open_ended=True), setpoints)
 
 
 def _from(origin: Instant | None, source: Any) -> Any:
-    """With days that take turns counted from the site's first."""
+    """The source with its rotation of daily profiles, if it has one, counted from the site's first day."""
     if isinstance(source, Live):
         return replace(source, otherwise=_from(origin, source.otherwise))
     return replace(source, origin=origin) if isinstance(source, Rotation) else source

@@ -1,7 +1,6 @@
 """Who may read, and who may write."""
 
 import base64
-import binascii
 import secrets
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -31,7 +30,7 @@ class Access:
     def _refusal(self, request: Request) -> Response | None:
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
         if request.method in ("GET", "HEAD"):
-            # A page from elsewhere can reach the loopback, but only under its own host name.
+            # The host name is checked against DNS rebinding, by which a foreign page can reach the loopback.
             if (self.open_to_read and request.url.hostname in _LOOPBACK) or self._knows(scheme, given):
                 return None
             return JSONResponse({"detail": "give the token"}, 401, {"WWW-Authenticate": 'Basic realm="ehms"'})
@@ -50,6 +49,6 @@ class Access:
             token = (
                 base64.b64decode(given).partition(b":")[2] if scheme.lower() == "basic" else given.encode()
             )
-        except (binascii.Error, ValueError):
+        except ValueError:
             return False
         return self.token is not None and secrets.compare_digest(token, self.token.encode())

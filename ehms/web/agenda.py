@@ -29,7 +29,9 @@ def agenda(view: View) -> list[Entry]:
     if plan is None or (index := plan.grid.index(view.time)) is None:
         return []
     entries = []
-    for asset in (each for each in view.site.commanded if each.name in plan.steps[0].setpoints):
+    for asset in view.site.commanded:
+        if asset.name not in plan.steps[0].setpoints:
+            continue
         now, kw = doing(plan, plan.steps[index], asset), _power(plan, asset.name)
         small = np.abs(kw - kw[index]) <= _NEAR * np.abs(kw).max() if kw.any() else np.zeros(len(kw), bool)
         changes = (
@@ -56,13 +58,15 @@ def _imposed(view: View, asset: str) -> str | None:
         return "only planned, and not being sent"
     if asset in status["held"] or asset in status["shed"]:
         return str(status["held"].get(asset, "cut by the demand guard"))
-    for override in (each for each in status["overrides"] if each["asset"] == asset):
-        return f"overridden by {override['by']} until {local(parse_time(override['until']), view.site.zone):%a %H:%M}"
+    for override in status["overrides"]:
+        if override["asset"] == asset:
+            until = local(parse_time(override["until"]), view.site.zone)
+            return f"overridden by {override['by']} until {until:%a %H:%M}"
     return None
 
 
 def _reasons(view: View, plan: Plan, index: int, asset: Asset, kw: np.ndarray) -> Iterator[str]:
-    """The most telling first."""
+    """The possible reasons for what an asset does in a step, the most specific first."""
     step, stores = plan.steps[index], view.site.having(Resource)
     prices = np.array([later.price for later in plan.steps[index:]])
     cheap, dear = (prices > step.price).mean() > 0.6, (prices < step.price).mean() > 0.6
@@ -86,16 +90,10 @@ def _reasons(view: View, plan: Plan, index: int, asset: Asset, kw: np.ndarray) -
     if kw[index] < -1e-6:
         yield "power is dear" if dear else "keeps the peak down" if at_peak else "cheaper than the grid"
     if works:
-        due = [name for name in asset.most_made if name in stores and stores[name].has_dues]
-        yield (
-            "power is cheap"
-            if cheap
-            else f"{due[0]} is due"
-            if due
-            else "spreads the work, for a low peak"
-            if at_peak
-            else "cannot wait for cheaper power"
-        )
+        if cheap:
+            yield "power is cheap"
+        yield from (f"{name} is due" for name in asset.most_made if name in stores and stores[name].has_dues)
+        yield "spreads the work, for a low peak" if at_peak else "cannot wait for cheaper power"
     if not kw[index:].any():
         yield "not needed in this plan" if kw.any() or "on" in asset.setpoints else "as planned"
     yield "waits for cheaper power" if dear else "would raise the peak" if at_peak else "not needed yet"

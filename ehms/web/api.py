@@ -23,8 +23,9 @@ from ehms.web.charts import plan_chart, shown_signals
 from ehms.web.preview_worker import PreviewWorker
 
 WEB = "web"
-_LOOKS_BACK, _LONGEST_SPAN = 6 * HOUR, 400 * DAY
-# Access checks the token, and the site the body. These only describe them.
+_LOOKS_BACK = 6 * HOUR
+_LONGEST_SPAN = 400 * DAY
+# These two only feed the OpenAPI document. `Access` checks the token, and `read_override` the body.
 _WRITE: dict[str, Any] = {"dependencies": [Security(HTTPBearer(auto_error=False))]}
 _SCHEMA = {
     "type": "object",
@@ -76,8 +77,9 @@ class Api:
         )
 
     def status(self) -> answers.Status:
-        """Health, the ladder, alarms, overrides, and each signal's latest value."""
-        view, self.status_view.watched = self._view, time.monotonic()
+        """Health, the fallback level, alarms, overrides, and each signal's latest value."""
+        view = self._view
+        self.status_view.watched = time.monotonic()
         return answers.Status.model_validate(
             {
                 **view.status,
@@ -144,10 +146,8 @@ class Api:
         after = self._moment("end", end, view.time)
         if not 0 <= after - (first := self._moment("start", start, after - DAY)) <= _LONGEST_SPAN:
             raise InputError("'start' must be before 'end', by 400 days at most")
-        series, zone = (
-            self.status_view.read(lambda history: history.means(asset, signal, first, after)),
-            view.site.zone,
-        )
+        series = self.status_view.read(lambda history: history.means(asset, signal, first, after))
+        zone = view.site.zone
         intervals = [
             answers.Interval(start=iso(a, zone), end=iso(b, zone), value=v) for a, b, v in series.intervals()
         ]
@@ -156,14 +156,18 @@ class Api:
     def savings(self) -> answers.Savings:
         """The billing month so far, against price-blind work. Ask again while it is `pending`."""
         view = self._view
-        (saving, pending), zone = self.preview_worker.saving(view), view.site.zone
+        saving, pending = self.preview_worker.saving(view)
         if saving is None:
             return answers.Savings(pending=pending)
         return answers.Savings(
-            pending=pending, start=iso(saving.start, zone), end=iso(saving.end, zone), hours=round(saving.hours, 2),
-            cost=round(saving.cost, 2), baseline_cost=round(saving.baseline_cost, 2),
+            pending=pending,
+            start=iso(saving.start, view.site.zone),
+            end=iso(saving.end, view.site.zone),
+            hours=round(saving.hours, 2),
+            cost=round(saving.cost, 2),
+            baseline_cost=round(saving.baseline_cost, 2),
             saving=round(saving.baseline_cost - saving.cost, 2),
-        )  # fmt: skip
+        )
 
     def preview(self, body: Request) -> answers.Preview:
         """What an override would cost, and what would be missed. It changes nothing."""

@@ -66,7 +66,7 @@ def line(name: str, role: Role, steps: TimeGrid | Series, values: Array, at_ends
 
 
 def shown_signals(site: Site) -> list[Key]:
-    """Those whose record the chart of a plan has a place for."""
+    """The signals whose recorded values are drawn beside a plan."""
     shown = {(name, trend.signal) for name, asset in site.assets.items() for trend in trends(asset)}
     keys = [key for key in site.signals() if key in shown or key[1] == "on"]
     return [PRICE, (METER, "power"), *keys]
@@ -136,7 +136,8 @@ class _Drawing:
         return _panel("Electricity", "Power", "kW", lines, size="tall", from_zero=True)
 
     def work(self) -> Iterator[Panel]:
-        plan, units = self.plan, dict[str, list[Bar]]()
+        plan = self.plan
+        units: dict[str, list[Bar]] = {}
         for asset in (asset for asset in self.site.commanded if asset.name in plan.steps[0].setpoints):
             if "on" in asset.setpoints:
                 units[asset.name] = [*self._ran(asset.name), *self._runs(asset)]
@@ -152,9 +153,8 @@ class _Drawing:
         return (Panel(group="Work", title=name, size="row", bars=bars) for name, bars in units.items())
 
     def _ran(self, name: str) -> Iterator[Bar]:
-        for start, end, share in (
-            self.measured.get((name, "on"), Series.of([])).until(self.plan.grid.start).intervals()
-        ):
+        on = self.measured.get((name, "on"), Series.of([]))
+        for start, end, share in on.until(self.plan.grid.start).intervals():
             if share > 0.5:
                 yield Bar(start=start, end=end, label="ran", role="measured")
 
@@ -166,12 +166,8 @@ class _Drawing:
             if label:
                 steps = list(group)
                 height = float(0.3 + 0.7 * kw[steps[0]] / kw.max()) if kw.max() else 1.0
-                yield Bar(
-                    start=plan.grid.starts[steps[0]],
-                    end=plan.grid.ends[steps[-1]],
-                    label=label,
-                    height=height,
-                )
+                start, end = plan.grid.starts[steps[0]], plan.grid.ends[steps[-1]]
+                yield Bar(start=start, end=end, label=label, height=height)
 
     def values(self) -> Iterator[Panel]:
         plan = self.plan
@@ -182,14 +178,14 @@ class _Drawing:
                     continue
                 low, high = trend.band
                 if high and trend.from_zero and high > 5 * max(values):
-                    high = None  # so far a ceiling would flatten the line
+                    high = None  # a limit this far above the values would flatten their line
                 lines = [
                     self._planned("planned", "planned", values, trend.group == "Levels"),
                     *self._past((name, trend.signal)),
                     *self._level("min", "bound", low),
                     *self._level("max", "bound", high),
                 ]
-                # An asset that is named for its group, as the feeder is, goes by its signal.
+                # The title would repeat the group's heading for the feeder, so the signal's name is used.
                 title = trend.signal if name == trend.group.lower() else name
                 unit = plan.units[name].get(trend.signal, "")
                 yield _panel(trend.group, title, unit, lines, from_zero=trend.from_zero)

@@ -29,6 +29,7 @@ class _Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         if (view := self.status_view.view) is None:
             return
+        plan = view.plan
         for name, meaning in _COUNTS.items():
             yield CounterMetricFamily(f"ehms_{name}", meaning, view.counts[name])
         gauges = {
@@ -36,23 +37,20 @@ class _Metrics(Collector):
             "alarms": ("Open alarms", len(view.alarms)),
             "waiting_writes": ("Records that wait for the history", view.counts["waiting_writes"]),
             "grid_power_kw": ("The meter's reading", view.known.get((METER, "power"))),
-            "plan_seconds": ("How long the latest plan took", view.plan.seconds if view.plan else None),
-            "plan_cost": (
-                "The latest plan's cost, in the site's currency",
-                view.plan.cost if view.plan else None,
-            ),
-            "plan_shortfalls": ("Its missed limits", len(view.plan.shortfalls) if view.plan else None),
+            "plan_seconds": ("How long the latest plan took", plan.seconds if plan else None),
+            "plan_cost": ("The latest plan's cost, in the site's currency", plan.cost if plan else None),
+            "plan_shortfalls": ("Its missed limits", len(plan.shortfalls) if plan else None),
         }
         for name, (meaning, value) in gauges.items():
             if value is not None:
                 yield GaugeMetricFamily(f"ehms_{name}", meaning, float(value))
-        ladder = GaugeMetricFamily("ehms_ladder", "1 for the rung that control is on", labels=["rung"])
-        for fallback_level in FallbackLevel:
-            ladder.add_metric([fallback_level], float(fallback_level == view.status["ladder"]))
+        levels = GaugeMetricFamily("ehms_ladder", "1 for the current fallback level", labels=["rung"])
+        for level in FallbackLevel:
+            levels.add_metric([level], float(level == view.status["ladder"]))
         links = GaugeMetricFamily("ehms_driver_connected", "Whether a driver has its link", labels=["driver"])
         for name, driver in view.status["drivers"].items():
             links.add_metric([name], float(driver["connected"]))
-        yield from (ladder, links)
+        yield from (levels, links)
 
 
 def monitoring(status_view: StatusView) -> APIRouter:
@@ -65,11 +63,8 @@ def monitoring(status_view: StatusView) -> APIRouter:
         """200 while the loop turns and cycles complete; else 503."""
         view = status_view.view
         healthy = bool(view and view.healthy)
-        body = {
-            "healthy": healthy,
-            **({"ladder": view.status["ladder"], "alarms": len(view.alarms)} if view else {}),
-        }
-        return JSONResponse(body, 200 if healthy else 503)
+        details = {"ladder": view.status["ladder"], "alarms": len(view.alarms)} if view else {}
+        return JSONResponse({"healthy": healthy, **details}, 200 if healthy else 503)
 
     @router.get("/metrics")
     def metrics() -> Response:

@@ -1,4 +1,4 @@
-"""The console's own planning, in a process apart from the service's: previews, and the savings to date."""
+"""Plans previews and savings for the console in a separate process, so that control never waits for them."""
 
 import logging
 import threading
@@ -23,7 +23,9 @@ _PREVIEW_SECONDS = 2.0
 
 class PreviewWorker:
     def __init__(self, status_view: StatusView) -> None:
-        self.status_view, self._lock, self._pool = status_view, threading.Lock(), ThreadPoolExecutor(1)
+        self.status_view = status_view
+        self._lock = threading.Lock()
+        self._pool = ThreadPoolExecutor(1)
         self._worker: Worker | None = None
         self._closed = False
         self._savings: tuple[Site, Savings] | None = None
@@ -57,7 +59,7 @@ class PreviewWorker:
             else:
                 self._saving = self._running.result()
             self._running = None
-        # It reaches to the hour of the latest plan, whose snapshot holds the closing stocks.
+        # The savings reach up to the hour of the latest plan, whose snapshot holds the closing stocks.
         until = view.plan.grid.start if view.plan else None
         question = (view.site, until and floor_to(until, HOUR, view.site.zone))
         if until and not self._running and question != self._asked:

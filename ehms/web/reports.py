@@ -1,6 +1,7 @@
 """Pages that stand alone in one file: a plan, and a backtest."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,9 @@ STATIC = Path(__file__).parent / "static"
 Table = tuple[list[str], list[list[str]]]
 
 _ROLES: dict[str, Role] = {"": "planned", "baseline": "rival", "foresight": "ideal"}
-_MOST_POINTS, _MOST_CHARTS, _MOST_SHORTFALLS = 9000, 12, 50
+_MOST_POINTS = 9000
+_MOST_CHARTS = 12
+_MOST_SHORTFALLS = 50
 _METHOD = """ehms ran its real cycle against a simulated plant, and knew at each moment only what was known
 then: {}, and only the past of any other series. Price-blind is the same plant, which makes each day what
 ehms made, as early in the day as it can. Perfect foresight plans each month in one piece, with every price
@@ -31,15 +34,14 @@ for the share of its period that the backtest covers."""
 
 
 def bills(summary: dict[str, Any], titles: Mapping[str, str]) -> Table:
-    """The bills of a run and of its rivals, side by side."""
+    """The bills of a run and of the runs that it is compared with, side by side."""
 
     def each(key: str) -> list[Any]:
         return [summary[f"{name}_{key}" if name else key] for name in titles]
 
     lines = dict.fromkeys(name for side in each("breakdown") for name in side)
-    money = {name: [side.get(name, 0) for side in each("breakdown")] for name in lines} | {
-        "total": each("cost")
-    }
+    money = {name: [side.get(name, 0) for side in each("breakdown")] for name in lines}
+    money["total"] = each("cost")
     rows = [[f"{name}, {summary['currency']}", *map(_money, amounts)] for name, amounts in money.items()]
     rows += [["peak, kW", *map(figure, each("peak_kw"))], ["energy, kWh", *map(figure, each("energy_kwh"))]]
     return ["", *titles.values()], rows
@@ -140,15 +142,10 @@ def _backtest_chart(result: Result) -> Chart:
     unit = site.price_unit
     price = means(run.grid, run.bill.price) * factor(f"{site.currency}/kWh", unit)
     power = {name: means(run.grid, run.meter.grid_kw) for name, run in result.results.items()}
+    electricity = partial(Panel, group="Electricity", size="medium")
     panels = [
-        Panel(
-            group="Electricity",
-            title="Price",
-            unit=unit,
-            size="medium",
-            lines=[line("price", "measured", grid, price)],
-        ),
-        Panel(group="Electricity", title="Power", unit="kW", size="tall", from_zero=True, lines=lines(power)),
+        electricity(title="Price", unit=unit, lines=[line("price", "measured", grid, price)]),
+        electricity(title="Power", unit="kW", size="tall", from_zero=True, lines=lines(power)),
     ]
     if "baseline" in result.results:
         spent = {
@@ -157,14 +154,7 @@ def _backtest_chart(result: Result) -> Chart:
         }
         saved = {name: spent["baseline"] - cost for name, cost in spent.items() if name != "baseline"}
         panels.append(
-            Panel(
-                group="Electricity",
-                title="Saved on energy",
-                unit=site.currency,
-                size="medium",
-                from_zero=True,
-                lines=lines(saved, True),
-            )
+            electricity(title="Saved on energy", unit=site.currency, from_zero=True, lines=lines(saved, True))
         )
     products = [name for name, store in site.having(Resource).items() if store.has_dues]
     for asset in (asset for asset in site.assets if asset not in products):
@@ -212,7 +202,8 @@ def _table(table: Table) -> str:
     def row(cells: list[str], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-    return f"<table class='figures'>{row(table[0], 'th')}{''.join(row(cells, 'td') for cells in table[1])}</table>"
+    headers, body = table
+    return f"<table class='figures'>{row(headers, 'th')}{''.join(row(r, 'td') for r in body)}</table>"
 
 
 def _chart(chart: Chart) -> str:

@@ -61,7 +61,7 @@ def make_app(status_view: StatusView, access: Access, preview_worker: PreviewWor
 def serving(
     status_view: StatusView, spec: WebSpec, token: str | None, any_port: bool = False
 ) -> Iterator[str | None]:
-    """Yields the address; None if it cannot be had, which must not keep the plant from being run."""
+    """Yields the address, or None if the port is not to be had: the plant must run without the web too."""
     family = socket.AF_INET6 if ":" in spec.host else socket.AF_INET
     try:
         try:

@@ -1,4 +1,4 @@
-"""What an asset is told in one step, in a few words."""
+"""An asset's setpoints in one step, in a few words."""
 
 from ehms.planning.plan import Plan, Step
 from ehms.plugin.asset import Asset

@@ -1,9 +1,8 @@
-"""Finds the few rules behind a shortfall, by planning again with each of them eased.
+"""Finds the few rules behind a shortfall, by planning again with each of them relaxed.
 
 It works on the site file's own keys, so that the answer is in the user's words, and on any solver.
 """
 
-import re
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -23,14 +22,15 @@ from ehms.plugin.capabilities import HasRate, Resource
 from ehms.site.loading import recorded_site
 from ehms.site.site import Site
 
+# A relaxation helps if it takes at least this share off the shortfall.
 _HELPS = 0.02
 _NONE = 1e-6
 _HALVINGS = 9
 _MOST_RULES = 4
-# An impossible site counts as this large a miss.
+# The shortfall that stands for an infeasible model.
 _IMPOSSIBLE = 1e9
 
-Eased = Mapping[RuleRelaxation, float]
+Relaxed = Mapping[RuleRelaxation, float]
 
 
 @dataclass
@@ -41,13 +41,13 @@ class _Trials:
     """The assets and ranks of the plan's shortfalls. Nothing else may be missed."""
     deadline: Deadline
     whole: bool = False
-    """Whether integers matter to the miss, which makes each trial slower."""
+    """Whether trials solve the MILP. They solve its faster LP relaxation if that shows the shortfall too."""
 
-    def build(self, eased: Eased) -> tuple[Site, Snapshot]:
+    def build(self, relaxed: Relaxed) -> tuple[Site, Snapshot]:
         record: dict[str, Any] = deepcopy(self.site.to_record())
-        record["feeder"] = None  # its rounds would take too long
+        record["feeder"] = None  # linearising it again and again would take too long
         limits, overrides = list(self.snapshot.limits), list[Any](self.snapshot.overrides)
-        for relaxation, share in eased.items():
+        for relaxation, share in relaxed.items():
             (*parents, key), written = relaxation.place, relaxation.eased(share)
             if parents == ["limits"]:
                 limits[int(key)] = replace(limits[int(key)], limit_kw=float(str(written).split()[0]))
@@ -64,31 +64,30 @@ class _Trials:
         changes = {"limits": tuple(limits), "overrides": tuple(filter(None, overrides)), "previous": {}}
         return recorded_site(record), replace(self.snapshot, margin=0.0, **changes)  # type: ignore[arg-type]
 
-    def shortfall(self, eased: Eased, of: tuple[str, str], hours_of: str | None = None) -> float:
-        """The least miss of one shortfall; or, with none of it, the fewest full-rate hours of a process."""
+    def shortfall(self, relaxed: Relaxed, of: tuple[str, str], hours_of: str | None = None) -> float:
+        """The least amount of the shortfall `of`, under relaxed rules.
+
+        With `hours_of`, it is instead the fewest hours at full rate in which that process avoids it.
+        """
         try:
-            site, snapshot = self.build(eased)
-        except InputError:  # eased this far, the rule contradicts another
+            site, snapshot = self.build(relaxed)
+        except InputError:  # relaxed this far, the rule contradicts another
             return _IMPOSSIBLE
         formulation = formulate_site(site, snapshot)
         problem, cost = formulation.problem, np.zeros(len(formulation.problem.cost))
         for slack in formulation.model.slacks:
-            columns, subject = (
-                formulation.columns(slack.variable),
-                (slack.constraint.asset, str(slack.constraint.rank)),
-            )
+            columns = formulation.columns(slack.variable)
+            subject = (slack.constraint.asset, str(slack.constraint.rank))
             if subject == of and not hours_of:
                 cost[columns] = slack.weights
             elif subject == of or (subject not in self.missed and self._outranks(slack.constraint.rank, of)):
                 problem = problem.fixing(columns, np.zeros(len(columns)))
         if hours_of and isinstance(process := site.assets[hours_of], HasRate):
-            cost[formulation.columns(formulation.model.setpoints[hours_of]["rate"])] = (
-                snapshot.grid.hours / process.rate.high
-            )
+            rate = formulation.columns(formulation.model.setpoints[hours_of]["rate"])
+            cost[rate] = snapshot.grid.hours / process.rate.high
         problem = problem.minimising(cost)
-        x = highs.solve(
-            problem if self.whole else problem.relaxed(), Effort(min(self.deadline.left, 2), 0.005)
-        ).x
+        effort = Effort(min(self.deadline.left, 2), 0.005)
+        x = highs.solve(problem if self.whole else problem.relaxed(), effort).x
         return _IMPOSSIBLE if x is None else problem.objective(x)
 
     def _outranks(self, rank: Rank, of: tuple[str, str]) -> bool:
@@ -96,7 +95,7 @@ class _Trials:
 
 
 def explain(site: Site, snapshot: Snapshot, plan: Plan | None, seconds: float = 10.0) -> list[Explanation]:
-    """One for each asset and rank that a plan misses; without a plan, one for the site."""
+    """An explanation for each asset and rank with a shortfall; without a plan, one for the whole site."""
     missed = list(dict.fromkeys((s.name, s.rank) for s in plan.shortfalls)) if plan else [(site.name, "")]
     deadline, found = Deadline(seconds), []
     for index, of in enumerate(missed):
@@ -134,9 +133,9 @@ def _explain(trials: _Trials, of: tuple[str, str]) -> Explanation | None:
         (_least_change(trials, way, of, left[way]) for way in chosen), key=lambda change: change[0]
     )
     rules = list(dict.fromkeys(f"{way.label} ({way.written})" for way in (*chosen, *together)))
-    remedies = [text for _, text in changes] + [
-        f"ease {_listed([w.label for w in together])} together"
-    ] * bool(together)
+    remedies = [text for _, text in changes]
+    if together:
+        remedies.append(f"ease {_listed([way.label for way in together])} together")
     times = filter(None, (_time_needed(trials, way, of) for way in curing))
     cause = next(times, f"it comes from {_listed(rules)}")
     how_far = "" if curing or together else " in part"
@@ -145,7 +144,7 @@ def _explain(trials: _Trials, of: tuple[str, str]) -> Explanation | None:
 
 
 def _outranked(trials: _Trials, of: tuple[str, str]) -> Explanation | None:
-    """It could be kept by itself, but only by missing another limit further."""
+    """Explains a shortfall that could be avoided, but only by making another one larger."""
     if not (others := sorted({name for name, _ in trials.missed - {of}})):
         return None
     text = f"It gives way to the shortfall of {_listed(others)}, which ranks at least as high."
@@ -153,7 +152,7 @@ def _outranked(trials: _Trials, of: tuple[str, str]) -> Explanation | None:
 
 
 def _fewest(trials: _Trials, ways: list[RuleRelaxation], of: tuple[str, str]) -> list[RuleRelaxation]:
-    """A set that helps only together, and of which none can be spared."""
+    """A minimal set of relaxations that ends the shortfall, found by a deletion filter."""
     kept = dict.fromkeys(ways, 1.0)
     if trials.shortfall(kept, of) > _NONE:
         return []
@@ -168,7 +167,7 @@ def _fewest(trials: _Trials, ways: list[RuleRelaxation], of: tuple[str, str]) ->
 def _least_change(
     trials: _Trials, way: RuleRelaxation, of: tuple[str, str], reached: float
 ) -> tuple[float, str]:
-    """Its size as a share of the present figure, and its wording."""
+    """The least change that does as well as the full relaxation, by bisection: its relative size and text."""
     if way.number is None:
         return 0.5, f"{'widen' if 'window' in way.label else 'lift'} {way.label}"
     fails, works = 0.0, 1.0
@@ -211,4 +210,4 @@ def _nearness(site: Site, name: str, downstream_only: bool = False) -> dict[str,
 
 
 def _listed(words: list[str]) -> str:
-    return re.sub(r"\0(?!.*\0)", " and ", "\0".join(words)).replace("\0", ", ")
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)

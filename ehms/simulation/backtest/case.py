@@ -22,7 +22,7 @@ from ehms.sitefile.operation import HistorySpec, KeepSpec
 
 @dataclass
 class _Revealed(File):
-    """A file as far as it was known."""
+    """A series file that shows only the values that were known at the simulated time."""
 
     known_until: Callable[[], Instant] = field(kw_only=True)
     is_price: bool = field(kw_only=True)
@@ -31,9 +31,9 @@ class _Revealed(File):
 
     def series(self, start: Instant, end: Instant) -> Series:
         whole = super().series(start, end)
-        if self.is_price:  # it is known for all of its interval, however long that is
+        if self.is_price:  # a price is known for its whole interval, however long that is
             return whole.during(-np.inf, max(self.known_until(), whole.ends[0]))
-        # Of a file that begins with the run, the first value must do.
+        # A file may begin with the run and have no past, so its first value always counts as known.
         return whole.until(max(self.known_until(), whole.ends[0]))
 
     def refresh(self) -> bool:
@@ -75,7 +75,7 @@ class Case:
 
     @property
     def fingerprint(self) -> str:
-        """Work can be taken up again only if this is the same."""
+        """A hash of all inputs. A stopped backtest is resumed only if it is unchanged."""
         settings = [version("ehms"), self.site.to_record(), self.span, self.published, self.noise]
         digest = hashlib.sha256(json.dumps([*settings, self.foresight_seconds]).encode())
         for file in self.site.files().values():

@@ -57,7 +57,9 @@ class _Wire(Driver):
 def run_day(case: Case, span: Span, carried: dict[str, Any] | None) -> Day:
     """Each day is a restart of the service, which resumes from its history as it would in a plant."""
     logging.getLogger("ehms").setLevel(logging.CRITICAL)  # the report tells of what went wrong
-    plant, slices, failures = Plant(case.site, span[0], case.noise), [], list[str]()
+    plant = Plant(case.site, span[0], case.noise)
+    slices = []
+    failures: list[str] = []
     wire = _Wire(plant)
     with History.open(":memory:", case.site.name) as history:
         if carried:

@@ -19,7 +19,7 @@ TITLES = {"": "ehms", "baseline": "price-blind", "foresight": "perfect foresight
 class Result:
     case: Case
     results: dict[str, SimulationResult]
-    """By the keys of TITLES; without a rival that found no plan."""
+    """By the keys of TITLES; a comparison run that found no plan is left out."""
     summary: dict[str, Any]
 
     @classmethod

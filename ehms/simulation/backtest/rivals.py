@@ -5,8 +5,6 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.errors import NoResultError
@@ -30,18 +28,19 @@ _MOST_INTEGERS = 30_000
 
 def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
     start, end = (case.edges[day] for day in days)
-    step = case.site.control.step
-    grid = TimeGrid(
-        np.unique(
-            np.clip(TimeGrid.covering(start, step, end - start + step, case.site.zone).edges, start, end)
-        )
-    )
+    grid = TimeGrid.spanning(start, end, case.site.control.step, case.site.zone)
     return replace(case.site.snapshot(grid, states), closing=closing, billed=case.span)
 
 
 def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
-    """Day by day. Stocks move evenly to where the run ended, so its shifts between days are not copied."""
-    site, states, results = case.site, States(), list[SimulationResult]()
+    """The price-blind run, planned day by day.
+
+    Its stocks move evenly towards the levels that ehms ended with. Otherwise it would copy the shifts of work
+    between days by which ehms saves.
+    """
+    site = case.site
+    states: States = {}
+    results: list[SimulationResult] = []
     closings = [day["states"] for day in records]
     at_rest = _snapshot(case, (0, 1), {}, None)
     stocks = site.having(HoldsStock)
@@ -59,13 +58,9 @@ def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
 
 def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
     """One plan for each billing month, with every price and load known."""
-    site, edges, states, results, gaps = (
-        case.site,
-        case.edges,
-        States(),
-        list[SimulationResult](),
-        list[float](),
-    )
+    site, edges = case.site, case.edges
+    states: States = {}
+    results, gaps = [], []
     months = Billing("month", site.billing_day, site.zone).periods(*case.span)
     cuts = sorted({0, len(records), *(edges.index(edge) for edge in months.edges.tolist() if edge in edges)})
     integers = int(formulate_site(site, _snapshot(case, (0, 1), {}, None)).problem.integer.sum())
@@ -77,7 +72,9 @@ def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
             result, gap = _foreseen(
                 site, snapshot, records[days[0] : month[1]], days == month, Deadline(seconds)
             )
-            states, results, gaps = result.states, [*results, result], [*gaps, gap]
+            states = result.states
+            results.append(result)
+            gaps.append(gap)
     is_cut = len(results) >= len(cuts)
     return {**_result(results, longest * is_cut), "gap": sum(gaps) if sum(gaps) < math.inf else None}
 
@@ -85,26 +82,22 @@ def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
 def _foreseen(
     site: Site, snapshot: Snapshot, run: list[Any], is_whole: bool, deadline: Deadline
 ) -> tuple[SimulationResult, float]:
-    """The cheaper of two plans, and its gap. Searches choose peaks badly, so one takes the run's as paid."""
+    """The cheaper of two plans, and its gap.
+
+    Over a month, the search is poor at choosing the peak. So one plan starts from what ehms did and takes its
+    peaks as already paid for. The other starts from nothing, and gives the bound.
+    """
     charges = site.demand_charges
     sunk = {charge.name: _at_peak(charge, snapshot, [day["states"] for day in run]) for charge in charges}
     did = Trace.joined([Trace.from_json(day["trace"]) for day in run]).on(snapshot.grid)
-    tries = (
-        [replace(snapshot, states={**snapshot.states, **sunk}, previous=did)]
-        if charges or not is_whole
-        else []
-    )
+    warm = replace(snapshot, states={**snapshot.states, **sunk}, previous=did)
+    tries = [warm] if charges or not is_whole else []
     plans, bound, failure = [], -math.inf, None
     for attempt in tries + [snapshot] * is_whole:
         seconds = deadline.left * (0.7 if is_whole and attempt is not snapshot else 1)
+        options = Options(site.control.solver, site.control.gap, seconds, improve_for=seconds / 20)
         try:
-            plans.append(
-                make_plan(
-                    site,
-                    attempt,
-                    Options(site.control.solver, site.control.gap, seconds, improve_for=seconds / 20),
-                )
-            )
+            plans.append(make_plan(site, attempt, options))
         except NoResultError as error:
             failure = error
         else:
@@ -128,13 +121,6 @@ def _pieces(first: int, after: int, longest: float) -> list[tuple[int, int]]:
 
 
 def _result(results: list[SimulationResult], cut_to_days: int) -> dict[str, Any]:
-    unmatched = [
-        shortfall
-        for shortfall in results[-1].checks.shortfalls
-        if shortfall.amount > 0.01 * shortfall.constraint.scale
-    ]
-    return {
-        "trace": Trace.of(results).to_json(),
-        "cut_to_days": cut_to_days,
-        "unmatched": sorted({shortfall.constraint.key for shortfall in unmatched}),
-    }
+    shortfalls = results[-1].checks.shortfalls
+    unmatched = {s.constraint.key for s in shortfalls if s.amount > 0.01 * s.constraint.scale}
+    return {"trace": Trace.of(results).to_json(), "cut_to_days": cut_to_days, "unmatched": sorted(unmatched)}

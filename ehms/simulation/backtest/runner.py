@@ -19,7 +19,9 @@ class Job:
     """One case, with its finished parts in a folder of their own."""
 
     def __init__(self, case: Case, work: Path) -> None:
-        self.case, self.folder, self.count = case, work / case.fingerprint, len(case.edges) - 1
+        self.case = case
+        self.folder = work / case.fingerprint
+        self.count = len(case.edges) - 1
         self.carried = self._read("carried")
         days = [self._read(f"day-{n}") for n in range(self.carried["days"] if self.carried else 0)]
         if not all(days):
@@ -90,7 +92,7 @@ def run_jobs(jobs: Sequence[Job], executor: Executor, show: Callable[[Job], None
             job, name = running.pop(future)
             try:
                 job.take(name, future.result())
-            except NoResultError as error:  # the run stands without this rival
+            except NoResultError as error:  # the report can do without one of the comparison runs
                 if name == "day":
                     raise
                 job.take(name, {"error": str(error)})

@@ -13,7 +13,7 @@ const FALLBACK_LEVELS = {
 const page = { site: null, pastPlan: null, heard: null, drawn: { key: null, at: 0 }, chart: new Chart($("#chart")) };
 
 async function api(path, options = { signal: AbortSignal.timeout(TIMEOUT) }) {
-  // Relative to the page, so that a proxy may serve it under any path; without any password in the address.
+  // The URL is relative to the page, so that a proxy may serve it under any path. It omits any password.
   const answer = await fetch(new URL(`api/${path}`, location.origin + location.pathname), options);
   const body = await answer.json();
   if (!answer.ok) throw Object.assign(new Error(body.detail), { status: answer.status });
@@ -30,7 +30,7 @@ function tile(id, value, detail, bad = false) {
   $(`#${id}`).classList.toggle("bad", bad);
 }
 
-// Only on a change, so that the keyboard's focus stays, and a screen reader does not repeat itself.
+// Redraws only on a change, so that the keyboard's focus stays and a screen reader does not repeat itself.
 function fill(selector, items, row) {
   const node = $(selector), key = JSON.stringify(items);
   if (node.shown !== key) node.replaceChildren(...items.map(row));
