@@ -105,6 +105,7 @@ def check(
     """Check a site file, and list the signals and setpoints that the plant must exchange."""
     from ehms.cli.console import print_table
     from ehms.control.links import make_drivers
+    from ehms.plugin.asset import Stage
     from ehms.site.warnings import warnings
 
     site = open_site(site_name, overrides, broker_flags(broker))
@@ -154,8 +155,7 @@ def check(
     )
     for warning in doubts:
         print(f"warning: {warning}")
-    counts = Counter(asset.kind for asset in site.assets.values())
-    contents = ", ".join(
-        f"{kind} ×{count}" for kind, count in counts.items() if kind not in ("meter", "charge", "limit")
-    )
+    # The meter and the tariff's parts are assets too, but no user thinks of them so.
+    counts = Counter(a.kind for a in site.assets.values() if a.place or a.stage < Stage.METER)
+    contents = ", ".join(f"{kind} ×{count}" for kind, count in counts.items())
     print(f"{site.name} is valid, in {site.control.mode} mode: {contents or 'no assets'}.")
