@@ -231,7 +231,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
     def closing_state(self, reached: dict[str, Any], level: float, is_last: bool) -> dict[str, Any]:
         """A by-product's total would tie the other run to this run's days, so it counts only at the end."""
         is_free = not (self.production or self.price or is_last)
-        return {**reached, "level": level, "total": 0.0 if is_free else reached["total"]}
+        return {**reached, "level": level, **({"total": 0.0} if is_free else {})}
 
     def simulate(self, result: SimulationResult) -> None:
         grid, state = result.grid, self.state(result.snapshot)
