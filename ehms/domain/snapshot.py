@@ -39,17 +39,21 @@ class Snapshot:
     terminal_targets: TerminalTargets = field(default_factory=TerminalTargets)
     typical_day: "Snapshot | None" = None
     next_days: "Snapshot | None" = None
-    """If these are given, the outlook is worked out afresh from them."""
+    """If these are given, the terminal targets are worked out afresh from them."""
     is_typical: bool = False
     """The grid stands for the rest of the billing period."""
     overrides: tuple[Override, ...] = ()
 
     def _overridden(self, asset: str, *actions: str) -> Array:
-        ends = (own.until for own in self.overrides if own.asset == asset and own.action in actions)
+        ends = (
+            override.until
+            for override in self.overrides
+            if override.asset == asset and override.action in actions
+        )
         return self.grid.starts < max(ends, default=-np.inf)
 
     def resting(self, asset: str) -> Array:
-        """The steps in which an override keeps an asset from working. They begin with the first."""
+        """The steps in which an override keeps an asset from working. They run from the grid's first step."""
         return self._overridden(asset, "off", "out_of_service")
 
     def forced_on(self, asset: str) -> Array:

@@ -12,15 +12,15 @@ class TerminalTargets(BaseModel):
     peak_aims_kw: dict[str, float] = {}
     """Per demand charge, the kW up to which a higher peak pays over the rest of its period."""
     sampled: Instant | None = None
-    """The day on which they were worked out."""
+    """The day on which the aims were worked out."""
     times: list[Instant] = []
     levels: dict[str, list[float]] = {}
     inflows: dict[str, list[float]] = {}
-    """At those times, what each store holds and all that has flowed in, in a rough plan of the next days."""
+    """At `times`, each store's level and its cumulative inflow, in the look-ahead's plan of the next days."""
     peaks_kw: dict[str, float] = {}
     """Per demand charge, the peak that those days need or repay."""
     open_gap: float = 0.0
-    """The gap to the relaxation that a search could not close, and the next need not."""
+    """The gap to the LP relaxation that a search could not close. The next search may stop at it."""
 
     def but(self, **changes: object) -> "TerminalTargets":
         return self.model_copy(update=changes)
@@ -33,7 +33,7 @@ class TerminalTargets(BaseModel):
         return None if first is None or last is None else last - first
 
     def peak(self, charge: str, opens: Instant) -> float | None:
-        """Of the billing period that opens then."""
+        """The target peak of the billing period that opens at this instant."""
         return self.peaks_kw.get(charge) if self.times and self.times[0] > opens else None
 
     def _at(self, values: list[float] | None, moment: Instant) -> float | None:

@@ -1,4 +1,4 @@
-"""Reads the matrices off cvxpy's expressions. Its own compiler would take most of a re-plan's time."""
+"""Reads the matrices off cvxpy's expressions, as cvxpy's compiler would take most of a re-plan's time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -32,11 +32,9 @@ class Affine:
         return Affine(self.rows, self.columns, values, self.constant * factors)
 
     def mapped(self, count: int, to: Array, source: Array, weights: Array) -> "Affine":
-        """Times a matrix of `count` rows, given by its entries."""
-        order, lengths = (
-            np.argsort(self.rows, kind="stable"),
-            np.bincount(self.rows, minlength=len(self.constant)),
-        )
+        """The product with a matrix of `count` rows that has `weights` at the places (`to`, `source`)."""
+        order = np.argsort(self.rows, kind="stable")
+        lengths = np.bincount(self.rows, minlength=len(self.constant))
         firsts, taken = np.cumsum(lengths) - lengths, lengths[source]
         entries = order[np.arange(taken.sum()) + np.repeat(firsts[source] - np.cumsum(taken) + taken, taken)]
         values = self.values[entries] * np.repeat(weights, taken)
@@ -74,7 +72,7 @@ def _joined(parts: Sequence[Affine], rows: list[Array], constant: Array) -> Affi
 
 
 class Reader:
-    """For vectors and scalars, and the operations that docs/asset-kinds.md lists."""
+    """Reads expressions in vectors and scalars, with the operations that docs/asset-kinds.md lists."""
 
     def __init__(self, first_columns: Mapping[int, int]) -> None:
         self.first_columns, self._known = first_columns, dict[int, Affine]()
@@ -90,8 +88,8 @@ class Reader:
         parts, size = expression.args, expression.size
         match type(expression).__name__:
             case "Variable":
-                own = np.arange(size)
-                return Affine(own, own + self.first_columns[expression.id], np.ones(size), np.zeros(size))
+                rows = np.arange(size)
+                return Affine(rows, rows + self.first_columns[expression.id], np.ones(size), np.zeros(size))
             case "Constant" if len(expression.shape) < 2:
                 return Affine(_NONE, _NONE, np.zeros(0), np.ravel(expression.value).astype(float))
             case "AddExpression":

@@ -12,6 +12,7 @@ class Deadline:
         return max(self._end - time.monotonic(), 0.0)
 
     def share(self, part: float) -> "Deadline":
+        """An earlier deadline, after this share of the time that is left."""
         return Deadline(self.left * part)
 
     def within(self, seconds: float) -> "Deadline":

@@ -38,10 +38,10 @@ class Problem:
     line: Array
     """The production line that a column belongs to; -1 if all share it."""
     deferred: Array
-    """The rows that a relaxation is hardly weaker without, and far quicker."""
+    """Marks the rows that a relaxation may leave out. It is then far quicker, and hardly weaker."""
     polynomials: tuple[PolynomialRows, ...] = ()
     indicators: Array = field(default_factory=lambda: np.zeros((2, 0), int))
-    """Columns of binaries that only tell whether another column is above zero, and those others."""
+    """Row 0 has the indicator binaries. Each tells whether the column below it, in row 1, is positive."""
 
     def objective(self, x: Array) -> float:
         return float(self.cost @ x + self.offset)
@@ -50,13 +50,13 @@ class Problem:
         return replace(self, integer=np.zeros_like(self.integer))
 
     def fixing(self, columns: Array, values: Array) -> "Problem":
-        """With some variables held at values, or as near to them as their bounds allow."""
+        """The problem with some variables fixed at values, or as near to them as their bounds allow."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[columns] = upper[columns] = np.clip(values, lower[columns], upper[columns])
         return replace(self, lower=lower, upper=upper, integer=self.integer & (lower < upper))
 
     def part(self, columns: Array, rows: Array, x: Array) -> "Problem":
-        """Only the columns and rows that these masks mark. The other columns are held at `x`."""
+        """The subproblem in the columns and rows of these masks. The other columns are fixed at `x`."""
         held, matrix, numbers = np.where(columns, 0, x), self.rows[rows], np.cumsum(columns) - 1
         used = matrix @ held
         return Problem(
@@ -81,7 +81,7 @@ class Problem:
         )
 
     def with_columns(self, cost: Array) -> "Problem":
-        """With further continuous variables from zero up, which no row uses yet."""
+        """The problem with further non-negative continuous variables, which no row uses yet."""
         count = len(cost)
         return replace(
             self,

@@ -1,4 +1,4 @@
-"""A cost that no plan can beat, whatever the approximations of the search left out."""
+"""A lower bound on a plan's cost, from an LP whose approximations all err on the cheap side."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ class Bound:
         )
 
     def shortfalls(self, plan: Candidate) -> dict[Rank, float]:
-        """What a rival of this plan may miss."""
+        """The plan's shortfall in each rank. The bound holds for all plans that fall short by no more."""
         accepted = dict.fromkeys(self.ranks, 0.0)
         for constraint in self.formulation.soft_constraints:
             accepted[constraint.rank] += plan.accepted.get(constraint.key, 0) / constraint.scale

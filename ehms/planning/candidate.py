@@ -12,8 +12,9 @@ from ehms.domain.soft_constraint import Rank
 class Candidate:
     result: SimulationResult
     accepted: dict[str, float]
+    """The shortfalls that the solution intends, by soft constraint."""
     shortfalls: dict[Rank, float]
-    """As the physics finds them, most important first."""
+    """The shortfalls that the simulation finds, by rank, most important first."""
     objective: float
     bound: float
     approximate: bool

@@ -1,6 +1,11 @@
-"""Formulate, solve and verify; and where the model only approximates the physics, again around the result."""
+"""Successive linearisation: formulates, solves and verifies a plan, in rounds.
+
+Where the model only approximates the physics, as for curves and a feeder, each round linearises around the
+plan of the round before. Any other site needs one round.
+"""
 
 import contextlib
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +16,7 @@ from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
+from ehms.milp.search import tuning
 from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.lexicographic import lexicographic_search
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
@@ -25,11 +31,7 @@ from ehms.planning.verify import VerificationError, verify
 from ehms.series.grid import Array
 from ehms.site.site import Site
 
-_MOST_ROUNDS = 15
-# A plan that holds is not refined beyond this round.
-_ENOUGH_ROUNDS = 4
-# Later plans may leave this much more open than a search could, as the gap wavers from step to step.
-_LEEWAY = 1.3
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,63 +42,65 @@ class SuccessiveLinearisation:
     linearisation: LinearisationPoint
 
     def run(self, solver: Solver, deadline: Deadline, start: Candidate | None = None) -> Candidate:
-        linearisation, best, open_gap = self.linearisation, None, self.snapshot.terminal_targets.open_gap
-        keep = start.result.setpoints if start else self.snapshot.previous
-        # A plan that only moves the last one on is not refined beyond its patience.
-        patient = Deadline(self.options.time_budget if self.snapshot.previous and not start else np.inf)
-        # A feeder that is linear around a plant at rest is too rough a guess to search deeply on.
-        first_proof = int(linearisation.has_feeder and not keep)
-        for linearisation.round in range(_MOST_ROUNDS):
-            began, formulation = deadline.left, formulate_site(self.site, self.snapshot, linearisation)
-            # To steady, verify and write a plan takes a few times as long as to formulate it.
-            closing = min(0.02 * began + 3 * (began - deadline.left), began / 5)
-            approximate, searching = (
-                bool(formulation.model.approximation.refiners),
-                linearisation.round >= first_proof,
+        linearisation, best = self.linearisation, None
+        open_gap = inherited_gap = self.snapshot.terminal_targets.open_gap
+        setpoints = start.result.setpoints if start else self.snapshot.previous
+        # A re-plan that has passed verification is refined only within its time budget.
+        refining = Deadline(self.options.time_budget if self.snapshot.previous and not start else np.inf)
+        # A feeder that is linearised around a plant at rest is too inaccurate to be worth a deep search.
+        first_deep_round = 1 if linearisation.has_feeder and not setpoints else 0
+        for linearisation.round in range(tuning.MAX_ROUNDS):
+            began = deadline.left
+            formulation = formulate_site(self.site, self.snapshot, linearisation)
+            finishing = _finishing_seconds(began, began - deadline.left)
+            rows, columns = formulation.problem.rows.shape
+            log.debug("linearisation round %d: %d columns, %d rows", linearisation.round, columns, rows)
+            is_approximate = bool(formulation.model.approximation.refiners)
+            is_deep = linearisation.round >= first_deep_round
+            time_budget = min(
+                self.options.time_budget
+                * (tuning.LATER_ROUND_BUDGET if linearisation.round > first_deep_round else 1),
+                deadline.left * (tuning.ROUND_TIME if is_approximate else 1),
             )
-            time_budget = self.options.time_budget / (1 + 3 * (linearisation.round > first_proof))
             heuristic = self._heuristic(
-                formulation,
-                keep,
-                solver,
-                searching * min(time_budget, deadline.left / (1 + approximate)),
-                deadline,
+                formulation, setpoints, solver, time_budget if is_deep else 0.0, deadline
             )
-            # What one round could not close, the next will not either.
-            tolerance = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, open_gap))
-            tiers = formulation.shortfall_weights(self.site.ranks)
+            # A gap that one round could not close, the next will not close either.
+            tolerance = Tolerance(self.options.gap, allowance=max(formulation.coarseness, open_gap))
+            weights = formulation.shortfall_weights(self.site.ranks)
             try:
                 incumbent = lexicographic_search(
-                    heuristic, formulation.problem, tiers, tolerance, Deadline(deadline.left - closing)
+                    heuristic, formulation.problem, weights, tolerance, Deadline(deadline.left - finishing)
                 )
             except NoResultError:
                 if best is None:
                     raise
                 return best
-            if searching and np.isfinite(incumbent.bound):
-                open_gap = max(incumbent.objective - incumbent.bound, self.snapshot.terminal_targets.open_gap)
-            incumbent = replace(
-                incumbent, x=(x := self._steadied(formulation, incumbent, heuristic, tiers, deadline))
-            )
-            keep, accepted = formulation.setpoints(x), formulation.accepted_shortfalls(x)
-            if not any(
-                constraint.key in accepted
-                for constraint in formulation.soft_constraints
-                if constraint.rank == Rank.COMMITMENTS
-            ):
-                keep = without_symmetric_swaps(self.site, self.snapshot, keep)
+            if is_deep and np.isfinite(incumbent.bound):
+                open_gap = max(incumbent.objective - incumbent.bound, inherited_gap)
+            x = self._break_ties(formulation, incumbent, heuristic, weights, deadline)
+            setpoints, accepted = self._decode(formulation, x)
             try:
-                result = verify(self.site, self.snapshot, keep, accepted)
+                result = verify(self.site, self.snapshot, setpoints, accepted)
             except VerificationError as error:
-                is_last = best is None and linearisation.round == _MOST_ROUNDS - 1
-                if error.result is None or not approximate or is_last:
+                log.debug("linearisation round %d: not verified: %s", linearisation.round, error)
+                is_last = best is None and linearisation.round == tuning.MAX_ROUNDS - 1
+                if error.result is None or not is_approximate or is_last:
                     raise
                 result = error.result
             else:
-                plan = self._candidate(formulation, result, accepted, incumbent)
-                settled = not approximate or (searching and self._settled(plan, best))
+                plan = self._candidate(formulation, result, accepted, replace(incumbent, x=x))
+                log.debug(
+                    "linearisation round %d: verified, objective %.8g, bound %.8g, %.3f s",
+                    linearisation.round, plan.objective, plan.bound, began - deadline.left,
+                )  # fmt: skip
+                is_final = not is_approximate or (is_deep and self._has_converged(plan, best))
                 best = plan if best is None or plan.beats(best) else best
-                if settled or deadline.left < 3 * closing or not patient.left:
+                if (
+                    is_final
+                    or deadline.left < tuning.ROUND_MIN_FINISHING_TIMES * finishing
+                    or not refining.left
+                ):
                     break
             formulation.learn(result)
             linearisation.around = result
@@ -106,47 +110,54 @@ class SuccessiveLinearisation:
     def _heuristic(
         self,
         formulation: Formulation,
-        keep: Setpoints,
+        previous: Setpoints,
         solver: Solver,
         time_budget: float,
         deadline: Deadline,
     ) -> PrimalHeuristic:
-        rough = (
-            {}
-            if keep
-            else coarse_start(self.site, self.snapshot, formulation.problem, solver, deadline.share(0.5))
+        start = previous or coarse_start(
+            self.site, self.snapshot, formulation.problem, solver, deadline.share(tuning.COARSE_START_TIME)
         )
-        return PrimalHeuristic(
-            solver, *formulation.columns_of(keep or rough), time_budget, is_rough=bool(rough)
-        )
+        is_coarse = bool(start and not previous)
+        return PrimalHeuristic(solver, *formulation.columns_of(start), time_budget, is_coarse_start=is_coarse)
 
-    def _steadied(
+    def _break_ties(
         self,
         formulation: Formulation,
         incumbent: Incumbent,
         heuristic: PrimalHeuristic,
-        tiers: dict[Rank, Array],
+        weights: dict[Rank, Array],
         deadline: Deadline,
     ) -> Array:
         assert incumbent.x is not None
         if formulation.problem.polynomials:
             return incumbent.x
         previous = formulation.columns_of(self.snapshot.previous)[0]
-        seconds = deadline.left / 2
+        seconds = tuning.TIE_BREAKING_TIME * deadline.left
         x = break_ties(
             incumbent.problem, incumbent.x, formulation.movable, previous, heuristic.solver, seconds
         )
         if x is not None:
             return x
-        # The misses were held at a level that only the integer tolerance reaches, with a machine that is
-        # off running a trickle. Rank them again with the integers whole.
+        # The shortfalls were held at a level that only the integer tolerance reaches: a machine that is off
+        # still ran a trickle. Minimise them again with the integers rounded and fixed.
         integers = np.flatnonzero(formulation.problem.integer)
-        whole = formulation.problem.fixing(integers, incumbent.x[integers].round())
+        fixed = formulation.problem.fixing(integers, incumbent.x[integers].round())
         with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
             x = lexicographic_search(
-                replace(heuristic, time_budget=np.inf), whole, tiers, Tolerance(0.0), Deadline(seconds)
+                replace(heuristic, time_budget=np.inf), fixed, weights, Tolerance(0.0), Deadline(seconds)
             ).x
         return incumbent.x if x is None else x
+
+    def _decode(self, formulation: Formulation, x: Array) -> tuple[Setpoints, dict[str, float]]:
+        """The setpoints of a solution, and the shortfalls that it accepts."""
+        setpoints, accepted = formulation.setpoints(x), formulation.accepted_shortfalls(x)
+        # A commitment belongs to one machine, so swapping identical machines could move its shortfall.
+        if any(
+            soft.rank == Rank.COMMITMENTS and soft.key in accepted for soft in formulation.soft_constraints
+        ):
+            return setpoints, accepted
+        return without_symmetric_swaps(self.site, self.snapshot, setpoints), accepted
 
     def _candidate(
         self,
@@ -158,35 +169,38 @@ class SuccessiveLinearisation:
         shortfalls = dict.fromkeys(self.site.ranks, 0.0)
         for constraint, amount in result.checks.shortfall_totals.items():
             shortfalls[constraint.rank] += amount / constraint.scale
-        # Margins can make the objective exceed the bill; the bound must be one on the bill.
-        objective, inherited = incumbent.objective, self.snapshot.terminal_targets.open_gap
+        # Margins can make the objective exceed the bill, and the bound must be a bound on the bill.
+        objective, approximation = incumbent.objective, formulation.model.approximation
         bound = incumbent.bound - max(objective - result.bill.total, 0)
-        model = formulation.model
-        approximate = bool(model.approximation.refiners) or model.approximation.restricted
-        usual = Tolerance(self.options.gap, coarseness=max(formulation.coarseness, inherited)).at(objective)
-        open_gap = _LEEWAY * gap if usual < (gap := objective - incumbent.relaxed) < np.inf else inherited
+        is_approximate = bool(approximation.refiners) or approximation.restricted
+        open_gap, root_gap = self.snapshot.terminal_targets.open_gap, objective - incumbent.root_bound
+        tolerance = Tolerance(self.options.gap, allowance=max(formulation.coarseness, open_gap))
+        if tolerance.at(objective) < root_gap < np.inf:
+            open_gap = tuning.OPEN_GAP_ALLOWANCE * root_gap
         return Candidate(
             result,
             accepted,
             shortfalls,
             objective,
             bound,
-            approximate,
-            model.approximation.curve_errors,
+            is_approximate,
+            approximation.curve_errors,
             open_gap,
         )
 
-    def _settled(self, incumbent: Candidate, best: Candidate | None) -> bool:
-        """Whether another round is unlikely to gain: this one ended where it was linearised."""
-        around = self.linearisation.around
-        if self.linearisation.round >= _ENOUGH_ROUNDS:
+    def _has_converged(self, plan: Candidate, best: Candidate | None) -> bool:
+        """Whether this round gained little, or ended near the point that it was linearised around."""
+        if self.linearisation.round >= tuning.MAX_REFINING_ROUNDS:
             return True
         if best is not None:
-            return (
-                not incumbent.beats(best)
-                or best.cost - incumbent.cost <= self.options.gap * abs(incumbent.cost) / 2
-            )
-        moved = np.abs(incumbent.result.meter.grid_kw - around.meter.grid_kw).sum() / max(
-            np.abs(incumbent.result.meter.grid_kw).sum(), 1e-9
-        )
-        return bool(self.snapshot.previous) and moved < 0.05
+            least_gain = tuning.ROUND_MIN_GAIN_GAPS * self.options.gap * abs(plan.cost)
+            return not plan.beats(best) or best.cost - plan.cost <= least_gain
+        kw, kw_before = plan.result.meter.grid_kw, self.linearisation.around.meter.grid_kw
+        change = np.abs(kw - kw_before).sum() / max(np.abs(kw).sum(), 1e-9)
+        return bool(self.snapshot.previous) and change < tuning.CONVERGED_POWER_CHANGE
+
+
+def _finishing_seconds(left: float, formulating: float) -> float:
+    """The time to reserve for tie-breaking, verifying and writing a plan."""
+    needed = tuning.FINISHING_EXTRA_TIME * left + tuning.FINISHING_FORMULATIONS * formulating
+    return min(needed, tuning.FINISHING_MAX_TIME * left)

@@ -15,6 +15,7 @@ class Options:
 
     @property
     def time_budget(self) -> float:
+        """The seconds for which the search improves on its first solution."""
         return self.time_limit if self.improve_for is None else self.improve_for
 
     @classmethod

@@ -23,7 +23,7 @@ class _Record(BaseModel):
 
 
 class PlannedShortfall(_Record):
-    """A soft limit that is missed, by at most `amount`, from `start` to `end`."""
+    """A soft constraint's shortfall, of at most `amount`, from `start` to `end`."""
 
     name: str
     rule: str
@@ -35,11 +35,8 @@ class PlannedShortfall(_Record):
 
     @classmethod
     def of(cls, shortfall: Shortfall, site: Site) -> "PlannedShortfall":
-        constraint, start, end = (
-            shortfall.constraint,
-            iso(shortfall.start, site.zone),
-            iso(shortfall.end, site.zone),
-        )
+        constraint = shortfall.constraint
+        start, end = iso(shortfall.start, site.zone), iso(shortfall.end, site.zone)
         return cls(
             name=constraint.asset, rule=constraint.rule, rank=constraint.rank, unit=constraint.unit,
             amount=float(f"{shortfall.amount:.6g}"), start=start, end=end,
@@ -64,9 +61,9 @@ class Explanation(_Record):
     name: str
     rank: str
     rules: list[str]
-    """Those that conflict, in the words of the site file."""
+    """The rules that conflict, in the words of the site file."""
     changes: list[str]
-    """Each would help; the smallest comes first."""
+    """Changes that would each help, smallest first."""
     text: str
 
 
@@ -106,10 +103,10 @@ class Plan(_Record):
     cost: float
     """The bill for the plan, as the verifier works it out."""
     bound: float | None
-    """No plan that misses as little costs less."""
+    """No plan with shortfalls as small as these costs less."""
     gap: float | None
     objective: float | None = None
-    """What the model made of it. It differs from the cost only by margins and approximations."""
+    """The solver's objective. It differs from the cost only by margins and approximations."""
     verified: bool
     solver: str
     seconds: float
@@ -120,7 +117,7 @@ class Plan(_Record):
     explanations: list[Explanation] = []
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}
-    """Per asset, how far at most its straight pieces were from its curve. The cost is on the true curves."""
+    """Per asset, the largest error of its piecewise linear curve. The cost is on the true curves."""
     outlook: TerminalTargets = TerminalTargets()
     price_unit: str
     units: dict[str, dict[str, str]]
@@ -173,7 +170,7 @@ class Plan(_Record):
         }
 
     def setpoints_on(self, grid: TimeGrid) -> Setpoints:
-        """As they stand at the start of each step of another grid; NaN outside this plan."""
+        """The setpoints at the start of each step of another grid; NaN outside this plan."""
         steps = np.searchsorted(self.grid.edges, grid.starts, side="right") - 1
         return {
             asset: {

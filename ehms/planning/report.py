@@ -1,4 +1,4 @@
-"""Writes the verifier's ledger up as a plan."""
+"""Turns a verified simulation result into a plan."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from ehms.site.site import Site
 from ehms.units import factor
 
 
-def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds: float) -> Plan:
-    result = found.result
+def write_plan(site: Site, candidate: Candidate, bound: float, solver: str, seconds: float) -> Plan:
+    result = candidate.result
     cost = result.bill.total
     bound = min(bound, cost)
     price_unit = site.price_unit
@@ -28,7 +28,7 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
         cost=round(cost, 6),
         bound=round(bound, 6) if np.isfinite(bound) else None,
         gap=round((cost - bound) / max(abs(cost), 1e-3), 6) if np.isfinite(bound) else None,
-        objective=round(found.objective, 6),
+        objective=round(candidate.objective, 6),
         verified=True,
         solver=solver,
         seconds=round(seconds, 3),
@@ -36,9 +36,9 @@ def write_plan(site: Site, found: Candidate, bound: float, solver: str, seconds:
         peak_kw=round(float(result.meter.grid_kw.max()), 6),
         breakdown={name: round(amount, 6) for name, amount in result.bill.costs.items()},
         shortfalls=[PlannedShortfall.of(shortfall, site) for shortfall in shortfalls],
-        accepted_misses=found.accepted,
-        curve_error_kw={asset: round(kw, 6) for asset, kw in found.curve_errors.items()},
-        outlook=result.snapshot.terminal_targets.but(open_gap=round(found.open_gap, 6)),
+        accepted_misses=candidate.accepted,
+        curve_error_kw={asset: round(kw, 6) for asset, kw in candidate.curve_errors.items()},
+        outlook=result.snapshot.terminal_targets.but(open_gap=round(candidate.open_gap, 6)),
         price_unit=price_unit,
         units={
             asset: {name: signal.unit for name, signal in named.items()}

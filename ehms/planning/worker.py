@@ -1,6 +1,7 @@
 """Plans in a child process, so that a solver that hangs or crashes can be killed without harm."""
 
 import contextlib
+import logging
 import os
 import signal
 import socket
@@ -21,11 +22,14 @@ from ehms.planning.plan import Explanation, Plan
 from ehms.site.site import Site
 
 _START_SECONDS = 120.0
-_CHILD = "import sys; from ehms.planning.worker import serve; serve(int(sys.argv[1]))"
+_CHILD = "import sys; from ehms.planning.worker import serve; serve(*map(int, sys.argv[1:]))"
 
 
 class Worker:
-    """Starts its child at once, so that the solvers load while the caller does other work."""
+    """Starts its child at once, so that the solvers load while the caller does other work.
+
+    The child logs to standard error, at the level that the `ehms` logger has when the child starts.
+    """
 
     def __init__(self, grace: float = 15.0) -> None:
         """A child that is `grace` seconds past its time limit is killed."""
@@ -34,10 +38,11 @@ class Worker:
 
     def _spawn(self) -> None:
         ours, theirs = socket.socketpair()
+        log_level = logging.getLogger("ehms").getEffectiveLevel()
         with theirs:
-            # Its output goes to standard error: a solver's stray line must not spoil --json.
+            # The child's output goes to standard error, as a solver's stray line must not spoil --json.
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _CHILD, str(theirs.fileno())],
+                [sys.executable, "-P", "-c", _CHILD, str(theirs.fileno()), str(log_level)],
                 pass_fds=[theirs.fileno()], stdin=subprocess.DEVNULL, stdout=2, start_new_session=True,
             )  # fmt: skip
         self._connection, self._ready = Connection(ours.detach()), False
@@ -66,7 +71,7 @@ class Worker:
 
     @contextlib.contextmanager
     def _watched(self, seconds: float) -> Iterator[None]:
-        """Kill the child when time is up. A frozen one blocks a large message, not only the wait for it."""
+        """Kills the child when time is up. A frozen child blocks sending too, not only receiving."""
         overdue, child = threading.Event(), self.process
 
         def stop() -> None:
@@ -110,10 +115,12 @@ def end_with_parent() -> None:
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def serve(descriptor: int) -> None:
+def serve(descriptor: int, log_level: int) -> None:
     """The child: answers each request with a plan, or with the reason why there is none."""
     threading.Thread(target=end_with_parent, daemon=True).start()
-    with contextlib.suppress(OSError):  # when memory runs out, the kernel is to take the solver
+    logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("ehms").setLevel(log_level)
+    with contextlib.suppress(OSError):  # when memory runs out, the kernel should kill this process first
         Path("/proc/self/oom_score_adj").write_text("1000")
     from ehms.planning.explain.conflicts import explain
     from ehms.planning.planner import make_plan

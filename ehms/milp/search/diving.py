@@ -1,7 +1,8 @@
-"""Finds a good integer solution fast, by rounding up a few variables at a time and solving the LP again.
+"""Diving: rounds a few fractional variables, solves the LP relaxation again, and repeats until none is left.
 
-The relaxation of a plant model is usually as cheap as its optimum, so the solvers' time goes into finding a
-plan rather than proving it. On the flour mill a dive takes a twentieth of that time.
+It is the usual way to the first incumbent. The relaxation of a plant model is usually as cheap as its
+optimum, so a solver spends its time finding a plan rather than proving it. On the flour mill a dive takes a
+twentieth of that time.
 """
 
 from dataclasses import dataclass, replace
@@ -10,12 +11,9 @@ import numpy as np
 
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
+from ehms.milp.search import tuning
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
-
-_INTEGRAL = 1e-6
-_NODES = 50
-_PLAIN = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +26,23 @@ class Node:
     objective: float
 
 
+def is_fractional(values: Array) -> Array:
+    return np.asarray(np.abs(values - values.round()) > tuning.INTEGRALITY)
+
+
 class Diver:
+    """Its masks and indices, such as `which`, refer to the integer variables, in the order of `columns`."""
+
     def __init__(self, problem: Problem, solver: Solver, deadline: Deadline) -> None:
+        self.problem, self.solver, self.deadline = problem, solver, deadline
         self.columns = np.flatnonzero(problem.integer)
-        self.rounding, self.deadline = problem.rounding[self.columns], deadline
-        self.leaders = np.full(len(problem.cost), -1)
-        self.leaders[problem.indicators[0]] = problem.indicators[1]
-        self.leaders = self.leaders[self.columns]
-        self.problem, self.solver = problem, solver
-        self.decides = (self.rounding == 0) & (self.leaders < 0)
+        self.rounding = problem.rounding[self.columns]
+        indicated = np.full(len(problem.cost), -1)
+        indicated[problem.indicators[0]] = problem.indicators[1]
+        self.indicated = indicated[self.columns]
+        """For an indicator binary, the column that it indicates; -1 for any other integer."""
+        self.is_decision = (self.rounding == 0) & (self.indicated < 0)
+        """The integers that are neither indicator binaries nor fine-grained, as a tap is."""
         self.relaxation = solver.relax(problem)
         self.root = self._solve(problem.lower[self.columns], problem.upper[self.columns])
 
@@ -56,79 +62,88 @@ class Diver:
         lower[which[up]], upper[which[~up]] = np.ceil(values[up]), np.floor(values[~up])
         return self._solve(lower, upper)
 
-    def dive(self, node: Node | None, tolerance: float, coarse_tolerance: float) -> Node | None:
-        """Round on from a node. A batch that costs more than `tolerance` a variable is made smaller."""
-        batch, fine_batch, crowded, crumb = 8, len(self.columns), False, _PLAIN
+    def dive(self, node: Node | None, absolute_gap: float) -> Node | None:
+        """Rounds the decisions up, largest fraction first; then the indicator binaries; then the taps."""
+        batch, fine_batch = tuning.FIRST_BATCH, len(self.columns)
+        is_tight, small_fraction = False, tuning.NEARLY_INTEGRAL
         while node is not None:
             values = node.x[self.columns]
-            fractional = np.abs(values - values.round()) > _INTEGRAL
-            if (decisions := np.flatnonzero(fractional & self.decides)).size:
+            fractional = is_fractional(values)
+            if (decisions := np.flatnonzero(fractional & self.is_decision)).size:
                 chosen = decisions[np.argsort(-(values[decisions] % 1), kind="stable")[:batch]]
-                if crowded and (largest := values[chosen[0]] % 1) < crumb:
-                    # What is left fills the last of a cap, and would be rounded down one at a time.
-                    crumb, every = largest / 2, np.flatnonzero(self.decides)
-                    dropped = self.fix(node, every, values[every].round())
-                    if dropped is not None and dropped.objective <= node.objective + coarse_tolerance / 4:
-                        node = dropped
+                if is_tight and (largest := values[chosen[0]] % 1) < small_fraction:
+                    small_fraction = tuning.REMAINDER_BACKOFF * largest
+                    if rounded := self._round_off_remainders(node, absolute_gap):
+                        node = rounded
                         continue
-                before = node
-                node, batch = self._round(node, chosen, np.ones(len(chosen)), tolerance * len(chosen), batch)
-                crowded |= node is before and len(chosen) <= 2
-            elif (following := np.flatnonzero(fractional & (self.leaders >= 0))).size:
-                # They follow without any flow changing. If the true power then breaks a limit, flows must.
-                above = node.x[self.leaders[following]] > 0
-                followed = self.fix(node, following, above)
-                if followed is None or followed.objective > node.objective + coarse_tolerance:
-                    followed = self.settled(node, coarse_tolerance) or followed
-                node = followed or self.fix(node, following[:1], ~above[:1])
+                before, loss = node, tuning.DIVE_LOSS_GAPS * absolute_gap * len(chosen)
+                node, batch = self._round(node, chosen, np.ones(len(chosen)), loss, batch)
+                is_tight |= node is before and len(chosen) <= tuning.TIGHT_BATCH
+            elif (indicators := np.flatnonzero(fractional & (self.indicated >= 0))).size:
+                node = self._round_indicators(node, indicators, absolute_gap)
             elif fractional.any():
                 chosen = np.flatnonzero(fractional)[:fine_batch]
-                node, fine_batch = self._round(
-                    node, chosen, self.rounding[chosen], coarse_tolerance, fine_batch
-                )
+                node, fine_batch = self._round(node, chosen, self.rounding[chosen], absolute_gap, fine_batch)
             else:
                 return node
         return None
 
-    def to_nearest(self, node: Node | None, which: Array, loss: float) -> Node | None:
-        """Round only these, each time for at most `loss`.
+    def dive_to_nearest(self, node: Node | None, mask: Array, loss: float) -> Node | None:
+        """Rounds only the integers in `mask`, to the nearest value if that costs at most `loss`.
 
-        It suits counts that rise in time, where the nearest is the median start.
+        This suits cumulative counts of starts, where the nearest value puts a start at its median time.
         """
         while node is not None:
             values = node.x[self.columns]
-            off = np.abs(values - values.round()) * which
-            if off.max() <= _INTEGRAL:
+            distance = np.abs(values - values.round()) * mask
+            if distance.max() <= tuning.INTEGRALITY:
                 return node
-            plain = np.flatnonzero((off > _INTEGRAL) & (off < _PLAIN))
-            tried = self.branch(node, plain, values[plain], values[plain] % 1 > 0.5) if len(plain) else None
+            near = np.flatnonzero((distance > tuning.INTEGRALITY) & (distance < tuning.NEARLY_INTEGRAL))
+            tried = self.branch(node, near, values[near], values[near] % 1 > 0.5) if len(near) else None
             if tried is not None and tried.objective <= node.objective + loss:
                 node = tried
             else:
-                chosen = np.array([off.argmax()])
+                chosen = np.array([distance.argmax()])
                 node = self._round(node, chosen, np.where(values[chosen] % 1 >= 0.5, 1, -1), loss, 1)[0]
         return None
 
-    def settled(self, node: Node, tolerance: float) -> Node | None:
-        """With the decisions held, the solver finds the best values of the binaries that follow them."""
-        held, following = self.columns[self.decides], np.flatnonzero(self.leaders >= 0)
-        problem = self.problem.fixing(held, node.x[held].round())
+    def _round_off_remainders(self, node: Node, absolute_gap: float) -> Node | None:
+        """Small fractions that fill the rest of a tight cap would each take an LP, so round all at once."""
+        decisions = np.flatnonzero(self.is_decision)
+        rounded = self.fix(node, decisions, node.x[self.columns[decisions]].round())
+        limit = node.objective + tuning.REMAINDER_LOSS_GAPS * absolute_gap
+        return rounded if rounded and rounded.objective <= limit else None
+
+    def _round_indicators(self, node: Node, which: Array, absolute_gap: float) -> Node | None:
+        """Reads indicator binaries off their flows. If the true power then breaks a limit, flows change."""
+        is_positive = node.x[self.indicated[which]] > 0
+        rounded = self.fix(node, which, is_positive)
+        if rounded is None or rounded.objective > node.objective + absolute_gap:
+            rounded = self._solve_indicators(node, absolute_gap) or rounded
+        return rounded or self.fix(node, which[:1], ~is_positive[:1])
+
+    def _solve_indicators(self, node: Node, absolute_gap: float) -> Node | None:
+        """With the decisions fixed, the solver finds the best values of the indicator binaries."""
+        decisions = self.columns[self.is_decision]
+        problem = self.problem.fixing(decisions, node.x[decisions].round())
         problem = replace(problem, integer=problem.integer & (problem.rounding == 0))
-        x = self.solver.solve(problem, Effort(self.deadline.left / 2, 0, tolerance / 4, _NODES)).x
-        if x is None:
+        seconds = tuning.INDICATOR_TIME * self.deadline.left
+        effort = Effort(seconds, 0, tuning.INDICATOR_GAPS * absolute_gap, tuning.INDICATOR_NODES)
+        if (x := self.solver.solve(problem, effort).x) is None:
             return None
-        chosen = np.append(np.flatnonzero(self.decides), following)
+        chosen = np.flatnonzero(self.is_decision | (self.indicated >= 0))
         freed = replace(node, lower=self.problem.lower[self.columns], upper=self.problem.upper[self.columns])
         return self.fix(freed, chosen, x[self.columns[chosen]].round())
 
     def _round(
-        self, node: Node, chosen: Array, way: Array, tolerance: float, batch: int
+        self, node: Node, chosen: Array, direction: Array, loss: float, batch: int
     ) -> tuple[Node | None, int]:
+        """The next node and batch size. A batch that costs more than `loss` is undone and made smaller."""
         values = node.x[self.columns[chosen]]
-        first = self.branch(node, chosen, values, way > 0)
-        if first is not None and first.objective <= node.objective + tolerance:
-            return first, batch * 2
+        first = self.branch(node, chosen, values, direction > 0)
+        if first is not None and first.objective <= node.objective + loss:
+            return first, batch * tuning.BATCH_GROWTH
         if len(chosen) > 1:
-            return node, max(len(chosen) // 4, 1)
-        other = self.branch(node, chosen, values, way < 0)
+            return node, max(len(chosen) // tuning.BATCH_SHRINKAGE, 1)
+        other = self.branch(node, chosen, values, direction < 0)
         return min(filter(None, (first, other)), key=lambda tried: tried.objective, default=None), batch

@@ -1,4 +1,4 @@
-"""Two solves at once. The solvers let go of the interpreter while they work."""
+"""Runs two solves at once. Threads suffice, as the solvers release the interpreter lock while they work."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

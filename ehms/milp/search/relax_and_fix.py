@@ -1,62 +1,66 @@
-"""Relax and fix: settles the weightiest integers first, with the lighter ones still relaxed."""
+"""Relax-and-fix: solves for one stage of the integers with the later stages relaxed, fixes it, and goes on.
 
+On a route the stages are the integers' priorities: casting groups first, then the production stage that draws
+the most power, then the rest. In a part of a decomposition whose dive was poor, the stages are spans of time.
+"""
+
+import logging
 from dataclasses import replace
 
 import numpy as np
 
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
+from ehms.milp.search import tuning
+from ehms.milp.search.incumbent import Incumbent, logged
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
 
-_NODES, _LEAN_NODES, _STAGE_INTEGERS = 200, 20, 100
+log = logging.getLogger(__name__)
 
 
 def relax_and_fix(
-    problem: Problem, absolute_gap: float, solver: Solver, deadline: Deadline, lean: bool = False
+    problem: Problem, absolute_gap: float, solver: Solver, deadline: Deadline, quick: bool = False
 ) -> Array | None:
-    """Each stage may lose a third of `room`. One that finds nothing is solved again with the stage before."""
-    levels = np.unique(problem.priority[problem.integer])[::-1].tolist()
-    settled, x = [problem], None
-    while levels and deadline.left:
-        last = settled[-1]
-        stage = replace(last, integer=last.integer & (last.priority >= levels[0]))
-        seconds = deadline.left / min(len(levels), 2)
-        x = solver.solve(
-            stage,
-            Effort(
-                seconds,
-                0,
-                absolute_gap / 3,
-                _LEAN_NODES if lean else _NODES * len(settled),
-                lean=lean,
-                brief=True,
-            ),
-        ).x
-        if x is None and len(settled) == 1:
+    """The highest priority goes first. A stage with no solution is merged with the one before."""
+    priorities = np.unique(problem.priority[problem.integer])[::-1].tolist()
+    fixed_so_far, x = [problem], None
+    while priorities and deadline.left:
+        last = fixed_so_far[-1]
+        stage = replace(last, integer=last.integer & (last.priority >= priorities[0]))
+        seconds = deadline.left * (tuning.STAGE_TIME if len(priorities) > 1 else 1)
+        nodes = tuning.TIME_STAGE_NODES if quick else tuning.STAGE_NODES * len(fixed_so_far)
+        effort = Effort(
+            seconds, 0, tuning.STAGE_GAPS * absolute_gap, nodes, skip_sub_mips=quick, short_run=True
+        )
+        result = solver.solve(stage, effort)
+        log.debug("relax-and-fix: stage of priority %g, bound %.8g", priorities[0], result.bound)
+        if (x := result.x) is not None:
+            columns = np.flatnonzero(stage.integer)
+            fixed_so_far.append(last.fixing(columns, x[columns].round()))
+            priorities.pop(0)
+        elif len(fixed_so_far) > 1:
+            fixed_so_far.pop()
+        else:
             return None
-        if x is None:
-            settled.pop()
-            continue
-        columns = np.flatnonzero(stage.integer)
-        settled.append(last.fixing(columns, x[columns].round()))
-        levels.pop(0)
-    return None if levels else x
+    return None if priorities else x
 
 
+@logged("relax-and-fix in time")
 def relax_and_fix_in_time(
-    problem: Problem, steps: Array, relaxed: Array, absolute_gap: float, solver: Solver, deadline: Deadline
-) -> Array | None:
-    """The stages are spans of time. A peak is first held where the relaxation has it."""
+    incumbent: Incumbent, steps: Array, absolute_gap: float, solver: Solver, deadline: Deadline
+) -> Incumbent:
+    """The stages are spans of time. The first try fixes each peak at its value in the LP relaxation."""
+    problem = incumbent.problem
+    relaxed = solver.solve(problem.relaxed(), Effort(deadline.left)).x
     timed = problem.integer & (problem.lower < problem.upper) & ~np.isnan(steps)
-    if not timed.any():
-        return None
-    first, width = steps[timed].min(), (np.ptp(steps[timed]) + 1) * _STAGE_INTEGERS / timed.sum()
-    in_time = replace(problem, priority=np.nan_to_num(-((steps - first) // width), nan=-len(steps)))
+    if relaxed is None or not timed.any():
+        return incumbent
+    first, width = steps[timed].min(), (np.ptp(steps[timed]) + 1) * tuning.TIME_STAGE_INTEGERS / timed.sum()
+    staged = replace(problem, priority=np.nan_to_num(-((steps - first) // width), nan=-len(steps)))
     peaks = np.flatnonzero(~problem.integer & np.isnan(steps) & (problem.cost > 0))
-    x = relax_and_fix(
-        in_time.fixing(peaks, relaxed[peaks]), absolute_gap, solver, deadline.share(0.6), lean=True
-    )
-    return (
-        relax_and_fix(in_time, absolute_gap, solver, deadline, lean=True) if x is None and len(peaks) else x
-    )
+    capped = staged.fixing(peaks, relaxed[peaks])
+    x = relax_and_fix(capped, absolute_gap, solver, deadline.share(tuning.FIXED_PEAK_TIME), quick=True)
+    if x is None and len(peaks):
+        x = relax_and_fix(staged, absolute_gap, solver, deadline, quick=True)
+    return incumbent.or_better(x)

@@ -20,10 +20,10 @@ class Effort:
     absolute_gap: float = 1e-7
     nodes: int | None = None
     start: Array | None = None
-    lean: bool = False
-    """Without the solver's own neighbourhood searches, which often cost more than they save."""
-    brief: bool = False
-    """A small search, in which preparations for a long one do not pay."""
+    skip_sub_mips: bool = False
+    """Turns off the solver's sub-MIP heuristics, such as RINS, which often cost more than they save."""
+    short_run: bool = False
+    """Turns off what pays only in a long search, such as restarts and strong branching."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +35,10 @@ class Result:
 
 
 class Relaxation(Protocol):
-    """A problem without its integrality, kept warm to be solved many times."""
+    """A problem without its integrality, which keeps its basis from one solve to the next."""
 
     def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
-        """With these bounds on the integer variables."""
+        """Solves it with these bounds on the integer variables."""
 
 
 class Solver(Protocol):

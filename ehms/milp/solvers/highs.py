@@ -1,3 +1,5 @@
+"""The adapter to HiGHS, which solves all linear problems by default."""
+
 from typing import Any
 
 import highspy
@@ -10,10 +12,12 @@ from ehms.series.grid import Array
 
 # With more columns, the interior point method beats the simplex method from scratch.
 _LARGE = 30_000
+# So it does, several times over, where the rows far outnumber the free columns and the problem is not tiny.
+_DEGENERATE_ROWS_PER_COLUMN = 2.5
+_DEGENERATE_MIN_COLUMNS = 1000
 
-
-# An option that an older HiGHS lacks is passed over.
-_BRIEF = {
+# An older HiGHS ignores the options that it lacks.
+_SHORT_RUN = {
     "mip_find_analytic_centre": False,
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -48,9 +52,8 @@ def _run(highs: Any, is_mixed: bool) -> Result:
 
 
 def _is_degenerate(problem: Problem) -> bool:
-    """Far more rows than free columns: there the interior point method is several times as fast."""
     free = int((problem.lower < problem.upper).sum())
-    return problem.rows.shape[0] > 2.5 * free > 2500
+    return free > _DEGENERATE_MIN_COLUMNS and problem.rows.shape[0] > _DEGENERATE_ROWS_PER_COLUMN * free
 
 
 def solve(problem: Problem, effort: Effort) -> Result:
@@ -61,8 +64,8 @@ def solve(problem: Problem, effort: Effort) -> Result:
     if _is_degenerate(problem) or (not is_mixed and len(problem.cost) > _LARGE):
         highs.setOptionValue("mip_lp_solver" if is_mixed else "solver", "ipm")
     for heuristic in ("rins", "rens", "root_reduced_cost"):
-        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", not effort.lean)
-    for option, value in _BRIEF.items() if effort.brief else ():
+        highs.setOptionValue(f"mip_heuristic_run_{heuristic}", not effort.skip_sub_mips)
+    for option, value in _SHORT_RUN.items() if effort.short_run else ():
         highs.setOptionValue(option, value)
     if effort.nodes is not None:
         highs.setOptionValue("mip_max_nodes", effort.nodes)
@@ -81,7 +84,8 @@ class _Relaxation:
 
     def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
         self.highs.changeColsBounds(len(self.columns), self.columns, lower, upper)
-        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)  # its clock runs on
+        # HiGHS counts the time of all earlier solves against the limit.
+        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
         return _run(self.highs, is_mixed=False)
 
 

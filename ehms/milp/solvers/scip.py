@@ -1,3 +1,5 @@
+"""The adapter to SCIP, which also solves problems with polynomials."""
+
 import time
 from itertools import pairwise
 from typing import Any
@@ -32,8 +34,8 @@ def _build(problem: Problem) -> tuple[Any, list[Any]]:
     for curve in problem.polynomials:
         for row, result in enumerate(curve.results):
             inputs = {
-                name: own if isinstance(own, float) else variables[own[row]]
-                for name, own in curve.inputs.items()
+                name: source if isinstance(source, float) else variables[source[row]]
+                for name, source in curve.inputs.items()
             }
             scip.addCons(variables[result] == curve.polynomial(inputs))
     return scip, variables
@@ -53,12 +55,12 @@ def solve(problem: Problem, effort: Effort) -> Result:
             "limits/gap": effort.gap,
             "limits/absgap": effort.absolute_gap,
             "limits/totalnodes": -1 if effort.nodes is None else effort.nodes,
-            # Its tolerance is relative to a row's size; the default would let a large store overflow.
+            # SCIP's tolerance is relative to a row's size; the default would let a large store overflow.
             "numerics/feastol": 1e-7 if problem.polynomials else 1e-8,
             "misc/catchctrlc": False,
         }
     )
-    # Two linear problems may be solved side by side; its nonlinear parts are not made for that.
+    # Two linear problems may be solved in parallel, but SCIP's nonlinear code is not thread-safe.
     scip.optimize() if problem.polynomials else scip.optimizeNogil()
 
     if scip.getStatus() in ("infeasible", "inforunbd"):
@@ -94,7 +96,7 @@ class _Relaxation:
         self.lp.setRealParam(pyscipopt.SCIP_LPPARAM.LPTILIM, max(seconds, 1e-6))
         try:
             self.lp.solve()
-        except Exception:  # numerical trouble, which pyscipopt gives no class of its own; the dive turns back
+        except Exception:  # pyscipopt raises a bare Exception on numerical trouble; the dive backtracks
             return Result(None, -np.inf)
         if not self.lp.isOptimal():
             return Result(None, -np.inf)

@@ -1,5 +1,6 @@
-"""Looks beyond the horizon: how high a peak the month repays, and which stocks the next days want."""
+"""Sets the terminal targets: the peak aim from a typical day, and the stocks from an LP of the next days."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,35 +9,39 @@ from ehms.domain.linearisation import Mode
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
 from ehms.milp.deadline import Deadline
+from ehms.milp.search import tuning
 from ehms.milp.solvers import Solver
 from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import first_linearisation, formulate_site
 from ehms.planning.lookahead.peak_aims import billed_peaks, peak_aims
 from ehms.site.site import Site
 
-_TIME_BUDGET = 2.0
-_ROUGHNESS = 20.0
-# Under one peak, a relaxed plant gets more done than a real one, whose machines come in lumps.
+log = logging.getLogger(__name__)
+
+# Under the same peak an LP relaxation produces more than the real plant, which cannot run part of a machine.
 _REAL_PER_RELAXED_KW = 1.05
 
 
 def with_terminal_targets(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadline) -> Snapshot:
-    """Its `typical_day` and `next_days` are used up. Where one gives no plan, the outlook stays as it was."""
+    """Uses up the snapshot's `typical_day` and `next_days`. If one gives no plan, its targets stay."""
     terminal_targets = snapshot.terminal_targets
     if snapshot.typical_day:
-        aims = dict(terminal_targets.peak_aims_kw)
-        for name, kw in peak_aims(site, snapshot.typical_day, snapshot, solver, deadline.share(0.7)).items():
+        log.debug("look-ahead: planning a typical day")
+        aims, share = dict(terminal_targets.peak_aims_kw), deadline.share(tuning.PEAK_AIM_TIME)
+        for name, kw in peak_aims(site, snapshot.typical_day, snapshot, solver, share).items():
             aims[name] = max(kw, aims.get(name, 0.0))
+        log.debug("look-ahead: the peak aims are %s kW", aims)
         terminal_targets = terminal_targets.but(peak_aims_kw=aims)
     if snapshot.next_days:
+        log.debug("look-ahead: planning the next days in %d steps", len(snapshot.next_days.grid))
         days = _under_lower_peaks(site, snapshot.next_days, terminal_targets)
-        terminal_targets = _with_course(terminal_targets, site, days, solver, deadline)
+        terminal_targets = _with_stock_targets(terminal_targets, site, days, solver, deadline)
     return replace(snapshot, terminal_targets=terminal_targets, typical_day=None, next_days=None)
 
 
 def _under_lower_peaks(site: Site, days: Snapshot, terminal_targets: TerminalTargets) -> Snapshot:
-    """So that a real plan can reach the relaxed one's stocks."""
-    paid = {own.name: own.state(days) for own in site.demand_charges}
+    """Lowers the peaks for the LP relaxation, so that a real plan can reach the stocks that it sets."""
+    paid = {charge.name: charge.state(days) for charge in site.demand_charges}
     states = {
         name: state.model_copy(update={"peak_kw": state.peak_kw / _REAL_PER_RELAXED_KW}).model_dump(
             mode="json"
@@ -49,15 +54,21 @@ def _under_lower_peaks(site: Site, days: Snapshot, terminal_targets: TerminalTar
     )
 
 
-def _with_course(
+def _with_stock_targets(
     terminal_targets: TerminalTargets, site: Site, days: Snapshot, solver: Solver, deadline: Deadline
 ) -> TerminalTargets:
-    formulation = formulate_site(
-        site, days, replace(first_linearisation(site, days), mode=Mode.BOUND, curve_error_factor=_ROUGHNESS)
+    linearisation = replace(
+        first_linearisation(site, days),
+        mode=Mode.BOUND,
+        curve_error_factor=tuning.LOOKAHEAD_CURVE_ERROR_FACTOR,
     )
+    formulation = formulate_site(site, days, linearisation)
     problem, model = formulation.problem.relaxed(), formulation.model
-    quick = problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)
-    if solve_auxiliary(site, replace(formulation, problem=quick), solver, _TIME_BUDGET, deadline) is None:
+    relaxed = replace(
+        formulation, problem=problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)
+    )
+    if solve_auxiliary(site, relaxed, solver, tuning.LOOKAHEAD_BUDGET_SECONDS, deadline) is None:
+        log.debug("look-ahead: the next days have no plan")
         return terminal_targets
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
