@@ -24,10 +24,10 @@ class _AsJson(logging.Formatter):
         )
 
 
-def log_to_stderr(site: str, as_json: bool = False) -> None:
+def log_to_stderr(site: str, as_json: bool = False, level: int = logging.INFO) -> None:
     handler = logging.StreamHandler()
     plain = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(_AsJson(site) if as_json else plain)
     logging.basicConfig(handlers=[handler])
     for package in ("ehms", "ehms_drivers"):
-        logging.getLogger(package).setLevel(logging.INFO)
+        logging.getLogger(package).setLevel(level)

@@ -1,5 +1,6 @@
 """`ehms plan`."""
 
+import logging
 import sys
 import time
 from contextlib import suppress
@@ -8,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from ehms.cli.logs import log_to_stderr
 from ehms.cli.options import (
     AsJson,
     Column,
@@ -58,6 +60,10 @@ def plan(
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write its charts to a web page.")
     ] = None,
+    write_model: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the model, as .lp or .mps.")
+    ] = None,
+    verbose: Annotated[bool, typer.Option("--verbose", help="Log each phase of the search.")] = False,
 ) -> None:
     """Make one plan, from the site file's initial state. Nothing is sent or recorded."""
     from ehms.cli.plan_view import as_csv, print_plan
@@ -79,6 +85,8 @@ def plan(
         "control.exact": ("--exact", exact or None),
         "control.solver": ("--solver", solver),
     }
+    if verbose:
+        log_to_stderr(str(site_name), level=logging.DEBUG)
     with Worker() as worker:
         site = open_site(
             site_name,
@@ -91,9 +99,15 @@ def plan(
         begin = starting_time(site, start, prices is not None, floor_to(time.time(), control.step, site.zone))
         refuse_to_overwrite("--csv", csv, site)
         refuse_to_overwrite("--html", html, site)
+        refuse_to_overwrite("--write-model", write_model, site)
         for warning in warnings(site, begin):
             print(f"warning: {warning}", file=sys.stderr)
         snapshot = site.snapshot(TimeGrid.covering(begin, control.step, control.horizon, site.zone))
+        if write_model:
+            from ehms.planning.model_file import write_model_file
+
+            # Written first as well, since it is needed most where no plan comes.
+            write_model_file(write_model, site, snapshot, None)
 
         def explained(missing: Plan | None) -> list[Explanation]:
             with suppress(NoResultError):  # the shortfalls stand without it
@@ -110,6 +124,8 @@ def plan(
             raise NoResultError(message) from None
         if result.shortfalls and explain:
             result = result.model_copy(update={"explanations": explained(result)})
+    if write_model:
+        write_model_file(write_model, site, snapshot, result)
     if csv:
         write_text(csv, as_csv(result))
     if html:
