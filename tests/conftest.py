@@ -4,8 +4,8 @@ import pytest
 from hypothesis import settings
 
 from tests.brokers import mosquitto  # noqa: F401
-from tests.control.processes import works  # noqa: F401
 from tests.databases import postgres, postgres_url  # noqa: F401
+from tests.service.processes import works  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from ehms.assets.meter.physics import METER
+from ehms.control import conditions
 from ehms.control.cycle import Cycle, Planner
 from ehms.control.deviation import deviation
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.dispatcher import Dispatcher
-from ehms.control.dispatch.fallback import Adopted, Commander
+from ehms.control.dispatch.executor import Adopted, Commander
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.forecaster import Forecaster
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.inputs.intake import Intake
 from ehms.control.inputs.summaries import Summaries, money_flows
 from ehms.control.look_ahead import LookAhead
-from ehms.control.operator import conditions
 from ehms.control.operator.alarms import Alarms
 from ehms.control.operator.overrides import Overrides
 from ehms.control.triggers import SCHEDULE, SECOND_LOOK, START, Urgency

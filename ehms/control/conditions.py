@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ehms.control.dispatch.fallback import Commander, FallbackLevel
+from ehms.control.dispatch.executor import Commander, FallbackLevel
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Explanation
 from ehms.plugin.driver import Driver

@@ -18,8 +18,8 @@ import pytest
 from ehms.history.store import History
 from ehms.series.clock import HOUR, iso, parse_time
 from tests.brokers import Listener, wait_until
-from tests.control.processes import PATIENCE
-from tests.control.test_service import children
+from tests.service.processes import PATIENCE
+from tests.service.test_runner import children
 from tests.sites import ROOT, ehms, ehms_json
 
 
