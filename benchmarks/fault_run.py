@@ -91,9 +91,9 @@ class FaultRun(Driver):
         return self.plant.time + self._error("clock")
 
     def _boot(self) -> None:
-        time_budget, database.BUSY_TIMEOUT_SECONDS = database.BUSY_TIMEOUT_SECONDS, 0.001
+        usual_timeout, database.BUSY_TIMEOUT_SECONDS = database.BUSY_TIMEOUT_SECONDS, 0.001
         self.history, self.inbox = History.open(str(self.path), self.site.name), Inbox()
-        database.BUSY_TIMEOUT_SECONDS = time_budget
+        database.BUSY_TIMEOUT_SECONDS = usual_timeout
         self.controller = Controller(
             self.site,
             self.history,
@@ -122,7 +122,7 @@ class FaultRun(Driver):
 
     def _is_verified(self, setpoint: Setpoint) -> bool:
         """A step of a plan that passed; or else a safe state or a cut, within the asset's ratings."""
-        if "-safe" in setpoint.id or setpoint.asset in self.controller.commander.guard.cuts:
+        if "-safe" in setpoint.id or setpoint.asset in self.controller.executor.guard.cuts:
             highest = {"on": 1, "rate": 2, "power": 20}
             return all(abs(value) <= highest[name] for name, value in setpoint.values.items())
         steps = (
@@ -186,7 +186,7 @@ class FaultRun(Driver):
             self.lock = None
 
     def _tick(self) -> None:
-        self.faults = {name: own for name, own in self.faults.items() if own[0] > self.plant.time}
+        self.faults = {name: fault for name, fault in self.faults.items() if fault[0] > self.plant.time}
         self._report()
         fault = self.dice.choice(LASTING + SUDDEN) if self.dice.random() < self.chance else None
         if fault:

@@ -109,7 +109,7 @@ def closed_loop(name: str, prices: str | None) -> dict[str, Any]:
     began = time.perf_counter()
     loop.deliver(Limit("bench", *span, 0.75 * max(planned)))
     answer = time.perf_counter() - began
-    assert loop.controller.plan is not plan and not loop.controller.failed_cycles
+    assert loop.controller.plan is not plan and not loop.controller.cycles.failed
     return {
         "replan": statistics.median(seconds),
         "slowest": max(seconds),

@@ -21,10 +21,11 @@ MINUTE = 60.0
 def loop_site(text, *overrides, prices=None, folder=None):
     """A tiny site in control mode that plans just 6 h ahead, every hour, with no margin and no gap.
 
+    Its search ends at the optimum, never on the wall clock.
     `prices` are per kWh, for the hours from midnight; the last one holds for the rest of the day.
     """
     control = ["mode=control", "every=1 h", "horizon=6 h", "stale_after=2 h", "margin=0 %", "gap=0 %"]
-    control.append("look_beyond=0 h")
+    control += ["look_beyond=0 h", "improve_for=1 d"]
     settings = [f"control.{setting}" for setting in control]
     if prices:
         day = [*prices, *[prices[-1]] * (24 - len(prices))]
@@ -134,11 +135,17 @@ class Loop:
             for t in done
         ]
 
-    def restart(self, down=0.0, site=None):
-        """Stop the service, and start a new one on the same database `down` seconds later."""
+    def restart(self, down=0.0, site=None, states=None):
+        """Stop the service, and start a new one on the same database `down` seconds later.
+
+        `states` replace the stored states of the assets that they name.
+        """
         self.report()
         self.controller.tick()
         self.controller.stop()
+        if states:
+            time, saved = self.history.load("checkpoint")
+            self.history.save("checkpoint", time, {**saved, "states": {**saved["states"], **states}})
         self.wait(down)
         self.site = site or self.site
         if self.database != ":memory:":
@@ -157,7 +164,7 @@ class Loop:
         return whole_run(self.plant.site, Trace.of(self.slices), limits, self.plant.notices)
 
     def faults(self, *limits):
-        """Each rule that the plant broke and each soft limit that it missed."""
+        """Each rule that the plant broke and each soft limit that it fell short of."""
         run = self.judge(*limits)
         broken = [f"{violation.asset}: {violation.rule}" for violation in run.checks.violations]
         return broken + [

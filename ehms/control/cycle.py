@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from ehms.control.triggers import Reason
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.planning.options import Options
@@ -18,11 +19,14 @@ Planner: TypeAlias = Callable[[Site, Snapshot, Options], Plan]
 @dataclass(frozen=True, eq=False)
 class Cycle:
     time: Instant
-    reasons: list[str]
+    reasons: set[Reason]
+    texts: list[str]
+    """The reasons in words, for the history and the log."""
     site: Site
     snapshot: Snapshot
     options: Options
     known: Mapping[Key, float]
+    """The signals' values when the cycle began."""
     blind: bool
     """Some state had to be assumed, so the plan must not be sent."""
 

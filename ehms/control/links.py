@@ -1,11 +1,11 @@
-"""Finds the installed drivers, and builds those that a site names."""
+"""Finds the installed drivers, builds those that a site names, and sends through them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.metadata import entry_points
 
 from ehms.errors import InputError, suggest
 from ehms.plugin.driver import Driver, DriverContext
-from ehms.plugin.messages import Inbound
+from ehms.plugin.messages import Inbound, Outbound
 from ehms.series.clock import Instant
 from ehms.site.site import Site
 from ehms.sitefile.validation import validate
@@ -40,7 +40,9 @@ def driver_settings(site: Site) -> dict[str, Spec]:
 def make_drivers(
     site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None], listens_only: bool = False
 ) -> dict[str, Driver]:
-    setpoints = {(asset.name, name): own for asset in site.commanded for name, own in asset.setpoints.items()}
+    setpoints = {
+        (asset.name, name): signal for asset in site.commanded for name, signal in asset.setpoints.items()
+    }
     topics, drivers = (*site.topics, "override"), {}
     context = DriverContext(
         site.name,
@@ -64,3 +66,8 @@ def make_drivers(
                 site.document.describe(("drivers", name, *getattr(error, "path", ())), str(error))
             ) from None
     return drivers
+
+
+def broadcast(drivers: Mapping[str, Driver], message: Outbound) -> bool:
+    """Offer a message to every driver. True if at least one has sent it."""
+    return sum(driver.send(message) for driver in drivers.values()) > 0

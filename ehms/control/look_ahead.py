@@ -15,11 +15,11 @@ from ehms.series.grid import Array, TimeGrid
 from ehms.tariff.demand.physics import DemandState
 from ehms.tariff.energy.physics import ENERGY
 
+# The typical day's prices are taken from this many past days.
 _DAYS = 14
-
-
+# The terminal targets are computed again once they are this old.
 _RENEWED = 4 * HOUR
-# The cycles between only move the plan on, unless its gap widens.
+# One scheduled cycle in so many searches in full. The others only shift the plan, unless its gap widens.
 _SEARCHES_EVERY = 4
 
 
@@ -31,7 +31,7 @@ class LookAhead:
         self.step = self.site.control.step if self.is_exact else max(self.site.control.step, HOUR)
 
     def adding(self, snapshot: Snapshot, plan: Plan | None, urgency: Urgency) -> Snapshot:
-        """With the outlook of the plan in force, and what is needed to renew it if there is time."""
+        """Add the last plan's terminal targets, and the inputs to renew them if the cycle has time."""
         now, terminal_targets = snapshot.grid.start, plan.outlook if plan else TerminalTargets()
         today, at_leisure = floor_to(now, DAY, self.site.zone), urgency is not Urgency.HURRIED
         has_news = urgency is Urgency.THOROUGH
@@ -56,6 +56,7 @@ class LookAhead:
         )
 
     def _aims(self, snapshot: Snapshot, plan: Plan, new_day: bool) -> dict[str, float]:
+        """For each demand charge, the peak that the next plan may go up to."""
         now, aims = snapshot.grid.start, {}
         for charge in self.charges:
             if plan.grid.start >= charge.billing.periods(now, now).start:
@@ -67,7 +68,7 @@ class LookAhead:
         return aims
 
     def _next_days(self, snapshot: Snapshot) -> Snapshot | None:
-        """Not for a site with batches, whose relaxation says little of what they can really make."""
+        """A coarse snapshot that reaches beyond the horizon. With batches its relaxation would mislead."""
         site, control = self.site, self.site.control
         if self.is_exact or not control.look_beyond:
             return None
@@ -81,11 +82,11 @@ class LookAhead:
 
     def _typical_day(self, snapshot: Snapshot, today: Instant) -> Snapshot | None:
         site, now = self.site, snapshot.grid.start
-        periods = {own.name: own.billing.periods(now, now) for own in self.charges}
+        periods = {charge.name: charge.billing.periods(now, now) for charge in self.charges}
         if max((period.end for period in periods.values()), default=now) - now <= site.control.horizon:
             return None
         grid = TimeGrid.covering(today, self.step, DAY * max(site.control.horizon // DAY, 1), site.zone)
-        # It starts and ends as the site file says, like any day to come, and with no peak paid for.
+        # The typical day starts from the site file's initial states, with no peak paid for yet.
         states = {
             name: DemandState(period=period.start).model_dump(mode="json") for name, period in periods.items()
         }

@@ -21,13 +21,14 @@ class Explainer:
     def tend(self, controller: Controller) -> None:
         if self._running and self._running.done():
             with suppress(NoResultError):  # the shortfall itself is still reported
-                controller.explanations = self._running.result()
+                controller.cycles.explanations = self._running.result()
             self._running = None
-        plan, cycle = controller.plan, controller.last
-        if self._running or not (plan and cycle) or controller.commander.failure:
+        plan, cycle = controller.plan, controller.cycles.last
+        if self._running or not (plan and cycle) or controller.executor.fallback.failure:
             return
         # A shortfall that stays is explained afresh each hour.
-        question = ({(own.name, own.rank) for own in plan.shortfalls}, cycle.time // HOUR, cycle.site)
+        shortfalls = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
+        question = (shortfalls, cycle.time // HOUR, cycle.site)
         if plan.shortfalls and question != self._asked:
             self._worker = self._worker or Worker()
             self._running = self._pool.submit(self._worker.explain, cycle.site, cycle.snapshot, plan)

@@ -9,7 +9,10 @@ from ehms.errors import NoResultError
 from ehms.plugin.driver import Driver, Relay
 from ehms.plugin.messages import STANDING, Outbound, Report
 
-_EVERY, _LISTENING = 1.0, 3.0
+# Seconds between two announcements of presence.
+_EVERY = 1.0
+# Seconds that a new copy listens for another before it sends anything else.
+_LISTENING = 3.0
 
 
 class InstanceLock:
@@ -39,7 +42,7 @@ class InstanceLock:
 
 
 class Gated(Relay):
-    """A driver that sends nothing until the sentry has heard no rival."""
+    """A driver that sends nothing until the instance lock is established."""
 
     def __init__(self, driver: Driver, instance_lock: InstanceLock) -> None:
         super().__init__(driver)

@@ -8,7 +8,7 @@ from ehms.control.links import make_drivers
 from ehms.plugin.messages import Key, Reading, Unreadable
 from ehms.site.site import Site
 
-# So that signals that are not required have a moment to come too.
+# Seconds to wait on for the optional signals, once the required ones have come.
 _LINGER = 1.0
 
 
@@ -20,7 +20,7 @@ class Heard:
 
 
 def listen(site: Site, seconds: float) -> Heard:
-    """Until every required signal has a good value, or the time is up."""
+    """Listen until every required signal has a good value, or the time is up."""
     inbox, heard, signals, end = Inbox(), Heard(), site.signals(), time.monotonic() + seconds
     drivers = make_drivers(site, time.time, inbox.deliver, listens_only=True).values()
     try:
@@ -37,7 +37,7 @@ def listen(site: Site, seconds: float) -> Heard:
                     heard.faults[f"the site has no signal '{message.asset}/{message.signal}'"] = None
             heard.links = {driver.peer: driver.connected for driver in drivers}
             good = {key for key, reading in heard.readings.items() if reading.good}
-            if all(heard.links.values()) and all(key in good for key, own in signals.items() if own.required):
+            if all(heard.links.values()) and all(key in good for key in signals if signals[key].required):
                 end = min(end, time.monotonic() + _LINGER)
     finally:
         for driver in drivers:

@@ -26,7 +26,7 @@ from ehms.site.site import Site
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
-# Beyond its time limit, for a solver that must be killed and started again.
+# Seconds that a cycle may take beyond its time limit, as when the solver must be killed and started again.
 _SLACK = 180.0
 
 
@@ -96,10 +96,8 @@ class Service:
             explainer.tend(self.controller)
             control = self.site.control
             if cycling := time.monotonic() - self._last_cycle < control.every + control.time_limit + _SLACK:
-                notify(
-                    "WATCHDOG=1",
-                    f"STATUS={self.controller.status['ladder']}, {len(self.controller.alarms.open)} alarms",
-                )
+                level, alarms = self.controller.publisher.status["ladder"], self.controller.alarms.open
+                notify("WATCHDOG=1", f"STATUS={level}, {len(alarms)} alarms")
             self.status_view.serve(self.controller, cycling)
             # Ticks fall on whole seconds, and so on every step boundary.
             self.inbox.urgent.wait(_TICK - time.time() % _TICK)
@@ -121,11 +119,11 @@ class Service:
                 raise HistoryError(old.record.fault)
             self.controller = self._controller(site, drivers)
         except Exception as error:  # whatever is wrong with the new file, the plant needs the old one
-            old.faults["site-file"] = f"the site file was not reloaded, and the old one goes on: {error}"
+            old.publisher.faults["site-file"] = (
+                f"the site file was not reloaded, and the old one goes on: {error}"
+            )
         else:
-            # The plant has been in view throughout.
-            self.controller.estimator.awaited &= old.estimator.awaited
-            self.controller.dispatcher.take_over(old.dispatcher, site)
+            self.controller.take_over(old)
             if not same:
                 self._stop_drivers()
             self.site, self.drivers = site, drivers

@@ -1,4 +1,4 @@
-"""How other threads see the controller: a view that is replaced after each tick, and errands that it runs."""
+"""How other threads reach the controller: they read a copy of its status, or queue a call for its thread."""
 
 import math
 import time
@@ -17,7 +17,10 @@ from ehms.site.site import Site
 
 T = TypeVar("T")
 
-_STALLED, _GLANCE = 30.0, 0.02
+# Seconds without a tick after which the control loop counts as stalled.
+_STALLED = 30.0
+# Seconds between two looks for requests, while the loop has nothing else to do.
+_POLL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,12 @@ class StatusView:
         """When somebody last asked for the status, on the monotonic clock."""
         self._closed = False
         self.wake: Callable[[], None] = lambda: None
-        self._errands: deque[tuple[Callable[[Controller], Any], Future[Any]]] = deque()
+        self._calls: deque[tuple[Callable[[Controller], Any], Future[Any]]] = deque()
 
-    def ask(self, errand: Callable[[Controller], T]) -> T:
-        """Run it on the controller's thread. Raises TimeoutError, with nothing done, if that has stalled."""
+    def ask(self, call: Callable[[Controller], T]) -> T:
+        """Run a call on the controller's thread. After a stall, drop it and raise TimeoutError."""
         answer: Future[T] = Future()
-        self._errands.append((errand, answer))
+        self._calls.append((call, answer))
         self.wake()
         try:
             return answer.result(0 if self._closed else _STALLED)
@@ -66,38 +69,38 @@ class StatusView:
         return self.ask(lambda controller: query(controller.record.history))
 
     def close(self) -> None:
-        """Nobody will serve it again, so nobody is to wait."""
+        """The control loop has ended, so cancel the calls that wait for it."""
         self._closed = True
-        while self._errands:
-            self._errands.popleft()[1].cancel()
+        while self._calls:
+            self._calls.popleft()[1].cancel()
 
     def serve_until(self, controller: Controller, moment: float) -> None:
-        """For a caller that has nothing else to do until this time on the monotonic clock."""
+        """Keep serving until this time on the monotonic clock."""
         self.serve(controller)
         while (left := moment - time.monotonic()) > 0:
-            time.sleep(min(left, _GLANCE))
+            time.sleep(min(left, _POLL))
             self.serve(controller)
 
     def serve(self, controller: Controller, cycling: bool = True) -> None:
-        for errand, answer in [self._errands.popleft() for _ in range(len(self._errands))]:
+        for call, answer in [self._calls.popleft() for _ in range(len(self._calls))]:
             if answer.set_running_or_notify_cancel():
                 try:
-                    answer.set_result(errand(controller))
+                    answer.set_result(call(controller))
                 except Exception as error:  # it is the asker's to handle
                     answer.set_exception(error)
         counts = {
-            "cycles": controller.cycles,
-            "failed_cycles": controller.failed_cycles,
-            "messages": controller.inbox.received,
-            "dropped_messages": controller.inbox.dropped,
-            "setpoints": controller.dispatcher.sent,
+            "cycles": controller.cycles.count,
+            "failed_cycles": controller.cycles.failed,
+            "messages": controller.intake.inbox.received,
+            "dropped_messages": controller.intake.inbox.dropped,
+            "setpoints": controller.executor.dispatcher.sent,
             "waiting_writes": controller.record.waiting,
             "lost_writes": controller.record.lost,
         }
         snapshot = controller.estimator.snapshot()
         peaks = (charge.state(snapshot).peak_kw for charge in controller.site.demand_charges)
         self.view = View(
-            controller.site, controller.estimator.time, cycling, controller.status,
-            controller.alarms.to_json(controller.site.zone), controller.plan, controller.explanations,
+            controller.site, controller.estimator.time, cycling, controller.publisher.status,
+            controller.alarms.to_json(controller.site.zone), controller.plan, controller.cycles.explanations,
             controller.estimator.known(), counts, next(peaks, None), time.monotonic(),
         )  # fmt: skip

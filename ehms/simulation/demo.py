@@ -82,7 +82,7 @@ class Lockstep:
         """Let the service hear the plant, plan if it wants to, and the plant hear the service."""
         gateway, controller = self.gateway, self.controller
         gateway.report(heartbeat)
-        _wait(lambda: self._taken + len(controller.inbox) >= gateway.published)
+        _wait(lambda: self._taken + len(controller.intake.inbox) >= gateway.published)
         self._taken = gateway.published
         controller.tick()
         controller.run_cycle(self.planner)
@@ -156,11 +156,11 @@ def run_demo(
                 alarms.setdefault(key, alarm.message)
             slices += plant.advance(min(now + tick, end))
             done = (plant.time - start) / (end - start)
-            show(Progress(now, done, controller.cycles, float(slices[-1].meter.grid_kw[0]), news))
+            show(Progress(now, done, controller.cycles.count, float(slices[-1].meter.grid_kw[0]), news))
             status_view.serve_until(controller, began + (plant.time - start) / speed)
         controller.stop()
     run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices)
     baseline = beside(replace(plant.site, spec=site.spec), run, planner)
     return DemoResult(
-        controller.cycles, gateway.received, run, baseline, limit, list(alarms.values()), controller
+        controller.cycles.count, gateway.received, run, baseline, limit, list(alarms.values()), controller
     )

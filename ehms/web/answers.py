@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ehms.control.dispatch.executor import FallbackLevel
+from ehms.control.dispatch.fallback import FallbackLevel
 from ehms.planning.plan import Explanation
 from ehms.web.agenda import Entry
 from ehms.web.charts import Chart

@@ -9,6 +9,7 @@ from fastapi.security import HTTPBearer
 
 from ehms.assets.meter.physics import METER
 from ehms.control.controller import Controller
+from ehms.control.triggers import Reason
 from ehms.domain.override import Action, Override
 from ehms.errors import InputError, suggest
 from ehms.planning.plan import Plan
@@ -197,8 +198,8 @@ class Api:
         """Apply an override, or cancel one with `id`, `cancel` and `by`."""
 
         def apply(controller: Controller) -> str:
-            request = controller.overrides.receive(controller.now(), WEB, body)
-            controller.request("override")
+            request = controller.overrides.receive(controller.clock.now(), WEB, body)
+            controller.request(Reason.OVERRIDE)
             return request.id
 
         return answers.Accepted(id=self.status_view.ask(apply))

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ehms.assets.meter.physics import METER
-from ehms.control.dispatch.executor import FallbackLevel
+from ehms.control.dispatch.fallback import FallbackLevel
 from ehms.service.status_view import StatusView
 
 _COUNTS = {

@@ -5,6 +5,7 @@ from itertools import groupby
 
 import pytest
 
+from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
 from ehms.errors import NoResultError
 from ehms.planning.planner import make_plan
@@ -29,7 +30,7 @@ def failing(*_):
 
 def slow_cycle(loop, seconds):
     loop.report()
-    loop.controller.request("slow")
+    loop.controller.request(Reason.DEVIATION, "slow")
     loop.controller.tick()
     cycle = loop.controller.begin()
     loop.wait(seconds)

@@ -107,7 +107,7 @@ def test_p11_each_day_gets_its_amount_once(silent):
 def test_p11_planned_every_quarter_hour_with_noise():
     settings = "control.every=15 min", "control.step=4 h", "control.margin=2 %"
     loop = Loop(loop_site(MILL, *DAILY, *settings, prices=list(range(24, 0, -1))), noise=0.003).run(DAY)
-    assert loop.controller.cycles >= 96
+    assert loop.controller.cycles.count >= 96
     assert 25 <= 24 * loop.did("mill", each=DAY)[0] <= 25.5
     assert loop.faults() == []
 

@@ -175,7 +175,9 @@ class Mill:
 
     def __init__(self, url, version):
         self.loop, self.inbox = Loop(load_site("flour-mill", BUSY), start=time.time() // 900 * 900 + 900), []
-        self.driver = self.loop.controller.drivers["openadr"] = ven(url, self.inbox, version, time.time)
+        self.driver = self.loop.controller.publisher.drivers["openadr"] = ven(
+            url, self.inbox, version, time.time
+        )
         self.loop.exchange()
 
     def power(self):

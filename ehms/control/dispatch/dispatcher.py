@@ -1,12 +1,14 @@
 """Records setpoints, sends them, and repeats them while they are in force."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from ehms.control.links import broadcast
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.planning.plan import Values
-from ehms.plugin.messages import Ack, Outbound, Setpoint
+from ehms.plugin.driver import Driver
+from ehms.plugin.messages import Ack, Setpoint
 from ehms.series.clock import Instant
 from ehms.site.site import Site
 from ehms.sitefile.spec import ControlSpec
@@ -16,7 +18,7 @@ from ehms.sitefile.spec import ControlSpec
 class _Command:
     setpoint: Setpoint
     origin: str
-    """The plan and step that it is of."""
+    """The plan and the step that the setpoint comes from."""
     changed: dict[str, Instant]
     """For each value, when the asset was first sent it without a break."""
     sent: Instant | None = None
@@ -25,8 +27,9 @@ class _Command:
 
 
 class Dispatcher:
-    def __init__(self, control: ControlSpec, record: Recorder, send: Callable[[Outbound], bool]) -> None:
-        self.control, self.record, self.send = control, record, send
+    def __init__(self, control: ControlSpec, record: Recorder, drivers: Mapping[str, Driver]) -> None:
+        self.control, self.record, self.drivers = control, record, drivers
+        self._connected: set[str] = set()
         self._commands: dict[str, _Command] = {}
         self.refusals: dict[str, str] = {}
         self.sent = 0
@@ -37,14 +40,18 @@ class Dispatcher:
         number: int,
         step: int | str,
         span: tuple[Instant, Instant],
-        told: Values,
+        setpoints: Values,
         amended: Values,
     ) -> None:
-        """Record, then send, what is new; repeat the rest when it is due."""
-        # Valid a little into the next step, so that the PLC does not fall back between two setpoints.
-        start, until, origin = span[0], span[1] + self.control.lateness, f"{number}-{step}"
+        """Record and then send each new setpoint, and repeat the others when that is due.
+
+        `amended` holds the values that the guard or the reserve has changed.
+        """
+        # A setpoint is valid a little into the next step, so that the PLC does not take over between two.
+        start, until = span[0], span[1] + self.control.lateness
+        origin = f"{number}-{step}"
         with self.record.transaction():
-            for asset, planned in told.items():
+            for asset, planned in setpoints.items():
                 values, before = {**planned, **amended.get(asset, {})}, self._commands.get(asset)
                 if before and before.origin == origin and before.setpoint.values == values:
                     continue
@@ -60,9 +67,9 @@ class Dispatcher:
                     for name, value in values.items()
                 }
                 self._commands[asset] = _Command(s, origin, changed)
-        for command in (self._commands[asset] for asset in told):
+        for command in (self._commands[asset] for asset in setpoints):
             due = command.sent is None or not 0 <= now - command.sent < self.control.repeat
-            if due and self.send(command.setpoint):
+            if due and broadcast(self.drivers, command.setpoint):
                 if command.is_late:
                     command.changed = dict.fromkeys(command.changed, now)
                 command.sent, self.sent = now, self.sent + 1
@@ -81,8 +88,14 @@ class Dispatcher:
         for command in [self._commands[asset]] if asset else self._commands.values():
             command.sent = command.sent and command.sent - self.control.repeat
 
+    def repeat_after_reconnection(self) -> None:
+        connected = {name for name, driver in self.drivers.items() if driver.connected}
+        if connected - self._connected:
+            self.repeat()
+        self._connected = connected
+
     def shift(self, seconds: float) -> None:
-        """The clock has jumped."""
+        """The clock has jumped by so many seconds."""
         for command in self._commands.values():
             command.changed = {name: since + seconds for name, since in command.changed.items()}
             command.setpoint = replace(command.setpoint, valid_until=command.setpoint.valid_until + seconds)
@@ -101,7 +114,7 @@ class Dispatcher:
         return self._commands[asset].changed[name]
 
     def last_sent(self) -> Values:
-        return {asset: own.setpoint.values for asset, own in self._commands.items() if own.sent is not None}
+        return {asset: c.setpoint.values for asset, c in self._commands.items() if c.sent is not None}
 
     def in_force(self, now: Instant, within: float = float("inf")) -> Values:
         """What each asset was sent and has not refused, if it changed within the last so many seconds."""

@@ -21,10 +21,18 @@ from ehms.series.grid import TimeGrid
 
 log = logging.getLogger(__name__)
 
-# Seconds. The present power is a mean, so that a motor's start sheds nothing.
-_SMOOTHING, _SETTLING, _LEAST_LEFT, _USUAL_INTERVAL = 10.0, 5.0, 30.0, 900.0
-# Shares of a cap: how far below it a shed aims, and how much room a restoration must leave.
-_CLEARANCE, _HYSTERESIS = 0.015, 0.04
+# Seconds. The present power is a mean over this long, so that a motor's starting current sheds nothing.
+_SMOOTHING = 10.0
+# Seconds that the meter is given to show the effect of a cut.
+_SETTLING = 5.0
+# An excess is spread over at least this many seconds, or an interval's last moments would shed everything.
+_LEAST_LEFT = 30.0
+# Seconds. The meter's interval where no demand charge states one.
+_USUAL_INTERVAL = 900.0
+# Shedding aims this share of a cap below it.
+_CLEARANCE = 0.015
+# A load is restored only if this share of the cap stays free, so that the guard does not hunt.
+_HYSTERESIS = 0.04
 
 
 @dataclass(frozen=True)
@@ -53,21 +61,22 @@ class Guard:
         self._slices: deque[tuple[Instant, Instant, float]] = deque()
         self._acted = -np.inf
         self._applied: tuple[Values, Values] = ({}, {})
+        """The setpoints that the cuts were last applied to, and the changes that this gave."""
 
-    def measure(self, played: SimulationResult) -> None:
-        grid, known = played.grid, ~np.isnan(played.meter.grid_kw)
+    def measure(self, result: SimulationResult) -> None:
+        grid, known = result.grid, ~np.isnan(result.meter.grid_kw)
         if self.spec.shed and known.any():
             keep = max([self.interval, *(charge.interval for charge in self.charges)])
             # One slice for each second is fine enough, however many samples it held.
             for second in np.unique(grid.starts[known] // 1).tolist()[-3600:]:
-                own = known & (grid.starts // 1 == second)
-                kw = float(np.average(played.meter.grid_kw[own], weights=grid.hours[own]))
-                self._slices.append((float(grid.starts[own][0]), float(grid.ends[own][-1]), kw))
+                within = known & (grid.starts // 1 == second)
+                kw = float(np.average(result.meter.grid_kw[within], weights=grid.hours[within]))
+                self._slices.append((float(grid.starts[within][0]), float(grid.ends[within][-1]), kw))
             while self._slices and not grid.end - keep < self._slices[0][1] <= grid.end:
                 self._slices.popleft()
 
     def _drawn(self, start: Instant, end: Instant, otherwise_kw: float) -> float:
-        """In kW × s. Time that was not measured counts at `otherwise_kw`."""
+        """The energy drawn, in kW × s. Time that was not measured counts at `otherwise_kw`."""
         starts, ends, kw = np.array(self._slices).reshape(-1, 3).T
         seconds = np.clip(ends, start, end) - np.clip(starts, start, end)
         return float(seconds @ kw + (end - start - seconds.sum()) * otherwise_kw)
@@ -76,7 +85,7 @@ class Guard:
         site, power_limits = self.site, self.site.tariff.limits
         start = floor_to(now, self.interval, site.zone)
         end, moment = start + self.interval, self.estimator.snapshot()
-        spans = [(own.start, own.end, own.limit_kw) for own in limits]
+        spans = [(limit.start, limit.end, limit.limit_kw) for limit in limits]
         spans += [
             (*span, kw) for when, kw in power_limits.scheduled for span in when.spans(start, end, site.zone)
         ]
@@ -99,7 +108,9 @@ class Guard:
                 caps.append(Cap("the billing period's peak", kw, start, start + charge.interval))
         return caps
 
-    def watch(self, now: Instant, plan: Plan, told: Values, limits: list[Limit], spared: set[str]) -> bool:
+    def watch(
+        self, now: Instant, plan: Plan, setpoints: Values, limits: list[Limit], exempt: set[str]
+    ) -> bool:
         """Shed or restore. True if that has changed any cut."""
         sample, self.beyond_reach = self.estimator.latest((METER, "power")), None
         if not self.spec.shed or sample is None or sample[0] < self._acted + _SETTLING:
@@ -116,16 +127,19 @@ class Guard:
         ]
         if caps and kw > min(allowed) + 1e-6 * abs(kw) + POWER_TOLERANCE_KW:
             cap = caps[int(np.argmin(allowed))]
-            return self._shed(now, told, until, kw - min(allowed) + _CLEARANCE * cap.kw, cap, spared)
+            return self._shed(now, setpoints, until, kw - min(allowed) + _CLEARANCE * cap.kw, cap, exempt)
         if not self.cuts or now < self._acted + self.spec.hold:
             return False
         name, cut = list(self.cuts.items())[-1]
-        headroom = (min(own, cap.kw) - _HYSTERESIS * cap.kw for own, cap in zip(allowed, caps, strict=True))
-        amended = self.amended(now, plan, told)
-        if name in amended and sample[1] + cut.saved_kw > min(headroom, default=np.inf):
+        ceilings = (min(most, cap.kw) - _HYSTERESIS * cap.kw for most, cap in zip(allowed, caps, strict=True))
+        amended = self.amended(now, plan, setpoints)
+        if name in amended and sample[1] + cut.saved_kw > min(ceilings, default=np.inf):
             return False
-        if self._offends({**told, **amended}, name, told[name], until) is not None and name in amended:
-            return False  # it still owes its rest
+        if (
+            self._offends({**setpoints, **amended}, name, setpoints[name], until) is not None
+            and name in amended
+        ):
+            return False  # restoring it would break a rule, such as its minimum rest
         del self.cuts[name]
         self._acted, self._applied = now, ({}, {})
         log.info("the guard restores %s", name)
@@ -135,10 +149,10 @@ class Guard:
         return float(plan.grid.ends[plan.grid.index(now) or 0])
 
     def _shed(
-        self, now: Instant, told: Values, until: Instant, kw: float, cap: Cap, spared: set[str]
+        self, now: Instant, setpoints: Values, until: Instant, kw: float, cap: Cap, exempt: set[str]
     ) -> bool:
-        values, before = {**told, **self._applied[1]}, dict(self.cuts)
-        for name in (name for name in self.spec.shed if name not in spared):
+        values, before = {**setpoints, **self._applied[1]}, dict(self.cuts)
+        for name in (name for name in self.spec.shed if name not in exempt):
             # The meter may fall by less than the asset's own power, so it is slowed again before any stop.
             while kw > POWER_TOLERANCE_KW and (saved := self._cut(name, values, kw, until)):
                 kw -= saved
@@ -171,7 +185,7 @@ class Guard:
     def _lowered(
         self, name: str, values: dict[str, Any], kw: float | None, until: Instant
     ) -> dict[str, Any] | None:
-        """Turned down by up to `kw`, or without that, stopped."""
+        """The asset's setpoints when it is turned down by up to `kw`, or stopped if `kw` is None."""
         asset, snapshot = self.site.assets[name], self.estimator.snapshot()
         if kw is not None:
             able = can_turn_down(self.site.assets).get(name)
@@ -187,24 +201,24 @@ class Guard:
         return offences(new, ranks) - offences(old, ranks)
 
     def _offends(self, values: Values, name: str, changed: dict[str, Any], until: Instant) -> str | None:
-        old, new = (tried(self.estimator, own, until) for own in (values, {**values, name: changed}))
+        old, new = (tried(self.estimator, case, until) for case in (values, {**values, name: changed}))
         return min(self._new_offences(old, new), default=None)
 
-    def amended(self, now: Instant, plan: Plan, told: Values) -> Values:
+    def amended(self, now: Instant, plan: Plan, setpoints: Values) -> Values:
         """The cuts, applied to whatever the plan in force now says. One that would break a rule ends."""
         if not self.cuts:
             return {}
-        if told != self._applied[0]:
+        if setpoints != self._applied[0]:
             until, changes = self._step_end(now, plan), Values()
-            power = tried(self.estimator, told, until).loads.power
+            power = tried(self.estimator, setpoints, until).loads.power
             for name, cut in list(self.cuts.items()):
                 kw = None if cut.ceiling_kw is None else max(float(power[name][0]) - cut.ceiling_kw, 0)
-                lower = self._lowered(name, told[name], kw, until)
-                if lower is None or self._offends({**told, **changes}, name, lower, until):
+                lower = self._lowered(name, setpoints[name], kw, until)
+                if lower is None or self._offends({**setpoints, **changes}, name, lower, until):
                     del self.cuts[name]
-                elif lower != told[name]:
+                elif lower != setpoints[name]:
                     changes[name] = lower
-            self._applied = (told, changes)
+            self._applied = (setpoints, changes)
         return self._applied[1]
 
     def stand_down(self, assets: set[str] | None = None) -> None:

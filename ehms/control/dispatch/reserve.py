@@ -1,69 +1,72 @@
 """Commits reserve offers as their time comes, and serves a call without waiting for a plan."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ehms.control.inputs.estimator import Estimator
 from ehms.planning.plan import Plan, Values
+from ehms.plugin.messages import Outbound, Report
 from ehms.series.clock import Instant, iso
 from ehms.tariff.reserve.physics import Call, Reserve
 
 
-class ReserveDesk:
+class ReserveProvision:
     def __init__(self, reserve: Reserve, estimator: Estimator) -> None:
         self.reserve, self.estimator = reserve, estimator
         self._served: Call | None = None
         self._changes: Values = {}
         self._stale_plan: int | None = None
         """The plan that was in force when the call came, and so knows nothing of it."""
-        self.response: dict[str, Any] | None = None
+        self._response: dict[str, Any] | None = None
 
     def settle(self, plan: Plan | None) -> None:
-        state = self.reserve.state(self.estimator.snapshot())
-        if state.closed_until is None or self.estimator.time + self.reserve.commit >= state.closed_until:
+        """Commit the plan's offers for the blocks whose deadline has come."""
+        reserve = self.reserve
+        closed_until = reserve.state(self.estimator.snapshot()).closed_until
+        if closed_until is None or self.estimator.time + reserve.commit >= closed_until:
             offers = (
-                np.array([step.setpoints[self.reserve.name]["offer"] for step in plan.steps])
-                if plan
-                else None
+                np.array([step.setpoints[reserve.name]["offer"] for step in plan.steps]) if plan else None
             )
-            settled = self.reserve.settled(state, self.estimator.time, plan.grid if plan else None, offers)
-            self.estimator.put(self.reserve.name, settled)
+            self.estimator.commit_offers(reserve, plan.grid if plan else None, offers)
 
     def serve(self, number: int, plan: Plan | None) -> bool:
         """Whether the call has changed. If so, assets are turned down in the site's order until it is met."""
-        snapshot, now = self.estimator.snapshot(), self.estimator.time
-        state = self.reserve.state(snapshot)
-        call, before = state.call, self._served
-        if call == before:
+        now, call = self.estimator.time, self.reserve.state(self.estimator.snapshot()).call
+        if call == self._served:
             return False
-        self._changes, self._stale_plan, shed = {}, number, 0.0
+        self._changes, self._stale_plan = {}, number
+        shed_kw = 0.0
         if plan and (index := plan.grid.index(now)) is not None:
             step = plan.steps[index]
             for name, provider in self.reserve.providers.items():
-                wanted, until = (max(call.kw - shed, 0), call.end) if call else (0.0, now)
-                told = step.setpoints[name]
-                values, kw, own = provider.turned_down(snapshot, told, wanted, until)
-                self._changes[name], shed = {key: v for key, v in values.items() if v != told[key]}, shed + kw
-                self.estimator.put(name, own)
+                wanted_kw, until = (max(call.kw - shed_kw, 0), call.end) if call else (0.0, now)
+                planned = step.setpoints[name]
+                values, kw = self.estimator.turn_down(provider, planned, wanted_kw, until)
+                self._changes[name] = {key: value for key, value in values.items() if value != planned[key]}
+                shed_kw += kw
             if call and call.cap_kw is None:
                 # The margin keeps the meter's noise from showing as a shortfall.
-                cut = call.kw * (1 - self.estimator.site.control.margin)
-                call = call.model_copy(update={"cap_kw": step.power_kw - cut})
-                self.estimator.put(self.reserve.name, state.model_copy(update={"call": call}))
+                cut_kw = call.kw * (1 - self.estimator.site.control.margin)
+                call = self.estimator.cap_call(self.reserve, call, step.power_kw - cut_kw)
         self._served = call
         if call:
-            self.response = {"id": call.id, "kw": call.kw, "turned_down_kw": round(shed, 3)}
+            self._response = {"id": call.id, "kw": call.kw, "turned_down_kw": round(shed_kw, 3)}
         return True
+
+    def respond(self, send: Callable[[Outbound], bool]) -> None:
+        """Answer the latest call, unless that has been done."""
+        if self._response and send(Report("reserve/response", self._response)):
+            self._response = None
 
     def amendments(self, number: int) -> Values:
         return self._changes if number == self._stale_plan else {}
 
     def knows_the_call(self, states: dict[str, Any]) -> bool:
         """Whether a plan from these states may replace the setpoints that serve the call."""
-        return self._served is None or states.get(self.reserve.name, {}).get(
-            "call"
-        ) == self._served.model_dump(mode="json")
+        planned_with = states.get(self.reserve.name, {}).get("call")
+        return self._served is None or planned_with == self._served.model_dump(mode="json")
 
     def offers(self, now: Instant, plan: Plan | None) -> dict[str, Any]:
         reserve = self.reserve

@@ -1,4 +1,4 @@
-"""Checks setpoints that no plan has verified, by playing them through the physics from the present state."""
+"""Checks setpoints that no plan has verified, by simulating them from the present state."""
 
 import numpy as np
 
@@ -22,12 +22,12 @@ def tried(estimator: Estimator, values: Values, until: Instant) -> SimulationRes
 
 def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
     """The hard rules that are broken, and the soft ones of these ranks."""
-    missed = {
+    unmet = {
         shortfall.constraint.key
         for shortfall in result.checks.shortfalls
         if shortfall.constraint.rank in ranks
     }
-    return missed | {f"{broken.asset}: {broken.rule}" for broken in result.checks.violations}
+    return unmet | {f"{broken.asset}: {broken.rule}" for broken in result.checks.violations}
 
 
 def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None:

@@ -1,7 +1,8 @@
-"""Keeps each asset's state up to date by playing what was measured through the physics."""
+"""Keeps each asset's state up to date by simulating it with what was measured. Nothing else writes it."""
 
 from collections import defaultdict
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ from ehms.assets.meter.physics import METER
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.feeder.physics import FEEDER
-from ehms.plugin.capabilities import Measured
+from ehms.plugin.capabilities import CanTurnDown, Measured
 from ehms.plugin.messages import Key, Reading
 from ehms.plugin.state import State
 from ehms.series.clock import Instant, floor_to
@@ -18,55 +19,77 @@ from ehms.series.expectation import Knowledge
 from ehms.series.forecast import QUARTER
 from ehms.series.grid import Array, TimeGrid
 from ehms.site.site import INSTANT, Site
+from ehms.tariff.reserve.physics import Call, Reserve
 
 Commands: TypeAlias = Mapping[str, Mapping[str, float]]
 
-# Batches hand over on step boundaries, so a long gap is played with these.
+# Batches hand over on step boundaries, so a long gap is simulated in steps, up to this many.
 _MOST_BOUNDARIES = 2000
-# Of a flood of samples, a tick plays this many moments.
+# However many samples have come, one tick is cut at no more than this many of their times.
 _MOST_CHANGES = 100
 
 
 class Estimator:
-    def __init__(self, site: Site, now: Instant, checkpoint: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, site: Site, now: Instant, knowledge: Mapping[Key, Knowledge], checkpoint: dict[str, Any]
+    ) -> None:
+        """`knowledge` is the forecaster's view, which follows what it learns."""
         self.site, self.signals = site, site.signals()
         self._assets = site.having(Measured)
         self.rules = site.signal_rules()
         self._lifetimes = {key: rule.stale_after or 0.0 for key, rule in self.rules.items()}
-        self.knowledge: Mapping[Key, Knowledge] = {}
+        self._knowledge = knowledge
         self.measured: dict[Key, Array] = {}
-        """Each signal over the grid that was last played."""
+        """Each signal over the grid that was last simulated."""
         self.time: Instant = now
-        self.states: States = {}
+        self._states: States = {}
         self._held: dict[Key, tuple[Instant, float]] = {}
-        """Each signal's latest sample that has been played."""
+        """Each signal's latest sample that the states have taken in."""
         self._new: dict[Key, list[tuple[Instant, float]]] = defaultdict(list)
-        self.awaited: set[Key] = set()
-        """The signals that have not been heard since the plant came into view."""
-        self._commanded: Commands = checkpoint.get("commanded", {}) if checkpoint else {}
+        self._awaited: set[Key] = set()
+        self._commanded: Commands = checkpoint.get("commanded", {})
         self._resuming = True
         if checkpoint:
             self.time = min(checkpoint["time"], now)
-            self.states = {name: state for name, state in checkpoint["states"].items() if name in site.assets}
+            self._states = {
+                name: state for name, state in checkpoint["states"].items() if name in site.assets
+            }
             self._held = {
                 (asset, signal): (min(time, now), value)
                 for asset, signal, time, value in checkpoint["signals"]
                 if (asset, signal) in self.signals
             }
 
+    @property
+    def states(self) -> Mapping[str, Mapping[str, Any]]:
+        return MappingProxyType({name: MappingProxyType(state) for name, state in self._states.items()})
+
+    @property
+    def awaited(self) -> frozenset[Key]:
+        """The signals that have not been heard since the start, or since the link came back."""
+        return frozenset(self._awaited)
+
+    @property
+    def knowledge(self) -> Mapping[Key, Knowledge]:
+        return self._knowledge
+
     def checkpoint(self) -> dict[str, Any]:
         signals = [[*key, *sample] for key, sample in self._held.items()]
-        return {"time": self.time, "states": self.states, "signals": signals, "commanded": self._commanded}
+        return {"time": self.time, "states": self._states, "signals": signals, "commanded": self._commanded}
 
     def await_fresh_readings(self) -> None:
         """The plant may have changed unseen, so each required signal is missing until it is heard again."""
-        self.awaited = set(self.signals)
+        self._awaited = set(self.signals)
+
+    def take_over(self, old: "Estimator") -> None:
+        """The site file was reloaded. The plant stayed in view, so what was heard need not be heard again."""
+        self._awaited &= old.awaited
 
     def shift(self, seconds: float) -> None:
         """The clock has jumped. No time has passed for the plant, and runs and rests keep their length."""
         self.time += seconds
         self._held = {key: (time + seconds, value) for key, (time, value) in self._held.items()}
-        self.states = self.site.after_clock_jump(self.states, seconds)
+        self._states = self.site.after_clock_jump(self._states, seconds)
 
     def latest(self, key: Key) -> tuple[Instant, float] | None:
         """The time and value of a signal that is not stale."""
@@ -80,17 +103,40 @@ class Estimator:
         if latest is not None and time < latest[0]:
             return
         if latest is None and reading.asset in self._assets:
-            self.put(
+            self._put(
                 reading.asset, self._assets[reading.asset].first_state(reading.signal, reading.value, time)
             )
         self._new[key].append((time, reading.value))
         if time > now - self._lifetimes[key]:
-            self.awaited.discard(key)
+            self._awaited.discard(key)
 
     def lose(self, key: Key, now: Instant) -> None:
         """Make a signal stale from now on."""
         if latest := self._new.pop(key)[-1] if key in self._new else self._held.get(key):
             self._held[key] = (min(latest[0], min(now, self.time) - self._lifetimes[key]), latest[1])
+
+    def notify(self, now: Instant, topic: str, body: Any) -> bool:
+        """Pass a message to its asset, and say whether a state changed. Raises InputError to refuse it."""
+        before, self._states = self._states, self.site.notified(now, self._states, topic, body)
+        return self._states != before
+
+    def commit_offers(self, reserve: Reserve, grid: TimeGrid | None, offers: Array | None) -> None:
+        """Make these offers binding for the reserve's blocks whose deadline has come."""
+        self._put(reserve.name, reserve.settled(reserve.state(self.snapshot()), self.time, grid, offers))
+
+    def cap_call(self, reserve: Reserve, call: Call, cap_kw: float) -> Call:
+        """Fix the power that the meter must stay under during a reserve call."""
+        capped = call.model_copy(update={"cap_kw": cap_kw})
+        self._put(reserve.name, reserve.state(self.snapshot()).model_copy(update={"call": capped}))
+        return capped
+
+    def turn_down(
+        self, asset: CanTurnDown, setpoints: dict[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float]:
+        """Note that an asset serves a reserve call. Returns its lower setpoints and the kW that they save."""
+        lowered, saved_kw, state = asset.turned_down(self.snapshot(), setpoints, kw, until)
+        self._put(asset.name, state)
+        return lowered, saved_kw
 
     def known(self) -> dict[Key, float]:
         """The value of every signal that is not stale."""
@@ -99,7 +145,7 @@ class Estimator:
         }
 
     def missing(self) -> list[Key]:
-        known = self.known().keys() - self.awaited
+        known = self.known().keys() - self._awaited
         return [key for key, signal in self.signals.items() if signal.required and key not in known]
 
     def advance(self, now: Instant, commanded: Commands) -> SimulationResult | None:
@@ -112,10 +158,10 @@ class Estimator:
             samples.setdefault(key, []).extend(new)
         result = None
         if now > self.time:
-            series = {key: np.array(own).T for key, own in samples.items()}
+            series = {key: np.array(rows).T for key, rows in samples.items()}
             step, lifetimes = self.site.control.step, self._lifetimes
             changes = np.concatenate(
-                [[], *(np.append(own[0], own[0] + lifetimes[key]) for key, own in series.items())]
+                [[], *(np.append(times, times + lifetimes[key]) for key, (times, _) in series.items())]
             )
             changes = np.unique(changes[(changes > self.time) & (changes < now)])
             cuts: list[Any] = [
@@ -125,9 +171,9 @@ class Estimator:
                 changes[:: len(changes) // _MOST_CHANGES + 1],
             ]
             grid = TimeGrid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
-            self.measured = {key: _held_on(grid, own, lifetimes[key]) for key, own in series.items()}
-            result = self._play(grid, self.measured, self._commanded)
-            self.states = result.states
+            self.measured = {key: _held_on(grid, table, lifetimes[key]) for key, table in series.items()}
+            result = self._simulate(grid, self.measured, self._commanded)
+            self._states = result.states
         self.time = now
 
         news: dict[str, dict[str, float]] = defaultdict(dict)
@@ -140,26 +186,26 @@ class Estimator:
             ):
                 news[asset][signal] = new[-1][1]
         for key, rule in self.rules.items():
-            if rule.fresh_with and self.latest(key) and key not in self.awaited:
+            if rule.fresh_with and self.latest(key) and key not in self._awaited:
                 asset, _, signal = rule.fresh_with.partition("/")
                 alive = self._held.get((asset, signal), (0, 0))[0]
                 self._held[key] = (max(alive, self._held[key][0]), self._held[key][1])
         self._new.clear()
         snapshot = self.snapshot()
-        for asset, own in news.items():
+        for asset, values in news.items():
             if asset in self._assets:
-                self.put(asset, self._assets[asset].corrected(snapshot, own))
+                self._put(asset, self._assets[asset].corrected(snapshot, values))
         return result
 
     def snapshot(self) -> Snapshot:
-        return self.site.at_moment(self.time, self.states)
+        return self.site.at_moment(self.time, self._states)
 
     def snapshot_on(self, grid: TimeGrid) -> Snapshot:
-        return self.site.snapshot(grid, self.states, (), self.knowledge, self.known())
+        return self.site.snapshot(grid, self._states, (), self._knowledge, self.known())
 
-    def put(self, asset: str, state: State | None) -> None:
+    def _put(self, asset: str, state: State | None) -> None:
         if state is not None:
-            self.states = {**self.states, asset: state.model_dump(mode="json")}
+            self._states = {**self._states, asset: state.model_dump(mode="json")}
 
     def present(self, just_commanded: Commands) -> States:
         """The states to plan from. A command that was only just sent counts as carried out."""
@@ -170,12 +216,16 @@ class Estimator:
         if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
             values.pop((METER, "power"), None)
         measured = {key: np.array([value], float) for key, value in values.items()}
-        states = self._play(TimeGrid.between(self.time, self.time + INSTANT), measured, just_commanded).states
-        if FEEDER in states and FEEDER not in self.states:  # the first move of a tap is judged against this
-            self.states = {**self.states, FEEDER: states[FEEDER]}
+        states = self._simulate(
+            TimeGrid.between(self.time, self.time + INSTANT), measured, just_commanded
+        ).states
+        if FEEDER in states and FEEDER not in self._states:  # the first move of a tap is judged against this
+            self._states = {**self._states, FEEDER: states[FEEDER]}
         return states
 
-    def _play(self, grid: TimeGrid, measured: Mapping[Key, Array], commanded: Commands) -> SimulationResult:
+    def _simulate(
+        self, grid: TimeGrid, measured: Mapping[Key, Array], commanded: Commands
+    ) -> SimulationResult:
         snapshot = self.snapshot_on(grid)
         unknown = np.full(len(grid), np.nan)
         actual = {

@@ -3,7 +3,8 @@
 import json
 import zlib
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -26,25 +27,30 @@ from ehms.tariff.energy.physics import ENERGY
 from ehms.units import factor, offset
 
 PRICE = (ENERGY, "price")
+# A price feed that ended longer ago than this is no longer extrapolated.
 _REACH = 8 * DAY
-# Quarter-hours that must be on record before a forecast, or a margin, rests on them.
-_ENOUGH, _ENOUGH_ERRORS = 88, 12
-# The margin covers this share of the surprises of so many days, within so long of the same time of day.
-_COVERED, _ERRORS_KEPT, _NEARBY = 0.98, 14 * DAY, 2 * HOUR
+# A forecast needs this many quarter-hours on record, which is nearly a day.
+_ENOUGH = 88
+# A margin or a gain needs this many.
+_ENOUGH_ERRORS = 12
+# The margin covers 98 % of the forecast errors of the last 14 days, within 2 h of the same time of day.
+_COVERED = 0.98
+_ERRORS_KEPT = 14 * DAY
+_NEARBY = 2 * HOUR
 
 
 class Forecaster:
     def __init__(self, site: Site, record: Recorder, now: Instant) -> None:
         self.site, self.record, history = site, record, record.history
-        self.knowledge: dict[Key, Knowledge] = {}
+        self._knowledge: dict[Key, Knowledge] = {}
         self.prices = history.prices(now - REMEMBERED)
         saved = (history.load("forecasts") or (0, {}))[1]
-        self._told = {
+        self._received = {
             (asset, name): Series.of(intervals)
             for asset, name, unit, intervals in saved.get("told", ())
             if (source := site.inputs.get((asset, name))) and source.inner_unit == unit
         }
-        # What was unexplained under other loads may be explained by now.
+        # When the site file's loads change, the unexplained load on record no longer applies.
         self._loads = zlib.crc32(
             json.dumps([sorted(site.assets), site.document.data.get("background")]).encode()
         )
@@ -61,25 +67,30 @@ class Forecaster:
         for key in (*self._measured, (METER, "power"), (METER, UNEXPLAINED), (METER, FORECAST_ERROR)):
             rows = history.summaries(*key, max(now - REMEMBERED, self._since * (key[0] == METER)), now)
             self._past[key] = deque(((start, mean) for start, _, mean in rows), round(REMEMBERED / QUARTER))
-        self._learnt_at: Instant | None = None
+        self._is_outdated = True
         self._foreseen: Series | None = None
         self.tend(now)
 
-    def derived(self, played: SimulationResult) -> dict[Key, Array]:
-        """What no signal reports, and the record must hold to forecast from."""
+    @property
+    def knowledge(self) -> Mapping[Key, Knowledge]:
+        """A read-only view of what is known of each input's future. It follows all later learning."""
+        return MappingProxyType(self._knowledge)
+
+    def derived(self, result: SimulationResult) -> dict[Key, Array]:
+        """The quantities that forecasts are learnt from, but that no signal reports."""
         values = {
-            (METER, UNEXPLAINED): played.meter.grid_kw - sum(played.loads.power.values(), played.zeros())
+            (METER, UNEXPLAINED): result.meter.grid_kw - sum(result.loads.power.values(), result.zeros())
         }
-        unplanned = played.meter.grid_kw - sum(
-            (kw for name, kw in played.loads.power.items() if name not in self._unplanned), played.zeros()
-        ) * (1 + self.site.meter.gain(played.snapshot))
+        unplanned = result.meter.grid_kw - sum(
+            (kw for name, kw in result.loads.power.items() if name not in self._unplanned), result.zeros()
+        ) * (1 + self.site.meter.gain(result.snapshot))
         for name, asset in self._unplanned.items():
-            unplanned = np.where(asset.is_held_back(played), np.nan, unplanned)
-            for key, observed in asset.observed_inputs(played).items():
+            unplanned = np.where(asset.is_held_back(result), np.nan, unplanned)
+            for key, observed in asset.observed_inputs(result).items():
                 if not isinstance(asset.inputs[key], Live):
                     values[name, key] = observed
         if self._foreseen:
-            values[METER, FORECAST_ERROR] = unplanned - self._foreseen.at(played.grid.starts)
+            values[METER, FORECAST_ERROR] = unplanned - self._foreseen.at(result.grid.starts)
         return values
 
     def foresee(self, snapshot: Snapshot) -> None:
@@ -96,45 +107,49 @@ class Forecaster:
                 past.append((start, mean))
 
     def take_prices(self, now: Instant, series: Series) -> bool:
-        """Whether any of them is news."""
+        """Whether any of the prices is new or changed."""
         merged = self.prices.overlaid(series)
         if np.array_equal(self.prices.at(merged.starts), merged.values):
             return False
-        self.prices, self._learnt_at = merged.during(now - REMEMBERED, np.inf), None
+        self.prices = merged.during(now - REMEMBERED, np.inf)
+        self.expire()
         return True
 
     def take(self, now: Instant, message: Forecast) -> None:
         """Raises InputError to refuse it."""
         if (source := self.site.inputs.get(key := (message.asset, message.input))) is None:
-            names = ["/".join(own) for own in self.site.inputs]
+            names = ["/".join(known) for known in self.site.inputs]
             raise InputError(f"the site has no input '{'/'.join(key)[:200]}'{suggest('/'.join(key), names)}")
         units = (message.unit, source.inner_unit)
         series = message.series.scaled(factor(*units), offset(*units))
         if not source.signed and series.values.min() < 0:
             raise InputError(f"{'/'.join(key)} cannot be negative")
-        series = self._told[key].overlaid(series) if key in self._told else series
-        self._told[key], self._learnt_at = series.during(now - DAY, now + 4 * _REACH), None
+        series = self._received[key].overlaid(series) if key in self._received else series
+        self._received[key] = series.during(now - DAY, now + 4 * _REACH)
+        self.expire()
         self._save(now)
 
+    def expire(self) -> None:
+        """Have the next `tend` learn the forecasts again."""
+        self._is_outdated = True
+
     def tend(self, now: Instant) -> None:
-        """Learn afresh each hour. The very latest measurements correct each plan by way of the states."""
-        if self._learnt_at is not None and now // HOUR == self._learnt_at // HOUR:
+        """Learn the forecasts if they have expired. Between times, the states correct each plan."""
+        if not self._is_outdated:
             return
-        self._learnt_at, span = (
-            now,
-            (now - DAY - HOUR, now + self.site.control.horizon + self.site.control.look_beyond + DAY),
-        )
+        self._is_outdated = False
+        span = (now - DAY - HOUR, now + self.site.control.horizon + self.site.control.look_beyond + DAY)
         learnt = {key: self._of_input(key, span) for key in self._measured} | self._of_meter(span)
         learnt[PRICE] = self._of_prices(span)
-        self.knowledge.clear()
-        for key in learnt.keys() | self._told.keys():
-            told, own = self._told.get(key), learnt.get(key)
-            if told and key[1] == "price":  # a real price outranks any forecast of it
-                own = own.overlaid(told) if own else told
-                told = None
-            told = self.prices if key == PRICE else told
-            if told or own:
-                self.knowledge[key] = Knowledge(told, own)
+        self._knowledge.clear()
+        for key in learnt.keys() | self._received.keys():
+            received, predicted = self._received.get(key), learnt.get(key)
+            if received and key[1] == "price":  # a real price outranks any forecast of it
+                predicted = predicted.overlaid(received) if predicted else received
+                received = None
+            received = self.prices if key == PRICE else received
+            if received or predicted:
+                self._knowledge[key] = Knowledge(received, predicted)
 
     def _series(self, key: Key) -> Series:
         starts, values = np.array(self._past[key]).reshape(-1, 2).T
@@ -150,7 +165,7 @@ class Forecaster:
         )
 
     def _of_prices(self, span: tuple[Instant, Instant]) -> Series | None:
-        """Only from a feed. A few hours' prices, as from a utility's event, say nothing of other days."""
+        """Prices are forecast only from a steady feed. A few hours of them say nothing of other days."""
         end = self.prices.ends[-1] if self.prices else 0.0
         recent = self.prices.during(end - 3 * DAY, end)
         if (recent.ends - recent.starts).sum() < 2 * DAY - HOUR or end < span[0] - _REACH:
@@ -185,15 +200,21 @@ class Forecaster:
         return Series(grid.starts, grid.ends, np.array(by_hour)[hours])
 
     def _save(self, now: Instant) -> None:
-        told = [[*key, self.site.inputs[key].inner_unit, own.intervals()] for key, own in self._told.items()]
-        self.record.save("forecasts", now, {"told": told, "loads": self._loads, "since": self._since})
+        received = [
+            [*key, self.site.inputs[key].inner_unit, series.intervals()]
+            for key, series in self._received.items()
+        ]
+        self.record.save("forecasts", now, {"told": received, "loads": self._loads, "since": self._since})
 
 
 def _gain(explained: Series, unexplained: Series) -> float:
-    """How the unexplained load rises with the explained. What repeats each day says nothing of that."""
-    ours, theirs = (own.values - own.at(own.starts - DAY) for own in (explained, unexplained))
-    ours, theirs = ours[~np.isnan(ours)], theirs[~np.isnan(ours)]
-    if len(ours) < _ENOUGH_ERRORS or not (ours @ ours) * (theirs @ theirs):
+    """The regression slope of the unexplained load on the explained, weighted by the fit's R².
+
+    Both are differenced over a day first, so that a shared daily pattern does not count.
+    """
+    x, y = (load.values - load.at(load.starts - DAY) for load in (explained, unexplained))
+    x, y = x[~np.isnan(x)], y[~np.isnan(x)]
+    if len(x) < _ENOUGH_ERRORS or not (x @ x) * (y @ y):
         return 0.0
-    fit = (ours @ theirs) ** 2 / (ours @ ours) / (theirs @ theirs)
-    return Meter.believed(float(fit * (ours @ theirs) / (ours @ ours)))
+    fit = (x @ y) ** 2 / (x @ x) / (y @ y)
+    return Meter.believed(float(fit * (x @ y) / (x @ x)))

@@ -1,12 +1,13 @@
-"""The one thing that drivers' threads and the control loop share."""
+"""The queue through which the drivers' threads hand messages to the control loop."""
 
 import threading
 from collections import deque
 
 from ehms.plugin.messages import Ack, Inbound, Lost, Presence, Reading, Unreadable
 
-# Per tick of a second. Each sort has its own room, so that a flood of samples cannot cost a limit.
-MOST_SAMPLES, MOST_OTHERS = 50_000, 1000
+# The most messages between two ticks. Samples queue apart, so that a flood of them cannot push out a limit.
+MOST_SAMPLES = 50_000
+MOST_OTHERS = 1000
 
 
 class Inbox:

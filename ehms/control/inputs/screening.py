@@ -15,7 +15,9 @@ from ehms.site.site import Site
 
 # A sample is believed up to this many times what the site file allows for.
 _BELIEVED = 5.0
+# Seconds. A stamp further from our clock than this comes from a wrong clock or from a backlog.
 _WRONG_CLOCK = 120.0
+# Seconds for which such stamps are watched, to tell those two apart.
 _LONG_ENOUGH = 5.0
 
 

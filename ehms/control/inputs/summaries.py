@@ -16,12 +16,12 @@ from ehms.tariff.energy.physics import ENERGY
 PRICE, OTHER_COSTS = (METER, "price"), (METER, "other_costs")
 
 
-def money_flows(played: SimulationResult) -> dict[tuple[str, str], Array]:
-    """The energy price, that with all other charges per kWh, and an hour's cost in fuel, wear and so on."""
+def money_flows(result: SimulationResult) -> dict[tuple[str, str], Array]:
+    """The energy price, the price per kWh with all other charges, and the hourly cost of fuel and wear."""
     return {
-        (ENERGY, "price"): played.snapshot.series[ENERGY]["price"],
-        PRICE: played.bill.price,
-        OTHER_COSTS: played.zeros() + played.bill.other_costs / played.grid.hours.sum(),
+        (ENERGY, "price"): result.snapshot.series[ENERGY]["price"],
+        PRICE: result.bill.price,
+        OTHER_COSTS: result.zeros() + result.bill.other_costs / result.grid.hours.sum(),
     }
 
 
@@ -32,7 +32,7 @@ class Summaries:
         """Per signal: the seconds known, the sum over them, the lowest and the highest."""
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"quarter": self.quarter, "running": [[*key, *own] for key, own in self._running.items()]}
+        return {"quarter": self.quarter, "running": [[*key, *sums] for key, sums in self._running.items()]}
 
     def add(self, grid: TimeGrid, values: Mapping[tuple[str, str], Array]) -> list[Any]:
         """No step of the grid may span two quarter-hours. Returns the rows of those that have ended."""
@@ -40,12 +40,12 @@ class Summaries:
         table = np.array(list(values.values())).reshape(len(values), len(grid))
         for quarter in np.unique(quarters).tolist():
             rows += self._turn_to(quarter)
-            own, seconds = table[:, quarters == quarter], np.diff(grid.edges)[quarters == quarter]
+            within, seconds = table[:, quarters == quarter], np.diff(grid.edges)[quarters == quarter]
             columns = (
-                ~np.isnan(own) @ seconds,
-                np.nan_to_num(own) @ seconds,
-                np.fmin.reduce(own, 1),
-                np.fmax.reduce(own, 1),
+                ~np.isnan(within) @ seconds,
+                np.nan_to_num(within) @ seconds,
+                np.fmin.reduce(within, 1),
+                np.fmax.reduce(within, 1),
             )
             for key, (known, total, low, high) in zip(values, np.array(columns).T.tolist(), strict=True):
                 if known:

@@ -38,7 +38,9 @@ class Overrides:
         return any(override.action == "shadow" for override in self.active.values())
 
     def out_of_service(self) -> set[str]:
-        return {str(own.asset) for own in self.active.values() if own.action == "out_of_service"}
+        return {
+            str(override.asset) for override in self.active.values() if override.action == "out_of_service"
+        }
 
     def receive(self, now: Instant, source: str, body: Any) -> Override | Cancellation:
         """Raises InputError to refuse it."""
@@ -50,14 +52,14 @@ class Overrides:
         return request
 
     def tend(self, now: Instant) -> bool:
-        """Take those that the command line has left in the history, and end the expired. True on a change."""
+        """Apply the overrides that the command line has stored, and end expired ones. True on a change."""
         before = dict(self.active)
         with suppress(HistoryError):  # the next write raises the alarm
             for row in [] if self.record.fault else self.record.history.overrides(self._entry):
                 self._entry, body = row["entry"], dict(row["body"])
                 if row["source"] == COMMAND_LINE:
                     self._apply(Cancellation(**body) if body.pop("cancel") else Override(**body))
-        self.active = {key: own for key, own in self.active.items() if own.until > now}
+        self.active = {key: override for key, override in self.active.items() if override.until > now}
         return self.active != before
 
     def _apply(self, request: Override | Cancellation) -> None:
@@ -66,11 +68,16 @@ class Overrides:
         if isinstance(request, Cancellation):
             log.info("override %s cancelled by %s", request.id, request.by)
         elif request.action == "shadow" or request.asset in fitting(self.site, request.action):
-            self.active = {key: own for key, own in self.active.items() if own.asset != request.asset}
+            self.active = {
+                key: override for key, override in self.active.items() if override.asset != request.asset
+            }
             self.active[request.id] = request
             log.info(
                 "override %s by %s: %s %s", request.id, request.by, request.asset or "site", request.action
             )
 
     def to_json(self) -> list[dict[str, Any]]:
-        return [{**asdict(own), "until": iso(own.until, self.site.zone)} for own in self.active.values()]
+        return [
+            {**asdict(override), "until": iso(override.until, self.site.zone)}
+            for override in self.active.values()
+        ]

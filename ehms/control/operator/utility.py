@@ -25,7 +25,7 @@ class Utility:
         self._forecast_of: int | None = None
 
     def current(self, now: Instant) -> list[Limit]:
-        """Those in force or still to come."""
+        """The limits that are in force or are still to come."""
         return [limit for limit in self.limits.values() if limit.end > now]
 
     def receive(self, now: Instant, limit: Limit) -> bool:
@@ -46,7 +46,7 @@ class Utility:
         return self.limits.pop(limit_id, None) is not None
 
     def inform(self, now: Instant, number: int, plan: Plan | None, send: Callable[[Outbound], bool]) -> None:
-        """Answer each limit whose outlook has changed, and send each new plan's load profile."""
+        """Answer each limit whose answer has changed, and send each new plan's load profile."""
         for limit in list(self.limits.values()):
             answer = _answer(now, limit, plan)
             over = limit.end <= now and limit.id in self._answers

@@ -72,7 +72,7 @@ def run_day(case: Case, span: Span, carried: dict[str, Any] | None) -> Day:
             controller.tick()
             for _ in range(_MOST_CYCLES_AT_ONCE):
                 if controller.run_cycle(make_plan):
-                    failures += filter(None, [controller.commander.failure])
+                    failures += filter(None, [controller.executor.fallback.failure])
             plant.draw_noise()
             wire.report()
             slices += plant.advance(min(plant.time + case.tick, span[1]))
@@ -81,6 +81,6 @@ def run_day(case: Case, span: Span, carried: dict[str, Any] | None) -> Day:
         image = base64.b64encode(zlib.compress(history.database.image(), 1)).decode()
     record = {"trace": Trace.of(slices).to_json(), "states": plant.states}
     return Day(
-        {**record, "cycles": controller.cycles, "failures": failures},
+        {**record, "cycles": controller.cycles.count, "failures": failures},
         {"plant": plant.saved(), "history": image},
     )

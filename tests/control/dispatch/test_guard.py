@@ -103,7 +103,7 @@ def told_after_reading(meter_kw, gain):
     first = loop.controller.plan
     loop.planner = lambda *_: first
     seen = MeterState(hours_seen=24, explained_squared=1e6, explained_by_unexplained=gain * 1e6)
-    loop.controller.estimator.put("grid", seen)
+    loop.restart(states={"grid": seen.model_dump(mode="json")})
     loop.offsets["grid", "power"] = meter_kw - 1.953 * 48.148
     return loop.run(2, tick=1).setpoints()[-1].values
 

@@ -45,7 +45,7 @@ def test_an_unlisted_load_is_foreseen_from_the_second_day_and_after_a_restart(tm
     # Once the file lists it, it must not count twice.
     loop.restart(site=loop.plant.site)
     loop.exchange()
-    assert "unexplained" not in loop.controller.last.snapshot.series.get("grid", {})
+    assert "unexplained" not in loop.controller.cycles.last.snapshot.series.get("grid", {})
 
 
 def test_the_sun_and_an_outside_demand_are_learnt_from_their_signals():
@@ -55,7 +55,7 @@ def test_the_sun_and_an_outside_demand_are_learnt_from_their_signals():
     loop.plant = Plant(
         loop_site(MILL + text.format(20), demand.format("{'03:00': 9, '06:00': 1}")), MONDAY, noise=0
     )
-    series = loop.run(DAY + HOUR).controller.last.snapshot.series
+    series = loop.run(DAY + HOUR).controller.cycles.last.snapshot.series
     assert series["pv"]["available"] == pytest.approx([0, 0, 20, 20, 0, 0])
     assert series["tank"]["demand"] == pytest.approx([1, 1, 1, 9, 9, 9])
 
