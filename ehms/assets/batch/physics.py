@@ -118,17 +118,17 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
         return 0.0, max(self.standby_kw, *most)
 
     def simulate(self, result: SimulationResult) -> None:
-        grid, told, state = result.grid, result.setpoints[self.name], self.state(result.snapshot)
+        grid, setpoints, state = result.grid, result.setpoints[self.name], self.state(result.snapshot)
         late, kwh = self.steps.since_boundary(grid), result.zeros()
         shown = {name: result.zeros() for name in ("batch", "recipe", "size", "on", "remaining")}
         number, running, allowed = state.number, self._resume(result, state.batch), self.allowed(grid)
-        stalled, headroom = told.get("stalled", result.zeros()), result.zeros()
+        stalled, headroom = setpoints.get("stalled", result.zeros()), result.zeros()
         for step, seconds in enumerate(np.diff(grid.edges).tolist()):
             punctual = late[step] <= result.snapshot.lateness + ROUNDING
             if running and punctual:
                 running = self._hand_over(result, step, running)
-            if told["batch"][step] > number:
-                number = round(told["batch"][step])
+            if setpoints["batch"][step] > number:
+                number = round(setpoints["batch"][step])
                 running = self._start(result, step, running, late[step] * punctual)
             worked = 0.0
             if running:
@@ -136,7 +136,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
                     self.recipes.index(running.recipe) + 1,
                     running.size,
                 )
-                wanted = told["on"][step] > 0.5 or not self.pausable
+                wanted = setpoints["on"][step] > 0.5 or not self.pausable
                 if running.left > ROUNDING and wanted:
                     shown["on"][step] = 1
                     if running.is_new and not allowed[step]:
@@ -199,15 +199,15 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
     def _start(
         self, result: SimulationResult, step: int, before: _Running | None, lag: float
     ) -> _Running | None:
-        told = result.setpoints[self.name]
+        setpoints = result.setpoints[self.name]
         if before:
             result.checks.break_rule(self.name, "starts a batch before the last is done", step, blocking=True)
             before.progress = before.recipe.duration
             self._hand_over(result, step, before)
-        if not 1 <= (choice := round(told["recipe"][step])) <= len(self.recipes):
+        if not 1 <= (choice := round(setpoints["recipe"][step])) <= len(self.recipes):
             result.checks.break_rule(self.name, "is told a recipe that it does not have", step)
             return None
-        recipe, size = self.recipes[choice - 1], float(told["size"][step])
+        recipe, size = self.recipes[choice - 1], float(setpoints["size"][step])
         tolerance = RELATIVE_TOLERANCE * recipe.size.high
         if not recipe.size.low - tolerance <= size <= recipe.size.high + tolerance:
             result.checks.break_rule(self.name, "is outside its range of sizes", step)
@@ -242,9 +242,11 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
         actual = {"batch": number, "on": np.nan_to_num(measured["on"], nan=commanded.get("on", 1))}
         for name, default in defaults.items():
             # A batch's number may be heard a moment before its recipe and size; the command has them.
-            own = np.where(measured[name] > 0, measured[name], commanded.get(name) or default)
+            reported = np.where(measured[name] > 0, measured[name], commanded.get(name) or default)
             actual[name] = np.where(
-                (number == commanded.get("batch")) & bool(commanded.get(name)), commanded.get(name, 0), own
+                (number == commanded.get("batch")) & bool(commanded.get(name)),
+                commanded.get(name, 0),
+                reported,
             )
         return actual
 

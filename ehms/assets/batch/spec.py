@@ -86,8 +86,10 @@ def _power(parts: list[tuple[Quantity, ...]], size_unit: str, hours: float) -> t
     return tuple(_share(tuple(map(as_power, terms)), size_unit, "kW") for terms in parts)
 
 
-def _recipe(name: str, own: RecipeSpec, shared: BatchSpec, size_unit: str | None, context: Context) -> Recipe:
-    spec = shared.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+def _recipe(
+    name: str, written: RecipeSpec, shared: BatchSpec, size_unit: str | None, context: Context
+) -> Recipe:
+    spec = shared.model_copy(update={key: getattr(written, key) for key in written.model_fields_set})
     if spec.duration is None or spec.power is None:
         raise InputError(f"the key '{'duration' if spec.duration is None else 'power'}' is missing")
     with at("size"):
@@ -117,9 +119,9 @@ def _recipe(name: str, own: RecipeSpec, shared: BatchSpec, size_unit: str | None
 
 def build(name: str, spec: BatchSpec, context: Context) -> list[Asset]:
     recipes: list[Recipe] = []
-    for key, own in (spec.recipes or {name: spec}).items():
+    for key, written in (spec.recipes or {name: spec}).items():
         with at(*(("recipes", key) if spec.recipes else ())):
-            recipes.append(_recipe(key, own, spec, recipes[0].size.unit if recipes else None, context))
+            recipes.append(_recipe(key, written, spec, recipes[0].size.unit if recipes else None, context))
     with at("window"):
         windows = None if spec.window is None else context.windows(spec.window)
     names = (
@@ -129,7 +131,8 @@ def build(name: str, spec: BatchSpec, context: Context) -> list[Asset]:
     )
     steps = Steps(context.step, context.zone)
     units = [
-        BatchUnit(own, tuple(recipes), spec.pausable, spec.standby_power, windows, steps) for own in names
+        BatchUnit(unit_name, tuple(recipes), spec.pausable, spec.standby_power, windows, steps)
+        for unit_name in names
     ]
     return [*units, BatchPool(name, units)]
 

@@ -75,13 +75,15 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
         return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
 
     def simulate(self, result: SimulationResult) -> None:
-        snapshot, cells, told = result.snapshot, self.cells, result.setpoints[self.name][self.flow]
+        snapshot, cells, asked_kw = result.snapshot, self.cells, result.setpoints[self.name][self.flow]
         result.checks.forbid(
-            self.name, "is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE)
+            self.name, "is outside its range of power", cells.outside_ratings(asked_kw, RELATIVE_TOLERANCE)
         )
-        kw, levels = self._within_reach(snapshot, told)
+        kw, levels = self._within_reach(snapshot, asked_kw)
         if not snapshot.open_ended:  # a real one stops by itself; a plan must not count on that
-            refused = np.cumsum(np.abs(told - kw) * result.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
+            refused = (
+                np.cumsum(np.abs(asked_kw - kw) * result.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
+            )
             result.checks.forbid(self.name, "is charged when full or discharged when empty", refused)
         result.checks.shortfall(self.below_minimum, cells.lowest - levels)
         result.checks.shortfall(self.above_maximum, levels - cells.highest)
@@ -106,12 +108,12 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
             kw + np.minimum(self.cells.discharge_kw, deliverable), 0
         )
 
-    def _within_reach(self, snapshot: Snapshot, told: Array) -> tuple[Array, Array]:
+    def _within_reach(self, snapshot: Snapshot, asked_kw: Array) -> tuple[Array, Array]:
         """The power that it really takes, and its level at the end of each step."""
         kept, hours = decay(self.leak, snapshot.grid.hours)
-        level, ceiling, stored = self.level(snapshot), self.ceiling(snapshot), self.cells.stored(told)
-        levels, kw = np.empty(len(told)), told.astype(float)
-        for step in range(len(told)):
+        level, ceiling, stored = self.level(snapshot), self.ceiling(snapshot), self.cells.stored(asked_kw)
+        levels, kw = np.empty(len(asked_kw)), asked_kw.astype(float)
+        for step in range(len(asked_kw)):
             wanted = level * kept[step] + stored[step] * hours[step]
             levels[step] = min(max(wanted, 0.0), ceiling)
             if levels[step] != wanted:

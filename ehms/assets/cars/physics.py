@@ -74,10 +74,10 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
 
     def simulate(self, result: SimulationResult) -> None:
         grid, visits, cells = result.grid, self.visits(result.snapshot), self.cells
-        told = np.array([result.setpoints[self.name][key] for key in self.keys])
+        asked_kw = np.array([result.setpoints[self.name][key] for key in self.keys])
         present = visits.present(len(grid))
-        kw, levels = self._within_reach(visits, told[visits.car] * present, grid.hours)
-        by_car, soc = np.zeros((2, *told.shape))
+        kw, levels = self._within_reach(visits, asked_kw[visits.car] * present, grid.hours)
+        by_car, soc = np.zeros((2, *asked_kw.shape))
         np.add.at(by_car, visits.car, kw)
         np.add.at(soc, visits.car, levels * present * 100 / cells.capacity)
         directions, switches = _turns(
@@ -89,7 +89,7 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
                 result.checks.forbid(self.name, f"car {self.cars[cars[row]]} {rule}", broken[row])
 
         every = np.arange(len(self.cars))
-        forbid("is outside its range of power", cells.outside_ratings(told, RELATIVE_TOLERANCE), every)
+        forbid("is outside its range of power", cells.outside_ratings(asked_kw, RELATIVE_TOLERANCE), every)
         if self.switches is not None:
             forbid(
                 "switches too often",
@@ -98,7 +98,8 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
             )
         if not result.snapshot.open_ended:  # a real charger stops by itself; a plan must not count on that
             refused = (
-                np.cumsum(np.abs(told - by_car) * grid.hours, axis=1) > RELATIVE_TOLERANCE * cells.capacity
+                np.cumsum(np.abs(asked_kw - by_car) * grid.hours, axis=1)
+                > RELATIVE_TOLERANCE * cells.capacity
             )
             forbid("is away, full or empty when it is to take or give power", refused, every)
         result.checks.shortfall(
@@ -129,14 +130,14 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         """Each car may be off by the solver's tolerance; the sum over a fleet must not count that."""
         return np.where(kwh > RELATIVE_TOLERANCE * self.cells.capacity, kwh, 0)
 
-    def _within_reach(self, visits: Visits, told: Array, hours: Array) -> tuple[Array, Array]:
+    def _within_reach(self, visits: Visits, asked_kw: Array, hours: Array) -> tuple[Array, Array]:
         """The power that each visit really takes, and its level at the end of each step."""
-        gains, levels = self.cells.stored(told) * hours, np.empty(told.shape)
+        gains, levels = self.cells.stored(asked_kw) * hours, np.empty(asked_kw.shape)
         level, ceiling = visits.level, np.maximum(self.cells.highest, visits.level)
         for step in range(len(hours)):
             level = levels[:, step] = np.clip(level + gains[:, step], 0, ceiling)
         reached = np.diff(levels, prepend=visits.level[:, None])
-        return np.where(np.abs(reached - gains) < 1e-12, told, self.cells.drawn(reached / hours)), levels
+        return np.where(np.abs(reached - gains) < 1e-12, asked_kw, self.cells.drawn(reached / hours)), levels
 
     def _parked(
         self, visits: Visits, chosen: Array, levels: Array, directions: Array, switches: Array
@@ -156,11 +157,11 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         """A car whose charger says that it is not there is not counted on, whatever was expected."""
         seen = result.setpoints[self.name].get("plugged")
         absent = set() if seen is None else {self.cars[car] for car in np.flatnonzero(seen == 0)}
-        return {car: own for car, own in parked.items() if car not in absent}
+        return {car: stay for car, stay in parked.items() if car not in absent}
 
     def _announced(self, snapshot: Snapshot) -> dict[str, Parked]:
         announced = self.state(snapshot).announced
-        return {car: own for car, own in announced.items() if own.departure > snapshot.grid.end}
+        return {car: stay for car, stay in announced.items() if stay.departure > snapshot.grid.end}
 
     def _arrived(self, car: str, now: Instant) -> Parked:
         return Parked(self.habits.brought[self.cars.index(car)], self.habits.due, self.habits.departure(now))
@@ -195,7 +196,7 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         if notice.departure and notice.departure.timestamp() <= now:
             raise InputError("needs a 'departure' that is still to come")
         car = parked.pop(notice.car, None) or self._arrived(notice.car, now)
-        announced = {name: own for name, own in self._announced(snapshot).items() if name != notice.car}
+        announced = {name: stay for name, stay in self._announced(snapshot).items() if name != notice.car}
         if not notice.left:
             due = car.due if notice.leaves_with is None else notice.leaves_with * per_cent
             parked[notice.car] = announced[notice.car] = car._replace(
@@ -208,8 +209,10 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
-        told = {**self.safe_setpoints(snapshot), **commanded}
-        powers = np.array([told[key] for key in self.keys], float)[:, None].repeat(len(snapshot.grid), axis=1)
+        setpoints = {**self.safe_setpoints(snapshot), **commanded}
+        powers = np.array([setpoints[key] for key in self.keys], float)[:, None].repeat(
+            len(snapshot.grid), axis=1
+        )
         plugged = np.array([measured[f"{car}_plugged"][-1] for car in self.cars])
         return {**dict(zip(self.keys, powers, strict=True)), "plugged": plugged.round()}
 

@@ -73,9 +73,9 @@ class DependencySpec(Spec):
 def _timed(spec: DependencySpec, context: Context) -> Timed:
     key, side = "then" if spec.then else "never", "before" if spec.before else "after"
     span, machines, events = spec.before or spec.after or Range(0, 0, "h"), [], []
-    for own in ("when", key):
-        name, event = getattr(spec, own).split()
-        with at(own):
+    for side_key in ("when", key):
+        name, event = getattr(spec, side_key).split()
+        with at(side_key):
             machines.append(context.find(name, Machine))
         events.append(event)
     with at(side):

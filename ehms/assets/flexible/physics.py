@@ -155,8 +155,8 @@ class FlexibleLoad(Machine):
         return not snapshot.open_ended and not self.state(snapshot).on
 
     def simulate(self, result: SimulationResult) -> None:
-        snapshot, figures, told = result.snapshot, self.figures, result.setpoints[self.name]
-        state, on, kw = self.state(snapshot), self.running(result), told["power"]
+        snapshot, figures, setpoints = result.snapshot, self.figures, result.setpoints[self.name]
+        state, on, kw = self.state(snapshot), self.running(result), setpoints["power"]
         number = self._states(result, on, kw)
         starts, stops, change = (
             self.starting(result),
@@ -178,7 +178,7 @@ class FlexibleLoad(Machine):
         self._settle(result, on, kw)
         for store, per_kwh in figures.feeds.items():
             result.flows.made[store] += per_kwh * kw
-        result.report.outputs[self.name].update({name: told[name] for name in self.setpoints})
+        result.report.outputs[self.name].update({name: setpoints[name] for name in self.setpoints})
         result.draw(self.name, kw)
         grid, entered = result.grid, np.diff(number, prepend=state.state) != 0
         for first, after in runs(on):
@@ -192,7 +192,7 @@ class FlexibleLoad(Machine):
                 power=kw[-1],
                 state=number[-1],
                 state_since=grid.starts[entered][-1] if entered.any() else state.state_since,
-                market=round(told.get("market", result.zeros())[-1]),
+                market=round(setpoints.get("market", result.zeros())[-1]),
                 modulations=modulations,
                 uses=state.uses + starts.sum(),
                 recent_starts=tuple(start for start in recent if start > grid.end - figures.uses.memory),
@@ -214,13 +214,13 @@ class FlexibleLoad(Machine):
         checks.shortfall(self.broken_off, (self.stopping(result) & outside(self.figures.end_windows)) * 1.0)
 
     def _states(self, result: SimulationResult, on: Array, kw: Array) -> Array:
-        told, states = result.setpoints[self.name].get("state", on), self.figures.states
-        number, tolerance = np.clip(told, on, on * len(states)).astype(int), RELATIVE_TOLERANCE * self.span
-        result.checks.forbid(self.name, "is in a state that it does not have", number != told)
+        asked, states = result.setpoints[self.name].get("state", on), self.figures.states
+        number, tolerance = np.clip(asked, on, on * len(states)).astype(int), RELATIVE_TOLERANCE * self.span
+        result.checks.forbid(self.name, "is in a state that it does not have", number != asked)
         outside = (kw < self.lows[number] - tolerance) | (kw > self.highs[number] + tolerance)
         result.checks.forbid(self.name, "is outside its range of power", outside)
-        for own, state in enumerate(states if len(states) > 1 else (), 1):
-            state.holding.simulate(result, number == own, self.held_state(result.snapshot, own))
+        for which, state in enumerate(states if len(states) > 1 else (), 1):
+            state.holding.simulate(result, number == which, self.held_state(result.snapshot, which))
         moved = np.diff(number, prepend=self.state(result.snapshot).state)
         result.checks.forbid(
             self.name, "leaves the order of its states", self.figures.in_order & on & ~np.isin(moved, (0, 1))
@@ -276,8 +276,8 @@ class FlexibleLoad(Machine):
         on, state = self.last_known(snapshot, measured["on"]), self.state(snapshot)
         actual = {"on": on}
         for name in self.setpoints.keys() - {"on"}:
-            own = np.nan_to_num(measured[name], nan=getattr(state, name))
-            actual[name] = on * (commanded[name] if commanded.get("on") else own)
+            reported = np.nan_to_num(measured[name], nan=getattr(state, name))
+            actual[name] = on * (commanded[name] if commanded.get("on") else reported)
         return actual
 
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:

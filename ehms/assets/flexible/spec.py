@@ -106,12 +106,12 @@ def _states(name: str, spec: FlexibleLoadSpec, context: Context) -> tuple[Switch
         with at("power"):
             return switching, [PowerState(*spec.power.to("kW"), switching)]
     states = []
-    for index, own in enumerate(spec.states or ()):
+    for index, written in enumerate(spec.states or ()):
         with at("states", index):
-            rules = SwitchingSpec.model_construct(min_run=own.min_run, max_run=own.max_run)
+            rules = SwitchingSpec.model_construct(min_run=written.min_run, max_run=written.max_run)
             holding = rules.switching(name, context)
             with at("power"):
-                states.append(PowerState(*own.power.to("kW"), holding))
+                states.append(PowerState(*written.power.to("kW"), holding))
     if len(states) == 1:
         longest = min(filter(None, (switching.max_run, holding.max_run)), default=None)
         switching = replace(switching, min_run=max(switching.min_run, holding.min_run), max_run=longest)

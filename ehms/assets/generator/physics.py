@@ -54,16 +54,19 @@ class Generator(Unplanned, Stateful[Yield], FollowsWeather, Controllable, Explai
         return self.forecast(snapshot) * (1 + (ratio - 1) * fade)
 
     def simulate(self, result: SimulationResult) -> None:
-        told, available = result.setpoints.get(self.name, {}), self.available(result.snapshot)
-        curtailed, limit = told.get("curtailed", result.zeros()) > 0.5, told.get("limit", result.zeros())
+        setpoints, available = result.setpoints.get(self.name, {}), self.available(result.snapshot)
+        curtailed, limit = (
+            setpoints.get("curtailed", result.zeros()) > 0.5,
+            setpoints.get("limit", result.zeros()),
+        )
         result.checks.forbid(self.name, "has a negative limit", limit < 0)
         output = np.where(curtailed, np.minimum(available, limit), available)
         state = self.state(result.snapshot)
-        if "output" in told:
+        if "output" in setpoints:
             state = _learned(
-                state, told["output"], self.forecast(result.snapshot), curtailed, result.grid.hours
+                state, setpoints["output"], self.forecast(result.snapshot), curtailed, result.grid.hours
             )
-            output = np.where(np.isnan(told["output"]), output, told["output"])
+            output = np.where(np.isnan(setpoints["output"]), output, setpoints["output"])
         if self.curtailment_cost:
             result.bill.costs["curtailment"] += self.curtailment_cost * float(
                 (available - output) @ result.grid.hours
@@ -77,8 +80,10 @@ class Generator(Unplanned, Stateful[Yield], FollowsWeather, Controllable, Explai
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
-        told = {name: np.full(len(snapshot.grid), float(commanded.get(name, 0))) for name in self.setpoints}
-        return {**told, "output": np.maximum(measured["output"], 0)}
+        setpoints = {
+            name: np.full(len(snapshot.grid), float(commanded.get(name, 0))) for name in self.setpoints
+        }
+        return {**setpoints, "output": np.maximum(measured["output"], 0)}
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return {"curtailed": 0.0}

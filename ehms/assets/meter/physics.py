@@ -64,7 +64,7 @@ class Meter(Stateful[MeterState], Measured):
             [asset.power_range(snapshot) for asset in self.assets],
             self.unexplained_kw(snapshot),
         )
-        least, most = (sum((own[side] for own in ranges), 0 * unexplained) for side in (0, 1))
+        least, most = (sum((ends[side] for ends in ranges), 0 * unexplained) for side in (0, 1))
         return least - 0.2 * np.abs(least) + unexplained, most + 0.2 * np.abs(most) + unexplained
 
     @staticmethod

@@ -32,13 +32,13 @@ def off_rate(asset: Asset) -> SoftConstraint:
 
 
 def check_holds(asset: Controllable, result: SimulationResult) -> None:
-    snapshot, told = result.snapshot, result.setpoints[asset.name]
+    snapshot, setpoints = result.snapshot, result.setpoints[asset.name]
     if (resting := snapshot.resting(asset.name)).any():
         for name, value in asset.at_rest(snapshot).items():
             result.checks.forbid(
-                asset.name, "works while it is held at rest", resting & (told[name] != value)
+                asset.name, "works while it is held at rest", resting & (setpoints[name] != value)
             )
     if (forced := snapshot.forced_on(asset.name)).any():
-        result.checks.shortfall(not_on(asset), forced * (1.0 - told["on"]))
+        result.checks.shortfall(not_on(asset), forced * (1.0 - setpoints["on"]))
         if not np.isnan(rate := forced_rate(asset, snapshot)).all():
-            result.checks.shortfall(off_rate(asset), np.nan_to_num(np.abs(told["rate"] - rate)))
+            result.checks.shortfall(off_rate(asset), np.nan_to_num(np.abs(setpoints["rate"] - rate)))

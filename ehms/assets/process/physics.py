@@ -63,7 +63,8 @@ class Process(Machine, HasRate, CanTurnDown):
         if isinstance(self.power, PowerCurves):
             return False
         return not (
-            self.standby_kw or any(own[0] for own in (self.power, *self.takes.values(), *self.makes.values()))
+            self.standby_kw
+            or any(linear[0] for linear in (self.power, *self.takes.values(), *self.makes.values()))
         )
 
     def connect(self, assets: Mapping[str, Asset]) -> None:

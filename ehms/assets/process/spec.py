@@ -70,10 +70,12 @@ def _flows(shares: dict[str, Quantity], rate_unit: str, context: Context) -> dic
     return flows
 
 
-def _state(name: str, own: StateSpec, spec: ProcessSpec, context: Context) -> OperatingState:
-    changes = {key: getattr(own, key) for key in own.model_fields_set if getattr(own, key) is not None}
-    if own.rate:
-        changes["rate"] = Range(own.rate.value, own.rate.value, own.rate.unit)
+def _state(name: str, written: StateSpec, spec: ProcessSpec, context: Context) -> OperatingState:
+    changes = {
+        key: getattr(written, key) for key in written.model_fields_set if getattr(written, key) is not None
+    }
+    if written.rate:
+        changes["rate"] = Range(written.rate.value, written.rate.value, written.rate.unit)
     process = _continuous(name, spec.model_copy(update=changes), context)
     if isinstance(process.power, PowerCurves) or process.rate.low < process.rate.high:
         raise InputError("a state has one rate and one power, and no range or curve")
@@ -87,9 +89,9 @@ def build(name: str, spec: ProcessSpec, context: Context) -> Process | SteppedPr
     if spec.states is None:
         return _continuous(name, spec, context)
     switching, states = spec.switching(name, context), []
-    for key, own in spec.states.items():
+    for key, written in spec.states.items():
         with at("states", key):
-            states.append(_state(key, own, spec, context))
+            states.append(_state(key, written, spec, context))
     return SteppedProcess(name, switching, states, spec.standby_power)
 
 

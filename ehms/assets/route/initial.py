@@ -61,7 +61,7 @@ class InitialConditions:
             route.name, route.stages, route.steps, state.model_copy(update={"units": units}), result
         )
         """What happens if nothing more is started."""
-        self.shop.play(self.setpoints)
+        self.shop.simulate(self.setpoints)
         for key in turned_down.keys() & self.setpoints.keys():  # a turn-down ends with its job
             self.setpoints[key][1:] *= (
                 result.report.outputs[route.name][f"{turned_down[key]}_remaining"][:-1] > 0

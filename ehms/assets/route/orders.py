@@ -38,12 +38,12 @@ def make_order(number: int, spec: OrderSpec, stages: Sequence[RouteStage], zone:
         raise SpecError(f"there is no stage or unit '{key}'{suggest(key, names)}", "durations", key)
     durations = {}
     for stage in stages:
-        own = {
+        by_unit = {
             unit.name: spec.durations.get(unit.name, spec.durations.get(stage.name)) for unit in stage.units
         }
-        if not any(own.values()):
+        if not any(by_unit.values()):
             raise SpecError(f"lacks the stage '{stage.name}'", "durations")
-        durations.update({unit: seconds for unit, seconds in own.items() if seconds})
+        durations.update({unit: seconds for unit, seconds in by_unit.items() if seconds})
     if spec.group and not stages[-1].unbroken:
         raise SpecError("has a meaning only with an 'unbroken' last stage", "group")
     with at("release"):

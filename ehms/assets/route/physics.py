@@ -49,7 +49,7 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         state = self.state(snapshot)
         return any(unit.job for unit in state.units.values()) or any(
-            own.stage for own in state.orders.values()
+            order.stage for order in state.orders.values()
         )
 
     def _dated(self, order: Order, now: Instant) -> Order:
@@ -85,7 +85,7 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
 
     def simulate(self, result: SimulationResult) -> None:
         shop = self.shop(result)
-        shop.play(result.setpoints[self.name])
+        shop.simulate(result.setpoints[self.name])
         result.leave(self.name, self._trimmed(shop.state()))
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:

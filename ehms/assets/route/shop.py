@@ -59,7 +59,7 @@ class Shop:
     def state(self) -> RouteState:
         return RouteState(orders=self.orders, units=self.units, finished=tuple(self.finished))
 
-    def play(self, told: Mapping[str, Array]) -> None:
+    def simulate(self, setpoints: Mapping[str, Array]) -> None:
         result, grid = self.result, self.grid
         units = [unit for stage in self.stages for unit in stage.units]
         shown = {f"{unit.name}{ending}": result.zeros() for unit in units for ending in ("", "_remaining")}
@@ -67,19 +67,19 @@ class Shop:
         for step in range(len(grid)):
             for unit in units:
                 self._work(unit, step, 0.0, 0.0)  # one that was reported done ends before anything starts
-                if (number := round(told[unit.name][step])) not in (0, self.units[unit.name].number):
+                if (number := round(setpoints[unit.name][step])) not in (0, self.units[unit.name].number):
                     self._start(unit, step, number, lags[step] * (lags[step] <= result.snapshot.lateness))
-                cut = told.get(f"{unit.name}_turn_down", nothing)[step]
+                cut = setpoints.get(f"{unit.name}_turn_down", nothing)[step]
                 if not 0 <= cut <= unit.turn_down_kw + ROUNDING:
                     result.checks.break_rule(
                         self.name, f"{unit.name} is turned down further than it can be", step
                     )
-                stalled = told.get(f"{unit.name}_stalled", nothing)[step]
+                stalled = setpoints.get(f"{unit.name}_stalled", nothing)[step]
                 self._work(unit, step, 0.0 if stalled else grid.ends[step] - grid.starts[step], cut)
-                own = self.units[unit.name]
-                shown[unit.name][step] = own.number
+                state = self.units[unit.name]
+                shown[unit.name][step] = state.number
                 shown[f"{unit.name}_remaining"][step] = (
-                    (self._marks(unit, own.job)[-1] - own.job.progress) / MINUTE if own.job else 0
+                    (self._marks(unit, state.job)[-1] - state.job.progress) / MINUTE if state.job else 0
                 )
             self._tally(step)
         for unit in units:
@@ -120,7 +120,7 @@ class Shop:
         return self.units[unit.name]
 
     def _start(self, unit: Unit, step: int, number: int, lag: float) -> None:
-        now, own, order = (
+        now, state, order = (
             float(self.grid.starts[step]),
             self._update(unit, number=number),
             self.orders.get(number),
@@ -132,10 +132,10 @@ class Shop:
         sequence = [number]
         if order and order.group and self.stages[unit.stage].unbroken:
             sequence = [other.number for other in self.orders.values() if other.group == order.group]
-        if own.job or own.free > now + ROUNDING:
+        if state.job or state.free > now + ROUNDING:
             refuse("starts before it is free")
-        if own.job:
-            self._finish(unit, own.job, now)
+        if state.job:
+            self._finish(unit, state.job, now)
         if order is None or sequence[0] != number or not self._is_there(order, unit, now):
             refuse(f"starts order {number}, which is not ready for it")
         if order is None or any(

@@ -68,8 +68,8 @@ def _stage(position: int, name: str, spec: StageSpec, is_last: bool) -> RouteSta
         if key in spec.model_fields_set:
             raise SpecError("has no meaning on the last stage", key)
     units = []
-    for unit, own in spec.units.items():
-        merged = spec.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+    for unit, written in spec.units.items():
+        merged = spec.model_copy(update={key: getattr(written, key) for key in written.model_fields_set})
         if merged.power is None:
             raise InputError("the key 'power' is missing")
         if merged.turn_down and (merged.turn_down > merged.power or spec.unbroken):

@@ -44,10 +44,10 @@ class SteppedProcess(Machine):
         }
 
     def simulate(self, result: SimulationResult) -> None:
-        on, told = self.running(result), result.setpoints[self.name]["state"]
-        unknown = (told < 0) | (told > len(self.states)) | (on != (told > 0))
+        on, asked = self.running(result), result.setpoints[self.name]["state"]
+        unknown = (asked < 0) | (asked > len(self.states)) | (on != (asked > 0))
         result.checks.forbid(self.name, "is in a state that it does not have", unknown)
-        state = np.clip(told, 0, len(self.states)).astype(int)
+        state = np.clip(asked, 0, len(self.states)).astype(int)
         seen = result.setpoints[self.name].get("seen", True)
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, by_state in flows.items():
@@ -72,5 +72,5 @@ class SteppedProcess(Machine):
 
 
 def _by_state(flows: list[dict[str, float]]) -> dict[str, Array]:
-    names = dict.fromkeys(name for own in flows for name in own)
-    return {name: np.array([0.0, *(own.get(name, 0.0) for own in flows)]) for name in names}
+    names = dict.fromkeys(name for by_store in flows for name in by_store)
+    return {name: np.array([0.0, *(by_store.get(name, 0.0) for by_store in flows)]) for name in names}

@@ -214,10 +214,14 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         """What is due during or after the grid, each with what was made towards it before."""
         grid, made = snapshot.grid, self.state(snapshot).made
         dues = [due for entry in self.production for due in entry.during(grid.start, grid.end)]
-        targets = [own for own in snapshot.overrides if (own.asset, own.action) == (self.name, "target")]
+        targets = [
+            override
+            for override in snapshot.overrides
+            if (override.asset, override.action) == (self.name, "target")
+        ]
 
         def amended(due: Due) -> Due:
-            amounts = [own.value or 0.0 for own in targets if due.deadline <= own.until]
+            amounts = [override.value or 0.0 for override in targets if due.deadline <= override.until]
             return replace(due, amount=amounts[-1]) if amounts else due
 
         return [(amended(due), made.get(due.key, due.assumed_made(grid.start))) for due in dues]
@@ -237,7 +241,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         grid, state = result.grid, self.state(result.snapshot)
         flow, added = result.flows.made[self.name], result.flows.added[self.name]
         lots, put_in = added - result.flows.removed[self.name], flow * grid.hours + added
-        level = result.zeros() if self.unlimited else self._replay_level(result, state, lots)
+        level = result.zeros() if self.unlimited else self._simulate_level(result, state, lots)
         total = state.total + np.cumsum(put_in)
         made = {}
         for due, before in self.dues(result.snapshot):
@@ -282,7 +286,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         elif self.power != NO_POWER:
             result.draw(self.name, kw)
 
-    def _replay_level(self, result: SimulationResult, state: StoreState, lots: Array) -> Array:
+    def _simulate_level(self, result: SimulationResult, state: StoreState, lots: Array) -> Array:
         hours, demand = result.grid.hours, self.demand(result.snapshot)
         tolerance, ceiling = (
             RELATIVE_TOLERANCE * self.scale,

@@ -94,13 +94,13 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
         kw = kw + sum(share * result.loads.power.get(name, 0) for name, share in self.sources.items())
         moving = result.zeros()
         for key, coil in self.coils.items():
-            told, tolerance = result.setpoints[self.name][key], RELATIVE_TOLERANCE * coil.most_kw
+            coil_kw, tolerance = result.setpoints[self.name][key], RELATIVE_TOLERANCE * coil.most_kw
             result.checks.forbid(
-                self.name, f"has its {key} out of range", (told < 0) | (told > coil.most_kw + tolerance)
+                self.name, f"has its {key} out of range", (coil_kw < 0) | (coil_kw > coil.most_kw + tolerance)
             )
-            result.flows.taken[coil.carrier] += coil.per_kwh * told
-            result.report.outputs[self.name][key], kw = told, kw + coil.sign * told
-            moving += told > tolerance
+            result.flows.taken[coil.carrier] += coil.per_kwh * coil_kw
+            result.report.outputs[self.name][key], kw = coil_kw, kw + coil.sign * coil_kw
+            moving += coil_kw > tolerance
         result.checks.forbid(self.name, "is heated and cooled at once", moving > 1)
         temperature = result.report.outputs[self.name]["temperature"] = decayed(
             state.temperature, kept, kelvin_per_kw * kw

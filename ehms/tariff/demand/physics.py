@@ -145,7 +145,7 @@ class DemandCharge(Charge, Stateful[DemandState]):
             floor = max(
                 (kw * self.carries_over(start, opens) for start, kw in self._before(state, opens)), default=0
             )
-            in_season, own = (
+            in_season, in_period = (
                 self._month(opens) in self.season,
                 (meter.starts >= opens) & (meter.starts < closes),
             )
@@ -163,7 +163,9 @@ class DemandCharge(Charge, Stateful[DemandState]):
             aim = snapshot.terminal_targets.peak_aims_kw.get(self.name, 0.0) * (opens <= grid.start)
             token = min(_BELOW_AIM * span / (closes - grid.start), 1.0)
             billed.append(
-                Billed(opens, counted & own, peak, floor, paid, in_season * share, max(aim, paid), token)
+                Billed(
+                    opens, counted & in_period, peak, floor, paid, in_season * share, max(aim, paid), token
+                )
             )
         return billed
 
@@ -195,8 +197,8 @@ class DemandCharge(Charge, Stateful[DemandState]):
         finished = kwh / meter.hours * (meter.ends <= end) * self.counted(meter)
         periods = self.billing.periods(snapshot.grid.start, end)
         for opens, closes in zip(periods.starts.tolist(), periods.ends.tolist(), strict=True):
-            own = finished[(meter.starts >= opens) & (meter.starts < closes)]
-            peak_kw = float(own.max(initial=state.peak_kw if state.period == opens else 0.0))
+            in_period_kw = finished[(meter.starts >= opens) & (meter.starts < closes)]
+            peak_kw = float(in_period_kw.max(initial=state.peak_kw if state.period == opens else 0.0))
             earlier = tuple(self._before(state, opens))
             state = DemandState(period=opens, peak_kw=peak_kw, floor_billed=opens < end, earlier=earlier)
         if meter.end <= end:
