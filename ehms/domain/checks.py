@@ -14,6 +14,8 @@ from ehms.series.grid import Array, TimeGrid, runs
 RELATIVE_TOLERANCE = 1e-6
 # One watt. A smaller difference between two computed powers is a remainder of rounding, not a load to shed.
 POWER_TOLERANCE_KW = 1e-3
+# Two computed moments that are closer than this many seconds are the same.
+TIME_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)

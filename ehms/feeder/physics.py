@@ -17,12 +17,14 @@ from ehms.spec.base import at
 
 FEEDER = "feeder"
 
-# Hours over which the measured voltage corrects the source's; longer than a tap takes to move.
+# The measured voltage corrects the source's over this many hours, which is longer than a tap takes to move.
 _SMOOTHING = 5 / 60
 # A reading this far from the model is in another unit, or from a dead bus.
 _IMPLAUSIBLE = 0.25
-# The response to a tap's move is judged over this many seconds, if it should be at least this many pu.
-_RESPONSE_SECONDS, _CLEAR_RESPONSE = 120.0, 0.004
+# The voltage's response to a tap's move is judged over this many seconds.
+_RESPONSE_SECONDS = 120.0
+# An expected response of less than this many pu would be lost in noise, and is not judged.
+_CLEAR_RESPONSE = 0.004
 
 
 @dataclass(frozen=True)
@@ -140,9 +142,8 @@ class Feeder(Stateful[FeederState], Measured, ExplainsItself):
         """From each bus's voltage to the kVA that the plant draws there."""
         steady = np.zeros((len(result.grid), len(self.network.buses)), complex)
         for name in result.loads.power.keys() - result.loads.by_voltage.keys() - {FEEDER}:
-            steady[:, self.bus_of[name]] += result.loads.power[name] * (
-                1 + 1j * self.assets[name].kvar_per_kw
-            )
+            kva_per_kw = 1 + 1j * self.assets[name].kvar_per_kw
+            steady[:, self.bus_of[name]] += result.loads.power[name] * kva_per_kw
 
         def demand(voltage: Array) -> Array:
             kva = steady.copy()
@@ -213,9 +214,8 @@ class Feeder(Stateful[FeederState], Measured, ExplainsItself):
             return state
         hours = result.grid.hours * usable
         error = float(np.where(usable, measured / modelled - 1, 0) @ hours / hours.sum())
-        source = state.source * (
-            1 + error * (1 if state.sample is None else min(hours.sum() / _SMOOTHING, 1))
-        )
+        weight = 1 if state.sample is None else min(hours.sum() / _SMOOTHING, 1)
+        source = state.source * (1 + error * weight)
         positions = {s.name: round(result.setpoints[s.name]["position"][-1]) for s in self.steppers}
         now = Sample(
             time=result.grid.end,
@@ -226,9 +226,7 @@ class Feeder(Stateful[FeederState], Measured, ExplainsItself):
         then, reversed_for = state.sample or now, state.reversed_for
         if now.time - then.time < _RESPONSE_SECONDS:
             return FeederState(source=source, sample=then, reversed_for=reversed_for)
-        if (
-            now.positions != then.positions
-            and abs(expected := now.modelled - then.modelled) > _CLEAR_RESPONSE
-        ):
+        expected = now.modelled - then.modelled
+        if now.positions != then.positions and abs(expected) > _CLEAR_RESPONSE:
             reversed_for = self.directions if (now.measured - then.measured) / expected < -0.5 else None
         return FeederState(source=source, sample=now, reversed_for=reversed_for)

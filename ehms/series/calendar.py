@@ -158,12 +158,14 @@ def parse_holiday(text: str) -> str:
     raise InputError(f"'{text}' is not a date such as 2026-11-26, or a month and day such as 12-25")
 
 
-def inside(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Array:
+def inside(windows: Sequence[Window] | None, grid: TimeGrid, zone: tzinfo) -> Array:
     """Which steps lie wholly inside the windows, taken together."""
     return hours_inside(windows, grid, zone) >= grid.hours * (1 - 1e-9)
 
 
-def hours_inside(windows: Sequence[Window], grid: TimeGrid, zone: tzinfo) -> Array:
+def hours_inside(windows: Sequence[Window] | None, grid: TimeGrid, zone: tzinfo) -> Array:
+    if windows is None:  # no restriction
+        return grid.hours
     hours, reached = np.zeros(len(grid)), grid.start
     for opens, closes in sorted(s for window in windows for s in window.spans(grid.start, grid.end, zone)):
         hours += grid.hours_within(max(opens, reached), closes)

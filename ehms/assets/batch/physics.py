@@ -30,7 +30,7 @@ class Batch(State):
 
 class BatchState(State):
     number: int = 0
-    """Of the latest batch. A higher one in a setpoint starts the next."""
+    """The latest batch's number. A higher one in a setpoint starts the next batch."""
     batch: Batch | None = None
     on: bool = False
 
@@ -103,9 +103,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
         return next(recipe for recipe in self.recipes if recipe.name == batch.recipe)
 
     def allowed(self, grid: TimeGrid) -> Array:
-        return (
-            np.ones(len(grid), bool) if self.windows is None else inside(self.windows, grid, self.steps.zone)
-        )
+        return inside(self.windows, grid, self.steps.zone)
 
     def still_to_come(self, batch: Batch) -> list[Output]:
         return [output for output in self.recipe_of(batch).makes if output.store not in batch.handed_over]
@@ -132,26 +130,20 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
                 running = self._start(result, step, running, late[step] * punctual)
             worked = 0.0
             if running:
-                shown["recipe"][step], shown["size"][step] = (
-                    self.recipes.index(running.recipe) + 1,
-                    running.size,
-                )
+                shown["recipe"][step] = self.recipes.index(running.recipe) + 1
+                shown["size"][step] = running.size
                 wanted = setpoints["on"][step] > 0.5 or not self.pausable
                 if running.left > ROUNDING and wanted:
                     shown["on"][step] = 1
                     if running.is_new and not allowed[step]:
                         result.checks.break_rule(self.name, "works outside its window", step)
                     worked = min(seconds, running.left) * (not stalled[step])
-                    fixed, per_size = running.recipe.kwh(
-                        np.array([running.progress, running.progress + worked])
-                    )
-                    kwh[step], running.progress = (
-                        fixed[0] + per_size[0] * running.size,
-                        running.progress + worked,
-                    )
-                    headroom[step] = (kwh[step] * HOUR / seconds - self.standby_kw) * (
-                        worked > seconds - ROUNDING
-                    )
+                    progress = np.array([running.progress, running.progress + worked])
+                    fixed, per_size = running.recipe.kwh(progress)
+                    kwh[step] = fixed[0] + per_size[0] * running.size
+                    running.progress += worked
+                    if worked > seconds - ROUNDING:
+                        headroom[step] = kwh[step] * HOUR / seconds - self.standby_kw
                     if running.left <= ROUNDING:
                         self._list(result, running, grid.starts[step] + worked)
                 shown["remaining"][step] = running.left / MINUTE
@@ -167,10 +159,8 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
     def audit(self, result: SimulationResult, checks: Checks) -> None:
         """A batch from before the plan may finish outside the window."""
         if self.windows is not None:
-            shown, is_open = (
-                result.report.outputs[self.name],
-                open_throughout(self.windows, result.grid, self.steps.zone),
-            )
+            shown = result.report.outputs[self.name]
+            is_open = open_throughout(self.windows, result.grid, self.steps.zone)
             is_new = shown["batch"] > self.state(result.snapshot).number
             checks.forbid(self.name, "works outside its window", is_new & (shown["on"] > 0) & ~is_open)
 
@@ -190,7 +180,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
         )
 
     def _hand_over(self, result: SimulationResult, step: int, running: _Running) -> _Running | None:
-        """Outputs leave on step boundaries, so that what cannot wait meets the batch that takes it."""
+        """Outputs leave on step boundaries, so that an unstorable one goes straight into the next batch."""
         for output in [output for output in running.waiting if output.after <= running.progress + ROUNDING]:
             result.flows.added[output.store][step] += output.share.of(running.size)
             running.waiting.remove(output)
@@ -215,7 +205,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
             result.flows.removed[store][step] += share.of(size)
         if cost := recipe.cost.of(size):
             result.bill.costs["batches"] += cost
-        # A start that follows its boundary by moments counts from the boundary.
+        # A start that is only `lag` seconds late counts from the step's boundary.
         return _Running(
             recipe, size, float(result.grid.starts[step] - lag), lag, list(recipe.makes), is_new=True
         )
@@ -253,14 +243,14 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> BatchState:
         state = self.state(snapshot)
         batch, left = state.batch, news.get("remaining", np.nan) * MINUTE
-        if batch is None and left > snapshot.lateness:  # one that was started before ehms was
+        if batch is None and left > snapshot.lateness:  # the batch began before ehms was running
             choice = min(max(round(news.get("recipe", 1)), 1), len(self.recipes))
             recipe = self.recipes[choice - 1]
             batch = Batch(
                 recipe=recipe.name, size=news.get("size") or recipe.size.high, started=snapshot.grid.start
             )
         elif batch is None or snapshot.grid.start - batch.started <= snapshot.lateness:
-            return state  # a report that crossed with the start may still be of the batch before
+            return state  # just after a start, a reading may still be of the previous batch
         duration = self.recipe_of(batch).duration
         if abs(duration - batch.progress - left) > snapshot.lateness or left == 0:
             batch = batch.model_copy(update={"progress": duration - left})
@@ -289,7 +279,7 @@ def _stored(running: _Running | None) -> Batch | None:
 
 
 class BatchPool(Asset):
-    """Like units, which are planned by count and then given their batches one by one."""
+    """Identical units. The model counts their batches, which are then handed out to single units."""
 
     kind = "pool"
     stage = Stage.LINKS

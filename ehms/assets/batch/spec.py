@@ -44,13 +44,13 @@ class RecipeSpec(Spec):
 
 
 class BatchSpec(RecipeSpec, ElectricalSpec):
-    """A unit that works in batches, or a pool of like units. Recipes take missing keys from here."""
+    """A unit that works in batches, or a pool of identical units. Recipes take missing keys from here."""
 
     recipes: Annotated[dict[Name, RecipeSpec], Field(min_length=1)] | None = None
     units: (
         Annotated[int, Field(strict=True, ge=1, le=200)] | Annotated[list[Name], Field(min_length=1)] | None
     ) = None
-    """How many like units there are, or their names."""
+    """How many identical units there are, or their names."""
     pausable: bool = False
     """Whether a batch may be paused between steps."""
     standby_power: Kilowatts = 0.0

@@ -28,6 +28,5 @@ class Cells:
         return np.where(stored > 0, stored / self.charge_efficiency, stored * self.discharge_efficiency)
 
     def outside_ratings(self, kw: Array, tolerance: float) -> Array:
-        return (kw > self.charge_kw * (1 + tolerance)) | (
-            kw < -self.discharge_kw - self.charge_kw * tolerance
-        )
+        too_low = kw < -self.discharge_kw - self.charge_kw * tolerance
+        return too_low | (kw > self.charge_kw * (1 + tolerance))

@@ -39,7 +39,7 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
     flow = "power"
     """The name of its setpoint."""
     ends_freely = False
-    """Whether the site file leaves its level at a plan's end to the outlook."""
+    """Whether the site file leaves its level at a plan's end to the look-ahead."""
 
     def __init__(self, name: str, cells: Cells, initial: float, final: float, leak: float) -> None:
         super().__init__(name)
@@ -50,14 +50,11 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
             "soc": Signal("its state of charge", "%", required=True, span=100.0, highest=100.0),
             self.flow: Signal("positive while charging; without it, the setpoint is assumed", "kW"),
         }
-        self.below_minimum = SoftConstraint(
-            name, "level below its minimum", Rank.BANDS, "kWh", cells.capacity
-        )
-        self.above_maximum = SoftConstraint(
-            name, "level above its maximum", Rank.BANDS, "kWh", cells.capacity
-        )
+        scale = cells.capacity
+        self.below_minimum = SoftConstraint(name, "level below its minimum", Rank.BANDS, "kWh", scale)
+        self.above_maximum = SoftConstraint(name, "level above its maximum", Rank.BANDS, "kWh", scale)
         self.closing_short = SoftConstraint(
-            name, "level at the plan's end too low", Rank.OUTLOOK, "kWh", cells.capacity
+            name, "level at the plan's end too low", Rank.OUTLOOK, "kWh", scale
         )
 
     def initial_state(self) -> Charged:
@@ -75,12 +72,13 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
         return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
 
     def simulate(self, result: SimulationResult) -> None:
-        snapshot, cells, asked_kw = result.snapshot, self.cells, result.setpoints[self.name][self.flow]
+        snapshot, cells = result.snapshot, self.cells
+        asked_kw = result.setpoints[self.name][self.flow]
         result.checks.forbid(
             self.name, "is outside its range of power", cells.outside_ratings(asked_kw, RELATIVE_TOLERANCE)
         )
         kw, levels = self._within_reach(snapshot, asked_kw)
-        if not snapshot.open_ended:  # a real one stops by itself; a plan must not count on that
+        if not snapshot.open_ended:  # a real battery stops by itself, but a plan must not count on that
             refused = (
                 np.cumsum(np.abs(asked_kw - kw) * result.grid.hours) > RELATIVE_TOLERANCE * cells.capacity
             )
@@ -161,6 +159,8 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
 
 
 class Tank(Battery):
+    """A store for heat or cold. It is charged from a carrier, and only its pumps draw electricity."""
+
     kind = "tank"
     flow = "flow"
 
@@ -175,7 +175,9 @@ class Tank(Battery):
         pumps: tuple[float, float],
     ) -> None:
         super().__init__(name, cells, initial, final, leak)
-        (self.carrier, self.per_kwh), self.pumps, self.generates = carrier, pumps, False
+        self.carrier, self.per_kwh = carrier
+        self.pumps = pumps
+        self.generates = False
         self.most_taken[self.carrier] = cells.charge_kw * self.per_kwh
         self.most_made[self.carrier] = cells.discharge_kw * self.per_kwh
 

@@ -28,13 +28,9 @@ class Fuel(Carrier):
 
     def simulate(self, result: SimulationResult) -> None:
         super().simulate(result)
-        grid, lots = result.grid, result.flows.removed[self.name] - result.flows.added[self.name]
-        kw = (
-            result.flows.taken[self.name]
-            - result.flows.made[self.name]
-            + self.demand(result.snapshot)
-            + lots / grid.hours
-        )
+        grid, flows = result.grid, result.flows
+        lots = flows.removed[self.name] - flows.added[self.name]
+        kw = flows.taken[self.name] - flows.made[self.name] + self.demand(result.snapshot) + lots / grid.hours
         result.bill.costs[self.name] += float((result.snapshot.series[self.name]["price"] * grid.hours) @ kw)
         result.show(self.name, "bought", kw, "kW")
         if self.limit_kw is not None:

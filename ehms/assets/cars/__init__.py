@@ -1,1 +1,1 @@
-"""Fleets of like cars that charge, and may feed back, while they are parked."""
+"""Fleets of identical cars that charge, and may feed back, while they are parked."""

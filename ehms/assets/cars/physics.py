@@ -17,7 +17,7 @@ from ehms.series.clock import Instant, local
 from ehms.series.grid import Array, held
 from ehms.spec.base import SpecError
 
-# Hours. A direction that lasts less is the blur of a moment, not a switch.
+# A step shorter than this many hours only stands for a moment, so its power counts as no change of direction.
 _BLINK = 1e-5
 
 
@@ -91,11 +91,8 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         every = np.arange(len(self.cars))
         forbid("is outside its range of power", cells.outside_ratings(asked_kw, RELATIVE_TOLERANCE), every)
         if self.switches is not None:
-            forbid(
-                "switches too often",
-                switches > np.maximum(self.switches, visits.switches[:, None]),
-                visits.car,
-            )
+            allowed = np.maximum(self.switches, visits.switches[:, None])
+            forbid("switches too often", switches > allowed, visits.car)
         if not result.snapshot.open_ended:  # a real charger stops by itself; a plan must not count on that
             refused = (
                 np.cumsum(np.abs(asked_kw - by_car) * grid.hours, axis=1)
@@ -117,14 +114,8 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         )
         result.show(self.name, "parked", present.sum(axis=0) * 1.0, "cars")
         parked = self._parked(visits, visits.departure > grid.end, levels[:, -1], directions, switches[:, -1])
-        result.leave(
-            self.name,
-            FleetState(
-                parked=self._as_seen(parked, result),
-                announced=self._announced(result.snapshot),
-                met_until=grid.end,
-            ),
-        )
+        parked, announced = self._as_seen(parked, result), self._announced(result.snapshot)
+        result.leave(self.name, FleetState(parked=parked, announced=announced, met_until=grid.end))
 
     def _lacking(self, kwh: Array) -> Array:
         """Each car may be off by the solver's tolerance; the sum over a fleet must not count that."""
@@ -167,14 +158,15 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         return Parked(self.habits.brought[self.cars.index(car)], self.habits.due, self.habits.departure(now))
 
     def _at(self, snapshot: Snapshot) -> tuple[dict[str, Parked], Instant]:
-        """Who is parked at the snapshot's start, those who are due at this very moment included."""
+        """The cars that are parked at the snapshot's start or arrive just then, and the new `met_until`."""
         visits, now = self.visits(snapshot), snapshot.grid.start
         there = (visits.arrival <= now) & (visits.departure > now)
         parked = self._parked(visits, there, visits.level, visits.direction, visits.switches)
         return parked, float(np.nextafter(now, np.inf))
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> FleetState:
-        (parked, met_until), announced = self._at(snapshot), self._announced(snapshot)
+        parked, met_until = self._at(snapshot)
+        announced = self._announced(snapshot)
         for car in self.cars:
             plugged, soc = news.get(f"{car}_plugged"), news.get(f"{car}_soc")
             if plugged is not None and plugged < 0.5:
@@ -186,11 +178,9 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         return FleetState(parked=parked, announced=announced, met_until=met_until)
 
     def notified(self, snapshot: Snapshot, notice: Any) -> FleetState:
-        (parked, met_until), now, per_cent = (
-            self._at(snapshot),
-            snapshot.grid.start,
-            self.cells.capacity / 100,
-        )
+        parked, met_until = self._at(snapshot)
+        now = snapshot.grid.start
+        per_cent = self.cells.capacity / 100
         if notice.car not in self.cars:
             raise SpecError(f"there is no car '{notice.car}'{suggest(notice.car, self.cars[:20])}", "car")
         if notice.departure and notice.departure.timestamp() <= now:

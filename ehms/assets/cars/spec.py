@@ -16,7 +16,7 @@ _MOST_CARS = 2000
 
 
 class CarsSpec(CellsSpec):
-    """Like cars, each with a charger of its own. Capacity and power are those of one."""
+    """Identical cars, each with a charger of its own. Capacity and power are those of one."""
 
     count: Annotated[Count, Field(ge=1, le=_MOST_CARS)] | None = None
     """How many there are; they are named 1, 2, 3."""

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
+from ehms.domain.checks import TIME_TOLERANCE
 from ehms.plugin.state import State
 from ehms.series.calendar import Span, Window
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array, TimeGrid
-
-_ROUNDING = 1e-6
 
 
 class Parked(NamedTuple):
@@ -21,7 +20,7 @@ class Parked(NamedTuple):
     due: float
     departure: Instant
     direction: int = 0
-    """Of its last power other than zero."""
+    """The sign of its last power other than zero."""
     switches: int = 0
 
 
@@ -30,7 +29,7 @@ class FleetState(State):
     announced: dict[str, Parked] = Field(default_factory=dict)
     """What messages said of cars, kept for when their chargers see them."""
     met_until: Instant | None = None
-    """Whoever was expected before this has come or is given up; None at the very start."""
+    """Arrivals that were expected before this moment are no longer waited for. None at the very start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class Visits:
     car: Array
     first: Array
     after: Array
-    """The steps that it is there for in full."""
+    """The car is there throughout the steps from `first` up to, but not including, `after`."""
     arrival: Array
     departure: Array
     level: Array
@@ -58,6 +57,8 @@ class Visits:
 
 @dataclass(frozen=True)
 class Habits:
+    """When the cars are expected, with what charge, and what charge they need."""
+
     windows: tuple[Window, ...]
     zone: tzinfo
     stay: float
@@ -86,6 +87,6 @@ class Habits:
                     rows.append((car, max(arrival, grid.start), departure, self.brought[car], self.due, 0, 0))
                     free_from = departure
         cars, arrivals, departures, levels, dues, directions, used = np.array(rows, float).reshape(-1, 7).T
-        first = np.searchsorted(grid.starts, arrivals - _ROUNDING)
-        after = np.maximum(np.searchsorted(grid.ends, departures + _ROUNDING), first)
+        first = np.searchsorted(grid.starts, arrivals - TIME_TOLERANCE)
+        after = np.maximum(np.searchsorted(grid.ends, departures + TIME_TOLERANCE), first)
         return Visits(cars.astype(int), first, after, arrivals, departures, levels, dues, directions, used)

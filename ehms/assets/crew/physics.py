@@ -18,7 +18,7 @@ from ehms.series.grid import Array, TimeGrid
 
 class CrewState(State):
     present: float | None = None
-    """As last reported. It holds until the next change of shift."""
+    """The headcount as last reported. It holds until the next change of shift."""
     until: Instant = 0.0
 
 

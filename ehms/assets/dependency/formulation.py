@@ -9,10 +9,9 @@ import scipy.sparse as sp
 from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
 from ehms.assets.dependency.timed import Timed
 from ehms.assets.parts.switching.formulation import Switch
+from ehms.domain.checks import TIME_TOLERANCE
 from ehms.milp.matrices import sums
 from ehms.plugin.model import Model, formulate
-
-_ROUNDING = 1e-6
 
 
 def _switches(dependency: Dependency, model: Model) -> list[Switch]:
@@ -77,7 +76,7 @@ def formulate_interlocked(dependency: Interlocked, model: Model) -> None:
     leader, follower = _switches(dependency, model)
     starts = model.grid.starts
     first, after = (
-        np.searchsorted(starts, starts - dependency.gap + side) for side in (-_ROUNDING, _ROUNDING)
+        np.searchsorted(starts, starts - dependency.gap + side) for side in (-TIME_TOLERANCE, TIME_TOLERANCE)
     )
     delayed = sums(first, after, len(starts))
     owed = dependency.owed(model.snapshot)

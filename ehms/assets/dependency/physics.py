@@ -1,6 +1,7 @@
 import numpy as np
 
 from ehms.assets.parts.switching.physics import Machine
+from ehms.domain.checks import TIME_TOLERANCE
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -10,7 +11,6 @@ from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 
-_ROUNDING = 1e-6
 # Leading runs beyond this many earn the follower no further starts; it keeps the state bounded.
 _MOST_WAITING = 1000
 
@@ -45,7 +45,7 @@ class Answered(Dependency, Stateful[Waiting]):
 
     @property
     def unanswered(self) -> SoftConstraint:
-        """Soft, like every duty that began before the plan."""
+        """It is soft, because a start from before the plan may be impossible to answer."""
         return SoftConstraint(self.name, "a start that is owed is left out", Rank.COMMITMENTS, "", 1.0)
 
 
@@ -62,6 +62,8 @@ class Exclusive(Dependency):
 
 
 class Sequential(Answered):
+    """Each run of the second machine follows a finished run of the first."""
+
     def __init__(self, machines: list[Machine], equal_counts: bool) -> None:
         super().__init__(machines)
         self.equal_counts = equal_counts
@@ -73,7 +75,7 @@ class Sequential(Answered):
         """
         grid = snapshot.grid
         deadlines = np.array(self.waiting(snapshot)) + (grid.end - grid.start)
-        steps = np.clip(np.searchsorted(grid.ends, deadlines - _ROUNDING), 0, len(grid) - 1)
+        steps = np.clip(np.searchsorted(grid.ends, deadlines - TIME_TOLERANCE), 0, len(grid) - 1)
         return np.cumsum(np.bincount(steps, minlength=len(grid)))
 
     def simulate(self, result: SimulationResult) -> None:
@@ -97,6 +99,8 @@ class Sequential(Answered):
 
 
 class Interlocked(Answered):
+    """The second machine starts exactly `gap` seconds after each start of the first."""
+
     counts_steps = True
 
     def __init__(self, machines: list[Machine], gap: float) -> None:
@@ -105,26 +109,26 @@ class Interlocked(Answered):
 
     def owed(self, snapshot: Snapshot) -> Array:
         """The steps in which the follower must start to answer earlier starts. One overdue is due at once."""
-        due = np.array(self.waiting(snapshot)) + self.gap - snapshot.lateness - _ROUNDING
+        due = np.array(self.waiting(snapshot)) + self.gap - snapshot.lateness - TIME_TOLERANCE
         return np.isin(np.arange(len(snapshot.grid)), np.searchsorted(snapshot.grid.starts, due))
 
     def simulate(self, result: SimulationResult) -> None:
         snapshot, grid = result.snapshot, result.grid
         leads, follows = (machine.starting(result) for machine in self.machines)
         owed = self.owed(snapshot)
-        answers = np.abs(grid.starts[:, None] - grid.starts[leads] - self.gap) < _ROUNDING
+        answers = np.abs(grid.starts[:, None] - grid.starts[leads] - self.gap) < TIME_TOLERANCE
         on_time = owed | answers.any(axis=1)
         result.checks.forbid(self.name, "the second starts at another time than the gap", follows & ~on_time)
         result.checks.shortfall(self.unanswered, (owed & ~follows) * 1.0)
         left_alone = leads.copy()
         left_alone[leads] = ~answers[follows].any(axis=0)
         if snapshot.open_ended:  # the answer may yet come
-            left_alone &= grid.starts + self.gap < grid.end - _ROUNDING
+            left_alone &= grid.starts + self.gap < grid.end - TIME_TOLERANCE
         result.checks.forbid(self.name, "a start of the first is not followed after the gap", left_alone)
         waiting = [*self.waiting(snapshot), *grid.starts[leads].tolist()]
         for moment in grid.starts[follows]:
             waiting = [
-                start for start in waiting if start + self.gap - snapshot.lateness > moment + _ROUNDING
+                start for start in waiting if start + self.gap - snapshot.lateness > moment + TIME_TOLERANCE
             ]
         # A start that is more than an hour overdue no longer serves its purpose.
         result.leave(self.name, Waiting(starts=tuple(s for s in waiting if s + self.gap + HOUR > grid.end)))

@@ -20,13 +20,13 @@ _REMEMBERED = 1000
 
 class Recent(State):
     triggers: tuple[Instant, ...] = ()
-    """Those that can still be answered, or offended."""
+    """The times of past triggers whose window is still open."""
     targets: tuple[Instant, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Over the moments of an event: those from the past, and then each edge of the grid."""
+    """Which triggers pair with which targets. The times are the past events', then each edge of the grid."""
 
     trigger_times: Array
     target_times: Array
@@ -67,7 +67,7 @@ class Timed(Dependency, Stateful[Recent]):
     def pairs(self, snapshot: Snapshot) -> Pairs:
         grid, past, (soonest, latest) = snapshot.grid, self.past(snapshot), self.window
         lag = np.append(self.steps.since_boundary(grid), 0)
-        # A switch that follows its boundary by moments counts from the boundary, and a run always does.
+        # A start or end that is only slightly late counts from the step's boundary, and "runs" always does.
         triggers, targets = (
             np.append(earlier, grid.edges - lag * ((lag <= snapshot.lateness + ROUNDING) | (event == "runs")))
             for earlier, event in zip(past, self.events, strict=True)
@@ -98,10 +98,6 @@ class Timed(Dependency, Stateful[Recent]):
             triggers & ~broken & ~(met & self.required) & (pairs.trigger_times + self.window[1] >= oldest)
         )
         recent_targets = targets & (pairs.target_times - self.window[0] >= oldest)
-        result.leave(
-            self.name,
-            Recent(
-                triggers=tuple(np.unique(pairs.trigger_times[open_triggers])[-_REMEMBERED:].tolist()),
-                targets=tuple(np.unique(pairs.target_times[recent_targets])[-_REMEMBERED:].tolist()),
-            ),
-        )
+        trigger_times = np.unique(pairs.trigger_times[open_triggers])[-_REMEMBERED:].tolist()
+        target_times = np.unique(pairs.target_times[recent_targets])[-_REMEMBERED:].tolist()
+        result.leave(self.name, Recent(triggers=tuple(trigger_times), targets=tuple(target_times)))

@@ -50,7 +50,7 @@ class FlexibleState(SwitchState):
     state_since: Instant | None = None
     market: int = 0
     modulations: int = 0
-    """In the present use."""
+    """The changes of power in the present use."""
     uses: int = 0
     recent_starts: tuple[Instant, ...] = ()
 
@@ -67,15 +67,11 @@ class FlexibleLoad(Machine):
         # Each is indexed by the state's number, with 0 for off.
         self.lows = np.array([0.0, *(state.low for state in figures.states)])
         self.highs = np.array([0.0, *(state.high for state in figures.states)])
-        self.span, self.generates = (
-            float(self.highs.max() - self.lows.min()) or 1.0,
-            bool(self.lows.min() < 0),
-        )
+        self.span = float(self.highs.max() - self.lows.min()) or 1.0
+        self.generates = bool(self.lows.min() < 0)
         for store, per_kwh in figures.feeds.items():
-            self.most_made[store], self.most_taken[store] = (
-                per_kwh * self.highs.max(),
-                -per_kwh * self.lows.min(),
-            )
+            self.most_made[store] = per_kwh * self.highs.max()
+            self.most_taken[store] = -per_kwh * self.lows.min()
         self.setpoints = {
             "on": Signal("whether it is in use", kind="boolean"),
             "power": Signal("the departure from normal operation; positive for more", "kW"),
@@ -86,7 +82,7 @@ class FlexibleLoad(Machine):
             listed = ", ".join(f"{n} {market.name}" for n, market in enumerate(figures.markets, 1))
             self.setpoints["market"] = Signal(f"where the use is traded: {listed}", kind="integer")
         self.signals = {**self.setpoints, "on": Signal("whether it is in use", kind="boolean", required=True)}
-        # A use from before the plan may leave no way to keep these.
+        # These are soft, because a use that began before the plan may leave no way to keep them.
         self.too_steep = SoftConstraint(
             name, "changes faster than its gradient", Rank.COMMITMENTS, "kW", self.span
         )
@@ -117,11 +113,9 @@ class FlexibleLoad(Machine):
 
     def held_state(self, snapshot: Snapshot, number: int) -> SwitchState:
         state = self.state(snapshot)
-        return (
-            SwitchState(on=True, since=state.state_since or state.since)
-            if state.state == number
-            else SwitchState()
-        )
+        if state.state != number:
+            return SwitchState()
+        return SwitchState(on=True, since=state.state_since or state.since)
 
     def tallies(self, snapshot: Snapshot) -> Tallies:
         state = self.state(snapshot)
@@ -136,7 +130,7 @@ class FlexibleLoad(Machine):
         return found
 
     def may_end(self, snapshot: Snapshot) -> Array:
-        """For each edge of the grid."""
+        """For each edge of the grid, whether a use may end there."""
         return self._edges_in(self.figures.end_windows, snapshot)
 
     def may_start(self, snapshot: Snapshot) -> Array:
@@ -158,11 +152,8 @@ class FlexibleLoad(Machine):
         snapshot, figures, setpoints = result.snapshot, self.figures, result.setpoints[self.name]
         state, on, kw = self.state(snapshot), self.running(result), setpoints["power"]
         number = self._states(result, on, kw)
-        starts, stops, change = (
-            self.starting(result),
-            self.stopping(result),
-            np.abs(np.diff(kw, prepend=state.power)),
-        )
+        starts, stops = self.starting(result), self.stopping(result)
+        change = np.abs(np.diff(kw, prepend=state.power))
         result.checks.forbid(self.name, "starts at a time when it cannot", starts & ~self.may_start(snapshot))
         at_start, within, at_end = figures.largest_change
         result.checks.shortfall(
@@ -253,9 +244,8 @@ class FlexibleLoad(Machine):
         state, first_use = self.state(snapshot), self.starting(result).any()
         if figures.variable_cost or figures.fixed_cost:
             fixed = figures.fixed_cost * (first_use and not state.uses)
-            result.bill.costs["flexibility"] += figures.variable_cost * float(np.abs(kw) @ hours) + float(
-                fixed
-            )
+            variable = figures.variable_cost * float(np.abs(kw) @ hours)
+            result.bill.costs["flexibility"] += variable + float(fixed)
         if not figures.markets:
             return
         chosen, departure = result.setpoints[self.name]["market"], result.zeros()

@@ -119,7 +119,8 @@ def _states(name: str, spec: FlexibleLoadSpec, context: Context) -> tuple[Switch
 
 
 def build(name: str, spec: FlexibleLoadSpec, context: Context) -> FlexibleLoad:
-    (switching, states), windows, feeds, markets = _states(name, spec, context), {}, {}, []
+    switching, states = _states(name, spec, context)
+    windows, feeds, markets = {}, {}, []
     for key in ("start_window", "end_window"):
         with at(key):
             windows[key] = getattr(spec, key) and context.windows(getattr(spec, key))

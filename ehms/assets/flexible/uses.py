@@ -5,11 +5,10 @@ from datetime import tzinfo
 
 import numpy as np
 
+from ehms.domain.checks import TIME_TOLERANCE
 from ehms.series.calendar import Period, period_days, wall_clock
 from ehms.series.clock import DAY, Instant
 from ehms.series.grid import Array, TimeGrid
-
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +38,9 @@ class Uses:
         if self.per is None:
             return Tallies(np.array([0]), np.array([len(grid)]), np.array([total]), np.array([grid.end]))
         if isinstance(self.per, float):
-            opens, closes = grid.starts - self.per + 2 * _ROUNDING, grid.ends
+            opens, closes = grid.starts - self.per + 2 * TIME_TOLERANCE, grid.ends
         else:
             days = period_days(self.per, grid.start, float(grid.starts[-1]), self.zone)
             opens, closes = np.array([[wall_clock(day, 0, self.zone) for day in pair] for pair in days]).T
-        first, after = (np.searchsorted(grid.starts, edge - _ROUNDING) for edge in (opens, closes))
-        return Tallies(first, after, len(recent) - np.searchsorted(recent, opens - _ROUNDING), closes)
+        first, after = (np.searchsorted(grid.starts, edge - TIME_TOLERANCE) for edge in (opens, closes))
+        return Tallies(first, after, len(recent) - np.searchsorted(recent, opens - TIME_TOLERANCE), closes)

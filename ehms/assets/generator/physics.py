@@ -13,13 +13,15 @@ from ehms.series.grid import Array
 from ehms.series.sources import Source
 from ehms.units import figure
 
-# Hours over which output is compared with its forecast, and in which the difference is expected to fade.
-_MEMORY, _FADING = 0.25, 3.0
+# Output is compared with its forecast over this many hours.
+_MEMORY = 0.25
+# The time constant, in hours, with which the forecast error is expected to fade.
+_FADING = 3.0
 _MOST_RATIO = 2.0
 
 
 class Yield(State):
-    """Recent means, while it was not curtailed."""
+    """Recent means of its output and its forecast, over the time in which it was not curtailed."""
 
     output_kw: float = 0.0
     forecast_kw: float = 0.0
@@ -68,10 +70,10 @@ class Generator(Unplanned, Stateful[Yield], FollowsWeather, Controllable, Explai
             )
             output = np.where(np.isnan(setpoints["output"]), output, setpoints["output"])
         if self.curtailment_cost:
-            result.bill.costs["curtailment"] += self.curtailment_cost * float(
-                (available - output) @ result.grid.hours
-            )
-        result.loads.power[self.name], result.report.outputs[self.name]["output"] = -output, output
+            lost_kwh = float((available - output) @ result.grid.hours)
+            result.bill.costs["curtailment"] += self.curtailment_cost * lost_kwh
+        result.loads.power[self.name] = -output
+        result.report.outputs[self.name]["output"] = output
         result.leave(self.name, state)
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:

@@ -21,7 +21,7 @@ class GeneratorSpec(ElectricalSpec):
 def build(name: str, spec: GeneratorSpec, context: Context) -> Generator:
     with at("curtailment_cost"):
         cost = spec.curtailment_cost.to(f"{context.currency}/kWh") if spec.curtailment_cost else 0.0
-    metered = any(getattr(spec.available, key, None) for key in ("file", "url"))  # below zero at night
+    metered = any(getattr(spec.available, key, None) for key in ("file", "url"))  # may read below 0 at night
     with at("available"):
         available = bind(spec.available, "kW", context, signed=metered)
     return Generator(name, available, spec.curtailable, cost)

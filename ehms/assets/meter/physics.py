@@ -11,13 +11,16 @@ from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 
 METER = "grid"
-# What the service may learn of the meter, as series of a snapshot and in the record.
+# The names of what the service learns of the meter, in a snapshot's series and in the history.
 UNEXPLAINED, GAIN, FORECAST_ERROR = "unexplained", "gain", "surprise"
 
-# Hours over which the unexplained load is averaged, and in which a recent change is expected to fade.
-_RECENT, _LASTING, _FADING = 5 / 60, 24.0, 2.0
-# A gain is believed only from a load that has varied by more than this share, and only up to a size.
-_LEAST_SPREAD, _MOST_GAIN = 0.03, 0.15
+# The unexplained load has a recent and a lasting moving average, over these many hours.
+_RECENT, _LASTING = 5 / 60, 24.0
+# The time constant, in hours, with which a recent change is expected to fade.
+_FADING = 2.0
+# The gain is a ridge regression: it shrinks to 0 unless the load has varied by more than this share.
+_LEAST_SPREAD = 0.03
+_MOST_GAIN = 0.15
 
 
 class MeterState(State):
@@ -27,18 +30,18 @@ class MeterState(State):
     lasting_kw: float = 0.0
     hours_seen: float = 0.0
     explained_kw: float = 0.0
-    """The lasting and the recent mean of what it does explain, and its moments, for the `gain`."""
+    """This and the next three are moving averages of the explained load, from which `gain` is estimated."""
     recently_explained_kw: float = 0.0
     explained_squared: float = 0.0
     explained_by_unexplained: float = 0.0
     recently_foreseen_kw: float | None = None
     """The recent mean of the forecast of the unexplained load, if there was one."""
     since: Instant | None = None
-    """When the site was first played."""
+    """The first moment at which the site was simulated."""
 
     @property
     def gain(self) -> float:
-        """How the unexplained load rises with the explained, as it does if curves are a little off."""
+        """The slope of the unexplained load on the explained, as when power curves are a little off."""
         spread = self.explained_squared - self.explained_kw**2 + (_LEAST_SPREAD * self.explained_kw) ** 2
         together = self.explained_by_unexplained - self.explained_kw * self.lasting_kw
         return Meter.believed(together / spread) if spread > 1e-9 else 0.0
@@ -59,11 +62,9 @@ class Meter(Stateful[MeterState], Measured):
         return MeterState()
 
     def whole_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
-        """With a fifth to spare, for losses and the learnt gain."""
-        ranges, unexplained = (
-            [asset.power_range(snapshot) for asset in self.assets],
-            self.unexplained_kw(snapshot),
-        )
+        """The least and the most kW at the meter, widened by a fifth for losses and the learnt gain."""
+        ranges = [asset.power_range(snapshot) for asset in self.assets]
+        unexplained = self.unexplained_kw(snapshot)
         least, most = (sum((ends[side] for ends in ranges), 0 * unexplained) for side in (0, 1))
         return least - 0.2 * np.abs(least) + unexplained, most + 0.2 * np.abs(most) + unexplained
 
@@ -119,10 +120,10 @@ def _learned(
         return old + (new - old) * min(seen / min(memory, hours_seen), 1)
 
     foreseen = state.recently_foreseen_kw
+    if profile is not None:
+        foreseen = mean(profile[0] if foreseen is None else foreseen, profile, _RECENT)
     return MeterState(
-        recently_foreseen_kw=None
-        if profile is None
-        else mean(profile[0] if foreseen is None else foreseen, profile, _RECENT),
+        recently_foreseen_kw=None if profile is None else foreseen,
         recent_kw=mean(state.recent_kw, unexplained, _RECENT),
         lasting_kw=mean(state.lasting_kw, unexplained),
         hours_seen=hours_seen,

@@ -1,7 +1,7 @@
 """The verifier's own reading of windows and closing levels. No formulation may import it.
 
 The formulations turn a window into spans of time. Here each minute's reading of the local clock is tested
-against the window instead, so one slip cannot be in both.
+against the window instead, so that one bug cannot be in both.
 """
 
 from collections.abc import Sequence

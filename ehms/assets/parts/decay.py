@@ -15,7 +15,7 @@ def leak_rate(share_per_hour: float) -> float:
 def decay(rate: float, hours: Array) -> tuple[Array, Array]:
     """Per step, the share of a level that is kept, and the hours for which a steady flow counts.
 
-    It is exact, so that a step gives the same whole as in slices.
+    The solution is exact, so a step gives the same level whether it is simulated whole or in slices.
     """
     if not rate:
         return np.ones(len(hours)), hours

@@ -11,7 +11,7 @@ from ehms.series.grid import Array
 
 
 def forced_rate(asset: Asset, snapshot: Snapshot) -> Array:
-    """NaN in the steps for which none is asked."""
+    """The rate that overrides ask for in each step; NaN where they ask for none."""
     rate = np.full(len(snapshot.grid), np.nan)
     for override in snapshot.overrides:
         if (override.asset, override.action) == (asset.name, "on") and override.value is not None:

@@ -78,7 +78,7 @@ class Process(Machine, HasRate, CanTurnDown):
         tolerance = RELATIVE_TOLERANCE * self.rate.high
         in_range = (rate >= self.rate.low * on - tolerance) & (rate <= self.rate.high * on + tolerance)
         result.checks.forbid(self.name, "is outside its range of rates", ~in_range)
-        seen = result.setpoints[self.name].get("seen", True)  # output that nobody saw is not counted on
+        seen = result.setpoints[self.name].get("seen", True)  # flows count only while `on` is reported
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, (fixed, slope) in flows.items():
                 totals[store] += (fixed * on + slope * rate) * seen

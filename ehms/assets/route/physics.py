@@ -17,6 +17,9 @@ from ehms.series.grid import Array, held
 from ehms.series.steps import Steps
 from ehms.spec.base import at
 
+# This many finished orders are remembered, so that one which is sent again is not made twice.
+_REMEMBERED = 2000
+
 
 class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMessages, Audited):
     counts_steps = True
@@ -48,9 +51,8 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
 
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         state = self.state(snapshot)
-        return any(unit.job for unit in state.units.values()) or any(
-            order.stage for order in state.orders.values()
-        )
+        is_working = any(unit.job for unit in state.units.values())
+        return is_working or any(order.stage for order in state.orders.values())
 
     def _dated(self, order: Order, now: Instant) -> Order:
         if order.due:
@@ -63,7 +65,7 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
         return RouteState()
 
     def state(self, snapshot: Snapshot) -> RouteState:
-        """With the site file's orders that are new, and without what an edit of the file has made void."""
+        """The stored state, plus the site file's new orders, less what an edit of the file has made void."""
         state = super().state(snapshot)
         units = {name: state.units.get(name, UnitState()) for name in self.units}
         on_units = {n for unit in units.values() if unit.job for n in unit.job.orders}
@@ -119,10 +121,7 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
         actual = {name: np.full(len(snapshot.grid), commanded.get(name, 0.0)) for name in self.setpoints}
-        return {
-            **actual,
-            **{n: held(measured[n], unit.number) for n, unit in self.state(snapshot).units.items()},
-        }
+        return actual | {n: held(measured[n], unit.number) for n, unit in self.state(snapshot).units.items()}
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> RouteState:
         state, now = self.state(snapshot), snapshot.grid.start
@@ -131,13 +130,10 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
             left, job = news.get(f"{name}_remaining", np.nan) * MINUTE, unit.job
             if job is None and left > snapshot.lateness:  # work that ehms does not know, or took for done
                 units[name] = unit.model_copy(update={"free": now + left + self.units[name].setup})
-                if (
-                    (order := orders.get(unit.number))
-                    and order.stage == self.units[name].stage + 1
-                    and order.ready
-                ):
+                order = orders.get(unit.number)
+                if order and order.stage == self.units[name].stage + 1 and order.ready:
                     orders[unit.number] = order.model_copy(update={"ready": self._ready(name, now + left)})
-            elif job and now - job.started > snapshot.lateness:  # or the report may be of the job before
+            elif job and now - job.started > snapshot.lateness:  # sooner, a reading may be of the last job
                 total = sum(state.orders[number].durations[name] for number in job.orders)
                 if abs(total - job.progress - left) > snapshot.lateness or left == 0:
                     units[name] = unit.model_copy(
@@ -146,9 +142,8 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
         return state.model_copy(update={"units": units, "orders": orders})
 
     def _ready(self, unit: str, finish: Instant) -> Instant:
-        return self.steps.ceil(finish) + self.steps.seconds * self.steps.count(
-            self.stages[self.units[unit].stage].transfer
-        )
+        transfer = self.steps.count(self.stages[self.units[unit].stage].transfer)
+        return self.steps.ceil(finish) + self.steps.seconds * transfer
 
     def notified(self, snapshot: Snapshot, notice: Any) -> RouteState:
         state = self.state(snapshot)
@@ -184,6 +179,3 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
                 units[name] = unit.model_copy(update={"turned_down_kw": 0.0})
                 values[f"{name}_turn_down"] = 0.0
         return values, shed, state.model_copy(update={"units": units})
-
-
-_REMEMBERED = 2000

@@ -1,4 +1,4 @@
-"""Plays a route's setpoints, step by step and unit by unit."""
+"""Simulates a route's setpoints, step by step and unit by unit."""
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
@@ -66,7 +66,7 @@ class Shop:
         lags, nothing = self.steps.since_boundary(grid), result.zeros()
         for step in range(len(grid)):
             for unit in units:
-                self._work(unit, step, 0.0, 0.0)  # one that was reported done ends before anything starts
+                self._work(unit, step, 0.0, 0.0)  # first end a job that was reported done
                 if (number := round(setpoints[unit.name][step])) not in (0, self.units[unit.name].number):
                     self._start(unit, step, number, lags[step] * (lags[step] <= result.snapshot.lateness))
                 cut = setpoints.get(f"{unit.name}_turn_down", nothing)[step]
@@ -90,12 +90,10 @@ class Shop:
         result.loads.headroom[self.name] = self.headroom
         result.checks.shortfall(waits_too_long(self.name), self.waiting)
         for due, count in self.late.items():
-            result.checks.shortfall(
-                overdue(self.name, due, self.steps),
-                count
-                * steps_from_due(grid, due, self.steps)
-                * (grid.ends >= due if result.snapshot.open_ended else 1),
-            )
+            is_due = steps_from_due(grid, due, self.steps)
+            if result.snapshot.open_ended:
+                is_due &= grid.ends >= due
+            result.checks.shortfall(overdue(self.name, due, self.steps), count * is_due)
 
     def _tally(self, step: int) -> None:
         end = self.grid.ends[step]
@@ -120,11 +118,9 @@ class Shop:
         return self.units[unit.name]
 
     def _start(self, unit: Unit, step: int, number: int, lag: float) -> None:
-        now, state, order = (
-            float(self.grid.starts[step]),
-            self._update(unit, number=number),
-            self.orders.get(number),
-        )
+        now = float(self.grid.starts[step])
+        state = self._update(unit, number=number)
+        order = self.orders.get(number)
 
         def refuse(cause: str) -> None:
             self.result.checks.break_rule(self.name, f"{unit.name} {cause}", step, blocking=True)
@@ -149,7 +145,7 @@ class Shop:
                 self._finish(other, job, now)
         if number in self.orders:
             self.orders[number] = self.orders[number].model_copy(update={"stage": unit.stage, "ready": None})
-            # A start that follows its boundary by moments counts from the boundary.
+            # A start that is only `lag` seconds late counts from the step's boundary.
             self._update(
                 unit, job=Job(orders=tuple(sequence), started=now - lag, progress=lag), turned_down_kw=0.0
             )
@@ -158,11 +154,9 @@ class Shop:
     def _work(self, unit: Unit, step: int, seconds: float, cut: float) -> None:
         if (job := self.units[unit.name].job) is None:
             return
-        start, speed, marks = (
-            float(self.grid.starts[step]),
-            1 - cut / unit.kw if cut else 1.0,
-            self._marks(unit, job),
-        )
+        start = float(self.grid.starts[step])
+        speed = 1 - cut / unit.kw if cut else 1.0
+        marks = self._marks(unit, job)
         begun, reach = job.begun, job.progress + seconds * speed
         while begun < len(job.orders) and marks[begun] < reach - ROUNDING:
             order, moment = self.orders[job.orders[begun]], start + max(marks[begun] - job.progress, 0)
@@ -183,12 +177,11 @@ class Shop:
     def _finish(self, unit: Unit, job: Job, moment: Instant) -> None:
         self._list(unit, job, moment)
         self._update(unit, job=None, free=moment + unit.setup, turned_down_kw=0.0)
-        ready = self.steps.ceil(moment) + self.steps.seconds * self.steps.count(
-            self.stages[unit.stage].transfer
-        )
+        transfer = self.steps.count(self.stages[unit.stage].transfer)
+        ready = self.steps.ceil(moment) + self.steps.seconds * transfer
         for number in job.orders:
             if self.orders[number].stage < unit.stage:
-                continue  # of a group that was cut short, and still on its way
+                continue  # its group was cut short, and it has not reached this stage
             if unit.stage + 1 < len(self.stages):
                 self.orders[number] = self.orders[number].model_copy(
                     update={"stage": unit.stage + 1, "ready": ready}

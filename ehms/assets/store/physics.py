@@ -97,10 +97,10 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         self.price, self.holding_cost = price, holding_cost
         self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
         self.ends_freely = False
-        """Whether the site file leaves its level at a plan's end to the outlook."""
+        """Whether the site file leaves its level at a plan's end to the look-ahead."""
         self.most_in = self.most_out = 0.0
         self.flowing_in = self.flowing_out = 0.0
-        """The part of that which is a flow, and so may be off its plan."""
+        """The part of `most_in` and `most_out` that flows continuously, and so may deviate from its plan."""
         if demand is not None:
             self.inputs["demand"] = demand
         if not unlimited and capacity != 0:
@@ -233,7 +233,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         return self.state(snapshot).level
 
     def closing_state(self, reached: dict[str, Any], level: float, is_last: bool) -> dict[str, Any]:
-        """A by-product's total would tie the other run to this run's days, so it counts only at the end."""
+        """A by-product's total is due only at the end; else the other run would copy this run's days."""
         is_free = not (self.production or self.price or is_last)
         return {**reached, "level": level, **({"total": 0.0} if is_free else {})}
 
@@ -259,21 +259,19 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         self._draw(result, held, put_in / grid.hours)
         if self.price and result.snapshot.closing is None:
             gain = float(((flow - result.flows.taken[self.name]) * grid.hours + lots).sum())
-            result.bill.costs["products" if self.most_in and not self.most_out else "materials"] -= (
-                self.price * gain
-            )
+            line = "products" if self.most_in and not self.most_out else "materials"
+            result.bill.costs[line] -= self.price * gain
         if self.holding_cost:
             result.bill.costs["holding"] += self.holding_cost * float(held @ grid.hours)
-        # Flows that overfill it are spilt, or were measured wrong; a lot that found no room is still there.
+        # A flow that overfills it is spilt or was measured wrong. A lot that does not fit is still there.
         end_level = min(float(level[-1]), self.ceiling(state, float(added.sum())))
         result.leave(
             self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
         )
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
-        for due, lacking in amounts_lacking(
-            self.name, self.production, self.state(result.snapshot).made, result
-        ):
+        made_before = self.state(result.snapshot).made
+        for due, lacking in amounts_lacking(self.name, self.production, made_before, result):
             checks.shortfall_once(self.production_short(due), lacking, (due.opens, due.deadline))
         if not self.unlimited:
             audit_closing_level(result, checks, self.closing_short, self.final)
@@ -288,15 +286,13 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
     def _simulate_level(self, result: SimulationResult, state: StoreState, lots: Array) -> Array:
         hours, demand = result.grid.hours, self.demand(result.snapshot)
-        tolerance, ceiling = (
-            RELATIVE_TOLERANCE * self.scale,
-            self.ceiling(state, result.flows.arriving[self.name]),
-        )
+        tolerance = RELATIVE_TOLERANCE * self.scale
+        ceiling = self.ceiling(state, result.flows.arriving[self.name])
         net_inflow = result.flows.made[self.name] - result.flows.taken[self.name] - demand
         kept, hours = decay(self.leak, hours)
         gains = net_inflow * hours + lots * kept
         level = decayed(state.level, kept, gains, 0.0, ceiling if self.vents else np.inf)
-        # The outside goes without first; machines cannot.
+        # What is lacking is first cut from the outside demand, a shortfall. Any more breaks a hard rule.
         lack = np.maximum(-np.append(state.level, level[:-1]) * kept - gains, 0)
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
         after_lots = np.concatenate([[state.level], level[:-1]]) + lots
@@ -311,13 +307,11 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             result.checks.shortfall(self.below_minimum, self.band[0] - level)
         if self.highest < ceiling:
             result.checks.shortfall(self.above_maximum, level - self.highest)
+        at_end = (result.grid.end, result.grid.end)
         if (closing := self.closing_level(result.snapshot)) is not None:
-            end = result.grid.end
-            result.checks.shortfall_once(self.closing_short, closing - float(level[-1]), (end, end))
+            result.checks.shortfall_once(self.closing_short, closing - float(level[-1]), at_end)
         if self.final_max is not None and not result.snapshot.open_ended:
-            result.checks.shortfall_once(
-                self.closing_over, float(level[-1]) - self.final_max, (result.grid.end,) * 2
-            )
+            result.checks.shortfall_once(self.closing_over, float(level[-1]) - self.final_max, at_end)
         return level
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:

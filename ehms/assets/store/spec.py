@@ -146,11 +146,8 @@ def _levels(spec: StoreSpec, unit: str) -> dict[str, float]:
         if (amount := getattr(spec, key)) is not None:
             with at(key):
                 levels[key] = amount.to(unit)
-    orders = [(key, "capacity") for key in _LEVELS[1:]] + [
-        ("min", "max"),
-        ("final", "max"),
-        ("final", "final_max"),
-    ]
+    orders = [(key, "capacity") for key in _LEVELS[1:]]
+    orders += [("min", "max"), ("final", "max"), ("final", "final_max")]
     for low, high in orders:
         if low in levels and high in levels and levels[low] > levels[high]:
             raise SpecError(f"{getattr(spec, low)} is more than '{high}' ({getattr(spec, high)})", low)

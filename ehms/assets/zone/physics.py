@@ -22,8 +22,10 @@ from ehms.plugin.state import State
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 
-# Hours in which heat that the site file does not explain is learnt at the fastest, and is expected to fade.
-_MEMORY, _FADING = 5 / 60, 4.0
+# Heat that the site file does not explain is averaged over at least this many hours.
+_MEMORY = 5 / 60
+# The time constant, in hours, with which that heat is expected to fade.
+_FADING = 4.0
 
 
 @dataclass(frozen=True)
@@ -83,14 +85,14 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
         """Per step: the share of its temperature that is kept, the K per kW, and the kW from no asset."""
         grid, series = snapshot.grid, snapshot.series[self.name]
         kept, hours = decay(self.conductance / self.capacity, grid.hours)
-        unexplained = self.state(snapshot).unexplained_kw * np.exp(
-            -(grid.starts - grid.start) / HOUR / _FADING
-        )
+        fade = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
+        unexplained = self.state(snapshot).unexplained_kw * fade
         given = self.conductance * series["outdoor"] + series.get("gains", 0) + unexplained
         return kept, hours / self.capacity, given
 
     def simulate(self, result: SimulationResult) -> None:
-        state, (kept, kelvin_per_kw, kw) = self.state(result.snapshot), self.response(result.snapshot)
+        state = self.state(result.snapshot)
+        kept, kelvin_per_kw, kw = self.response(result.snapshot)
         kw = kw + sum(share * result.loads.power.get(name, 0) for name, share in self.sources.items())
         moving = result.zeros()
         for key, coil in self.coils.items():
@@ -99,12 +101,12 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
                 self.name, f"has its {key} out of range", (coil_kw < 0) | (coil_kw > coil.most_kw + tolerance)
             )
             result.flows.taken[coil.carrier] += coil.per_kwh * coil_kw
-            result.report.outputs[self.name][key], kw = coil_kw, kw + coil.sign * coil_kw
+            result.report.outputs[self.name][key] = coil_kw
+            kw = kw + coil.sign * coil_kw
             moving += coil_kw > tolerance
         result.checks.forbid(self.name, "is heated and cooled at once", moving > 1)
-        temperature = result.report.outputs[self.name]["temperature"] = decayed(
-            state.temperature, kept, kelvin_per_kw * kw
-        )
+        temperature = decayed(state.temperature, kept, kelvin_per_kw * kw)
+        result.report.outputs[self.name]["temperature"] = temperature
         result.checks.shortfall(self.too_cold, self.band[0] - temperature)
         result.checks.shortfall(self.too_warm, temperature - self.band[1])
         unseen = None if state.hours_unseen is None else state.hours_unseen + float(result.grid.hours.sum())
@@ -123,7 +125,7 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
         }
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> ZoneState | None:
-        """What the physics did not foresee is put down to heat, such as that of a wrong forecast."""
+        """A disturbance observer: an error in the predicted temperature is put down to unexplained heat."""
         if "temperature" not in news:
             return None
         state, rate = self.state(snapshot), self.conductance / self.capacity

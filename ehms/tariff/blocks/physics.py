@@ -48,11 +48,7 @@ class Blocks(Charge, Stateful[BlocksState]):
             periods = self.per.periods(grid.start, grid.end - 1e-6)
         else:
             periods = meter_intervals(grid, self.per, self.zone)
-        counted = (
-            np.ones(len(grid))
-            if self.windows is None
-            else hours_inside(self.windows, grid, self.zone) / grid.hours
-        )
+        counted = hours_inside(self.windows, grid, self.zone) / grid.hours
         shares = np.ones(len(periods))
         if snapshot.billed or state.period is None:
             shares = periods.hours_within(*(snapshot.billed or (grid.start, grid.end))) / periods.hours

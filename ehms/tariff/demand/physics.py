@@ -14,7 +14,8 @@ from ehms.tariff.periods import Billing, meter_intervals, totals
 from ehms.tariff.tiers.physics import Tiers
 
 DEMAND = "tariff.demand"
-# Of its fair share. Enough that a dull day does not raise the peak before that is needed.
+# Below the look-ahead's aim, a plan pays this part of its pro-rata share of a higher peak. That is enough to
+# keep a day of flat prices from raising the peak before there is a need.
 _BELOW_AIM = 0.1
 
 
@@ -23,7 +24,7 @@ class DemandState(State):
     """The start of the period that the peak belongs to; None without any history."""
     peak_kw: float = 0.0
     floor_billed: bool = True
-    """False until anything of the period has been played, so that its ratchet is billed exactly once."""
+    """False until some of the period has been simulated, so that its ratchet is billed exactly once."""
     earlier: tuple[tuple[CalendarTime, float], ...] = ()
     """The start and the peak of earlier periods, as far as a ratchet looks back."""
     interval: CalendarTime | None = None
@@ -57,7 +58,7 @@ class Billed:
     intervals: Array
     peak_so_far: float
     floor_kw: float
-    """What the ratchet makes of the periods before the grid."""
+    """The least peak that is billed, because of the ratchet on earlier periods."""
     paid_kw: float
     share: float
     """The part of the period's charge that the plan carries."""
@@ -126,11 +127,7 @@ class DemandCharge(Charge, Stateful[DemandState]):
         return Intervals(meter, hours, earlier_kwh)
 
     def counted(self, meter: TimeGrid) -> Array:
-        return (
-            np.ones(len(meter), bool)
-            if self.windows is None
-            else inside(self.windows, meter, self.billing.zone)
-        )
+        return inside(self.windows, meter, self.billing.zone)
 
     def _before(self, state: DemandState, opens: Instant) -> list[tuple[Instant, float]]:
         """The recorded peaks that a period's ratchet looks back on."""
@@ -145,10 +142,8 @@ class DemandCharge(Charge, Stateful[DemandState]):
             floor = max(
                 (kw * self.carries_over(start, opens) for start, kw in self._before(state, opens)), default=0
             )
-            in_season, in_period = (
-                self._month(opens) in self.season,
-                (meter.starts >= opens) & (meter.starts < closes),
-            )
+            in_season = self._month(opens) in self.season
+            in_period = (meter.starts >= opens) & (meter.starts < closes)
             if state.period is None:
                 return [Billed(opens, counted, 0, floor, 0, in_season * span / self.billing.nominal_seconds)]
             # A period of which a plan sees only the first hours must not outweigh the running one.

@@ -42,10 +42,8 @@ class Export(Charge):
         return np.zeros(len(snapshot.grid))
 
     def simulate(self, result: SimulationResult) -> None:
-        result.meter.bought_kw, sold_kw = (
-            np.maximum(result.meter.grid_kw, 0),
-            np.maximum(-result.meter.grid_kw, 0),
-        )
+        result.meter.bought_kw = np.maximum(result.meter.grid_kw, 0)
+        sold_kw = np.maximum(-result.meter.grid_kw, 0)
         if self.at_energy_price or self.inputs:
             result.bill.costs[self.line] -= float((self.price(result.snapshot) * result.grid.hours) @ sold_kw)
         if self.generates:

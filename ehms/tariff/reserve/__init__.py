@@ -1,1 +1,1 @@
-"""Spinning reserve: room to turn down, sold in blocks."""
+"""Spinning reserve: headroom to turn down, sold in blocks."""

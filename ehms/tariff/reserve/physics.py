@@ -112,22 +112,19 @@ class Reserve(Stateful[ReserveState], Controllable, TakesMessages, ExplainsItsel
         state, blocks = self.state(snapshot), meter_intervals(snapshot.grid, self.block, self.zone)
         settled = np.array([state.committed.get(f"{start:.0f}", 0.0) for start in blocks.starts])
         closed = blocks.starts < (state.closed_until or -np.inf)
-        return np.searchsorted(blocks.edges, snapshot.grid.starts, side="right") - 1, np.where(
-            closed, settled, np.nan
-        )
+        block = np.searchsorted(blocks.edges, snapshot.grid.starts, side="right") - 1
+        return block, np.where(closed, settled, np.nan)
 
     def called(self, snapshot: Snapshot) -> Array:
-        """The steps that a call reaches into. The room is then in use, so it need not be held."""
+        """The steps that a call reaches into. The headroom is then in use, so it need not be held."""
         call = self.state(snapshot).call
         return snapshot.grid.hours_within(*((call.start, call.end) if call else (0, 0))) > 0
 
     def simulate(self, result: SimulationResult) -> None:
-        snapshot, state, offer = (
-            result.snapshot,
-            self.state(result.snapshot),
-            result.setpoints[self.name]["offer"],
-        )
-        (block, committed), called = self.blocks(snapshot), self.called(snapshot)
+        snapshot = result.snapshot
+        state, called = self.state(snapshot), self.called(snapshot)
+        offer = result.setpoints[self.name]["offer"]
+        block, committed = self.blocks(snapshot)
         lacking = (offer - sum(result.loads.headroom[name] for name in self.providers)) * ~called
         binding = ~np.isnan(committed[block]) | snapshot.open_ended
         result.checks.shortfall(self.not_held, lacking * binding)
@@ -137,9 +134,8 @@ class Reserve(Stateful[ReserveState], Controllable, TakesMessages, ExplainsItsel
             self.name, "is outside its range", (offer < 0) | (offer > self.most_kw + tolerance) & ~binding
         )
         if not snapshot.open_ended:
-            changes = (np.abs(np.diff(offer, prepend=offer[0])) > tolerance) & (
-                np.diff(block, prepend=0) == 0
-            )
+            same_block = np.diff(block, prepend=0) == 0
+            changes = same_block & (np.abs(np.diff(offer, prepend=offer[0])) > tolerance)
             result.checks.forbid(self.name, "changes within a block", changes)
             result.checks.forbid(
                 self.name, "differs from what was committed", np.abs(offer - committed[block]) > tolerance
@@ -147,7 +143,7 @@ class Reserve(Stateful[ReserveState], Controllable, TakesMessages, ExplainsItsel
         if state.call and state.call.cap_kw is not None:
             result.checks.shortfall(self.not_delivered, (result.meter.grid_kw - state.call.cap_kw) * called)
         result.bill.costs["reserve"] -= float((self.price(snapshot) * result.grid.hours) @ offer)
-        result.report.outputs[self.name]["offer"], result.report.units[self.name, "offer"] = offer, "kW"
+        result.show(self.name, "offer", offer, "kW")
         over = state.call is None or state.call.end <= result.grid.end
         result.leave(self.name, state.model_copy(update={"call": None}) if over else state)
 
@@ -166,10 +162,8 @@ class Reserve(Stateful[ReserveState], Controllable, TakesMessages, ExplainsItsel
         self, state: ReserveState, now: Instant, grid: TimeGrid | None, offers: Array | None
     ) -> ReserveState:
         """Commit what the plan in force offers for each block that is due; without a plan, nothing."""
-        first, until = (
-            floor_to(now, self.block, self.zone),
-            floor_to(now + self.commit, self.block, self.zone),
-        )
+        first = floor_to(now, self.block, self.zone)
+        until = floor_to(now + self.commit, self.block, self.zone)
         committed = {start: kw for start, kw in state.committed.items() if float(start) >= first}
         for start in np.arange(max(first, state.closed_until or first), until + 1, self.block):
             if grid is not None and offers is not None and grid.start <= start <= grid.end - self.block:
@@ -184,17 +178,13 @@ class Reserve(Stateful[ReserveState], Controllable, TakesMessages, ExplainsItsel
             return state.model_copy(update={"call": None if same else state.call})
         if notice.end is None or notice.end.timestamp() <= now:
             raise InputError("needs an 'end' that is still to come")
-        kw = notice.kw or (
-            same.kw if same else state.committed.get(f"{floor_to(now, self.block, self.zone):.0f}")
-        )
-        kw = kw or 0.0
+        committed_kw = state.committed.get(f"{floor_to(now, self.block, self.zone):.0f}", 0.0)
+        kw = notice.kw or (same.kw if same else committed_kw)
         if not kw and state.closed_until is not None:  # a simulated plant keeps no commitments
             raise InputError("needs a 'kw', as no reserve is committed for now")
         call = Call(id=notice.id, start=now, end=notice.end.timestamp(), kw=kw)
-        if (
-            state.call and state.call.cap_kw is not None
-        ):  # measured from the same power as the call it replaces
-            call = call.model_copy(
-                update={"start": state.call.start, "cap_kw": state.call.cap_kw + state.call.kw - kw}
-            )
+        if state.call and state.call.cap_kw is not None:
+            # The new call is measured from the same power as the one that it replaces.
+            cap_kw = state.call.cap_kw + state.call.kw - kw
+            call = call.model_copy(update={"start": state.call.start, "cap_kw": cap_kw})
         return state.model_copy(update={"call": call})

@@ -12,7 +12,7 @@ from ehms.tariff.reserve.physics import Reserve
 
 
 class ReserveSpec(Spec):
-    """Sell the room to turn down."""
+    """Sell the headroom to turn down."""
 
     price: Timed | None = None
     """For each kW offered and hour, such as '4 USD/MW/h'."""
@@ -25,7 +25,7 @@ class ReserveSpec(Spec):
     limit: Kilowatts | None = None
     """The most to offer."""
     assets: list[Name] | None = Field(None, alias="from")
-    """Which assets provide it, in the order in which a call turns them down. Default: all that have room."""
+    """Which assets provide it, in the order in which a call turns them down. Default: all that can."""
 
     @model_validator(mode="after")
     def _one_price(self) -> Self:

@@ -18,11 +18,10 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
+from ehms.domain.checks import TIME_TOLERANCE
 from ehms.milp.matrices import sums
 from ehms.milp.model import Variable
 from ehms.plugin.model import Model
-
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +57,12 @@ def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
         ("min_run", start, rules.min_run, on),
         ("min_rest", stop, rules.min_rest, 1 - on),
     ):
-        first = np.minimum(np.searchsorted(grid.starts, grid.starts - least + _ROUNDING), steps)
+        first = np.minimum(np.searchsorted(grid.starts, grid.starts - least + TIME_TOLERANCE), steps)
         model.require(rule, sums(first, steps + 1, len(grid)) @ event <= status, deferred=True)
 
     if rules.max_run is not None:
-        first = np.searchsorted(grid.starts, grid.ends - rules.max_run - _ROUNDING)
-        until = (state.since or grid.start) + rules.max_run + lateness + _ROUNDING
+        first = np.searchsorted(grid.starts, grid.ends - rules.max_run - TIME_TOLERANCE)
+        until = (state.since or grid.start) + rules.max_run + lateness + TIME_TOLERANCE
         recent_starts = sums(first, steps + 1, len(grid)) @ start
         model.require("max_run", on <= recent_starts + state.on * (grid.ends <= until))
 

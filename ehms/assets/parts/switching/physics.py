@@ -4,7 +4,7 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.assets.parts.audit import open_throughout
-from ehms.domain.checks import Checks
+from ehms.domain.checks import TIME_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -14,13 +14,11 @@ from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, TimeGrid, held, runs
 
-_ROUNDING = 1e-6
-
 
 class SwitchState(State):
     on: bool = False
     since: Instant | None = None
-    """None: for longer than any rule looks back."""
+    """When it last switched. None means longer ago than any rule looks back."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Switching:
         return SoftConstraint(self.asset, "stands still within its schedule", Rank.COMMITMENTS, "", 1.0)
 
     def allowed(self, grid: TimeGrid) -> Array:
-        return np.ones(len(grid), bool) if self.windows is None else inside(self.windows, grid, self.zone)
+        return inside(self.windows, grid, self.zone)
 
     def commitment(self, state: SwitchState) -> SoftConstraint:
         """To finish the run or rest that began before the plan. Soft, since a full store may rule it out."""
@@ -55,7 +53,7 @@ class Switching:
         """The steps in which it must stay as it is."""
         least = self.min_run if state.on else self.min_rest
         until = -np.inf if state.since is None else state.since + least - snapshot.lateness
-        return snapshot.grid.starts < until - _ROUNDING
+        return snapshot.grid.starts < until - TIME_TOLERANCE
 
     def simulate(self, result: SimulationResult, on: Array, state: SwitchState) -> SwitchState:
         grid = result.grid
@@ -72,8 +70,8 @@ class Switching:
                 if first == 0 and state.on == running:
                     length += grid.start - (state.since or grid.start) - result.snapshot.lateness
                 elif after < len(grid):
-                    too_short[after] = length < least - _ROUNDING
-                too_long[after - 1] = running and length > (self.max_run or np.inf) + _ROUNDING
+                    too_short[after] = length < least - TIME_TOLERANCE
+                too_long[after - 1] = running and length > (self.max_run or np.inf) + TIME_TOLERANCE
             result.checks.forbid(self.asset, f"breaks its minimum {rule}", too_short)
             result.checks.forbid(self.asset, "breaks its maximum run", too_long)
         changes = on != np.concatenate([[state.on], on[:-1]])
@@ -119,7 +117,7 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
         return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)
 
     def first_state(self, signal: str, value: float, time: Instant) -> SwitchState | None:
-        """A machine that is found running has not just started, but may still owe all of its minimum run."""
+        """A machine that is found running pays no start, but its minimum run is counted from now."""
         return SwitchState(on=True, since=time) if signal == "on" and value > 0.5 else None
 
     def last_known(self, snapshot: Snapshot, on: Array) -> Array:
@@ -135,5 +133,4 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
 
     def starting(self, result: SimulationResult) -> Array:
         on = self.running(result)
-        starts: Array = on & ~np.concatenate([[self.state(result.snapshot).on], on[:-1]])
-        return starts
+        return np.asarray(on & ~np.append(self.state(result.snapshot).on, on[:-1]))
