@@ -19,9 +19,11 @@ HOST = "127.0.0.1"
 PROGRAM = shutil.which(
     "mosquitto", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/usr/local/sbin"])
 )
+# Seconds to wait for another process or thread. Only a test that fails waits that long.
+TIMEOUT = 300
 
 
-def wait_until(predicate, timeout=15.0):
+def wait_until(predicate, timeout=TIMEOUT):
     """The predicate's first true result; fails the test if none comes in time."""
     deadline = time.monotonic() + timeout
     while not (result := predicate()):
@@ -110,7 +112,7 @@ class Listener:
         client.on_message = self._collect
         client.connect(HOST, port)
         client.loop_start()
-        assert subscribed.wait(15), f"no subscription to {topic}"
+        assert subscribed.wait(TIMEOUT), f"no subscription to {topic}"
 
     def __enter__(self):
         return self

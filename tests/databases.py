@@ -10,7 +10,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.brokers import HOST, free_port
+from tests.brokers import HOST, TIMEOUT, free_port
 
 PASSWORD = "s3cret/for:tests"
 _FOLDERS = os.pathsep.join([*os.get_exec_path(), *map(str, Path("/usr/lib/postgresql").glob("*/bin"))])
@@ -40,7 +40,7 @@ class Postgres:
     def _run(self, program, *arguments):
         command = [shutil.which(program, path=_FOLDERS), *arguments]
         subprocess.run(
-            command, cwd=self.folder, user=self.user, check=True, stdout=subprocess.DEVNULL, timeout=120
+            command, cwd=self.folder, user=self.user, check=True, stdout=subprocess.DEVNULL, timeout=TIMEOUT
         )
 
     def start(self):

@@ -5,12 +5,14 @@ import re
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+import ehms
 from tests.brokers import PROGRAM, Listener, free_port, wait_until
-from tests.sites import ROOT
+from tests.sites import AMPLE_SECONDS, ROOT, UNTIL_GAP
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -21,6 +23,7 @@ def blocks(page, language):
     )
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     if not PROGRAM:
         pytest.skip("Mosquitto is not installed")
@@ -36,21 +39,21 @@ def test_the_tutorial(tmp_path):
 
     def output(text):
         process = shell(text, stdout=subprocess.PIPE)
-        said = process.communicate(timeout=300)[0]
+        said = process.communicate(timeout=AMPLE_SECONDS)[0]
         return process.returncode == 0 and (said or "nothing")
 
     try:
         for block in blocks("tutorial.md", "sh"):
             if block.endswith("&\n"):
                 started.append(shell(f"{block}wait", start_new_session=True))
+            elif "--live" in block:  # it fails until the stand-in has started
+                printed += wait_until(partial(output, block))
             elif "status" in block:
                 heard = Listener(port)
-                printed += wait_until(lambda text=block: "Plan " in (said := output(text) or "") and said, 90)
+                printed += wait_until(lambda text=block: "Plan " in (said := output(text) or "") and said)
             else:
                 printed += output(block) or pytest.fail(block)
-        wait_until(
-            lambda: [p for p in heard.bodies("ehms/sawmill/plan") if p["steps"][0]["limit_kw"] == 50], 60
-        )
+        wait_until(lambda: [p for p in heard.bodies("ehms/sawmill/plan") if p["steps"][0]["limit_kw"] == 50])
         assert heard.bodies("ehms/sawmill/setpoint/saw") == []
         heard.close()
     finally:
@@ -63,7 +66,9 @@ def test_the_tutorial(tmp_path):
     }
 
 
-def test_the_library_example():
+def test_the_library_example(monkeypatch):
+    load_site, until_gap = ehms.load_site, dict(setting.split("=") for setting in UNTIL_GAP)
+    monkeypatch.setattr(ehms, "load_site", lambda name, changes: load_site(name, changes | until_gap))
     names = {}
     exec(blocks("library.md", "python")[0], names)
     frame, plan = names["frame"], names["plan"]

@@ -5,14 +5,12 @@ import pytest
 from pytest import approx
 
 from ehms.errors import InputError
-from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
-from ehms.series.clock import HOUR, parse_time
+from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
-from ehms.site.loading import PriceFile, load_site
 from tests.loop import MINUTE, Loop, loop_site
-from tests.sites import MONDAY, expected, plan_of, shared, snapshot_of, tasks, tiny_site, told
+from tests.sites import MONDAY, expected, plan_of, snapshot_of, tasks, tiny_site, told, until_gap
 
 KILN = """
 stores:
@@ -138,13 +136,6 @@ def test_kondilis_network_gives_the_published_optimum():
     assert plan_of(site, [0] * 11).cost == approx(-2744.375)
 
 
-def test_the_steel_mill_reaches_its_reference():
-    site = load_site("steel-mill", prices=PriceFile(shared("days/pjm_comed_2014-03-20.csv")))
-    grid = TimeGrid.covering(parse_time("2014-03-20T00:00-04:00"), HOUR, 48 * HOUR, site.zone)
-    plan = make_plan(site, site.snapshot(grid), Options())
-    assert -983_588 <= plan.cost <= -983_573 * 0.999
-
-
 @pytest.mark.parametrize(
     ("asset", "key", "values", "rule"),
     [
@@ -220,5 +211,5 @@ def test_random_batch_sites_get_a_plan_from_any_moment_whose_objective_is_its_bi
     grid = TimeGrid(np.append(np.arange(MONDAY, moment, HOUR), moment))
     states = site.advance(site.snapshot(grid), first.setpoints_on(grid)).states
     snapshot = replace(snapshot_of(site, prices[::-1], moment), states=states)
-    again = make_plan(site, snapshot, Options(gap=0))
+    again = make_plan(site, snapshot, until_gap(0))
     assert again.cost == approx(again.objective, abs=1e-4)

@@ -3,7 +3,7 @@ import pytest
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
 from tests.loop import Loop, loop_site
-from tests.sites import MONDAY, ehms_json, expected, plan_of, shared, tiny_site, told
+from tests.sites import MONDAY, expected, plan_of, tiny_site, told
 
 SHED = """
 tariff: {export: {price: energy}}
@@ -133,9 +133,3 @@ def test_profiles_take_turns_from_the_first_day_on():
 def test_mistakes_are_named(setting, message):
     with pytest.raises(InputError, match=message):
         tiny_site(SHED, setting)
-
-
-@pytest.mark.parametrize(("case", "optimum"), [(1, -795.750), (2, -671.635), (3, -1275.178)])
-def test_the_examples_reach_their_optima(case, optimum):
-    plan = ehms_json("plan", f"flex-loads-{case}", "--prices", shared("days/germany_2020-08-08.csv"))
-    assert plan["cost"] == pytest.approx(optimum, abs=1e-3)

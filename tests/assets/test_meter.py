@@ -10,7 +10,7 @@ from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
 from ehms.series.clock import HOUR
 from tests.assets.plants import machines
-from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site
+from tests.sites import AMPLE_SECONDS, MONDAY, plan_of, snapshot_of, tiny_site
 
 
 def cap(kw, hours=1):
@@ -23,7 +23,7 @@ def test_a_relaxation_does_not_fill_a_cap_with_part_of_a_machine():
     formulation = formulate_site(site, snapshot_of(site, [1, 2], limits=cap(100)))
     shortfalls = sum(formulation.shortfall_weights(site.ranks).values())
     relaxed = formulation.problem.relaxed().with_rows(shortfalls[None, :], 0, 0)
-    assert relaxed.objective(highs.solve(relaxed, Effort(60)).x) == pytest.approx(180)
+    assert relaxed.objective(highs.solve(relaxed, Effort(AMPLE_SECONDS)).x) == pytest.approx(180)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -5,15 +5,13 @@ import pytest
 from pytest import approx
 
 from ehms.errors import InputError
-from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
 from ehms.plugin.messages import Notification
-from ehms.series.clock import DAY, HOUR, parse_time
+from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
-from ehms.site.loading import PriceFile, load_site
 from tests.loop import MINUTE, Loop, loop_site
-from tests.sites import MONDAY, plan_of, shared, snapshot_of, tasks, tiny_site
+from tests.sites import MONDAY, plan_of, snapshot_of, tasks, tiny_site, until_gap
 
 SHOP = """
 control: {horizon: 6 h}
@@ -179,14 +177,5 @@ def test_random_routes_get_a_plan_from_any_moment_whose_objective_is_its_bill(se
     snapshot = replace(
         snapshot_of(site, prices[::-1], moment), states=site.advance(site.snapshot(grid), followed).states
     )
-    again = make_plan(site, snapshot, Options(gap=0))
+    again = make_plan(site, snapshot, until_gap(0))
     assert again.cost == approx(again.objective, abs=1e-4)
-
-
-def test_the_melt_shop_reaches_its_reference():
-    site = load_site("melt-shop", prices=PriceFile(shared("days/melt_shop_day.csv")))
-    grid = TimeGrid.covering(parse_time("2015-01-05T00:00-05:00"), 15 * MINUTE, DAY, site.zone)
-    plan = make_plan(site, site.snapshot(grid), Options(time_limit=300))
-    assert 84_677 <= plan.cost <= 84_690 * 1.0015
-    assert len(plan.tasks) == 4 * 24
-    assert not plan.shortfalls

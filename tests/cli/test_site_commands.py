@@ -14,13 +14,15 @@ from rich.console import Console
 from ehms.cli import main
 from ehms.cli.options import broker_flags
 from ehms.errors import InputError, NoResultError
+from ehms.planning.explain.conflicts import explain
 from ehms.planning.planner import make_plan
+from tests.sites import AMPLE_SECONDS, UNTIL_GAP, set_flags
 
 # The oven needs one hour at 100 kW, so a plan costs 100 kWh at the lowest price.
 BAKERY = """\
 name: bäckerei
 timezone: UTC
-control: {step: 1 h, horizon: 3 h}
+control: {step: 1 h, horizon: 3 h, improve_for: 1 d}
 tariff:
   currency: EUR
   energy: {periods: [{when: 01:00 .. 02:00, value: 10 ct/kWh}], otherwise: 30 ct/kWh}
@@ -34,8 +36,12 @@ MIDNIGHT = ("--start", "2026-06-01T00:00")
 
 @pytest.fixture
 def ehms(tmp_path, monkeypatch, capsys):
+    def explain_fully(site, snapshot, plan, _seconds):
+        return explain(site, snapshot, plan, AMPLE_SECONDS)
+
+    worker = SimpleNamespace(plan=make_plan, explain=explain_fully)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ehms.planning.worker.Worker", lambda: nullcontext(SimpleNamespace(plan=make_plan)))
+    monkeypatch.setattr("ehms.planning.worker.Worker", lambda: nullcontext(worker))
     Path("site.yaml").write_text(BAKERY, encoding="utf-8")
 
     def run(*arguments, status=0):
@@ -140,15 +146,24 @@ def test_no_plan_gives_status_1_and_still_one_document(ehms, monkeypatch):
         raise NoResultError("out of time")
 
     monkeypatch.setattr("ehms.planning.worker.Worker", lambda: nullcontext(SimpleNamespace(plan=fail)))
-    report = json.loads(ehms("plan", ".", "--json", status=1).out)
+    report = json.loads(ehms("plan", ".", *MIDNIGHT, "--json", status=1).out)
     assert (report["verified"], report["error"]) == (False, "out of time")
 
 
 def test_plan_warns_of_a_store_that_a_misspelt_override_made(ehms):
-    assert "stores.braed: nothing takes" in ehms("plan", ".", "--set", "stores.braed.capacity=2 t").err
+    printed = ehms("plan", ".", *MIDNIGHT, "--set", "stores.braed.capacity=2 t")
+    assert "stores.braed: nothing takes" in printed.err
 
 
-@pytest.mark.parametrize("command", ["check flour-mill", "plan flour-mill --step 1h --horizon 4h"])
+def test_plan_explains_a_shortfall(ehms):
+    flags = set_flags("processes.grinder.window=06:00 .. 16:00", *UNTIL_GAP)
+    printed = ehms("plan", "flour-mill", "--step=1h", *MIDNIGHT, *flags)
+    assert "25 t of flour needs 12.5 h of grinder time; its window allows 10 h" in printed.out
+
+
+@pytest.mark.parametrize(
+    "command", ["check flour-mill", "plan flour-mill --step 1h --horizon 4h --start 2026-06-01T00:00"]
+)
 def test_tables_fit_80_columns(ehms, monkeypatch, command):
     monkeypatch.setattr("ehms.cli.console.console", lambda: Console(width=80, force_terminal=True))
     out = ehms(*command.split()).out

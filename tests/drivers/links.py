@@ -13,13 +13,17 @@ from ehms.series.clock import HOUR, iso
 from ehms.simulation.plant import Plant
 from ehms.site.loading import load_site
 from tests.brokers import wait_until
+from tests.sites import UNTIL_GAP, set_flags
 
-# At any time of day more is due than can be made, so the grinder runs as fast as it is allowed to.
-BUSY = [
-    f"stores.flour.produce=50 t by {iso(time.time() + 3 * HOUR, UTC)}",
-    "control.horizon=4 h",
-    "control.mode=control",
-]
+
+def busy(start):
+    """More is due than can be made, so the grinder runs as fast as it is allowed to."""
+    return [
+        f"stores.flour.produce=50 t by {iso(start + 3 * HOUR, UTC)}",
+        "control.horizon=4 h",
+        "control.mode=control",
+        *UNTIL_GAP,
+    ]
 
 
 def driver_of(name, settings, inbox, *overrides, now=time.time):
@@ -28,9 +32,9 @@ def driver_of(name, settings, inbox, *overrides, now=time.time):
 
 
 @contextmanager
-def linked(name, settings, *overrides):
+def linked(name, settings, *overrides, now=time.time):
     inbox = []
-    driver = driver_of(name, settings, inbox, *overrides)
+    driver = driver_of(name, settings, inbox, *overrides, now=now)
     try:
         wait_until(lambda: driver.start() or driver.connected)
         yield driver, inbox
@@ -45,7 +49,9 @@ def grind(rate=1.5, seconds=60):
 @contextmanager
 def service(folder, drivers):
     """Yields the plant, which the caller must carry over the protocol."""
-    settings = [f"--set={setting}" for setting in (*BUSY, f"drivers={json.dumps(drivers)}")]
+    # The service runs on the real clock, so its tariff must be the same at any hour and on any day.
+    overrides = [*busy(time.time()), "tariff.energy=30 CAD/MWh", "tariff.demand=null"]
+    settings = set_flags(*overrides, f"drivers={json.dumps(drivers)}")
     line = [
         sys.executable,
         "-m",
@@ -58,7 +64,7 @@ def service(folder, drivers):
     ]
     with (folder / "run.log").open("w") as log, subprocess.Popen(line, stderr=log) as process:
         try:
-            yield Plant(load_site("flour-mill", BUSY), time.time())
+            yield Plant(load_site("flour-mill", overrides), time.time())
         finally:
             process.terminate()
     assert process.returncode == 0 and "Traceback" not in (folder / "run.log").read_text()

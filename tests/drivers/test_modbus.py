@@ -12,7 +12,7 @@ from ehms.errors import InputError
 from ehms.history.store import History
 from ehms.plugin.messages import Ack, Reading, Unreadable
 from ehms.site.loading import load_site
-from tests.brokers import HOST, free_port, wait_until
+from tests.brokers import HOST, TIMEOUT, free_port, wait_until
 from tests.drivers.links import driver_of, grind, linked, service
 
 WRITES = {"grinder/on": {"table": "coil", "address": 2}, "grinder/rate": {"address": 100, "scale": 0.01}}
@@ -31,10 +31,10 @@ def plc():
         await server.serve_forever(background=True)
         return server
 
-    server = asyncio.run_coroutine_threadsafe(serve(), loop).result(30)
+    server = asyncio.run_coroutine_threadsafe(serve(), loop).result(TIMEOUT)
     with ModbusTcpClient(HOST, port=port) as client:
-        client.device = {"host": HOST, "port": port, "every": "0.05 s", "timeout": "2 s"}
-        client.unplug = lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(30)
+        client.device = {"host": HOST, "port": port, "every": "0.05 s", "timeout": "30 s"}
+        client.unplug = lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(TIMEOUT)
         yield client
     client.unplug()
     loop.call_soon_threadsafe(loop.stop)
@@ -61,19 +61,23 @@ def test_types_word_order_scaling_and_bits(plc):
 
 def test_writes_are_read_back_and_the_heartbeat_runs_only_while_they_hold(plc):
     def beat():
-        time.sleep(0.3)
+        """The heartbeat, once the driver has gone through a whole round of writes and polls."""
+        polls = len(of(inbox, Reading))
+        wait_until(lambda: len(of(inbox, Reading)) >= polls + 2)
         return plc.read_holding_registers(199).registers[0]
 
     device = plc.device | {"setpoints": WRITES, "heartbeat": 199, "signals": {"pump/on": {"address": 0}}}
-    with linked("modbus", {"devices": {"plc": device}}) as (driver, inbox):
+    now = time.time()
+    with linked("modbus", {"devices": {"plc": device}}, now=lambda: now) as (driver, inbox):
         assert driver.send(grind(rate=700))
         assert "does not fit" in wait_until(lambda: of(inbox, Ack))[0].reason
         assert (beat(), plc.read_coils(2).bits[0]) == (0, False)
-        setpoint = grind(seconds=2)
+        setpoint = grind()
         assert driver.send(setpoint)
         assert wait_until(lambda: of(inbox, Ack)[1:])[0].accepted
         assert (plc.read_holding_registers(100).registers, plc.read_coils(2).bits[0]) == ([150], True)
-        wait_until(lambda: time.time() > setpoint.valid_until)
+        assert beat() < beat()
+        now = setpoint.valid_until
         assert beat() == beat() > 0
         plc.unplug()
         wait_until(lambda: not driver.connected)
@@ -86,6 +90,7 @@ def test_registers_that_overlap_are_refused():
         driver_of("modbus", {"devices": {"plc": {"host": HOST, "setpoints": writes}}}, [])
 
 
+@pytest.mark.slow
 def test_the_flour_mill_runs_in_closed_loop(plc, tmp_path):
     site, names = load_site("flour-mill"), ("on", "rate", "valid_for")
 
@@ -118,4 +123,4 @@ def test_the_flour_mill_runs_in_closed_loop(plc, tmp_path):
                 assert all(ack["accepted"] for ack in history.acks(0, 4e9))
                 return [rate for _, rate in history.telemetry("grinder", "rate", 0, 4e9) if rate > 1.5]
 
-        wait_until(recorded_rates, 90)
+        wait_until(recorded_rates)

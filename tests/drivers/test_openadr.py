@@ -1,7 +1,6 @@
 import asyncio
 import json
 import threading
-import time
 import warnings
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -17,8 +16,8 @@ from ehms.plugin.messages import LimitsInForce, Notification, Prices, Report
 from ehms.series.clock import HOUR, iso, parse_time
 from ehms.site.loading import load_site
 from ehms_drivers.openadr.events3 import intervals_of, read_event
-from tests.brokers import HOST, free_port, wait_until
-from tests.drivers.links import BUSY, driver_of
+from tests.brokers import HOST, TIMEOUT, free_port, wait_until
+from tests.drivers.links import busy, driver_of
 from tests.loop import Loop
 from tests.sites import MONDAY, shared
 
@@ -82,7 +81,7 @@ def ven(url, inbox, version="3.1", now=lambda: MONDAY, *overrides):
         "levels": {1: "critical_peak", 2: "70 kW"},
     }
     settings |= {} if version == "2.0b" else {"client_id": "c", "client_secret": {"env": "SECRET"}}
-    return driver_of("openadr", settings, inbox, *BUSY, *overrides, now=now)
+    return driver_of("openadr", settings, inbox, *busy(now()), *overrides, now=now)
 
 
 def of(inbox, sort):
@@ -173,10 +172,10 @@ def test_each_example_event_is_applied_or_declined_by_type(monkeypatch):
 class Mill:
     """The flour mill's controller, with a real VEN on its side."""
 
-    def __init__(self, url, version):
-        self.loop, self.inbox = Loop(load_site("flour-mill", BUSY), start=time.time() // 900 * 900 + 900), []
+    def __init__(self, url, version, start):
+        self.loop, self.inbox = Loop(load_site("flour-mill", busy(start)), start), []
         self.driver = self.loop.controller.publisher.drivers["openadr"] = ven(
-            url, self.inbox, version, time.time
+            url, self.inbox, version, lambda: start
         )
         self.loop.exchange()
 
@@ -189,10 +188,10 @@ class Mill:
 
 @pytest.mark.parametrize("version", ["3.0", "3.1"])
 def test_an_event_of_version_3_lowers_the_load(vtn, version):
-    mill = Mill(vtn.url, version)
+    mill = Mill(vtn.url, version, MONDAY)
     assert mill.power() > 90
     mill.driver.stop()
-    vtn.events.append(event("e", "IMPORT_CAPACITY_LIMIT", [70], time.time()))
+    vtn.events.append(event("e", "IMPORT_CAPACITY_LIMIT", [70]))
     mill.driver._ven._poll()
     assert mill.power() <= 70
     vtn.events.clear()
@@ -204,6 +203,8 @@ def test_an_event_of_version_3_lowers_the_load(vtn, version):
 def test_an_event_of_version_2_lowers_the_load_and_is_answered():
     with warnings.catch_warnings(action="ignore"):
         from openleadr import OpenADRServer
+    # openleadr drops an event that is over by the real clock. So this one is on 1 June of next year.
+    start = datetime(datetime.now(UTC).year + 1, 6, 1, tzinfo=UTC)
     port, loop, answers, offered = free_port(), asyncio.new_event_loop(), {}, []
     threading.Thread(target=loop.run_forever, daemon=True).start()
 
@@ -223,7 +224,7 @@ def test_an_event_of_version_2_lowers_the_load_and_is_answered():
         return server
 
     async def announce(name, signal, sort, value):
-        interval = {"dtstart": datetime.now(UTC), "duration": timedelta(hours=1), "signal_payload": value}
+        interval = {"dtstart": start, "duration": timedelta(hours=1), "signal_payload": value}
         server.add_event(
             "ven",
             signal,
@@ -233,17 +234,17 @@ def test_an_event_of_version_2_lowers_the_load_and_is_answered():
             event_id=name,
         )
 
-    server = asyncio.run_coroutine_threadsafe(serve(), loop).result(30)
-    mill = Mill(f"http://{HOST}:{port}/OpenADR2/Simple/2.0b", "2.0b")
+    server = asyncio.run_coroutine_threadsafe(serve(), loop).result(TIMEOUT)
+    mill = Mill(f"http://{HOST}:{port}/OpenADR2/Simple/2.0b", "2.0b", start.timestamp())
     try:
         assert mill.power() > 90
         for arguments in (("shed", "simple", "level", 2), ("odd", "CHARGE_STATE", "setpoint", 5)):
-            asyncio.run_coroutine_threadsafe(announce(*arguments), loop).result(30)
-        wait_until(lambda: mill.power() <= 70 and len(answers) == 2, 90)
+            asyncio.run_coroutine_threadsafe(announce(*arguments), loop).result(TIMEOUT)
+        wait_until(lambda: mill.power() <= 70 and len(answers) == 2)
         assert (answers, offered) == ({"shed": "optIn", "odd": "optOut"}, [("flour-mill", "W")])
         loop.call_soon_threadsafe(server.cancel_event, "ven", "shed")
-        wait_until(lambda: mill.power() and not mill.loop.controller.intake.utility.limits, 60)
+        wait_until(lambda: mill.power() and not mill.loop.controller.intake.utility.limits)
     finally:
         mill.driver.stop()
-        asyncio.run_coroutine_threadsafe(server.stop(), loop).result(30)
+        asyncio.run_coroutine_threadsafe(server.stop(), loop).result(TIMEOUT)
         loop.call_soon_threadsafe(loop.stop)

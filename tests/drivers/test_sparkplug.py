@@ -92,9 +92,10 @@ def test_only_the_death_of_this_birth_counts(host):
     assert values(inbox) == [-5, 4, Lost("grid", "power")]
 
 
+@pytest.mark.slow
 def test_the_flour_mill_runs_against_another_implementation(mosquitto, tmp_path):
     if not (shutil.which("node") and (EDGE_NODE / "node_modules").exists()):
-        pytest.skip("the npm package sparkplug-client is not installed; `make test` installs it")
+        pytest.skip("the npm package sparkplug-client is not installed; `make test-slow` installs it")
     drivers = {
         "sparkplug": {"host": HOST, "port": mosquitto.port, "group": "works", "node": "plc", "device": "mill"}
     }
@@ -136,7 +137,7 @@ def test_the_flour_mill_runs_against_another_implementation(mosquitto, tmp_path)
             return []
 
         try:
-            wait_until(recorded_rates, 90)
+            wait_until(recorded_rates)
         finally:
             node.kill()
-        wait_until(lambda: "no reading of grid/power" in (tmp_path / "run.log").read_text(), 60)
+        wait_until(lambda: "no reading of grid/power" in (tmp_path / "run.log").read_text())

@@ -7,9 +7,10 @@ from jsonschema import Draft201909Validator
 from ehms.efdm.space import read_space
 from ehms.errors import InputError
 from ehms.series.clock import parse_time
-from tests.sites import ehms, ehms_json, expected, plan_of, shared, tiny_site, told
+from tests.sites import UNTIL_GAP, ehms, ehms_json, expected, plan_of, set_flags, shared, tiny_site, told
 
 FORMATS = Draft201909Validator.FORMAT_CHECKER
+EFDM = ("efdm", *set_flags(*UNTIL_GAP))
 
 
 def identity(number, comment=None):
@@ -66,7 +67,7 @@ def test_the_second_case_as_a_document(tmp_path):
     ]
     document = space(*loads, dependencies=[follows(2, "start", 1, (1, 3)), follows(3, "end", 4, (2, 2))])
     day = ["--prices", shared("days/germany_2020-08-08.csv"), "--horizon=24h"]
-    report = ehms_json("efdm", written(tmp_path, document), *day, cwd=tmp_path)
+    report = ehms_json(*EFDM, written(tmp_path, document), *day, cwd=tmp_path)
     package = json.loads((tmp_path / report["output"]).read_text())
     validate(package)
     assert report["profit"] == pytest.approx(671.635, abs=1e-3)
@@ -75,12 +76,13 @@ def test_the_second_case_as_a_document(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_profile_ramps_at_its_gradient_and_keeps_its_energy(tmp_path):
     gradients = {"activationGradient": {"unit": "kW/s", "maxValue": 10}}
     costs = {"costPerUsage": {"unit": "EUR/usage", "value": 7}}
     document = space(load(1, (-1000, -1000), (1, 1), 1, powerGradients=gradients, flexibleLoadCosts=costs))
     market = prices(tmp_path / "hours.csv", [10, 50, 20])
-    report = ehms_json("efdm", written(tmp_path, document), "--prices", market, cwd=tmp_path)
+    report = ehms_json(*EFDM, written(tmp_path, document), "--prices", market, cwd=tmp_path)
     validate(report["package"])
     (measure,) = report["package"]["flexibleLoadMeasures"]
     points = [(parse_time(p["timestamp"]), p["power"]["value"]) for p in measure["loadChangeProfile"]]
@@ -89,24 +91,25 @@ def test_a_profile_ramps_at_its_gradient_and_keeps_its_energy(tmp_path):
     assert (measure["reward"]["value"], report["profit"]) == (50, 43)
 
 
+@pytest.mark.slow
 def test_the_choice_of_market_and_the_grid_limit(tmp_path):
     document = written(tmp_path, space(load(1, (-1000, 0), (0.5, 1), 1)))
     markets = [prices(tmp_path / "day.csv", [30, 40]), prices(tmp_path / "intra.csv", [0, 90, 0, 0], 30)]
     done = ehms(
-        "efdm", document, *(f"--prices={path}" for path in markets), "--grid-limit=400kW", cwd=tmp_path
+        *EFDM, document, *(f"--prices={path}" for path in markets), "--grid-limit=400kW", cwd=tmp_path
     )
     assert " intra " in done.stdout
     assert "Profit   18.00 EUR" in done.stdout
 
 
+@pytest.mark.slow
 def test_nothing_is_written_if_nothing_pays_or_the_document_cannot_be_honoured(tmp_path):
     market, costly = prices(tmp_path / "p.csv", [10, 10]), load(1, (100, 100), (1, 1), 5)
     assert (
-        ehms_json("efdm", written(tmp_path, space(costly)), "--prices", market, cwd=tmp_path)["output"]
-        is None
+        ehms_json(*EFDM, written(tmp_path, space(costly)), "--prices", market, cwd=tmp_path)["output"] is None
     )
     costly["usageNumber"]["minValue"] = 2
-    done = ehms("efdm", written(tmp_path, space(costly)), "--prices", market, cwd=tmp_path)
+    done = ehms(*EFDM, written(tmp_path, space(costly)), "--prices", market, cwd=tmp_path)
     assert (done.returncode, list(tmp_path.glob("*measures*"))) == (1, [])
     assert "L1: is used less often than it must be" in done.stderr
 

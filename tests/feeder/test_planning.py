@@ -14,7 +14,7 @@ from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
 from ehms.simulation.plant import Plant
 from tests.loop import Loop, loop_site
-from tests.sites import MONDAY, expected, plan_of, snapshot_of, tiny_site, told
+from tests.sites import AMPLE_SECONDS, MONDAY, expected, plan_of, snapshot_of, tiny_site, told
 
 # A nearly ideal transformer, then 1 ohm at 10 kV: a load of P MW sees V = (U + √(U² - 0.04 P)) / 2.
 FEEDER = """
@@ -59,7 +59,7 @@ def test_the_first_round_already_counts_on_the_tap():
     formulation = formulate_site(
         site, snapshot_of(site, [1], limits=(Limit("cap", MONDAY, MONDAY + HOUR, 470),))
     )
-    x = solve_auxiliary(site, formulation, highs, 0.0, Deadline(60))
+    x = solve_auxiliary(site, formulation, highs, 0.0, Deadline(AMPLE_SECONDS))
     assert formulation.accepted_shortfalls(x) == {} and formulation.setpoints(x)["tap"]["position"] == [-4]
 
 

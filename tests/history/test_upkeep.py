@@ -45,6 +45,7 @@ def test_only_one_service_at_a_time_can_claim_a_history(either_location):
         second.claim()
 
 
+@pytest.mark.slow
 def test_a_backup_beside_a_running_service_opens_and_restores(either_location, tmp_path, postgres):
     loop = Loop(loop_site(MILL, prices=RISING), database=either_location).run(2 * HOUR)
     copy, restored = tmp_path / "copy.db", postgres.new_database()

@@ -16,17 +16,17 @@ import scipy.sparse as sp
 from ehms.domain.soft_constraint import Rank
 from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
-from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
 from tests.planning.random_sites import random_case
+from tests.sites import AMPLE_SECONDS, until_gap
 
 SEEDS = int(os.environ.get("EHMS_TEST_SEEDS", "24"))
 
 
 def planned(seed, site, snapshot):
-    return make_plan(site, snapshot, Options(("highs", "scip")[seed % 2], gap=0))
+    return make_plan(site, snapshot, until_gap(0, ("highs", "scip")[seed % 2]))
 
 
 def objective_of(formulation, setpoints):
@@ -36,7 +36,7 @@ def objective_of(formulation, setpoints):
     columns = np.flatnonzero(~np.isnan(known))
     values = known[columns]
     rows = sp.eye_array(len(problem.cost), format="csr")[columns]
-    x = highs.solve(problem.with_rows(rows, values, values), Effort(60)).x
+    x = highs.solve(problem.with_rows(rows, values, values), Effort(AMPLE_SECONDS)).x
     return np.inf if x is None else problem.objective(x)
 
 

@@ -8,7 +8,6 @@ import pytest
 
 from ehms.domain.limit import Limit
 from ehms.domain.snapshot import Snapshot
-from ehms.planning.options import Options
 from ehms.planning.plan import Plan
 from ehms.planning.planner import make_plan
 from ehms.series.clock import HOUR, parse_time
@@ -16,7 +15,7 @@ from ehms.series.expectation import Knowledge
 from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from tests.assets.plants import PRICES, mill, tank
-from tests.sites import MONDAY, plan_of, tiny_site, told
+from tests.sites import MONDAY, plan_of, tiny_site, told, until_gap
 
 
 def berlin_plan(day, hours=24):
@@ -31,7 +30,7 @@ def berlin_plan(day, hours=24):
           mill: {rate: 1 t/h, makes: {flour: 1}, power: 1 kW, window: "05:30 .. 14:00"}
         """)
     grid = TimeGrid.covering(parse_time(f"{day}T12:00", site.zone), 900, hours * HOUR, site.zone)
-    return make_plan(site, site.snapshot(grid), Options(gap=0)), grid
+    return make_plan(site, site.snapshot(grid), until_gap(0)), grid
 
 
 def without_time(plan):
@@ -76,9 +75,7 @@ def test_prices_with_a_gap_and_an_early_end_are_filled_and_flagged(tmp_path):
         f"tariff.energy={{file: '{tmp_path / 'prices.csv'}'}}",
         due="1 t by 2026-06-01T02:30",
     )
-    plan = make_plan(
-        site, site.snapshot(TimeGrid.covering(MONDAY, 900, 2.5 * HOUR, site.zone)), Options(gap=0)
-    )
+    plan = make_plan(site, site.snapshot(TimeGrid.covering(MONDAY, 900, 2.5 * HOUR, site.zone)), until_gap(0))
     assert [step.price for step in plan.steps] == [4, 4, 4, 4, 6, 6, 6, 8, 8, 8]
     assert [n for n, step in enumerate(plan.steps) if step.filled == ["tariff.energy/price"]] == [5, 8, 9]
     assert (told(plan, "mill"), plan.cost) == ([1] * 4 + [0] * 6, 4)
@@ -96,7 +93,7 @@ def test_a_first_step_that_is_cut_short_yields_and_costs_its_part():
         TimeGrid.covering(MONDAY + HOUR / 2, HOUR, 4 * HOUR, site.zone),
         knowledge={("tariff.energy", "price"): Knowledge(prices)},
     )
-    assert make_plan(site, snapshot, Options(gap=0)).cost == 0.5 + 2
+    assert make_plan(site, snapshot, until_gap(0)).cost == 0.5 + 2
 
 
 @pytest.mark.parametrize(
@@ -123,6 +120,6 @@ def test_a_stored_snapshot_gives_the_same_plan():
     snapshot = site.snapshot(grid, {"tank": {"level": 1}}, [Limit("a", MONDAY, MONDAY + 6 * HOUR, 2)])
     snapshot = replace(snapshot, margin=0.02, previous={"pump": {"on": np.array([1, 1, 0, np.nan])}})
     stored = Snapshot.from_json(json.loads(json.dumps(snapshot.to_json(), allow_nan=False)))
-    assert without_time(make_plan(site, stored, Options())) == without_time(
-        make_plan(site, snapshot, Options())
+    assert without_time(make_plan(site, stored, until_gap())) == without_time(
+        make_plan(site, snapshot, until_gap())
     )

@@ -2,14 +2,17 @@
 
 import os
 
+import pytest
+
 from ehms.series.clock import DAY, HOUR, iso, parse_time
 from ehms.site.loading import PriceFile, load_site
 from tests.loop import MINUTE, Loop
-from tests.sites import shared
+from tests.sites import UNTIL_GAP, shared
 
 # The whole examples take several minutes; by default fewer heats and a shorter day stand in for them.
 WHOLE = bool(os.environ.get("EHMS_TEST_WHOLE"))
-HURRIED = ["control.mode=control", "control.improve_for=0.3 s", "control.time_limit=120 s"]
+# A run through the critical peak costs many times this gap, so every plan within it avoids the peak.
+CONTROL = ["control.mode=control", "control.gap=2 %", *UNTIL_GAP]
 
 
 def announce_peak(loop, hours_ahead):
@@ -33,11 +36,12 @@ def serve_call(loop, kw, tick):
     return loop.did("grid", "power", each=tick)[-2:]
 
 
+@pytest.mark.slow
 def test_the_melt_shop_casts_every_heat():
     heats, tick = 24 if WHOLE else 8, 5 * MINUTE
     fewer = [f"routes.heats.orders.{number}=null" for number in range(heats + 1, 25)]
     shorter = [] if WHOLE else ["control.horizon=14 h", "control.every=1 h"]
-    site = load_site("melt-shop", HURRIED + fewer + shorter, PriceFile(shared("days/melt_shop_day.csv")))
+    site = load_site("melt-shop", CONTROL + fewer + shorter, PriceFile(shared("days/melt_shop_day.csv")))
     loop = Loop(site, parse_time("2015-01-05T00:00-05:00"))
 
     run_until(loop, lambda now: 45 < now["heats", "EAF1_remaining"] < 60, tick)
@@ -57,10 +61,11 @@ def test_the_melt_shop_casts_every_heat():
     assert not [cycle.error for cycle in loop.cycles() if cycle.error]
 
 
+@pytest.mark.slow
 def test_the_steel_mill_makes_its_products():
     hours, tick, start = 48 if WHOLE else 26, 20 * MINUTE, parse_time("2014-03-20T00:00-04:00")
     settings = [
-        *HURRIED,
+        *CONTROL,
         "reserve={price: 5 USD/MW/h}",
         "control.stale_after=1 h",
         f"control.horizon={hours} h",

@@ -14,12 +14,12 @@ from ehms.simulation.demo import run_demo
 from ehms.simulation.outcome import whole_run
 from ehms.simulation.trace import Trace
 from ehms.site.loading import load_site
-from tests.sites import MONDAY, ehms, ehms_json, shared
+from tests.sites import MONDAY, UNTIL_GAP, ehms, ehms_json, set_flags, shared
 
 TINY = """
 name: tiny
 timezone: UTC
-control: {step: 1 h, every: 1 h, horizon: 6 h, stale_after: 2 h}
+control: {step: 1 h, every: 1 h, horizon: 6 h, stale_after: 2 h, improve_for: 1 d}
 drivers:
   mqtt: {host: 127.0.0.1, port: 1, prefix: elsewhere}
 tariff:
@@ -39,7 +39,7 @@ def tiny(tmp_path):
 
 
 def test_a_tiny_site_saves_what_is_worked_out_by_hand(tiny):
-    report = ehms_json("demo", tiny, "--hours", 6, "--speed", "max")
+    report = ehms_json("demo", tiny, "--hours", 6, "--speed", "max", *set_flags(*UNTIL_GAP))
     made = report["produced"]["flour"]["amount"]
     assert 4 <= made <= 4.1
     # All of it at 1 EUR/kWh, against all of it at 3.
@@ -66,9 +66,11 @@ def test_a_bad_option_is_named(arguments):
     assert done.returncode == 2 and arguments[1] in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_day_of_the_flour_mill_on_real_prices():
     prices = shared("days/ontario_2011-10-12.csv")
-    report = ehms_json("demo", "flour-mill", "--prices", prices, "--hours", 24, "--speed", "max", "--no-web")
+    flags = ["--hours=24", "--speed=max", "--no-web", *set_flags("control.gap=2 %", *UNTIL_GAP)]
+    report = ehms_json("demo", "flour-mill", "--prices", prices, *flags)
     assert report["cycles"] >= 96 and report["setpoints_received"] >= 5 * 96
     assert 25 <= report["produced"]["flour"]["amount"] <= 25.5
     assert report["violations"] == report["shortfalls"] == []

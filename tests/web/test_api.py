@@ -14,8 +14,9 @@ from ehms.simulation.savings import Savings
 from ehms.site.loading import examples, load_site
 from ehms.sitefile.operation import WebSpec
 from ehms.web.server import serving
-from tests.brokers import wait_until
+from tests.brokers import TIMEOUT, wait_until
 from tests.loop import Loop, loop_site
+from tests.sites import FIRST_PLAN
 
 MILL = """
 stores: {flour: {produce: 2 t per day by 03:00}}
@@ -37,7 +38,7 @@ def api(loop, token="sesame"):
         headers = {"Content-Type": "application/json", "Authorization": f"Bearer {token}"}
         request = urllib.request.Request(address + path, body and json.dumps(body).encode(), headers)
         try:
-            with urllib.request.urlopen(request, timeout=120) as answer:
+            with urllib.request.urlopen(request, timeout=TIMEOUT) as answer:
                 return answer.status, json.load(answer)
         except urllib.error.HTTPError as error:
             return error.code, json.load(error)["detail"]
@@ -85,7 +86,7 @@ def test_reads_and_their_errors():
         assert call("api/plans?until=soon")[0] == call("api/plans?limit=0")[0] == 422
         assert {"/api/status", "/api/overrides"} <= call("openapi.json")[1]["paths"].keys()
         # 20 kWh at 1 EUR, where a price-blind mill takes them at 5.
-        assert wait_until(lambda: call("api/savings")[1]["saving"], 90) == pytest.approx(80)
+        assert wait_until(lambda: call("api/savings")[1]["saving"]) == pytest.approx(80)
 
 
 def test_a_day_without_readings_is_left_out_of_the_savings():
@@ -97,7 +98,7 @@ def test_a_day_without_readings_is_left_out_of_the_savings():
 
 
 def test_the_board_shows_every_kind_of_asset():
-    loop = Loop(load_site(examples()["energy-hub"], ["control.mode=control", "control.improve_for=0.01 s"]))
+    loop = Loop(load_site(examples()["energy-hub"], ["control.mode=control", *FIRST_PLAN]))
     loop.exchange()
     with api(loop) as call:
         board = call("api/board")[1]

@@ -13,6 +13,7 @@ from tests.sites import plan_of, tiny_site
 MARKUP = "<img src=x onerror=alert(1)></script>"
 
 
+@pytest.mark.slow
 def test_an_operator_watches_overrides_and_loses_the_service(works, page):
     service = works.running("--set=web.token={env: TOKEN}", env={**os.environ, "TOKEN": "sesame"})
     asked = []

@@ -6,9 +6,8 @@ from pytest import approx
 
 from ehms.errors import InputError
 from ehms.milp.polynomial import Polynomial
-from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
-from tests.sites import expected, plan_of, snapshot_of, tiny_site, told
+from tests.sites import expected, plan_of, snapshot_of, tiny_site, told, until_gap
 
 
 def pump(power, *overrides, due="4 m3 by 2026-06-01T02:00"):
@@ -22,7 +21,7 @@ def pump(power, *overrides, due="4 m3 by 2026-06-01T02:00"):
 
 
 def exact_plan(site, prices):
-    return make_plan(site, snapshot_of(site, prices), Options(gap=0, time_limit=20, exact=True))
+    return make_plan(site, snapshot_of(site, prices), until_gap(0, exact=True))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from ehms.plugin.driver import DriverContext
 from ehms.plugin.messages import Ack, LimitWithdrawn, Reading, Report, Setpoint, Unreadable
 from ehms.simulation.broker import embedded_broker
 from ehms_drivers.mqtt import MqttDriver, MqttSettings
-from tests.brokers import HOST, Listener, mosquitto, wait_until  # noqa: F401
+from tests.brokers import HOST, TIMEOUT, Listener, mosquitto, wait_until  # noqa: F401
 
 NOW = 99.0
 POWER = "ehms/mill/telemetry/grid/power"
@@ -138,7 +138,7 @@ sys.stdin.read()
 """
     with Listener(port) as plant:
         with subprocess.Popen([sys.executable, "-c", program], stdin=subprocess.PIPE) as service:
-            wait_until(lambda: plant.bodies(STATUS), timeout=60)
+            wait_until(lambda: plant.bodies(STATUS))
             service.kill()
         wait_until(lambda: len(plant.messages) == 2)
         assert plant.bodies(STATUS) == [{"state": "running"}, {"state": "offline"}]
@@ -203,10 +203,12 @@ with socket.socket() as mute, embedded_broker() as port:
     for _ in range(500):
         client.publish("a", "1", 1)
     client.loop_start()
-    assert heard.wait(15)
+    assert heard.wait()
 assert "ehms-broker" not in [thread.name for thread in threading.enumerate()]
 client.loop_stop()
 del client
 """
-    done = subprocess.run([sys.executable, "-W", "always", "-c", program], capture_output=True, timeout=60)
+    done = subprocess.run(
+        [sys.executable, "-W", "always", "-c", program], capture_output=True, timeout=TIMEOUT
+    )
     assert (done.returncode, done.stdout, done.stderr.decode()) == (0, b"", "")

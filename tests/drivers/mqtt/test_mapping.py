@@ -120,7 +120,8 @@ def test_a_live_check_shows_values_and_sends_nothing(mosquitto):
         stamped = {"value": 78.2, "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())}
         plant.publish("ehms/flour-mill/telemetry/grid/power", stamped, retain=True)
         plant.publish("ehms/flour-mill/telemetry/pump/on", True, retain=True)
-        done = ehms("check", "flour-mill", "--live", "--wait=3", f"--broker={HOST}:{mosquitto.port}")
+        flags = ["--wait=3", f"--broker={HOST}:{mosquitto.port}", "--set=control.stale_after=1 h"]
+        done = ehms("check", "flour-mill", "--live", *flags)
         assert len(plant.messages) == 2
     rows = {line.split()[0]: line.split()[1:] for line in done.stdout.splitlines() if "/" in line[:20]}
     assert (done.returncode, rows["grid/power"][:2], rows["grid/power"][-1]) == (1, ["78.2", "kW"], "good")

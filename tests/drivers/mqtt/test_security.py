@@ -13,7 +13,7 @@ from ehms.plugin.driver import DriverContext
 from ehms.plugin.messages import LimitWithdrawn, Report
 from ehms_drivers.mqtt import MqttDriver
 from ehms_drivers.mqtt.driver import MqttSettings
-from tests.brokers import HOST, PROGRAM, Mosquitto, wait_until
+from tests.brokers import HOST, PROGRAM, TIMEOUT, Mosquitto, wait_until
 from tests.sites import ROOT, tiny_site
 
 
@@ -28,15 +28,13 @@ def keys():
             subprocess.run(line.split(), cwd=folder, check=True, capture_output=True)
 
         new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
-        for subject in ("ca", "stranger"):
-            run(
-                f"{new} -subj /CN={subject} -keyout {subject}.key -out {subject}.pem -addext keyUsage=keyCertSign"
-            )
-        for subject in ("broker", "ehms"):
+        for who in ("ca", "stranger"):
+            run(f"{new} -subj /CN={who} -keyout {who}.key -out {who}.pem -addext keyUsage=keyCertSign")
+        for who in ("broker", "ehms"):
             signed = (
                 f"-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:{HOST} -addext basicConstraints=CA:false"
             )
-            run(f"{new} -subj /CN={subject} -keyout {subject}.key -out {subject}.pem {signed}")
+            run(f"{new} -subj /CN={who} -keyout {who}.key -out {who}.pem {signed}")
         (folder / "passwords").touch()
         for user in ("ehms", "utility"):
             run(f"mosquitto_passwd -b passwords {user} {user}-secret")
@@ -121,7 +119,9 @@ def test_the_utility_can_publish_limits_and_nothing_else(keys):
         ]
         for topic in [*others, "ldc/limit"]:
             message = ["-t", f"ehms/flour-mill/{topic}", "-m", '{"id": "a", "cancel": true}']
-            done = subprocess.run([*login, *message], capture_output=True, text=True, timeout=30, check=False)
+            done = subprocess.run(
+                [*login, *message], capture_output=True, text=True, timeout=TIMEOUT, check=False
+            )
             assert ("Not authorized" in done.stderr) == (topic in others)
         assert wait_until(lambda: inbox) == [LimitWithdrawn("a")]
 

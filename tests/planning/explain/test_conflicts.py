@@ -2,7 +2,7 @@ from ehms.domain.limit import Limit
 from ehms.domain.override import Override
 from ehms.planning.explain.conflicts import explain
 from ehms.series.clock import DAY
-from tests.sites import MONDAY, ehms, plan_of, snapshot_of, tiny_site
+from tests.sites import AMPLE_SECONDS, MONDAY, plan_of, snapshot_of, tiny_site
 
 LINE = """
 stores:
@@ -17,7 +17,7 @@ processes:
 def explained(*settings, text=LINE, **fields):
     site, prices = tiny_site(text, *settings), [1] * 24
     (found,) = explain(
-        site, snapshot_of(site, prices, **fields), plan_of(site, prices, **fields), seconds=120
+        site, snapshot_of(site, prices, **fields), plan_of(site, prices, **fields), seconds=AMPLE_SECONDS
     )
     return found
 
@@ -57,14 +57,3 @@ def test_a_conflict_that_only_whole_runs_show():
     processes: {press: {rate: 1 t/h, makes: {parts: 1}, power: 1 kW, min_run: 3 h, window: "00:00 .. 12:00"}}
     """
     assert "change processes.press.min_run from 3 h to 2 h" in explained(text=text).changes
-
-
-def test_the_command_prints_it():
-    done = ehms(
-        "plan",
-        "flour-mill",
-        "--step=1h",
-        "--start=2026-06-01T00:00",
-        "--set=processes.grinder.window=06:00 .. 16:00",
-    )
-    assert "25 t of flour needs 12.5 h of grinder time; its window allows 10 h" in done.stdout

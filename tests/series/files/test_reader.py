@@ -1,5 +1,4 @@
 from datetime import UTC
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -8,9 +7,9 @@ import pytest
 from ehms.errors import InputError
 from ehms.series.clock import iso, local, parse_time
 from ehms.series.files import Hints, read_series
+from tests.sites import shared
 
 BERLIN = ZoneInfo("Europe/Berlin")
-DATA = Path(__file__).parents[4] / "shared" / "data"
 
 
 @pytest.fixture
@@ -147,9 +146,7 @@ def test_unclear_columns_are_refused(read, rows, message):
         read(*rows)
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the public data in ../shared/data is absent")
-class TestPublicData:
-    def test_days(self):
-        series = read_series(DATA / "days" / "ontario_2011-10-12.csv", UTC).series
-        start = parse_time("2011-10-12T05:00Z")
-        assert (len(series), series.intervals()[0]) == (24, (start, start + 3600, 33.81))
+def test_a_published_day_keeps_its_offset():
+    series = read_series(shared("days/ontario_2011-10-12.csv"), UTC).series
+    start = parse_time("2011-10-12T05:00Z")
+    assert (len(series), series.intervals()[0]) == (24, (start, start + 3600, 33.81))

@@ -15,18 +15,21 @@ from ehms.simulation.backtest.runner import Job, run_jobs
 from ehms.simulation.trace import Trace
 from ehms.site.loading import load_site
 from tests.brokers import HOST
-from tests.sites import MONDAY, ehms, ehms_json
+from tests.sites import AMPLE_SECONDS, MONDAY, UNTIL_GAP, ehms, ehms_json, set_flags
 
 SITE = """
 name: tiny
 timezone: UTC
-control: {step: 3 h, every: 3 h, horizon: 24 h, margin: 0 %, gap: 0 %}
+control: {step: 3 h, every: 3 h, horizon: 24 h, margin: 0 %, gap: 0 %, improve_for: 1 d}
 tariff: {currency: EUR, energy: {file: prices.csv}}
 stores: {flour: {produce: 3 t per day}}
 processes: {mill: {rate: 0 .. 1 t/h, makes: {flour: 1}, power: 10 kWh/t}}
 """
 # One step of 30 kWh a day. The cheapest is the third on the first day, and the last on the second.
 PRICES = [5, 4, 1, 4, 4, 4, 4, 4, 5, 4, 3, 4, 4, 4, 4, 2]
+# Perfect foresight gets a share of its time limit, in proportion to the part of a month that it plans.
+FORESIGHT_SECONDS = 100 * AMPLE_SECONDS
+BACKTEST = ("backtest", ".", "--noise=0", f"--time-limit={FORESIGHT_SECONDS}", *set_flags(*UNTIL_GAP))
 
 
 @pytest.fixture
@@ -38,7 +41,8 @@ def folder(tmp_path):
 
 
 def summary(folder, *overrides, **settings):
-    case = Case("tiny", load_site(folder, overrides), (MONDAY, MONDAY + 2 * DAY), noise=0, **settings)
+    site, span = load_site(folder, overrides), (MONDAY, MONDAY + 2 * DAY)
+    case = Case("tiny", site, span, noise=0, foresight_seconds=FORESIGHT_SECONDS, **settings)
     with ThreadPoolExecutor(1) as pool:
         return run_jobs([Job(case, folder / f"work{len(settings)}")], pool, lambda _: None)[0].summary
 
@@ -65,8 +69,9 @@ def test_a_demand_charge_counts_for_the_share_of_its_month(folder):
     assert result["baseline_breakdown"]["demand"] == pytest.approx(0.15 * 10 * 2 / 30)
 
 
+@pytest.mark.slow
 def test_a_stopped_backtest_goes_on_to_the_same_result(folder):
-    command = [sys.executable, "-m", "ehms", "backtest", ".", "--noise=0", "--jobs=1", "--json"]
+    command = [sys.executable, "-m", "ehms", *BACKTEST, "--jobs=1", "--json"]
     # A shell that starts the tests in the background makes them ignore Ctrl-C.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as first:
@@ -81,6 +86,7 @@ def test_a_stopped_backtest_goes_on_to_the_same_result(folder):
     assert "210.00 EUR" in page and " src=" not in page and not (folder / "backtest.html.partial").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_dask_cluster(folder):
     from distributed import LocalCluster
 
@@ -88,9 +94,7 @@ def test_a_sweep_on_a_dask_cluster(folder):
         n_workers=1, threads_per_worker=1, host=HOST, dashboard_address=None, processes=False, protocol="tcp"
     ) as cluster:
         sweep = "--sweep=processes.mill.power=10 kWh/t,20 kWh/t"
-        result = ehms_json(
-            "backtest", ".", sweep, "--noise=0", "--dask", cluster.scheduler_address, cwd=folder
-        )
+        result = ehms_json(*BACKTEST, sweep, "--dask", cluster.scheduler_address, cwd=folder)
         assert cluster.scheduler.n_tasks >= 8
     assert [(case["case"], case["cost"]) for case in result["cases"]] == [
         ("processes.mill.power=10 kWh/t", 90),
