@@ -3,15 +3,21 @@ PYTHON ?= $(shell python3.11 -c '' 2>/dev/null && echo python3.11 || echo python
 BIN := .venv/bin
 STAMP := .venv/.installed
 EDGE_NODE := tests/drivers/edge_node
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 PIP := -m pip --disable-pip-version-check
 
-.PHONY: demo bench test lint schema lock install check-python
+.PHONY: demo bench test test-slow lint schema lock install check-python
 
 demo: $(STAMP)
 	$(BIN)/ehms demo
 
-test: $(STAMP) $(EDGE_NODE)/node_modules
-	$(BIN)/pytest -n 2 --dist worksteal
+# About 4 minutes on two cores.
+test: $(STAMP)
+	$(PYTEST) -m 'not slow'
+
+# The rest: whole days in closed loop, real processes, and the harder reference cases.
+test-slow: $(STAMP) $(EDGE_NODE)/node_modules
+	$(PYTEST) -m slow
 
 # About 20 minutes. DATA holds the public price files.
 DATA ?= ../shared/data
