@@ -10,6 +10,7 @@ from ehms.planning.planner import make_plan
 from ehms.plugin.driver import Driver
 from ehms.plugin.messages import Ack, Notification, Reading, Report, Setpoint
 from ehms.series.clock import HOUR, floor_to
+from ehms.simulation.imperfections import IDEAL
 from ehms.simulation.outcome import whole_run
 from ehms.simulation.plant import Plant
 from ehms.simulation.trace import Trace
@@ -64,11 +65,14 @@ class Loop:
     gateway_error  by which that of the gateway alone is
     deaf      assets that neither follow nor answer their setpoints
     planner   what the service plans with
+
+    `plant` has `trip`, `take_local` and `add_load`. It differs from the site file by `imperfections`.
     """
 
-    def __init__(self, site, start=MONDAY, noise=0.0, database=":memory:"):
+    def __init__(self, site, start=MONDAY, noise=0.0, database=":memory:", imperfections=IDEAL, seed=0):
         self.site, self.start, self.database = site, start, str(database)
-        self.plant, self.wire, self.planner = Plant(site, start, noise), Wire(self._receive), make_plan
+        self.plant = Plant(site, start, noise, seed, imperfections=imperfections)
+        self.wire, self.planner = Wire(self._receive), make_plan
         self.silent, self.offsets, self.refusing = set(), {}, {}
         self.sent, self.slices, self.clock_error, self.gateway_error = [], [], 0.0, 0.0
         self.deaf = set()
@@ -113,12 +117,12 @@ class Loop:
                 )
 
     def run(self, seconds, tick=None):
-        """Exchange now and at every tick, but not at the end, so that runs can be chained."""
+        """Exchange now, at every tick and when the plant has news, but not at the end, so that runs chain."""
         control, zone, end = self.site.control, self.site.zone, self.now + seconds
         tick = tick or min(control.step, control.every, control.stale_after / 2)
         while self.now < end:
             self.exchange()
-            self.wait(min(floor_to(self.now, tick, zone) + tick, end) - self.now)
+            self.wait(min(floor_to(self.now, tick, zone) + tick, self.plant.next_news(), end) - self.now)
         return self
 
     def wait(self, seconds):

@@ -15,6 +15,7 @@ from ehms.series.forecast import QUARTER
 from ehms.series.grid import Array
 from ehms.series.intervals import Series
 from ehms.simulation.trace import Trace
+from ehms.simulation.true_physics import advance_truly
 from ehms.site.site import Site
 from ehms.tariff.periods import meter_intervals
 
@@ -37,7 +38,7 @@ def whole_run(
     """Simulate what the plant did again in one piece, so that rules that span several slices are checked."""
     states = _knowing(site, trace.grid.start, notices)
     snapshot = Snapshot(trace.grid, states, trace.series, limits=tuple(limits), billed=billed)
-    run = site.advance(snapshot, trace.setpoints)
+    run = advance_truly(site, snapshot, trace.setpoints)
     for constraint, caps in site.tariff.limits.caps(snapshot):
         if constraint.rank == Rank.LIMIT:
             run.checks.shortfalls[:] = [

@@ -24,14 +24,18 @@ class Trace:
     @classmethod
     def joined(cls, parts: Sequence["Trace"]) -> "Trace":
         def whole(field: str) -> Setpoints:
+            tables: list[Setpoints] = [getattr(part, field) for part in parts]
             return {
                 asset: {
                     name: np.concatenate(
-                        [getattr(part, field)[asset].get(name, np.zeros(len(part.grid))) for part in parts]
+                        [
+                            table[asset].get(name, np.zeros(len(part.grid)))
+                            for part, table in zip(parts, tables, strict=True)
+                        ]
                     )
-                    for name in named
+                    for name in dict.fromkeys(name for table in tables for name in table[asset])
                 }
-                for asset, named in getattr(parts[-1], field).items()
+                for asset in tables[-1]
             }
 
         edges = np.concatenate([[parts[0].grid.start], *(part.grid.ends for part in parts)])

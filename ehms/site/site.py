@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
@@ -40,6 +40,11 @@ from ehms.tariff.tariff import Tariff
 INSTANT = 1e-3
 ATTACHMENTS = "(attachments)"
 C = TypeVar("C", bound=Asset)
+Physics: TypeAlias = Callable[[Asset, SimulationResult], None]
+
+
+def _as_stated(asset: Asset, result: SimulationResult) -> None:
+    asset.simulate(result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,20 +268,27 @@ class Site:
                 moved[name] = asset.after_clock_jump(state, seconds).model_dump(mode="json")
         return moved
 
-    def simulate(self, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:
-        """Run setpoints through the physics of every asset, and price the result."""
+    def simulate(
+        self, snapshot: Snapshot, setpoints: Setpoints, physics: Physics = _as_stated
+    ) -> SimulationResult:
+        """Run setpoints through the physics of every asset, and price the result.
+
+        The simulated plant passes `physics` of its own.
+        """
         result = SimulationResult(snapshot, setpoints)
         for asset in self.assets.values():
-            asset.simulate(result)
+            physics(asset, result)
         apart = {"materials", "products", *(charge.line for charge in self.tariff.charges)}
         result.bill.other_costs = sum(cost for line, cost in result.bill.costs.items() if line not in apart)
         for asset in self.commanded if snapshot.overrides else ():
             check_holds(asset, result)
         return result
 
-    def advance(self, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:
+    def advance(
+        self, snapshot: Snapshot, setpoints: Setpoints, physics: Physics = _as_stated
+    ) -> SimulationResult:
         """Simulate a slice of a longer run, so that no closing level is asked for at its end."""
-        return self.simulate(replace(snapshot, open_ended=True), setpoints)
+        return self.simulate(replace(snapshot, open_ended=True), setpoints, physics)
 
 
 def _from(origin: Instant | None, source: Any) -> Any:
