@@ -66,7 +66,8 @@ class Loop:
     planner   what the service plans with
     """
 
-    def __init__(self, site, start=MONDAY, noise=0.0, database=":memory:"):
+    def __init__(self, site, start=MONDAY, noise=0.0, database=":memory:", scheduler=None):
+        self.scheduler = scheduler
         self.site, self.start, self.database = site, start, str(database)
         self.plant, self.wire, self.planner = Plant(site, start, noise), Wire(self._receive), make_plan
         self.silent, self.offsets, self.refusing = set(), {}, {}
@@ -203,6 +204,7 @@ class Loop:
             lambda: self.now + self.clock_error,
             lambda: self.now,
             self.spool,
+            self.scheduler,
         )
 
     def _receive(self, message):

@@ -83,9 +83,15 @@ class Controller:
         self.cycles.triggers.add(reason, detail)
 
     def tick(self) -> set[Task]:
-        """Take in what has arrived, record it, and send what is due. Returns the tasks that were due."""
+        """Take in what has arrived, record it, and send what is due.
+
+        Returns the tasks that were due, because a backup is for the caller to make.
+        """
         now = self._checked_now()
-        tasks = {job.task for job in self.scheduler.due(now)}
+        jobs = self.scheduler.due(now)
+        tasks = {job.task for job in jobs}
+        for source in (job.source for job in jobs if job.source):
+            source.expire()
         if Task.CYCLE in tasks:
             self.cycles.boundary_passed(now)
         if Task.READ_FILES in tasks:

@@ -32,7 +32,7 @@ class Cycles:
         """Of the latest plan's shortfalls. The caller finds them, since that takes long."""
         self._revision = record.history.add_site(self.site.to_record())
         self._running: Cycle | None = None
-        self._last_begun = intake.estimator.time
+        self._last_begun: Instant = 0.0
 
     @property
     def is_planning(self) -> bool:
@@ -45,6 +45,7 @@ class Cycles:
             holds = Snapshot.from_json(last.snapshot).overrides
             adopted = Adopted(last.id, Plan.model_validate(last.plan), holds)
             self.executor.fallback.plan_adopted(now, adopted, may_send=self._still_followed(now, adopted))
+        self._last_begun = now
         self.triggers.add(Reason.START)
 
     def _still_followed(self, now: Instant, adopted: Adopted) -> bool:

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from enum import Enum, auto
 from functools import partial
+from itertools import count
 from typing import Protocol
 
+from ehms.series.calendar import parse_clock, wall_clock
 from ehms.series.clock import HOUR, MINUTE, Instant, local
+from ehms.series.polled import Polled
 from ehms.site.site import Site
 
 # Every time zone's offset, and every change of it, is a multiple of this many seconds.
@@ -16,9 +19,11 @@ _OFFSET_UNIT = 900
 
 
 class Task(Enum):
+    FETCH = auto()
     READ_FILES = auto()
     LEARN = auto()
     PRUNE = auto()
+    BACK_UP = auto()
     CYCLE = auto()
 
 
@@ -29,16 +34,23 @@ class Job:
     """The first time at which the job is due, strictly after a given time."""
     grace: int | None
     """A run that is more seconds late than this is left out. With None, it is made however late."""
+    source: Polled | None = None
+    """The series that a FETCH is for."""
 
 
 def timetable(site: Site, start: Instant) -> list[Job]:
     """Jobs that are due together fire in this order, so the cycle sees what the others have brought."""
+    urls = [file for file in site.files().values() if isinstance(file, Polled)]
+    backups = [site.spec.history.backup] if site.spec.history.backup else []
     return [
-        # Stale inputs spoil every plan, so these are refreshed however late.
+        # Stale prices and forecasts spoil every plan, so these three run however late.
+        *(Job(Task.FETCH, _every(url.every, start), grace=None, source=url) for url in urls),
         Job(Task.READ_FILES, _every(1), grace=None),
         Job(Task.LEARN, _every(HOUR), grace=None),
         # After a stall, control needs the loop first, and the next run deletes what this one has left.
         Job(Task.PRUNE, _every(5 * MINUTE, start), grace=10),
+        # A late backup is better than a day without one.
+        *(Job(Task.BACK_UP, partial(_next_daily, backup.at, site.zone), grace=None) for backup in backups),
         # The later a cycle is, the more the plant needs it.
         Job(Task.CYCLE, partial(next_cycle, site), grace=None),
     ]
@@ -58,6 +70,13 @@ def next_cycle(site: Site, after: Instant) -> Instant:
         shown = on_local_clock(moment)
         if shown % every == 0 or shown // every > before // every:
             return moment
+
+
+def _next_daily(time_of_day: str, zone: tzinfo, after: Instant) -> Instant:
+    """Once on each local day, also if a change of the clocks skips or repeats that time."""
+    today, minutes = local(after, zone).date(), parse_clock(time_of_day)
+    moments = (wall_clock(today + timedelta(days), minutes, zone) for days in count())
+    return next(moment for moment in moments if moment > after)
 
 
 def _every(seconds: float, origin: Instant = 0.0) -> Callable[[Instant], Instant]:

@@ -5,14 +5,14 @@ import json
 import re
 import sqlite3
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Table, func, select
 
 from ehms.assets.meter.physics import METER
-from ehms.errors import InputError
+from ehms.errors import InputError, NoResultError
 from ehms.history import tables
 from ehms.history.store import History
 from ehms.series.clock import HOUR, Instant
@@ -78,9 +78,16 @@ def back_up(history: History, target: str) -> None:
                     source.backup(copy)
             else:
                 _copy(history, str(draft))
+        with closing(sqlite3.connect(draft)) as copy:
+            (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise NoResultError(f"{target}: the copy is damaged and was not kept: {verdict.splitlines()[-1]}")
         draft.rename(target)
     except (OSError, sqlite3.Error) as error:
         raise InputError(f"{target}: cannot be written: {error}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _copy(history: History, target: str) -> None:

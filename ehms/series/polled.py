@@ -1,6 +1,7 @@
 """A series at a URL, fetched again and again without ever holding up its caller."""
 
 import http.client
+import math
 import time
 import urllib.error
 import urllib.request
@@ -29,6 +30,8 @@ class Polled(File):
     every: float = 900.0
     token: Callable[[], str] | None = None
     _due: float = 0.0
+    """When to fetch next, on the monotonic clock. After a good answer, only `expire` sets a time."""
+    _answered: float = -math.inf
     _failures: int = 0
     _fetching: Future[bytes] | None = None
 
@@ -49,6 +52,14 @@ class Polled(File):
             if not self.path.exists():
                 raise
             self._series = self._read()
+
+    def expire(self) -> None:
+        """Has the next `refresh` fetch again, unless retries after a failure are under way.
+
+        A fresh answer is kept, so that a simulation's fast clock does not flood the server.
+        """
+        if not self._failures and time.monotonic() - self._answered >= self.every / 2:
+            self._due = 0.0
 
     def refresh(self) -> bool:
         if self._fetching is None and time.monotonic() >= self._due:
@@ -73,7 +84,8 @@ class Polled(File):
             self.path = kept
         before, recovered = self._series or Series.of([]), self._failures > 0
         self._series = before.overlaid(news).during(news.starts[0] - 8 * DAY, float("inf"))
-        self._failures, self._due = 0, time.monotonic() + self.every
+        self._failures = 0
+        self._answered, self._due = time.monotonic(), math.inf
         return recovered or self._series.intervals() != before.intervals()
 
     def _fetch(self) -> bytes:

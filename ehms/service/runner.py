@@ -11,14 +11,17 @@ from ehms.control.controller import Controller
 from ehms.control.cycle import Cycle
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.links import make_drivers
+from ehms.control.timetable import Task, timetable
 from ehms.errors import InputError, NoResultError
 from ehms.history.database import HistoryError
 from ehms.history.store import History
 from ehms.planning.plan import Plan
 from ehms.planning.worker import Worker
 from ehms.plugin.driver import Driver
+from ehms.service.backup import Backups
 from ehms.service.explainer import Explainer
 from ehms.service.instance_lock import Gated, InstanceLock
+from ehms.service.scheduler import WallClockScheduler
 from ehms.service.status_view import StatusView
 from ehms.service.systemd import notify
 from ehms.site.site import Site
@@ -26,17 +29,19 @@ from ehms.site.site import Site
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
+_BACKUP_ALARM = "backup"
 # Seconds that a cycle may take beyond its time limit, as when the solver must be killed and started again.
 _SLACK = 180.0
 
 
 class Service:
-    """The controller lives on the main thread. The drivers, the solver and the web only wake it."""
+    """The controller lives on the main thread. Every other thread only posts to it and wakes it."""
 
     def __init__(self, site: Site, reload: Callable[[], Site], status_view: StatusView) -> None:
         self.site, self.reload, self.status_view = site, reload, status_view
         self.inbox = Inbox()
         self.instance_lock = InstanceLock(self.inbox)
+        self.scheduler = WallClockScheduler(self.inbox.urgent.set)
         self.drivers = make_drivers(site, time.time, self.inbox.deliver)
         self._stopping = self._reloading = False
         self._last_cycle = time.monotonic()
@@ -50,7 +55,11 @@ class Service:
             pool = stack.enter_context(ThreadPoolExecutor(1))
             worker, explainer = Worker(), stack.enter_context(Explainer())
             stack.callback(worker.close)
+            stack.enter_context(self.scheduler)
             self.controller = self._controller(self.site, self.drivers)
+            failed = self.controller.alarms.open.get(_BACKUP_ALARM)  # a restart mends no backup
+            self.backups = Backups(failed.message if failed else None)
+            stack.callback(self.backups.close)
             stack.callback(self._stop_drivers)
             # Also after an error: the drivers leave in good order, so no last will would correct the status.
             stack.callback(lambda: self.controller.stop())
@@ -63,7 +72,11 @@ class Service:
 
     def _controller(self, site: Site, drivers: dict[str, Driver]) -> Controller:
         gated = {name: Gated(driver, self.instance_lock) for name, driver in drivers.items()}
-        controller = Controller(site, self.history, self.inbox, gated, time.time, time.monotonic, site.spool)
+        start = time.time()
+        controller = Controller(
+            site, self.history, self.inbox, gated, time.time, time.monotonic, site.spool, self.scheduler
+        )
+        self.scheduler.load(timetable(site, start), start)
         self._gated = gated
         return controller
 
@@ -80,7 +93,9 @@ class Service:
             except NoResultError:
                 self.instance_lock.established = False  # its last status must not replace the other's
                 raise
-            self.controller.tick()
+            self._tend_backups()
+            if Task.BACK_UP in self.controller.tick():
+                self.backups.start(self.site, time.time())
             if self._stopping:
                 return
             if self._reloading:
@@ -101,6 +116,14 @@ class Service:
             self.status_view.serve(self.controller, cycling)
             # Ticks fall on whole seconds, and so on every step boundary.
             self.inbox.urgent.wait(_TICK - time.time() % _TICK)
+
+    def _tend_backups(self) -> None:
+        self.backups.tend(self.site)
+        faults = self.controller.publisher.faults
+        if self.backups.fault:
+            faults[_BACKUP_ALARM] = self.backups.fault
+        else:
+            faults.pop(_BACKUP_ALARM, None)
 
     def _reload(self) -> None:
         self._reloading, old = False, self.controller

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from ehms.series.calendar import parse_clock
 from ehms.series.clock import DAY, HOUR
 from ehms.spec.base import Name, Spec, SpecError
-from ehms.spec.fields import PositiveSeconds, Seconds, measured_in, one_or_more, written_as
+from ehms.spec.fields import Count, PositiveSeconds, Seconds, Text, measured_in, one_or_more, written_as
 from ehms.spec.secret import Secret
 
 Kept = Annotated[float, measured_in("s"), written_as("30 d"), Field(ge=HOUR)]
@@ -23,6 +24,22 @@ class KeepSpec(Spec):
     """Cycles, setpoints and their answers. Default: 30 d."""
 
 
+def _time_of_day(text: str) -> str:
+    parse_clock(text)
+    return text
+
+
+class BackupSpec(Spec):
+    """A daily copy of the history, which the service makes."""
+
+    folder: str = Field("backups", min_length=1)
+    """Where the copies go. A relative path starts where that of `database` does."""
+    at: Annotated[Text, AfterValidator(_time_of_day)] = "03:00"
+    """The time of day on the site's clock."""
+    keep: Annotated[Count, Field(ge=1)] = 7
+    """How many copies are kept."""
+
+
 class HistorySpec(Spec):
     """Where everything is recorded."""
 
@@ -31,6 +48,8 @@ class HistorySpec(Spec):
     password: Secret | None = None
     """The password of the user in the database URL."""
     keep: KeepSpec = KeepSpec()
+    backup: BackupSpec | None = None
+    """Default: no scheduled backup."""
 
 
 class SignalRule(Spec):

@@ -5,16 +5,24 @@ import subprocess
 import sys
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 import pytest
 
 from tests.brokers import HOST, Listener, free_port, wait_until
 
-PATIENCE = 90
+TIMEOUT = 90
 SITE = """
 name: works
 timezone: UTC
-control: {{mode: control, every: 5 s, step: 1 min, horizon: 10 min, repeat: 1 s, stale_after: 20 s}}
+control:
+  mode: control
+  every: 5 s
+  step: 1 min
+  horizon: 10 min
+  repeat: 1 s
+  stale_after: 20 s
+  improve_for: 1 d
 drivers: {{mqtt: {{host: {host}, port: {port}}}}}
 web: {{port: {web}}}
 tariff: {{currency: EUR, energy: 1 EUR/kWh}}
@@ -25,6 +33,21 @@ processes:
 """
 
 
+def children(process):
+    """The ids of the service's solver processes."""
+    if not Path(f"/proc/{process.pid}/task").exists():
+        pytest.skip("finding a process's children needs /proc")
+    found = []
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        try:
+            parent = int(stat.read_text().rpartition(")")[2].split()[1])
+            if parent == process.pid and b"worker" in stat.with_name("cmdline").read_bytes():
+                found.append(int(stat.parent.name))
+        except OSError:  # it ended meanwhile
+            continue
+    return found
+
+
 class Works:
     def __init__(self, folder, broker):
         self.folder, self.broker, self.web, self.started = folder, broker, free_port(), []
@@ -32,9 +55,9 @@ class Works:
         self.file.write_text(SITE.format(host=HOST, port=broker.port, web=self.web))
         self.heard = Listener(broker.port)
 
-    def launch(self, command, *arguments, **options):
+    def launch(self, command, *arguments, program=("ehms",), **options):
         with (self.folder / f"{command}.log").open("a") as log:
-            line = [sys.executable, "-m", "ehms", command, self.folder, *map(str, arguments)]
+            line = [sys.executable, "-m", *program, command, self.folder, *map(str, arguments)]
             self.started.append(subprocess.Popen(line, stderr=log, **options))
         return self.started[-1]
 
@@ -54,15 +77,16 @@ class Works:
         def sent():
             return [s for s in self.said("setpoint/mill")[seen:] if abs(s["values"]["rate"] - rate) < 0.05]
 
-        return wait_until(sent, PATIENCE)[0]
+        return wait_until(sent, TIMEOUT)[0]
 
     def await_alarm(self, key, is_open=True):
         def alarms():
             return {
-                own["key"]: own["message"] for own in (self.said("alarms") or [{"alarms": []}])[-1]["alarms"]
+                alarm["key"]: alarm["message"]
+                for alarm in (self.said("alarms") or [{"alarms": []}])[-1]["alarms"]
             }
 
-        wait_until(lambda: (key in alarms()) == is_open, PATIENCE)
+        wait_until(lambda: (key in alarms()) == is_open, TIMEOUT)
         return alarms().get(key)
 
     def get(self, path):

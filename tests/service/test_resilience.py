@@ -18,8 +18,7 @@ import pytest
 from ehms.history.store import History
 from ehms.series.clock import HOUR, iso, parse_time
 from tests.brokers import Listener, wait_until
-from tests.service.processes import PATIENCE
-from tests.service.test_runner import children
+from tests.service.processes import TIMEOUT, children
 from tests.sites import ROOT, ehms, ehms_json
 
 
@@ -28,11 +27,12 @@ def limit(works, kw):
     works.heard.publish("ehms/works/ldc/limit", body)
 
 
-def test_r1_r4_r5_r8_r9_the_solver_the_broker_the_database_and_the_service_fail_in_turn(works):
+@pytest.mark.slow
+def test_the_solver_the_broker_the_database_and_the_service_fail_in_turn(works):
     service = works.running()
     os.kill(children(service)[0], signal.SIGKILL)
     plans = len(works.said("plan"))
-    wait_until(lambda: len(works.said("plan")) > plans + 1, PATIENCE)
+    wait_until(lambda: len(works.said("plan")) > plans + 1, TIMEOUT)
 
     for payload in (b"{", b"\xff\xfe", b"1" * 10_000_000):
         works.heard.publish("ehms/works/telemetry/grid/power", payload)
@@ -40,7 +40,7 @@ def test_r1_r4_r5_r8_r9_the_solver_the_broker_the_database_and_the_service_fail_
     before = works.said("setpoint/mill")
     works.heard.close()
     works.broker.stop()
-    wait_until(lambda: 'ehms_driver_connected{driver="mqtt"} 0.0' in works.get("/metrics")[1], PATIENCE)
+    wait_until(lambda: 'ehms_driver_connected{driver="mqtt"} 0.0' in works.get("/metrics")[1], TIMEOUT)
     works.broker.start()
     works.heard = Listener(works.broker.port)
     assert parse_time(works.await_rate(2)["valid_until"]) > time.time()
@@ -53,7 +53,7 @@ def test_r1_r4_r5_r8_r9_the_solver_the_broker_the_database_and_the_service_fail_
         service.kill()
         service.wait()
     service = works.launch("run")
-    wait_until(lambda: works.said("status")[-1]["state"] == "running", PATIENCE)
+    wait_until(lambda: works.said("status")[-1]["state"] == "running", TIMEOUT)
     works.await_rate(1.47)
     service.terminate()
     assert service.wait(30) == 0
@@ -63,12 +63,13 @@ def test_r1_r4_r5_r8_r9_the_solver_the_broker_the_database_and_the_service_fail_
     assert "Traceback" not in works.log()
 
 
-def test_r11_a_second_copy_stops_whatever_history_it_has(works):
+@pytest.mark.slow
+def test_a_second_copy_stops_whatever_history_it_has(works):
     works.running()
     same, other = (
         works.launch("run", "--no-web", *more) for more in ([], ["--history", works.folder / "other.db"])
     )
-    assert (same.wait(PATIENCE), other.wait(PATIENCE)) == (1, 1)
+    assert (same.wait(TIMEOUT), other.wait(TIMEOUT)) == (1, 1)
     assert works.log().count("another copy of the service runs") == 2
     assert {status["state"] for status in works.said("status")} == {"running"}
     plans = [setpoint["plan"] for setpoint in works.said("setpoint/mill")]
@@ -76,10 +77,11 @@ def test_r11_a_second_copy_stops_whatever_history_it_has(works):
     works.await_rate(2)
 
 
+@pytest.mark.slow
 def test_reload_overrides_and_monitoring_under_systemd(works):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(address := f"\0ehms-test-{os.getpid()}")
-        manager.settimeout(PATIENCE)
+        manager.settimeout(TIMEOUT)
         service = works.running("--log-format=json", env={**os.environ, "NOTIFY_SOCKET": f"@{address[1:]}"})
         assert manager.recv(999) == b"READY=1"
         assert manager.recv(999).startswith(b"WATCHDOG=1")

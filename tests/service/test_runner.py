@@ -16,18 +16,29 @@ import pytest
 
 from ehms.series.clock import HOUR, iso
 from tests.brokers import HOST, Listener, wait_until
-from tests.sites import ehms, ehms_json
+from tests.service import wall_clock
+from tests.service.processes import children
+from tests.sites import MONDAY, ehms, ehms_json
 
 TOPIC = "ehms/flour-mill"
-PATIENCE = 120
+TIMEOUT = 120
+# Early in a step, so that no boundary passes during a test.
+START = MONDAY + 10 * HOUR + 60
 
 
 @pytest.fixture
-def launch(mosquitto, tmp_path):
+def program(tmp_path):
+    """How to run `ehms` on a clock that shows START now, whatever the real date and time."""
+    (tmp_path / "offset").write_text(str(START - time.time()))
+    return [sys.executable, "-P", wall_clock.__file__, tmp_path / "offset"]
+
+
+@pytest.fixture
+def launch(program, mosquitto, tmp_path):
     started = []
 
     def launch(command, *arguments):
-        line = [sys.executable, "-m", "ehms", command, "flour-mill", "--broker", f"{HOST}:{mosquitto.port}"]
+        line = [*program, command, "flour-mill", "--broker", f"{HOST}:{mosquitto.port}"]
         with (tmp_path / f"{command}.log").open("a") as log:
             started.append(subprocess.Popen([*line, *map(str, arguments)], stderr=log, cwd=tmp_path))
         return started[-1]
@@ -44,21 +55,6 @@ def heard(mosquitto):
         yield listener
 
 
-def children(process):
-    tasks = Path(f"/proc/{process.pid}/task")
-    if not tasks.exists():
-        pytest.skip("finding a process's children needs /proc")
-    found = []
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        try:
-            parent = int(stat.read_text().rpartition(")")[2].split()[1])
-            if parent == process.pid and b"worker" in stat.with_name("cmdline").read_bytes():
-                found.append(int(stat.parent.name))
-        except OSError:  # it ended meanwhile
-            continue
-    return found
-
-
 def stop(process, *solvers):
     process.terminate()
     assert process.wait(30) == 0
@@ -69,13 +65,14 @@ def state(heard):
     return [body["state"] for body in heard.bodies(f"{TOPIC}/status")][-1:]
 
 
-def test_a_limit_from_mosquitto_pub_changes_the_setpoints(mosquitto, launch, heard, tmp_path):
+@pytest.mark.slow
+def test_a_limit_from_mosquitto_pub_changes_the_setpoints(mosquitto, program, launch, heard, tmp_path):
     if shutil.which("mosquitto_pub") is None:
         pytest.skip("the program mosquitto_pub is not installed")
-    database, now = tmp_path / "mill.db", time.time()
-    # At any time of day: more is due than can be made, so the grinder runs as fast as it is allowed to.
+    database = tmp_path / "mill.db"
+    # More is due than can be made, so the grinder runs as fast as it is allowed to.
     settings = [
-        f"stores.flour.produce=50 t by {iso(now + 2 * HOUR, UTC)}",
+        f"stores.flour.produce=50 t by {iso(START + 2 * HOUR, UTC)}",
         "control.horizon=3 h",
     ]
     options = [part for setting in settings for part in ("--set", setting)]
@@ -88,19 +85,19 @@ def test_a_limit_from_mosquitto_pub_changes_the_setpoints(mosquitto, launch, hea
     def meter():
         return heard.bodies(f"{TOPIC}/telemetry/grid/power")[-1]["value"]
 
-    assert wait_until(rates, PATIENCE)[0] > 1.5
+    assert wait_until(rates, TIMEOUT)[0] > 1.5
     assert wait_until(lambda: heard.bodies(f"{TOPIC}/ack/grinder"))[0]["accepted"]
     before = wait_until(meter)
     # Every machine that has started owes its minimum run, so ask for less, and not for nothing.
-    limit = {"id": "x", "start": iso(now, UTC), "end": iso(now + HOUR, UTC), "limit_kw": round(0.8 * before)}
+    limit = {"id": "x", "start": iso(START), "end": iso(START + HOUR), "limit_kw": round(0.8 * before)}
     publish = ["mosquitto_pub", "-h", HOST, "-p", str(mosquitto.port), "-t", f"{TOPIC}/ldc/limit"]
     subprocess.run([*publish, "-m", json.dumps(limit)], check=True, timeout=30)
-    answer = wait_until(lambda: heard.bodies(f"{TOPIC}/ldc/response"), PATIENCE)[0]
+    answer = wait_until(lambda: heard.bodies(f"{TOPIC}/ldc/response"), TIMEOUT)[0]
     assert (answer["id"], answer["met"]) == ("x", True)
     wait_until(lambda: meter() <= limit["limit_kw"])
     assert answer["plan"] in [body["plan"] for body in heard.bodies(f"{TOPIC}/setpoint/grinder")]
 
-    status = ehms_json("status", "--history", database)
+    status = json.loads(subprocess.check_output([*program, "status", "--history", database, "--json"]))
     assert (status["state"], status["mode"], status["plan_in_force"]) == ("running", "control", True)
     stop(service, *children(service))
     stop(plant)
@@ -115,9 +112,10 @@ def test_a_limit_from_mosquitto_pub_changes_the_setpoints(mosquitto, launch, hea
         assert "Traceback" not in log.read_text() and "rule broken" not in log.read_text()
 
 
+@pytest.mark.slow
 def test_sigterm_during_a_solve_stops_cleanly_and_leaves_no_child(launch, heard, tmp_path):
     service = launch("run", "--mode", "control", "--history", tmp_path / "mill.db")
-    (solver,) = wait_until(lambda: children(service), PATIENCE)
+    (solver,) = wait_until(lambda: children(service), TIMEOUT)
     os.kill(solver, signal.SIGSTOP)  # so the first solve never ends
     try:
         launch("simulate")
@@ -127,7 +125,7 @@ def test_sigterm_during_a_solve_stops_cleanly_and_leaves_no_child(launch, heard,
                 count = database.execute("select count(*) from telemetry").fetchone()
                 wait_until(
                     lambda count=count: database.execute("select count(*) from telemetry").fetchone() > count,
-                    PATIENCE,
+                    TIMEOUT,
                 )
         stop(service, solver)
     finally:
