@@ -47,7 +47,7 @@ def test_the_plant_works_in_the_cheap_hours():
     assert loop.faults() == [] and loop.alarms() == {}
 
 
-def test_p3_a_cycle_at_0916_covers_now_on_one_grid():
+def test_a_cycle_at_0916_covers_now_on_one_grid():
     loop = mill("control.step=30 min", "background.lights=1 kW", start=hour(9) + 16 * MINUTE)
     loop.exchange()
     steps = loop.reports("plan")[0]["steps"]
@@ -59,7 +59,7 @@ def test_p3_a_cycle_at_0916_covers_now_on_one_grid():
 
 
 @pytest.mark.parametrize("plan_in_force", [True, False])
-def test_p3_a_plan_whose_first_step_passed_during_the_cycle_is_made_again(plan_in_force):
+def test_a_plan_whose_first_step_passed_during_the_cycle_is_made_again(plan_in_force):
     loop = mill("control.step=15 min", start=hour(12) + 14 * MINUTE)
     if plan_in_force:
         loop.exchange()
@@ -72,7 +72,7 @@ def test_p3_a_plan_whose_first_step_passed_during_the_cycle_is_made_again(plan_i
     assert loop.alarms() == {}
 
 
-def test_p3_an_overtaken_plan_is_not_resumed_by_a_restart():
+def test_an_overtaken_plan_is_not_resumed_by_a_restart():
     loop = mill().run(59 * MINUTE)
     slow_cycle(loop, 2 * MINUTE)
     loop.restart()
@@ -87,7 +87,7 @@ def test_plans_that_keep_coming_too_late_raise_an_alarm():
     assert "control.time_limit" in loop.alarms()["planning"]
 
 
-def test_p14_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
+def test_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
     loop = mill().run(HOUR)
     loop.planner = failing
     loop.run(5 * HOUR)
@@ -98,10 +98,10 @@ def test_p14_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
     assert loop.did("mill") == [2, 2, 0, 0, 0, 0]
     assert [cycle.error for cycle in loop.cycles()] == [None] + ["the time limit passed"] * 5
     loop.run(HOUR, tick=10 * MINUTE)
-    rungs = [
+    levels = [
         fallback_level for fallback_level, _ in groupby(status["ladder"] for status in loop.reports("status"))
     ]
-    assert rungs == ["handed_back", "fresh_plan", "last_good_plan", "safe_state", "handed_back"]
+    assert levels == ["handed_back", "fresh_plan", "last_good_plan", "safe_state", "handed_back"]
     assert list(loop.alarms()) == ["planning", "ladder:handed_back"]
     assert (loop.setpoints()[-1].values, loop.setpoints()[-1].valid_until) == (
         {"on": False, "rate": 0},
@@ -111,7 +111,7 @@ def test_p14_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
     assert loop.run(HOUR).alarms() == {}
 
 
-def test_p14_no_time_to_plan_sends_nothing_rather_than_zeros():
+def test_no_time_to_plan_sends_nothing_rather_than_zeros():
     loop = mill("control.time_limit=1e-9 s").run(HOUR)
     assert loop.setpoints() == []
     assert (

@@ -1,4 +1,4 @@
-"""What goes wrong while running, on a scripted clock. test_resilience.py has the same with real processes."""
+"""What goes wrong while running, on a scripted clock. tests/service has the same with real processes."""
 
 import math
 import sqlite3
@@ -34,7 +34,7 @@ def latest(loop, asset):
 
 
 @pytest.mark.parametrize("value", [20_000, math.nan])
-def test_r2_a_wild_meter_sample_leaves_the_peak_alone(value):
+def test_a_wild_meter_sample_leaves_the_peak_alone(value):
     loop = loop_of(MILL, "tariff.demand={price: 0.01 EUR/kW}").run(5 * MINUTE, tick=MINUTE)
     loop.silent.add(("grid", "power"))
     loop.deliver(Reading("grid", "power", value, loop.now))
@@ -44,7 +44,7 @@ def test_r2_a_wild_meter_sample_leaves_the_peak_alone(value):
     assert loop.alarms() == {}
 
 
-def test_r2_a_counter_that_drops_to_zero_once_is_not_counted_twice():
+def test_a_counter_that_drops_to_zero_once_is_not_counted_twice():
     loop = loop_of().run(10 * MINUTE, tick=MINUTE)
     loop.silent.add(("flour", "made"))
     loop.deliver(Reading("flour", "made", 0, loop.now))
@@ -54,7 +54,7 @@ def test_r2_a_counter_that_drops_to_zero_once_is_not_counted_twice():
     assert sum(loop.did("mill")) == pytest.approx(4, abs=1e-3)
 
 
-def test_r3_only_the_silent_asset_goes_to_its_safe_state():
+def test_only_the_silent_asset_goes_to_its_safe_state():
     loop = loop_of(TWO, "control.stale_after=10 min").run(5 * MINUTE)
     loop.silent.add(("mill", "on"))
     loop.run(15 * MINUTE)
@@ -66,14 +66,14 @@ def test_r3_only_the_silent_asset_goes_to_its_safe_state():
     assert [latest(loop, name).values["on"] for name in ("mill", "spare")] == [True, False]
 
 
-def test_r3_an_asset_that_was_never_heard_is_left_to_its_plc():
+def test_an_asset_that_was_never_heard_is_left_to_its_plc():
     loop = loop_of(TWO, "control.stale_after=10 min")
     loop.silent.add(("mill", "on"))
     loop.inbox.deliver(Reading("mill", "on", 1, loop.now - HOUR))  # a stale retained value
     assert {setpoint.asset for setpoint in loop.run(HOUR).setpoints()} == {"spare", "fan"}
 
 
-def test_r3_a_signal_that_is_sent_only_on_change_lives_with_its_gateway():
+def test_a_signal_that_is_sent_only_on_change_lives_with_its_gateway():
     loop = loop_of(MILL, "control.stale_after=10 min", "signals={'mill/*': {fresh_with: grid/power}}")
     loop.run(5 * MINUTE).run(5 * MINUTE)
     loop.silent.add(("mill", "on"))
@@ -82,7 +82,7 @@ def test_r3_a_signal_that_is_sent_only_on_change_lives_with_its_gateway():
     assert "signal:mill/on" in loop.run(20 * MINUTE).alarms()
 
 
-def test_r5_after_an_hour_without_a_link_no_old_command_runs():
+def test_after_an_hour_without_a_link_no_old_command_runs():
     loop = loop_of(MILL, "control.stale_after=10 min").run(30 * MINUTE)
     loop.wire.stop()
     loop.run(70 * MINUTE)
@@ -92,7 +92,7 @@ def test_r5_after_an_hour_without_a_link_no_old_command_runs():
     assert {setpoint.valid_from for setpoint in loop.setpoints()[before:]} == {back}
 
 
-def test_r6_a_device_that_forgets_gets_its_setpoint_again():
+def test_a_device_that_forgets_gets_its_setpoint_again():
     loop = loop_of(MILL, "control.repeat=30 min").run(5 * MINUTE, tick=MINUTE)
     loop.plant.command("mill", {"on": 0, "rate": 0}, hour(9))
     loop.run(MINUTE, tick=5)
@@ -101,7 +101,7 @@ def test_r6_a_device_that_forgets_gets_its_setpoint_again():
 
 
 @pytest.mark.parametrize("fault", ["refused", "ignored"])
-def test_r6_a_device_under_local_control_is_planned_around(fault):
+def test_a_device_under_local_control_is_planned_around(fault):
     loop = loop_of(TWO)
     if fault == "refused":
         loop.refusing["mill"] = "local"
@@ -112,7 +112,7 @@ def test_r6_a_device_under_local_control_is_planned_around(fault):
     assert latest(loop, "spare").values["on"]
 
 
-def test_r6_a_machine_that_runs_under_local_control_is_counted_in():
+def test_a_machine_that_runs_under_local_control_is_counted_in():
     loop = loop_of(TWO, "tariff.energy=1 EUR/kWh")
     loop.refusing["spare"] = "local"
     loop.plant.command("spare", {"on": 1, "rate": 1}, hour(9))
@@ -121,7 +121,7 @@ def test_r6_a_machine_that_runs_under_local_control_is_counted_in():
     assert not latest(loop, "mill").values["on"]
 
 
-def test_r7_a_flood_is_bounded_and_costs_no_limit():
+def test_a_flood_is_bounded_and_costs_no_limit():
     loop = loop_of().run(MINUTE)
     for _ in range(MOST_SAMPLES + 10):
         loop.inbox.deliver(Reading("nobody", "x", 1, loop.now))
@@ -134,7 +134,7 @@ def test_r7_a_flood_is_bounded_and_costs_no_limit():
 
 
 @pytest.mark.parametrize("killed", [False, True])
-def test_r8_r9_a_locked_database_stops_nothing_and_loses_nothing(killed, tmp_path, monkeypatch):
+def test_a_locked_database_stops_nothing_and_loses_nothing(killed, tmp_path, monkeypatch):
     monkeypatch.setattr(database, "BUSY_TIMEOUT_SECONDS", 0.01)
     loop = loop_of(database=tmp_path / "h.db").run(HOUR)
     with closing(sqlite3.connect(tmp_path / "h.db")) as other:
@@ -152,7 +152,7 @@ def test_r8_r9_a_locked_database_stops_nothing_and_loses_nothing(killed, tmp_pat
     assert list(tmp_path.glob("*spool*")) == []
 
 
-def test_r8_a_full_database_catches_up(tmp_path):
+def test_a_full_database_catches_up(tmp_path):
     loop = loop_of(database=tmp_path / "h.db").run(HOUR)
 
     def allow(pages):
@@ -167,7 +167,7 @@ def test_r8_a_full_database_catches_up(tmp_path):
     assert len(loop.history.telemetry("grid", "power", 0, math.inf)) == 6
 
 
-def test_r8_postgresql_may_go_away_and_come_back(postgres, postgres_url):
+def test_postgresql_may_go_away_and_come_back(postgres, postgres_url):
     loop = loop_of(database=postgres_url).run(HOUR)
     postgres.stop()
     try:
@@ -182,7 +182,7 @@ def test_r8_postgresql_may_go_away_and_come_back(postgres, postgres_url):
 
 
 @pytest.mark.parametrize("jump", [-HOUR, HOUR])
-def test_r10_a_jump_of_the_clock_skips_and_doubles_nothing(jump):
+def test_a_jump_of_the_clock_skips_and_doubles_nothing(jump):
     text = MILL.replace("4 t by", "6 t by")
     loop = loop_of(text, "control.stale_after=10 min").run(90 * MINUTE)
     loop.clock_error = jump
@@ -195,14 +195,14 @@ def test_r10_a_jump_of_the_clock_skips_and_doubles_nothing(jump):
 
 
 @pytest.mark.parametrize("error", [-HOUR, HOUR])
-def test_r10_a_gateway_with_a_wrong_clock_is_still_heard(error):
+def test_a_gateway_with_a_wrong_clock_is_still_heard(error):
     loop = loop_of(MILL, "control.stale_after=10 min")
     loop.gateway_error = error
     assert list(loop.run(HOUR, tick=MINUTE).alarms()) == ["gateway-clock"]
     assert loop.did("mill")[0] > 1.9
 
 
-def test_r10_a_backlog_is_not_taken_for_a_slow_clock():
+def test_a_backlog_is_not_taken_for_a_slow_clock():
     loop = loop_of().run(HOUR)
     loop.deliver(*(Reading("grid", "power", 7, hour(0) + minute * 60) for minute in range(1, 30)))
     assert loop.alarms() == {}
@@ -210,6 +210,7 @@ def test_r10_a_backlog_is_not_taken_for_a_slow_clock():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_day_of_faults_at_random(seed, tmp_path):
     run = FaultRun(tmp_path, seed, faults_per_day=40)
     run.days(1)

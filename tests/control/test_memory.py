@@ -26,7 +26,7 @@ def spike(start, end):
 
 @pytest.mark.parametrize("restart", [False, True])
 @pytest.mark.parametrize(("min_run", "on"), [("4 h", [1, 1, 1, 1, 0, 0]), ("1 h", [1, 0, 0, 0, 1, 1])])
-def test_p10_a_minimum_run_outlasts_a_price_spike(min_run, on, restart, tmp_path):
+def test_a_minimum_run_outlasts_a_price_spike(min_run, on, restart, tmp_path):
     site = loop_site(
         MILL,
         f"processes.mill.min_run={min_run}",
@@ -42,7 +42,7 @@ def test_p10_a_minimum_run_outlasts_a_price_spike(min_run, on, restart, tmp_path
     assert loop.faults() == []
 
 
-def test_p10_a_restart_does_not_begin_the_minimum_run_again():
+def test_a_restart_does_not_begin_the_minimum_run_again():
     loop = Loop(loop_site(MILL, "processes.mill.min_run=4 h", prices=RISING)).run(3 * HOUR)
     loop.restart()
     assert loop.run(3 * HOUR).did("mill") == [1, 1, 1, 1, 0, 0]
@@ -55,7 +55,7 @@ def test_p10_a_restart_does_not_begin_the_minimum_run_again():
         ("{sequential: [mixer, washer], equal_counts: true}", [0, 0, 0, 0, 1, 0, 0, 0]),
     ],
 )
-def test_p10_a_pending_dependency_survives_a_restart(dependency, washer):
+def test_a_pending_dependency_survives_a_restart(dependency, washer):
     loop = Loop(loop_site(PAIR, f"dependencies=[{dependency}]", prices=[1, 9, 8, 7, 2, 9])).run(1.5 * HOUR)
     loop.restart(down=MINUTE)
     loop.run(hour(8) - loop.now)
@@ -93,7 +93,7 @@ def test_a_plan_for_another_site_file_is_not_resumed():
 
 
 @pytest.mark.parametrize("silent", [(), ("made",), ("made", "rate")], ids=["totaliser", "rates", "commands"])
-def test_p11_each_day_gets_its_amount_once(silent):
+def test_each_day_gets_its_amount_once(silent):
     loop = Loop(loop_site(MILL, *DAILY, *COARSE, prices=list(range(24, 0, -1))))
     loop.silent = {(asset, signal) for asset in ("flour", "mill") for signal in silent} | {("flour", "level")}
     loop.run(DAY + 10 * HOUR)
@@ -104,7 +104,7 @@ def test_p11_each_day_gets_its_amount_once(silent):
     assert loop.faults() == []
 
 
-def test_p11_planned_every_quarter_hour_with_noise():
+def test_a_days_amount_is_made_once_when_planned_every_quarter_hour_with_noise():
     settings = "control.every=15 min", "control.step=4 h", "control.margin=2 %"
     loop = Loop(loop_site(MILL, *DAILY, *settings, prices=list(range(24, 0, -1))), noise=0.003).run(DAY)
     assert loop.controller.cycles.count >= 96
@@ -112,7 +112,7 @@ def test_p11_planned_every_quarter_hour_with_noise():
     assert loop.faults() == []
 
 
-def test_p11_the_totaliser_outranks_a_rate_that_reads_high():
+def test_the_totaliser_outranks_a_rate_that_reads_high():
     loop = Loop(loop_site(MILL, prices=RISING))
     loop.offsets["mill", "rate"] = 2.0
     assert sum(loop.run(6 * HOUR).did("mill")) == pytest.approx(4)
@@ -135,7 +135,7 @@ def spiked(start, *overrides):
     return loop
 
 
-def test_p13_a_five_minute_spike_is_averaged_over_the_interval_across_a_restart():
+def test_a_five_minute_spike_is_averaged_over_the_interval_across_a_restart():
     loop = spiked(hour(0))
     loop.exchange()
     loop.restart(down=MINUTE)
@@ -144,7 +144,7 @@ def test_p13_a_five_minute_spike_is_averaged_over_the_interval_across_a_restart(
 
 
 @pytest.mark.parametrize(("paid", "rates"), [(0, [1, 1, 1, 1]), (20, [2, 2, 0, 0])])
-def test_p13_a_restart_keeps_the_months_peak_and_plans_up_to_it(paid, rates):
+def test_a_restart_keeps_the_months_peak_and_plans_up_to_it(paid, rates):
     site = loop_site(MILL, "tariff.demand={price: 9000 EUR/kW}", "processes.mill.window=02:00 .. 06:00",
                      prices=RISING)  # fmt: skip
     loop = Loop(site)
@@ -160,7 +160,7 @@ def test_p13_a_restart_keeps_the_months_peak_and_plans_up_to_it(paid, rates):
 
 
 @pytest.mark.parametrize("down", [0, 2 * HOUR])
-def test_p13_a_new_month_starts_afresh(down):
+def test_a_new_month_starts_afresh(down):
     loop = spiked(parse_time("2026-06-30T23:00Z")).run(20 * MINUTE, tick=5 * MINUTE)
     assert peak(loop) == pytest.approx(10)
     loop.restart(down)
@@ -169,7 +169,7 @@ def test_p13_a_new_month_starts_afresh(down):
 
 
 @pytest.mark.parametrize("noise", [0, 0.003])
-def test_p15_equal_optima_do_not_make_the_plan_flap(noise):
+def test_equal_optima_do_not_make_the_plan_flap(noise):
     site = loop_site(MILL, "control.every=15 min", "processes.mill.rate=2 t/h", "control.gap=0.1 %")
     loop = Loop(site, noise=noise).run(6 * HOUR)
     planned = [step["setpoints"]["mill"]["on"] for step in loop.reports("plan")[0]["steps"]]
@@ -180,7 +180,7 @@ def test_p15_equal_optima_do_not_make_the_plan_flap(noise):
             assert step["setpoints"]["mill"]["on"] == (today < 6 and planned[today])
 
 
-def test_p9_flat_prices_neither_drain_a_store_nor_put_work_off():
+def test_flat_prices_neither_drain_a_store_nor_put_work_off():
     tank = """
     stores:
       water: {capacity: 100 m3, initial: 50 m3, demand: 1 m3/h}

@@ -96,7 +96,7 @@ guard: {shed: [mill]}
 """
 
 
-def told_after_reading(meter_kw, gain):
+def setpoint_after_reading(meter_kw, gain):
     """`gain` is by how much more than its rating says the meter has been seen to follow the mill."""
     loop = Loop(loop_site(SLOWABLE, "control.deviation=100 %"))
     loop.deliver(Limit("a", hour(0), hour(1), 100))
@@ -113,4 +113,7 @@ def told_after_reading(meter_kw, gain):
 def test_it_stops_no_machine_where_slowing_is_enough(meter_kw, gain):
     # The guard aims 1.5 kW below the limit.
     shed_rate = (meter_kw - 98.5) / (1 + gain) / 48.148
-    assert told_after_reading(meter_kw, gain) == {"on": True, "rate": pytest.approx(1.953 - shed_rate, 2e-3)}
+    assert setpoint_after_reading(meter_kw, gain) == {
+        "on": True,
+        "rate": pytest.approx(1.953 - shed_rate, 2e-3),
+    }

@@ -62,7 +62,7 @@ def test_the_sun_and_an_outside_demand_are_learnt_from_their_signals():
 
 @pytest.mark.parametrize(("swing", "margin"), [(0, 1.6), (20, 20)])
 def test_the_margin_under_a_limit_follows_the_measured_error(swing, margin):
-    # Each plan expects the last hour's load to go on, and is surprised by the swing.
+    # Each plan expects the last hour's load to go on, so the swing is its forecast error.
     true = f"background: {{oven: {{power: {{daily: {[0, swing] * 12}, unit: kW}}}}}}"
     loop = loop_with("", true, "control.margin=2 %", "control.deviation=100 %").run(9 * HOUR)
     loop.deliver(Limit("a", loop.now, loop.now + DAY, 80))
@@ -129,7 +129,7 @@ def test_a_plan_ends_with_the_stock_that_the_next_hours_want(beyond, stock):
     ("peaks", "demand", "peak", "stock"),
     [({}, 0, 3, 10), ({DEMAND: 2.5}, 0, 2.5, 8.5), ({DEMAND: 2}, 4, 4, 1)],
 )
-def test_only_a_need_lifts_the_peak_beyond_the_outlook(peaks, demand, peak, stock):
+def test_only_a_need_lifts_the_peak_beyond_its_terminal_target(peaks, demand, peak, stock):
     text = f"""
     tariff: {{demand: {{price: 1 EUR/kW, peak_so_far: 2 kW}}}}
     stores: {{tank: {{capacity: 10 t, min: 1 t, initial: 1 t, demand: {demand} t/h}}}}

@@ -33,7 +33,7 @@ def asked(**body):
 def test_each_override_holds_until_it_expires_and_outlasts_a_restart(body, rates):
     loop = asked(**body)
     assert loop.reports("override/response") == [{"id": "o1", "accepted": True}]
-    assert [own["by"] for own in loop.reports("status")[-1]["overrides"]] == ["Ana"]
+    assert [override["by"] for override in loop.reports("status")[-1]["overrides"]] == ["Ana"]
     loop.restart()
     assert loop.run(6 * HOUR).did("mill") == pytest.approx(rates, abs=1e-3)
     assert [(row["source"], row["body"]["by"]) for row in loop.history.overrides(0)] == [("mqtt", "Ana")]
@@ -45,7 +45,7 @@ def test_an_asset_out_of_service_gets_no_setpoint_and_may_be_silent():
     assert (loop.run(3 * HOUR).setpoints(), loop.alarms()) == ([], {})
 
 
-def test_a_cancellation():
+def test_a_cancellation_ends_the_override_at_once():
     loop = asked(action="off", asset="mill", **{"for": "5 h"}).run(HOUR)
     loop.deliver(Notification("override", {"id": "o1", "cancel": True, "by": "Ben"}))
     assert loop.run(2 * HOUR).did("mill") == [0, 2, 2]
