@@ -188,6 +188,6 @@ def test_flat_prices_neither_drain_a_store_nor_put_work_off():
       pump: {rate: 1 .. 3 m3/h, makes: {water: 1}, power: 1 kWh/m3}
     """
     loop = Loop(loop_site(tank, *COARSE, "control.horizon=12 h")).run(4 * DAY)
-    assert min(loop.judge().outputs["water"]["level"]) >= 50 - 12
+    assert min(loop.judge().report.outputs["water"]["level"]) >= 50 - 12
     assert 96 * loop.did("pump", each=4 * DAY)[0] >= 96 - 12
     assert loop.faults() == []
