@@ -29,12 +29,7 @@ def write_model(path: Path, milp: Milp, problem: Problem, further_rows: Sequence
     # HiGHS does not say why it could not write, so the file goes by way of a folder that can be written.
     with TemporaryDirectory() as folder:
         written = Path(folder, f"model{suffix}")
-        solver = highs._build(problem)
-        for index, name in enumerate(columns):
-            solver.passColName(index, name)
-        for index, name in enumerate([*rows, *further_rows]):
-            solver.passRowName(index, name)
-        solver.writeModel(str(written))
+        highs.write(problem, columns, [*rows, *further_rows], written)
         write_text(path, written.read_text(encoding="ascii"))
 
 

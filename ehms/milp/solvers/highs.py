@@ -1,5 +1,7 @@
 """The adapter to HiGHS, which solves all linear problems by default."""
 
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import highspy
@@ -91,3 +93,13 @@ class _Relaxation:
 
 def relax(problem: Problem) -> _Relaxation:
     return _Relaxation(problem)
+
+
+def write(problem: Problem, column_names: Iterable[str], row_names: Iterable[str], path: Path) -> None:
+    """The path's ending chooses the format."""
+    highs = _build(problem)
+    for index, name in enumerate(column_names):
+        highs.passColName(index, name)
+    for index, name in enumerate(row_names):
+        highs.passRowName(index, name)
+    highs.writeModel(str(path))
