@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+PACE = "pace for "
+
 
 class Rank(StrEnum):
     """In the default order, most important first. A site can reorder bands, limit and production."""
@@ -40,4 +42,4 @@ class SoftConstraint:
     @property
     def pace(self) -> "SoftConstraint":
         """To keep up with this requirement, where it falls due beyond the horizon."""
-        return replace(self, rule=f"pace for {self.rule}", rank=Rank.OUTLOOK)
+        return replace(self, rule=PACE + self.rule, rank=Rank.OUTLOOK)

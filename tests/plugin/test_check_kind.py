@@ -9,9 +9,11 @@ from ehms.assets.battery.physics import Battery, Charged
 from ehms.assets.parts.switching import formulation as switching_formulation
 from ehms.assets.parts.switching.physics import Machine
 from ehms.assets.process.physics import Process
-from ehms.plugin import CalendarTime, SimulationResult, State
+from ehms.assets.route.physics import Route
+from ehms.planning import formulate as formulation
+from ehms.plugin import CalendarTime, Checks, SimulationResult, State
 from ehms.plugin.testing import KindError, check_kind
-from tests.plugin.test_our_kinds import ELECTRIC, FRAME
+from tests.plugin.test_our_kinds import ELECTRIC, FRAME, MESSAGES, ROUTES
 
 MILL = """
 stores: {flour: {produce: 4 t per day by 06:00}}
@@ -35,7 +37,7 @@ def fault(section="processes", site=MILL):
     ("rules", "found"),
     [
         ({"min_run": 0.0}, "mill breaks its minimum run"),
-        ({"min_rest": 4 * 3600.0}, "the physics accepts setpoints that the formulation rules out"),
+        ({"min_rest": 4 * 3600.0}, "the physics accepts them, but the formulation rules them out"),
         ({"start_cost": 2.0}, "the bill is"),
     ],
 )
@@ -107,10 +109,55 @@ def test_a_claim_to_shed_more_than_it_does(monkeypatch):
 
 def test_an_error_in_the_kind_keeps_its_traceback(monkeypatch):
     monkeypatch.setattr(Process, "readings", lambda *_: np.ones(1)[2])
-    with pytest.raises(KindError, match="min into a plan: IndexError") as caught:
+    with pytest.raises(KindError, match="min into a run:\nIndexError") as caught:
         check_kind("processes", FRAME + MILL)
     assert isinstance(caught.value.__cause__, IndexError)
 
 
 def test_a_site_without_the_kind():
     assert fault("batteries") == "the site has no entry under 'batteries'"
+
+
+def test_a_formulation_whose_wrong_sign_keeps_the_machine_off(monkeypatch):
+    """The meter's bounds shut the machine out, so none of the model's own plans shows the slip."""
+
+    def with_wrong_sign(formulate, asset, model):
+        formulate(asset, model)
+        if asset.name == "mill":
+            model.loads.power["mill"] = -model.loads.power["mill"]
+
+    wrap(monkeypatch, formulation, "formulate", with_wrong_sign)
+    site = "processes: {mill: {power: 20 kW}}\ngenerators: {sun: {available: 1 kW}}"
+    assert "the physics accepts them, but the formulation rules them out" in fault(site=site)
+
+
+def test_a_soft_constraint_that_only_the_formulation_has(monkeypatch):
+    monkeypatch.setattr(Checks, "shortfall", lambda *_: None)
+    assert "the shortfall 'cells: level below its minimum' is" in fault("batteries", ELECTRIC)
+
+
+def test_a_hard_rule_that_only_the_formulation_has(monkeypatch):
+    wrap(
+        monkeypatch,
+        Checks,
+        "forbid",
+        lambda f, checks, asset, rule, *a, **k: "rates" in rule or f(checks, asset, rule, *a, **k),
+    )
+    assert "Either the physics lacks a rule" in fault()
+
+
+def test_a_reading_that_corrects_the_state_wrongly(monkeypatch):
+    monkeypatch.setattr(Battery, "corrected", lambda _, snapshot, news: Charged(level=news["soc"] / 1000))
+    assert "by the state that `corrected` makes of that reading" in fault("batteries", ELECTRIC)
+
+
+def test_a_closing_level_that_ignores_the_backtests(monkeypatch):
+    monkeypatch.setattr(Battery, "closing_level", lambda battery, snapshot: battery.final)
+    assert "cells may end below its level in `snapshot.closing`" in fault("batteries", ELECTRIC)
+
+
+def test_messages_need_an_example_and_must_give_a_state(monkeypatch):
+    assert "give an example of a message" in fault("routes", ROUTES)
+    monkeypatch.setattr(Route, "notified", lambda *_: None)
+    with pytest.raises(KindError, match="of which `notified` must make a state"):
+        check_kind("routes", FRAME + ROUTES, messages=MESSAGES["routes"])

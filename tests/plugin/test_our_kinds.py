@@ -105,6 +105,10 @@ SITES = {
     "batches": BATCHES,
     "routes": ROUTES,
 }
+MESSAGES = {
+    "cars": {"cars/yard": {"car": "1", "soc": 20, "departure": "2026-06-01T04:00+02:00"}},
+    "routes": {"orders/shop": {"orders": {"3": {"durations": {"melt": "1 h", "cast": "1 h"}}}}},
+}
 
 
 def test_every_kind_has_a_site_here():
@@ -114,7 +118,7 @@ def test_every_kind_has_a_site_here():
 
 @pytest.mark.parametrize("section", SITES)
 def test_it_keeps_the_contract(section):
-    check_kind(section, FRAME + SITES[section], trials=2)
+    check_kind(section, FRAME + SITES[section], messages=MESSAGES.get(section), trials=2)
 
 
 def test_a_machine_with_a_curve_keeps_it_too():

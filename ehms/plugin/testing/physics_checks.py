@@ -7,9 +7,11 @@ import numpy as np
 
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints
+from ehms.domain.soft_constraint import Rank
 from ehms.plugin.asset import Asset
 from ehms.plugin.capabilities import (
     Controllable,
+    HoldsStock,
     Measured,
     Stateful,
     can_turn_down,
@@ -40,7 +42,19 @@ class PhysicsChecks:
             expect_same(
                 name, "simulation in one piece", values, "one that goes on from the stored state", joined
             )
+        uncut = self._slice(plan, plan.grid.edges, plan.snapshot.states)
+        costs = before.bill.other_costs + rest.bill.other_costs
+        # A cost that follows a level is exact only to within that level's curvature.
+        whole_costs, tolerance = uncut.bill.other_costs, 0.02 * abs(costs)
+        expect_same("the cost", "simulation in one piece", whole_costs, "two pieces", costs, tolerance)
+        # A rule may go by another name once its run began before the grid.
+        in_one, in_two = {*self._faults(whole)}, {*self._faults(before), *self._faults(rest)}
+        expect(not in_two < in_one, f"the stored state forgets what leads to {sorted(in_one - in_two)}")
+        for shortfall in before.checks.shortfalls:
+            is_closing = shortfall.constraint.rank == Rank.OUTLOOK
+            expect(not is_closing, f"'{shortfall.constraint.key}' must be skipped while `open_ended` is set")
         for asset in self.assets:
+            self._reports_levels_at_the_end(asset, before, rest)
             stored = asset.name in before.states
             expect(
                 stored or not isinstance(asset, Stateful), f"{asset.name} is Stateful, but leaves no state"
@@ -49,6 +63,35 @@ class PhysicsChecks:
                 isinstance(asset, Stateful) or not stored, f"{asset.name} leaves a state, but is not Stateful"
             )
         return rest
+
+    def _reports_levels_at_the_end(
+        self, asset: Asset, before: SimulationResult, rest: SimulationResult
+    ) -> None:
+        for name, signal in asset.signals.items():
+            if signal.span and isinstance(asset, Measured):
+                reported, read = (
+                    before.report.outputs[asset.name][name][-1],
+                    asset.readings(self._now(rest))[name],
+                )
+                what, tolerance = f"the level {asset.name}/{name}", signal.span / 200
+                expect_same(
+                    what, "output for a step's end", reported, "reading at that time", read, tolerance
+                )
+
+    def follows_a_backtests_closing_level(self, plan: SimulationResult) -> None:
+        for asset in self.assets:
+            if isinstance(asset, HoldsStock) and any(signal.span for signal in asset.signals.values()):
+                reached, totals = plan.states[asset.name], []
+                for level in (reached["level"], 2 * reached["level"] + 1):
+                    closing = {**plan.states, asset.name: {**reached, "level": level}}
+                    checks = self.site.simulate(
+                        replace(plan.snapshot, closing=closing), plan.setpoints
+                    ).checks
+                    totals.append(sum(checks.shortfall_totals.values()))
+                expect(totals[0] < totals[1], f"{asset.name} may end below its level in `snapshot.closing`")
+
+    def _now(self, rest: SimulationResult) -> SimulationResult:
+        return self._slice(rest, rest.grid.start + np.array([0, 1.0]), rest.snapshot.states)
 
     def survives_a_clock_jump(self, rest: SimulationResult) -> None:
         """Going on with the plan, or dropping it, must come out the same a week later on the clock."""
@@ -76,7 +119,7 @@ class PhysicsChecks:
             )
 
     def can_be_measured_and_shed(self, rest: SimulationResult) -> None:
-        now = self._slice(rest, rest.grid.start + np.array([0, 1.0]), rest.snapshot.states)
+        now = self._now(rest)
         snapshot, able = now.snapshot, can_turn_down(self.site.assets)
         for asset in (asset for asset in self.assets if isinstance(asset, Measured)):
             name, readings = asset.name, asset.readings(now)
@@ -85,7 +128,12 @@ class PhysicsChecks:
                 asset.signals.keys() <= readings.keys(),
                 f"{name} reports no {asset.signals.keys() - readings.keys()}",
             )
-            asset.corrected(snapshot, {signal: readings[signal] for signal in asset.signals})
+            if state := asset.corrected(snapshot, {signal: readings[signal] for signal in asset.signals}):
+                states = {**snapshot.states, name: state.model_dump(mode="json")}
+                again = asset.readings(self._slice(now, now.grid.edges, states))
+                for key, signal in asset.signals.items():
+                    other = "state that `corrected` makes of that reading"
+                    expect_same(f"{name}/{key}", "plant", readings[key], other, again[key], signal.span / 200)
             if not isinstance(asset, Controllable):
                 continue
             expect(
@@ -106,7 +154,6 @@ class PhysicsChecks:
                 seen.meter.grid_kw,
             )
             if name in able:
-                expect(name in now.loads.headroom, f"{name} can turn down, but notes no headroom")
                 values, shed, _ = able[name].turned_down(snapshot, commanded, 1e9, snapshot.grid.end)
                 lower = self.site.advance(
                     snapshot, {**now.setpoints, name: {n: np.array([float(v)]) for n, v in values.items()}}

@@ -16,6 +16,7 @@ Where selling pays more than buying costs, the solver would do both at once. A b
 import cvxpy as cp
 import numpy as np
 
+from ehms.assets.meter.physics import METER
 from ehms.milp.model import Expression, Variable
 from ehms.plugin.capabilities import WorksInLots
 from ehms.plugin.model import Model, formulate
@@ -30,7 +31,8 @@ def formulate_export(export: Export, model: Model) -> None:
         return
     least, most = model.meter.grid_range
     most_sold, most_bought, price = np.maximum(-least, 0), np.maximum(most, 0), export.price(model.snapshot)
-    bought, sold = model.variable("bought", 0, most_bought), model.variable("sold", 0, most_sold)
+    with model.milp.owned_by(METER):
+        bought, sold = model.variable("bought", 0, most_bought), model.variable("sold", 0, most_sold)
     model.meter.bought_kw = bought
     model.require("balance", bought - sold == model.meter.grid_kw)
     model.add_cost(-(price * model.grid.hours) @ sold)

@@ -114,7 +114,7 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
         return dict.fromkeys(self.setpoints, 0.0)
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
-        return dict.fromkeys(self.setpoints.keys() & {"on", "rate"}, 0.0)
+        return {name: 0.0 for name in ("on", "rate") if name in self.setpoints}
 
     def first_state(self, signal: str, value: float, time: Instant) -> SwitchState | None:
         """A machine that is found running pays no start, but its minimum run is counted from now."""
