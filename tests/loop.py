@@ -69,7 +69,10 @@ class Loop:
     `plant` has `trip`, `take_local` and `add_load`. It differs from the site file by `imperfections`.
     """
 
-    def __init__(self, site, start=MONDAY, noise=0.0, database=":memory:", imperfections=IDEAL, seed=0):
+    def __init__(
+        self, site, start=MONDAY, noise=0.0, database=":memory:", scheduler=None, imperfections=IDEAL, seed=0
+    ):
+        self.scheduler = scheduler
         self.site, self.start, self.database = site, start, str(database)
         self.plant = Plant(site, start, noise, seed, imperfections=imperfections)
         self.wire, self.planner = Wire(self._receive), make_plan
@@ -207,6 +210,7 @@ class Loop:
             lambda: self.now + self.clock_error,
             lambda: self.now,
             self.spool,
+            self.scheduler,
         )
 
     def _receive(self, message):
