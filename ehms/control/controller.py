@@ -13,6 +13,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.forecaster import Forecaster
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.inputs.intake import Intake
+from ehms.control.inputs.metering import Metering
 from ehms.control.inputs.summaries import Summaries, money_flows
 from ehms.control.lifecycle import Cycles
 from ehms.control.operator.alarms import Alarms
@@ -61,7 +62,10 @@ class Controller:
         self.summaries = Summaries(record, saved.get("summaries", {}))
         forecaster = Forecaster(site, record, start)
         self.estimator = Estimator(site, start, forecaster.knowledge, saved)
-        self.intake = Intake(inbox, record, self.estimator, forecaster, self.overrides, self.alarms, triggers)
+        self.metering = Metering(self.estimator, self.alarms, start, saved.get("metering", {}))
+        self.intake = Intake(
+            inbox, record, self.estimator, forecaster, self.overrides, self.alarms, triggers, self.metering
+        )
         dispatcher = Dispatcher(site.control, record, drivers)
         self.executor = PlanExecutor(
             Availability(start, self.estimator, dispatcher, self.overrides, triggers)
@@ -118,12 +122,13 @@ class Controller:
             if result := estimator.advance(now, dispatcher.in_force(now)):
                 self.executor.guard.measure(result)
                 values = {**estimator.measured, **forecaster.derived(result), **money_flows(result)}
-                ended = self.summaries.add(result.grid, values)
+                ended = self.summaries.add(result.grid, values, self.metering.book(result, values))
                 forecaster.remember(ended)
                 self.publisher.publish_usage(ended)
             forecaster.tend(now)
             self.executor.tend_reserve(now)
             parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
+            parts["metering"] = self.metering.checkpoint()
             self.record.save("checkpoint", now, {**estimator.checkpoint(), **parts})
 
     def snapshot(self) -> Snapshot:
@@ -167,6 +172,7 @@ class Controller:
             text = f"the system clock jumped by {jump / 60:+.0f} min; check its time source"
             self.alarms.note(now, "clock", text)
             self.estimator.shift(jump)
+            self.metering.shift(jump)
             self.intake.forecaster.expire()
             self.executor.dispatcher.shift(jump)
             self.executor.fallback.clock_jumped()

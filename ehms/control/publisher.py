@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ehms.assets.meter.physics import METER
 from ehms.control import conditions
 from ehms.control.dispatch.executor import PlanExecutor
 from ehms.control.inputs.intake import Intake
+from ehms.control.inputs.metering import ESTIMATED, POWER
 from ehms.control.lifecycle import Cycles
 from ehms.control.links import broadcast
 from ehms.control.triggers import Reason
@@ -46,11 +46,13 @@ class Publisher:
         self._send(Report("plan", {"id": self.executor.fallback.number, "mode": self._mode, **document}))
 
     def publish_usage(self, summaries: list[Any]) -> None:
-        """Tell the utility the meter's mean in each quarter-hour that has ended."""
-        for asset, signal, start, _, mean, *_ in summaries if self.site.control.mode == "control" else ():
-            if (asset, signal) == (METER, "power"):
+        """Tell the utility the meter's mean in each past quarter-hour, and how much of it was seen."""
+        estimated = {row[2]: row[3] for row in summaries if tuple(row[:2]) == ESTIMATED}
+        for asset, signal, start, known, mean, *_ in summaries if self.site.control.mode == "control" else ():
+            if (asset, signal) == POWER:
                 span = {"start": iso(start, self.site.zone), "end": iso(start + QUARTER, self.site.zone)}
-                self._send(Report("ldc/usage", {**span, "power_kw": round(mean, 3)}))
+                seen = round(known - estimated.get(start, 0))
+                self._send(Report("ldc/usage", {**span, "power_kw": round(mean, 3), "seen_seconds": seen}))
 
     def publish_stop(self, now: Instant) -> None:
         self._report("status", now, {**self._status(now), "state": "stopped"})

@@ -1,8 +1,11 @@
 """Listens to the plant for a while, and sends nothing."""
 
+import math
 import time
 from dataclasses import dataclass, field
 
+from ehms.assets.meter.physics import COUNTERS, METER
+from ehms.control.inputs.counter import Counter
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.links import make_drivers
 from ehms.plugin.messages import Key, Reading, Unreadable
@@ -23,6 +26,7 @@ def listen(site: Site, seconds: float) -> Heard:
     """Listen until every required signal has a good value, or the time is up."""
     inbox, heard, signals, end = Inbox(), Heard(), site.signals(), time.monotonic() + seconds
     drivers = make_drivers(site, time.time, inbox.deliver, listens_only=True).values()
+    counters = {(METER, name): Counter(math.inf, math.inf, math.inf, {}) for name in COUNTERS}
     try:
         while time.monotonic() < end:
             for driver in drivers:
@@ -33,13 +37,27 @@ def listen(site: Site, seconds: float) -> Heard:
                     heard.faults[f"{message.source}: {message.cause}"] = None
                 elif isinstance(message, Reading) and (message.asset, message.signal) in signals:
                     heard.readings[message.asset, message.signal] = message
+                    if message.good and (counter := counters.get((message.asset, message.signal))):
+                        counter.take(message.time, message.value)
                 elif isinstance(message, Reading):
                     heard.faults[f"the site has no signal '{message.asset}/{message.signal}'"] = None
             heard.links = {driver.peer: driver.connected for driver in drivers}
             good = {key for key, reading in heard.readings.items() if reading.good}
+            if _counted_kw(*counters.values()) is not None:
+                good.add((METER, "power"))
             if all(heard.links.values()) and all(key in good for key in signals if signals[key].required):
                 end = min(end, time.monotonic() + _LINGER)
     finally:
         for driver in drivers:
             driver.stop()
+    bought, sold = counters.values()
+    if bought.latest and (METER, "power") not in heard.readings:
+        if (kw := _counted_kw(bought, sold)) is None:
+            heard.faults["grid/energy stands in for grid/power, but tells no power yet; raise --wait"] = None
+        heard.readings[METER, "power"] = Reading(METER, "power", math.nan if kw is None else kw, bought.heard)
     return heard
+
+
+def _counted_kw(bought: Counter, sold: Counter) -> float | None:
+    kw = bought.power(bought.heard)
+    return None if kw is None else kw - (sold.power(sold.heard) or 0.0)

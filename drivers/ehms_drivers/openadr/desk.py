@@ -1,6 +1,7 @@
 """Turns the events in force, of either version, into limits, prices and critical peaks."""
 
 import logging
+import math
 import threading
 from collections import deque
 from dataclasses import dataclass, replace
@@ -19,6 +20,9 @@ log = logging.getLogger(__name__)
 
 _PREFIX = "openadr:"
 _LAST_MOMENT = 32e9
+
+# A quarter-hour's mean is passed on as a measurement only if this share of it was seen.
+_LEAST_SEEN = 0.9
 
 
 @dataclass(frozen=True)
@@ -107,8 +111,10 @@ class Desk:
     def hear(self, report: Report) -> bool:
         body: Any = report.body
         if report.subject == "ldc/usage":
+            start, end = parse_time(body["start"]), parse_time(body["end"])
+            is_measured = body.get("seen_seconds", end - start) >= _LEAST_SEEN * (end - start)
             with self._lock:
-                self.usage.append((parse_time(body["start"]), parse_time(body["end"]), body["power_kw"]))
+                self.usage.append((start, end, body["power_kw"] if is_measured else math.nan))
         elif report.subject == "ldc/response" and body["id"] in self._said:
             self.answers = {
                 **{k: v for k, v in self.answers.items() if k in self._said},
@@ -118,10 +124,16 @@ class Desk:
             return False
         return True
 
+    def has_usage_until(self, end: Instant) -> bool:
+        """Whether the quarter-hour that holds this time is over, however much of it was measured."""
+        with self._lock:
+            return any(until >= end - 1 for _, until, _ in self.usage)
+
     def kwh(self, start: Instant, end: Instant) -> float | None:
         """The energy used in a span, or None unless all of the span was measured."""
         with self._lock:
             parts = [(min(b, end) - max(a, start), kw) for a, b, kw in self.usage if a < end and b > start]
+        parts = [(seconds, kw) for seconds, kw in parts if not math.isnan(kw)]
         covered = sum(seconds for seconds, _ in parts) >= end - start - 1
         return sum(seconds * kw for seconds, kw in parts) / 3600 if covered else None
 

@@ -138,7 +138,7 @@ class Ven3:
 
     def _report(self, event: dict[str, Any], intervals: list[Interval]) -> None:
         """Posts the usage report of an event, once its last interval has been measured."""
-        if self.desk.kwh(intervals[-1].end - 1.5, intervals[-1].end) is None:
+        if not self.desk.has_usage_until(intervals[-1].end):
             return
         sorts, rows = usage_requests(event), []
         for interval in intervals:
@@ -151,6 +151,8 @@ class Ven3:
                 for sort in sorts
             ]
             rows.append({"id": interval.id, "intervalPeriod": period, "payloads": payloads})
+        if not rows:
+            return
         units = [{"payloadType": sort, "units": "KWH" if sort == "USAGE" else "KW"} for sort in sorts]
         if self.settings.version == "3.1":
             units = [{"objectType": "REPORT_PAYLOAD_DESCRIPTOR", **unit} for unit in units]

@@ -11,6 +11,8 @@ from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 
 METER = "grid"
+# The meter's kWh counters: of what is bought, and of what is fed in.
+COUNTERS = ("energy", "export_energy")
 # The names of what the service learns of the meter, in a snapshot's series and in the history.
 UNEXPLAINED, GAIN, FORECAST_ERROR = "unexplained", "gain", "surprise"
 
@@ -53,7 +55,11 @@ class Meter(Stateful[MeterState], Measured):
 
     def __init__(self) -> None:
         super().__init__(METER)
-        self.signals["power"] = Signal("the power drawn at the utility's meter", "kW", required=True)
+        self.signals["power"] = Signal(
+            "the power drawn at the utility's meter; grid/energy may stand in for it", "kW", required=True
+        )
+        self.signals["energy"] = Signal("the meter's counter of the energy bought", "kWh")
+        self.signals["export_energy"] = Signal("the meter's counter of the energy fed in", "kWh")
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.assets = [asset for asset in assets.values() if isinstance(asset, Electrical)]

@@ -120,6 +120,10 @@ class Estimator:
         before, self._states = self._states, self.site.notified(now, self._states, topic, body)
         return self._states != before
 
+    def restate(self, states: States) -> None:
+        """Replace the states that depend on the meter, once its mean over a past span is known."""
+        self._states = {**self._states, **states}
+
     def commit_offers(self, reserve: Reserve, grid: TimeGrid | None, offers: Array | None) -> None:
         """Make these offers binding for the reserve's blocks whose deadline has come."""
         self._put(reserve.name, reserve.settled(reserve.state(self.snapshot()), self.time, grid, offers))

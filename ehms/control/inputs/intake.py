@@ -5,7 +5,7 @@ from typing import Any
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.forecaster import Forecaster
 from ehms.control.inputs.inbox import Inbox
-from ehms.control.inputs.screening import Screen
+from ehms.control.inputs.metering import Metering
 from ehms.control.operator.alarms import Alarms
 from ehms.control.operator.overrides import Overrides
 from ehms.control.operator.utility import Utility
@@ -42,11 +42,12 @@ class Intake:
         overrides: Overrides,
         alarms: Alarms,
         triggers: Triggers,
+        metering: Metering,
     ) -> None:
         self.inbox, self.record, self.triggers = inbox, record, triggers
         self.estimator, self.forecaster = estimator, forecaster
         self.overrides, self.alarms = overrides, alarms
-        self.screen = Screen(self.site, estimator.time, alarms, estimator.known())
+        self.metering, self.screen = metering, metering.screen
         self.utility = Utility(record, estimator.time)
         self.file_faults: dict[str, str] = {}
         self._answers: list[Report] = []
@@ -133,6 +134,10 @@ class Intake:
             sample = self.screen.screened(now, reading)
             if sample.good:
                 self.estimator.take(sample, now)
+                self.metering.take(now, sample)
+            rows.append((sample.asset, sample.signal, sample.time, sample.value, sample.good))
+        for sample in self.metering.derived_power(now):
+            self.estimator.take(sample, now)
             rows.append((sample.asset, sample.signal, sample.time, sample.value, sample.good))
         self.record.add_telemetry(rows)
         if unknown:

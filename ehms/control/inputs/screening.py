@@ -34,6 +34,9 @@ class Screen:
             for name in ("power", "output"):
                 if name in site.assets[asset].signals and rated:
                     self._bounds[asset, name] = _BELIEVED * rated
+        self.rated_kw = self._bounds[METER, "power"] / _BELIEVED
+        """The most that the site file lets the meter read."""
+        self.most_kw = self.rules[METER, "power"].max or self._bounds[METER, "power"]
         self._counts = {key: value for key, value in latest.items() if self.signals[key].counts_up}
         self._drops: dict[Key, float] = {}
         self._stamps: dict[Key, tuple[Instant, Instant, bool]] = {}

@@ -1,0 +1,231 @@
+"""Turns the readings of a kWh counter into mean powers, across rollovers, resets and glitches."""
+
+import math
+from collections import deque
+from statistics import fmean, median
+from typing import Any, NamedTuple
+
+from ehms.series.clock import HOUR, Instant
+
+# Seconds. No mean is taken over less, since the times of arrival are not exact.
+_SHORTEST = 10.0
+# Seconds. A silence is a gap if it is longer than this, and than this many of the usual periods.
+_GAP, _GAP_PERIODS = 150.0, 2.5
+# Seconds for which the next step of a coarse counter is awaited, before it is taken to have stood still.
+_STEP_AWAITED = 300.0
+# Seconds. A counter that has not moved for this long since its first reading shows a power of 0.
+_IDLE = 55.0
+# A period that is within this share of the usual one differs only by jitter.
+_JITTER = 0.1
+# kWh. No counter is taken to have coarser steps.
+_COARSEST = 10.0
+# A rise above this many times the site's rating counts only if the next reading bears it out.
+_DOUBTED = 2.0
+# kWh. Where a register may wrap: at a power of ten, or at a power of two of its smallest unit.
+_WRAPS = [10.0**digits for digits in range(2, 13)] + [
+    2.0**bits * 10.0**unit for bits in range(8, 49) for unit in range(-3, 2)
+]
+
+
+class Span(NamedTuple):
+    start: Instant
+    end: Instant
+    kw: float
+    """The mean power. It is NaN across a reset."""
+    is_gap: bool = False
+    """Whether readings are missing, so that nothing tells when the energy flowed."""
+
+
+class Sample(NamedTuple):
+    time: Instant
+    value: float
+
+
+class Counter:
+    def __init__(self, rated_kw: float, most_kw: float, stale_after: float, saved: dict[str, Any]) -> None:
+        self.rated_kw, self.most_kw, self.stale_after = rated_kw, most_kw, stale_after
+        self.spans: deque[Span] = deque(maxlen=1000)
+        """The spans that have ended, until the caller removes them."""
+        self.latest = Sample(*saved["latest"]) if saved else None
+        self.heard: Instant = saved.get("heard", -math.inf)
+        """When the counter was last known to be alive."""
+        self._mark = Sample(*saved.get("mark", (0.0, 0.0)))
+        """The reading from which the next mean is taken."""
+        self._covered: Instant = saved.get("covered", 0.0)
+        self._kw: float | None = saved.get("kw")
+        self._step_wh: int = saved.get("step_wh", 0)
+        self._periods: deque[float] = deque(saved.get("periods", ()), 15)
+        self._doubted: list[Sample] = []
+        self._before: Span | None = None
+        self._single_steps = 0
+        """How many readings in a row rose by just one step, as those do that are sent on change."""
+        self._began_mid_step = False
+
+    def checkpoint(self) -> dict[str, Any]:
+        if self.latest is None:
+            return {}
+        return {
+            "latest": list(self.latest),
+            "heard": self.heard,
+            "mark": list(self._mark),
+            "covered": self._covered,
+            "kw": self._kw,
+            "step_wh": self._step_wh,
+            "periods": [round(period, 1) for period in self._periods],
+        }
+
+    def shift(self, seconds: float) -> None:
+        """The clock has jumped."""
+        self.latest = self.latest and Sample(self.latest.time + seconds, self.latest.value)
+        self._mark = Sample(self._mark.time + seconds, self._mark.value)
+        self._doubted = [Sample(time + seconds, value) for time, value in self._doubted]
+        self.heard += seconds
+        self._covered += seconds
+        moved = [span._replace(start=span.start + seconds, end=span.end + seconds) for span in self.spans]
+        self.spans = deque(moved, self.spans.maxlen)
+
+    @property
+    def _step(self) -> float:
+        """The resolution in kWh, which is the greatest common divisor of all readings."""
+        return min(self._step_wh / 1000, _COARSEST)
+
+    def power(self, now: Instant) -> float | None:
+        """The latest mean, or less if the counter would have taken its next step by now."""
+        if self.latest is None:
+            return None
+        still = self.latest.time - self._mark.time
+        if self._single_steps >= 3 and not self._doubted:
+            still = max(still, (now - self._mark.time) / (1 + _JITTER))
+        if self._kw is None:
+            return 0.0 if still >= _IDLE else None
+        if still >= _SHORTEST and self.latest.value == self._mark.value:
+            return min(self._kw, self._step * HOUR / still)
+        return self._kw
+
+    def stands_still(self, time: Instant) -> None:
+        """Another signal shows that the counter is alive, although it has sent nothing."""
+        if self.latest and not self._doubted and time >= self.heard + _STEP_AWAITED / 5:
+            self.heard = time
+            self._cover_idle(time)
+
+    def take(self, time: Instant, value: float) -> str | None:
+        """Note a reading. Returns what was wrong with the counter, once that is clear."""
+        sample = Sample(time, value)
+        if self.latest is None:
+            self._covered = time
+            self._begin(sample)
+            return None
+        if time < self.latest.time:
+            return None
+        doubted = self._doubted
+        if self._follows(self.latest, sample, max(_DOUBTED * self.rated_kw, _DOUBTED * (self._kw or 0))):
+            fault = doubted and f"read {doubted[0].value:.10g} after {self.latest.value:.10g}"
+            self._doubted = []
+            self._count(sample)
+            return f"{fault}, which was set aside" if fault else None
+        if not doubted:
+            self._doubted, self.heard = [sample], time
+            return None
+        if not self._follows(doubted[-1], sample, self.most_kw):
+            self._doubted = [sample]
+            return (
+                f"read {doubted[0].value:.10g} and {value:.10g} after {self.latest.value:.10g}; is it in kWh?"
+            )
+        # A gateway that has lost its meter may repeat a zero, so a new count is believed once it moves.
+        if value == doubted[0].value and time - doubted[0].time < _STEP_AWAITED:
+            self._doubted = [doubted[0], sample]
+            return None
+        return self._go_on_from(self.latest, doubted[0], sample)
+
+    def _follows(self, earlier: Sample, later: Sample, kw: float) -> bool:
+        seconds = max(later.time - earlier.time, median(self._periods or [0])) + 2
+        return 0 <= later.value - earlier.value <= min(kw, self.most_kw) * seconds / HOUR + self._step
+
+    def _go_on_from(self, old: Sample, first: Sample, second: Sample) -> str | None:
+        """Two readings agree, but not with the old one. What lies between is counted if it fits."""
+        self._doubted = []
+        hours = (first.time - old.time) / HOUR
+        after_kw = (second.value - first.value) * HOUR / max(second.time - first.time, 1)
+        rates = (after_kw if self._kw is None else self._kw, after_kw)
+        rise = first.value - old.value
+        wraps = [0.0] if rise > 0 else [wrap for wrap in _WRAPS if wrap > old.value]
+        fitting = [wrap for wrap in wraps if 0 <= rise + wrap <= 1.5 * max(rates) * hours + self._step]
+        if fitting and rise < 0 and self._is_gap(first.time - old.time):
+            # Over hours, some wrap would fit any reset. Only the usual registers are believed then.
+            fitting = [wrap for wrap in fitting if wrap in (*_WRAPS[:11], 2.0**16, 2.0**32 / 1000)]
+        fault = None
+        if fitting:
+            wrap = min(fitting, key=lambda wrap: abs(rise + wrap - fmean(rates) * hours))
+            self.latest = Sample(old.time, old.value - wrap)
+            self._mark = Sample(self._mark.time, self._mark.value - wrap)
+            self._count(first)
+        else:
+            self._cover(first.time, math.nan, self._is_gap(first.time - old.time))
+            self._begin(first)
+            fault = (
+                f"went from {old.value:.10g} to {first.value:.10g}, as after a reset or a change of meter; "
+                "it is counted on from there"
+            )
+        self._count(second)
+        return fault
+
+    def _begin(self, sample: Sample) -> None:
+        self.latest = self._mark = sample
+        self.heard, self._before, self._began_mid_step = sample.time, None, True
+        self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
+
+    def _is_gap(self, seconds: float) -> bool:
+        usual = _GAP_PERIODS * median(self._periods) if self._periods else self.stale_after
+        return seconds > max(_GAP, usual)
+
+    def _count(self, sample: Sample) -> None:
+        assert self.latest
+        previous, self.latest, self.heard = self.latest, sample, sample.time
+        self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
+        seconds, steps = sample.time - previous.time, (sample.value - previous.value) / (self._step or 1)
+        is_gap = steps > 1.5 and self._is_gap(seconds)
+        if seconds:
+            self._periods.append(seconds)
+            self._single_steps = self._single_steps + 1 if round(steps) == 1 else 0
+        waited = previous.time > self._mark.time and previous.value == self._mark.value
+        if is_gap or (waited and steps > 1.5):  # the rise took place after the previous reading
+            self._close(previous)
+        if sample.time - self._mark.time < _SHORTEST:
+            return
+        # Between the steps of a coarse counter, only the times of the steps tell the power.
+        if not steps and self._step * HOUR > sample.time - self._mark.time:
+            if sample.value == self._mark.value:
+                self._cover_idle(sample.time)
+            return
+        is_part_of_step = self._began_mid_step and previous.time > self._mark.time and round(steps) == 1
+        kw = self.power(sample.time) if self._kw is None else self._kw
+        self._close(sample, is_gap)
+        if is_part_of_step:
+            self._kw, self._before = kw, None
+
+    def _close(self, sample: Sample, is_gap: bool = False) -> None:
+        """End a span at this reading, and take the power from it."""
+        if not (seconds := sample.time - self._mark.time):
+            return
+        kwh = sample.value - self._mark.value
+        self._cover(sample.time, kwh, is_gap)
+        span = Span(0, seconds, kwh * HOUR / seconds)
+        usual = [period for period in self._periods if abs(period - seconds) < 2 * _JITTER * seconds]
+        if is_gap:
+            self._kw = None
+        elif len(usual) > len(self._periods) / 2 and kwh > 1.5 * self._step:
+            self._kw = kwh * HOUR / fmean(usual)
+        elif self._before and max(seconds, self._before.end) < 2 * _SHORTEST:
+            self._kw = (span.kw * seconds + self._before.kw * self._before.end) / (seconds + self._before.end)
+        else:
+            self._kw = span.kw
+        self._mark, self._before, self._began_mid_step = sample, None if is_gap else span, is_gap
+
+    def _cover_idle(self, time: Instant) -> None:
+        if time - _STEP_AWAITED >= self._covered + _SHORTEST:
+            self._cover(time - _STEP_AWAITED, 0.0, False)
+
+    def _cover(self, end: Instant, kwh: float, is_gap: bool) -> None:
+        if end > self._covered:
+            self.spans.append(Span(self._covered, end, kwh * HOUR / (end - self._covered), is_gap))
+            self._covered = end
