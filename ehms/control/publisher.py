@@ -7,6 +7,7 @@ from ehms.control import conditions
 from ehms.control.dispatch.executor import PlanExecutor
 from ehms.control.inputs.intake import Intake
 from ehms.control.inputs.metering import ESTIMATED, POWER
+from ehms.control.inputs.price_warning import price_conditions
 from ehms.control.lifecycle import Cycles
 from ehms.control.links import broadcast
 from ehms.control.triggers import Reason
@@ -80,6 +81,7 @@ class Publisher:
         return {
             **found,
             **self.faults,
+            **price_conditions(now, self.intake.forecaster),
             **conditions.link_conditions(self.drivers),
             **conditions.plant_conditions(now, self.executor, self.cycles.is_planning),
             **conditions.plan_conditions(now, self.executor.fallback.plan, self.cycles.explanations),

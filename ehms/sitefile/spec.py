@@ -65,6 +65,8 @@ class ControlSpec(Spec):
     """How often the setpoints in force are sent again. Default: 1 min."""
     stale_after: PositiveSeconds = 600.0
     """A signal that has been silent this long is unknown. Default: 10 min."""
+    price_warning: Seconds = 6 * HOUR
+    """Raise an alarm this long before the known prices run out; 0 for none. Default: 6 h."""
     safe_for: Seconds = 900.0
     """When no plan is left, how long safe setpoints are sent before the PLC takes over. Default: 15 min."""
 

@@ -132,6 +132,17 @@ def test_usage_is_reported_once_in_the_published_schema(vtn, version, file, name
     Draft202012Validator({**published, "$ref": f"#/components/schemas/{name}"}).validate(report)
 
 
+@pytest.mark.parametrize(("seen", "reports"), [(890, 1), (120, 0)])
+def test_a_quarter_hour_that_was_hardly_seen_is_not_reported(vtn, seen, reports):
+    driver = ven(vtn.url, [], "3.1")
+    vtn.events.append(event("e", "PRICE", [0.1], reportDescriptors=[{"payloadType": "USAGE"}]))
+    for start in range(int(MONDAY), int(MONDAY + 2 * HOUR), 900):
+        usage = {"start": iso(start), "end": iso(start + 900), "power_kw": 80, "seen_seconds": seen}
+        driver.send(Report("ldc/usage", usage))
+        driver._ven._poll()
+    assert len(vtn.reports) == reports
+
+
 def test_each_example_event_is_applied_or_declined_by_type(monkeypatch):
     monkeypatch.setenv("SECRET", "s")
     desk, applied = (

@@ -115,6 +115,10 @@ class Forecaster:
         self.expire()
         return True
 
+    def received_prices(self, key: Key) -> Series:
+        """The prices that came by message. For the energy price, a forecast does not count."""
+        return self.prices if key == PRICE else self._received.get(key, Series.of([]))
+
     def take(self, now: Instant, message: Forecast) -> None:
         """Raises InputError to refuse it."""
         if (source := self.site.inputs.get(key := (message.asset, message.input))) is None:

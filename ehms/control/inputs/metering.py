@@ -134,9 +134,9 @@ class Metering:
         """A new sample of the power, if the counters have one and the meter reports none itself."""
         has_news, self._has_news = self._has_news, False
         for name, counter in self._counters.items():
-            if self.estimator.rules[METER, name].fresh_with and (
-                alive := self.estimator.latest((METER, name))
-            ):
+            # The power cannot vouch for the counter from which it is derived.
+            is_vouched_for = self.estimator.rules[METER, name].fresh_with not in (None, "/".join(POWER))
+            if is_vouched_for and (alive := self.estimator.latest((METER, name))):
                 counter.stands_still(alive[0])
         exported = (self._export.power(now) or 0.0) if self._is_alive("export_energy", now) else 0.0
         if exported:

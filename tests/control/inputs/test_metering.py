@@ -22,8 +22,8 @@ background:
 class Metered(Loop):
     """A pump runs by hand in the given minutes, and the meter reports at 30 s past each minute."""
 
-    def __init__(self, meter, pumping=(), extra_kw=lambda minute: 0):
-        super().__init__(loop_site(SITE, "control.stale_after=10 min"))
+    def __init__(self, meter, pumping=(), extra_kw=lambda minute: 0, settings=()):
+        super().__init__(loop_site(SITE, "control.stale_after=10 min", *settings))
         self.meter, self.pumping, self.extra_kw = meter, pumping, extra_kw
 
     def kw(self, second):
@@ -133,8 +133,9 @@ def test_the_counter_takes_over_from_a_power_and_back():
     assert loop.minutes(30).usage()[1:] == [(60, 900), (60, 900)]
 
 
-def test_a_silent_counter_leaves_no_power():
-    loop = Metered(["counter"]).minutes(3)
+@pytest.mark.parametrize("settings", [[], ['signals={"*": {fresh_with: grid/power}}']])
+def test_a_silent_counter_leaves_no_power(settings):
+    loop = Metered(["counter"], settings=settings).minutes(3)
     loop.meter = []
     assert POWER not in loop.minutes(10.5).controller.estimator.known()
 
@@ -143,3 +144,19 @@ def test_usage_says_how_much_of_the_quarter_hour_was_seen():
     loop = Metered(["momentary"])
     loop.minutes(16).restart(down=13 * MINUTE)
     assert loop.minutes(2).usage()[1] == (10, 90)
+
+
+@pytest.mark.parametrize("with_power", [False, True])
+def test_a_fast_counter_in_whole_kwh_is_booked_and_yields_to_a_fast_power(with_power):
+    loop = Metered([])
+    loop.wait(14 * MINUTE)
+    for second in range(0, 1080, 5):
+        loop.inbox.deliver(Reading("grid", "energy", 500 + 70 * second // 3600, loop.now))
+        if with_power:
+            loop.inbox.deliver(Reading(*POWER, 60, loop.now))
+        loop.controller.tick()
+        loop.wait(5)
+    kw = 60 if with_power else 70
+    assert loop.usage()[-1] == (kw, 900)
+    assert loop.peak() == pytest.approx(kw, abs=0.5)
+    assert loop.controller.estimator.known()[POWER] == pytest.approx(kw, rel=0.1)
