@@ -19,11 +19,12 @@ _LOCAL_CONTROL_KEYS = {Fault.REFUSES: "refused", Fault.IGNORES: "ignored"}
 
 
 def link_conditions(drivers: Mapping[str, Driver]) -> dict[str, str]:
-    return {
-        f"driver:{name}": f"no connection to {driver.peer}"
-        for name, driver in drivers.items()
-        if not driver.connected
-    }
+    found = {}
+    for name, driver in drivers.items():
+        if not driver.connected:
+            found[f"driver:{name}"] = f"no connection to {driver.peer}"
+        found |= {f"driver:{name}:{key}": fault for key, fault in driver.faults.items()}
+    return found
 
 
 def plant_conditions(now: Instant, executor: PlanExecutor, is_planning: bool) -> dict[str, str]:

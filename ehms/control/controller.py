@@ -130,6 +130,7 @@ class Controller:
             parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
             parts["metering"] = self.metering.checkpoint()
             self.record.save("checkpoint", now, {**estimator.checkpoint(), **parts})
+        self.intake.confirm()
 
     def snapshot(self) -> Snapshot:
         """What a plan made at once would start from."""

@@ -38,7 +38,11 @@ def driver_settings(site: Site) -> dict[str, Spec]:
 
 
 def make_drivers(
-    site: Site, now: Callable[[], Instant], deliver: Callable[[Inbound], None], listens_only: bool = False
+    site: Site,
+    now: Callable[[], Instant],
+    deliver: Callable[[Inbound], None],
+    listens_only: bool = False,
+    durable: bool = False,
 ) -> dict[str, Driver]:
     setpoints = {
         (asset.name, name): signal for asset in site.commanded for name, signal in asset.setpoints.items()
@@ -57,6 +61,7 @@ def make_drivers(
         min(rule.stale_after or 0 for rule in site.signal_rules().values()),
         site.control.mode == "control",
         listens_only,
+        durable,
     )
     for name, settings in driver_settings(site).items():
         try:

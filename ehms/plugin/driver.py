@@ -34,6 +34,8 @@ class DriverContext:
     """Whether the service controls the plant. It is False in shadow mode."""
     listens_only: bool = False
     """True while the links are only being checked. The driver must then send nothing at all."""
+    durable: bool = False
+    """True in the service, whose record outlasts a restart. Only then may a driver deliver a `Delivery`."""
 
 
 class Driver(ABC):
@@ -56,6 +58,14 @@ class Driver(ABC):
     @abstractmethod
     def peer(self) -> str:
         """The other end, for status and alarms."""
+
+    @property
+    def faults(self) -> Mapping[str, str]:
+        """What is wrong although the link is up. Each is an alarm, `driver:<name>:<key>`."""
+        return {}
+
+    def take_charge(self) -> None:  # noqa: B027
+        """No other copy of the service runs, so the driver may use what only one can. Called every second."""
 
     @abstractmethod
     def start(self) -> None:
@@ -82,6 +92,13 @@ class Relay(Driver):
     @property
     def peer(self) -> str:
         return self.driver.peer
+
+    @property
+    def faults(self) -> Mapping[str, str]:
+        return self.driver.faults
+
+    def take_charge(self) -> None:
+        self.driver.take_charge()
 
     def start(self) -> None:
         self.driver.start()

@@ -1,5 +1,6 @@
 """What passes between the service and its drivers, whatever the protocol."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -72,6 +73,13 @@ class Unreadable:
 
 
 @dataclass(frozen=True)
+class UnreadableLimit(Unreadable):
+    """The utility is owed an answer to it. `id` is None if that could not be read either."""
+
+    id: str | None
+
+
+@dataclass(frozen=True)
 class Presence:
     """The heartbeat of a running service, by which a second copy for the same site is detected."""
 
@@ -95,8 +103,23 @@ class LimitsInForce:
     ids: frozenset[str]
 
 
+@dataclass(frozen=True)
+class Delivery:
+    """A message that a broker may deliver again: because it is retained, or until it is confirmed."""
+
+    message: "Inbound | None"
+    """None if there is nothing to do but to confirm it."""
+    topic: str
+    digest: str
+    """It is the same for the same payload."""
+    retained: bool = False
+    confirm: Callable[[], None] | None = None
+    """Called once the message is recorded. A driver that gives it must bound how many are unconfirmed."""
+
+
 Inbound: TypeAlias = (
-    Lost
+    Delivery
+    | Lost
     | LimitsInForce
     | Presence
     | Reading

@@ -49,6 +49,11 @@ class Gated(Relay):
         self.instance_lock = instance_lock
         self._kept: dict[str, Report] = {}
 
+    def start(self) -> None:
+        self.driver.start()
+        if self.instance_lock.established:
+            self.driver.take_charge()
+
     def catch_up(self) -> None:
         while self._kept and self.instance_lock.established:
             self.driver.send(self._kept.pop(next(iter(self._kept))))

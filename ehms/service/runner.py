@@ -42,7 +42,7 @@ class Service:
         self.inbox = Inbox()
         self.instance_lock = InstanceLock(self.inbox)
         self.scheduler = WallClockScheduler(self.inbox.urgent.set)
-        self.drivers = make_drivers(site, time.time, self.inbox.deliver)
+        self.drivers = make_drivers(site, time.time, self.inbox.deliver, durable=True)
         self._stopping = self._reloading = False
         self._last_cycle = time.monotonic()
 
@@ -136,7 +136,9 @@ class Service:
             if site.spec.web != self.site.spec.web:
                 raise InputError("a change under 'web' needs a restart")
             same = _wiring(site) == _wiring(self.site)
-            drivers = self.drivers if same else make_drivers(site, time.time, self.inbox.deliver)
+            drivers = (
+                self.drivers if same else make_drivers(site, time.time, self.inbox.deliver, durable=True)
+            )
             old.record.flush(at_once=True)
             if old.record.fault:
                 raise HistoryError(old.record.fault)

@@ -27,6 +27,8 @@ class BrokerSettings(Spec):
     password: Secret | None = None
     tls: Annotated[Annotated[bool, SHORT] | Annotated[TlsSettings, LONG], EITHER] = False
     """With `true`, the broker's certificate is checked against the system's certificate authorities."""
+    max_packet_size: Annotated[int, Field(ge=500)] | None = None
+    """The largest packet that the broker takes, in bytes. Default: what it states or turns out to take."""
 
     @field_validator("host")
     @classmethod

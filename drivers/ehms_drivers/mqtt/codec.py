@@ -4,6 +4,7 @@ import json
 import math
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import pairwise
@@ -26,12 +27,14 @@ from ehms.plugin.messages import (
     Reading,
     Report,
     Unreadable,
+    UnreadableLimit,
 )
 from ehms.series.clock import Instant, iso
 from ehms.series.intervals import Series
-from ehms_drivers.mqtt.payload import Fields, parse
+from ehms_drivers.mqtt.payload import MAX_BYTES, Fields, parse
 
 _OPC_GOOD = 192
+_LONGEST_ID = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +45,8 @@ class Message:
     expires_in: float | None = None
     qos: int = 1
     this_session_only: bool = False
+    is_report: bool = False
+    """Whether it is a JSON object that may be cut down if the broker does not take its size."""
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,17 @@ class Codec:
     topics: tuple[str, ...] = ()
 
     @property
-    def subscriptions(self) -> list[str]:
+    def live_topics(self) -> list[str]:
+        """The topics whose messages must never come late. An override may say 'for', counted from now."""
         # '#' rather than '+', so that a topic of the wrong depth is received and reported.
-        topics = ("telemetry/#", "ack/#", "ldc/limit", "prices", "forecast/#", "presence", *self.topics)
+        topics = ["telemetry/#", "ack/#", "presence", *{"override"}.intersection(self.topics)]
         return [f"{self.prefix}/{topic}" for topic in topics]
+
+    @property
+    def lasting_topics(self) -> list[str]:
+        """The topics whose messages state their own times, and so are still of use when they come late."""
+        topics = ["ldc/limit", "prices", "forecast/#", *self.topics]
+        return [f"{self.prefix}/{topic}" for topic in topics if topic != "override"]
 
     @property
     def will(self) -> Message:
@@ -95,13 +107,17 @@ class Codec:
                 case _:
                     raise InputError("expected the topic telemetry/<asset>/<signal> or ack/<asset>")
         except InputError as error:
+            if path == "ldc/limit":
+                return UnreadableLimit(message.topic, str(error), _id_of(message.payload))
             return Unreadable(message.topic, str(error))
 
     def encode(self, message: Outbound) -> Message:
         """JSON has no NaN or infinity: in a report they become null, in a setpoint they are a ValueError."""
         if isinstance(message, Report):
             payload = to_json(message.body, inf_nan_mode="null", fallback=_from_numpy)
-            return Message(f"{self.prefix}/{message.subject}", payload, message.subject in STANDING)
+            return Message(
+                f"{self.prefix}/{message.subject}", payload, message.subject in STANDING, is_report=True
+            )
         body = {
             "id": message.id,
             "plan": message.plan,
@@ -148,6 +164,14 @@ def _limit(fields: Fields) -> Limit | LimitWithdrawn:
     if (limit_kw := fields.number("limit_kw")) < 0:
         raise InputError(f"'limit_kw' must be 0 or more, not {limit_kw:g}")
     return Limit(limit_id, start, end, limit_kw)
+
+
+def _id_of(payload: bytes) -> str | None:
+    """The id of a message that was refused. It is read leniently, so that the sender can be answered."""
+    with suppress(ValueError, RecursionError, InputError):
+        limit_id = Fields(json.loads(payload[:MAX_BYTES])).identifier("id")
+        return limit_id if len(limit_id) <= _LONGEST_ID else None
+    return None
 
 
 def _prices(fields: Fields, zone: tzinfo) -> Prices:

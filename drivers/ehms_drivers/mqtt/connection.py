@@ -3,10 +3,12 @@
 import logging
 import secrets
 import socket
+import ssl
 import struct
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,16 +23,18 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Message
+from ehms_drivers.mqtt.packet_size import SizeLimit, packet_size
 
 log = logging.getLogger(__name__)
 
-_QOS = 1
+QOS = 1
 _MAX_UNACKNOWLEDGED = 10_000
 # In seconds.
 _DISCONNECT_TIMEOUT = 0.5
 _KEEPALIVE = 10
 _HANDSHAKE = 10.0
-_FIRST_RETRY = 1.0
+# A broker that has restarted without its sessions keeps nothing for us until we have subscribed again.
+_QUICK_RETRY = 0.2
 _LONGEST_RETRY = 10.0
 _FLUSH = 2.0
 _POLL = 0.05
@@ -48,6 +52,10 @@ class Session:
 
 class Connection:
     """Each session gets a new paho client: an old one would send its unacknowledged messages again, late."""
+
+    _name = "connection to"
+    # Seconds to stay away after a session, so that the control loop sees the loss and repeats its setpoints.
+    _pause = 1.0
 
     def __init__(
         self,
@@ -67,16 +75,28 @@ class Connection:
         self._client_id = f"ehms{secrets.token_hex(8)}"
         self._thread = threading.Thread()
         self._stopping = threading.Event()
-        self._retry_after = _FIRST_RETRY
+        self.failures = 0
+        """How many attempts have failed since the last session."""
+        self.cause = ""
+        """Why the last attempt or session ended."""
         self._refusal = ""
         self._lock = threading.RLock()
+        self._accepted: Client | None = None
         self._subscribed: Client | None = None
-        self._last_sent: MQTTMessageInfo | None = None
+        self._requested: dict[int | None, list[str]] = {}
+        """The topics of each subscription that is not yet answered, by the id of its packet."""
+        self._unacknowledged: deque[tuple[MQTTMessageInfo, int]] = deque()
+        self._size_limit = SizeLimit(broker.max_packet_size)
         self._retained: dict[str, Message] = {}
 
     @property
     def connected(self) -> bool:
         return self._subscribed is not None
+
+    @property
+    def size_fault(self) -> str | None:
+        with self._lock:
+            return self._size_limit.fault
 
     def start(self) -> None:
         if not self._thread.is_alive() and not self._stopping.is_set():
@@ -88,6 +108,17 @@ class Connection:
         if self._thread.is_alive() and self._thread is not threading.current_thread():
             self._thread.join(_FLUSH + 1)
 
+    def listen_to(self, topics: list[str]) -> None:
+        """Make these the subscriptions, of this session and of later ones."""
+        with self._lock:
+            before, self._subscriptions = self._subscriptions, topics
+            if self._accepted is None:
+                return
+            if added := [topic for topic in topics if topic not in before]:
+                self._subscribe(self._accepted, added)
+            if removed := [topic for topic in before if topic not in topics]:
+                self._accepted.unsubscribe(removed)
+
     def publish(self, message: Message) -> bool:
         """Sends now or not at all. Only each topic's latest retained message is resent on reconnecting."""
         with self._lock:
@@ -97,59 +128,82 @@ class Connection:
                 self._retained[message.topic] = message
             if self._subscribed is None or self._stopping.is_set():
                 return False
+            if (fitted := self._size_limit.fitted(message)) is None:
+                return False
             properties = None
             if message.expires_in is not None and self._broker.protocol == MQTTv5:
                 # The broker then drops an expired setpoint from the queue of an offline gateway.
                 properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
                 properties.MessageExpiryInterval = max(int(message.expires_in), 1)
             sent = self._subscribed.publish(
-                message.topic, message.payload, message.qos, message.retain, properties
+                message.topic, fitted.payload, message.qos, message.retain, properties
             )
             if sent.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 return False
-            self._last_sent = sent
+            self._unacknowledged.append((sent, packet_size(fitted)))
             return True
 
     def _stay_connected(self) -> None:
-        reported = ""
+        backoff = _QUICK_RETRY
         while not self._stopping.is_set():
+            self.failures += 1
             try:
                 self._run_session()
             except Exception as error:  # Whatever ended this session, the plant needs the next one.
                 cause = self._refusal or str(error) or type(error).__name__
-                if cause != reported or self._retry_after == _FIRST_RETRY:
-                    log.warning("no connection to the MQTT broker %s:%d: %s", self._host, self._port, cause)
-                reported = cause
-            self._stopping.wait(self._retry_after)
-            self._retry_after = min(2 * self._retry_after, _LONGEST_RETRY)
+                if cause != self.cause or not self.failures:
+                    log.warning("no %s the MQTT broker %s:%d: %s", self._name, self._host, self._port, cause)
+                self.cause = cause
+                if isinstance(error, ConnectionRefusedError):
+                    with self._lock:
+                        self._size_limit.forget()
+                # A broker that is away is tried often. One that says no is left in peace.
+                is_refused = self._refusal or isinstance(error, ssl.SSLError | socket.gaierror)
+                backoff = min(2 * backoff, _LONGEST_RETRY) if is_refused else _QUICK_RETRY
+                self._stopping.wait(backoff if self.failures else self._pause)
 
     def _run_session(self) -> None:
         """Returns when asked to stop, and raises when the session ends in any other way."""
         self._refusal = ""
         client = self._new_client()
         try:
-            client.connect(self._host, self._port, _KEEPALIVE)
+            self._connect(client, _KEEPALIVE)
             deadline = time.monotonic() + _HANDSHAKE
             while not self._stopping.is_set():
-                if (outcome := client.loop(_POLL)) or self._refusal:
+                if (outcome := self._exchange(client)) or self._refusal:
                     raise ConnectionError(error_string(outcome))
                 if not self.connected and time.monotonic() > deadline:
                     raise TimeoutError("the broker does not answer")
             self._leave(client)
         finally:
             with self._lock:
-                self._subscribed = self._last_sent = None
+                self._accepted = self._subscribed = None
+                self._note_acknowledgements()
+                self._size_limit.link_lost(max((size for _, size in self._unacknowledged), default=0))
+                self._unacknowledged.clear()
+                self._requested.clear()
             if (link := client.socket()) is not None:
                 link.close()
             self._session.lost()
 
+    def _connect(self, client: Client, keepalive: int) -> None:
+        client.connect(self._host, self._port, keepalive)
+
+    def _exchange(self, client: Client) -> MQTTErrorCode:
+        outcome = client.loop(_POLL)
+        self._note_acknowledgements()
+        return outcome
+
+    def _note_acknowledgements(self) -> None:
+        with self._lock:
+            while self._unacknowledged and self._unacknowledged[0][0].is_published():
+                self._size_limit.passed(self._unacknowledged.popleft()[1])
+
     def _leave(self, client: Client) -> None:
         """Disconnects once all messages are acknowledged. Failing that, the broker sends the last will."""
-        with self._lock:
-            last_sent = self._last_sent
         deadline = time.monotonic() + _FLUSH
-        while last_sent is not None and not last_sent.is_published():
-            if client.loop(_POLL) or time.monotonic() > deadline:
+        while self._unacknowledged:
+            if self._exchange(client) or time.monotonic() > deadline:
                 return
         if (link := client.socket()) is None:
             return
@@ -164,17 +218,18 @@ class Connection:
                 if not kept_open.recv(1 << 16):
                     break
 
-    def _new_client(self) -> Client:
+    def _new_client(self, **options: Any) -> Client:
         client = Client(
             CallbackAPIVersion.VERSION2,
             self._client_id,
             protocol=self._broker.protocol,
             reconnect_on_failure=False,
+            **options,
         )
         self._secure(client)
         if not self._session.listens_only:
             will = self._session.will()
-            client.will_set(will.topic, will.payload, _QOS, will.retain)
+            client.will_set(will.topic, will.payload, QOS, will.retain)
         client.max_inflight_messages_set(0)
         client.max_queued_messages_set(_MAX_UNACKNOWLEDGED)
         client.on_socket_open = _tune_socket
@@ -185,26 +240,37 @@ class Connection:
         client.on_message = self._on_message
         return client
 
-    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _more: Any) -> None:
+    def _subscribe(self, client: Client, topics: list[str]) -> None:
+        with self._lock:
+            self._requested[client.subscribe([(topic, QOS) for topic in topics])[1]] = topics
+
+    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, stated: Any) -> None:
         if reason.is_failure:
             self._refusal = f"it refused the connection: {reason}"
-        else:
-            client.subscribe([(topic, _QOS) for topic in self._subscriptions])
+            return
+        with self._lock:
+            self._accepted = client
+            self._size_limit.state(getattr(stated, "MaximumPacketSize", None))
+            self._subscribe(client, self._subscriptions)
 
     def _on_subscribe(
-        self, client: Client, _data: Any, _id: int, codes: list[ReasonCode], _more: Any
+        self, client: Client, _data: Any, packet: int, codes: list[ReasonCode], _more: Any
     ) -> None:
-        refused = [topic for topic, code in zip(self._subscriptions, codes, strict=True) if code.is_failure]
+        with self._lock:
+            topics = self._requested.pop(packet)
+        refused = [topic for topic, code in zip(topics, codes, strict=True) if code.is_failure]
         if refused:
             self._refusal = f"it refused the subscription to {', '.join(refused)}"
             return
-        self._retry_after = _FIRST_RETRY
+        if self.connected:
+            return
+        self.failures = 0
         with self._lock:
             self._subscribed = client
             self._session.ready()
             for message in list(self._retained.values()):
                 self.publish(message)
-        log.info("connected to the MQTT broker %s:%d", self._host, self._port)
+        log.info("opened a %s the MQTT broker %s:%d", self._name, self._host, self._port)
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         try:

@@ -3,11 +3,11 @@
 import threading
 from collections import deque
 
-from ehms.plugin.messages import Ack, Inbound, Lost, Presence, Reading, Unreadable
+from ehms.plugin.messages import Ack, Delivery, Inbound, Lost, Presence, Reading, Unreadable
 
 # The most messages between two ticks. Samples queue apart, so that a flood of them cannot push out a limit.
 MOST_SAMPLES = 50_000
-MOST_OTHERS = 1000
+MOST_OTHERS = 2000
 
 
 class Inbox:
@@ -25,7 +25,8 @@ class Inbox:
         routine = isinstance(message, Reading | Lost | Ack | Unreadable)
         queue, capacity = (self._samples, MOST_SAMPLES) if routine else (self._others, MOST_OTHERS)
         self.received += 1
-        if len(queue) >= capacity:
+        # A driver that waits for confirmations holds back by itself, and a dropped message would stall it.
+        if len(queue) >= capacity and not (isinstance(message, Delivery) and message.confirm):
             self.dropped += 1
             return
         queue.append(message)

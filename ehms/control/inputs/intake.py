@@ -1,12 +1,16 @@
 """Takes in what the drivers deliver: checks it, records it, and passes it to whom it concerns."""
 
+import logging
+from collections.abc import Callable
 from typing import Any
 
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.forecaster import Forecaster
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.inputs.metering import Metering
+from ehms.control.inputs.repeats import Repeats
 from ehms.control.operator.alarms import Alarms
+from ehms.control.operator.log_limit import LogLimit
 from ehms.control.operator.overrides import Overrides
 from ehms.control.operator.utility import Utility
 from ehms.control.triggers import Reason, Triggers
@@ -16,6 +20,7 @@ from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.plugin.messages import (
     Ack,
+    Delivery,
     Forecast,
     Inbound,
     LimitsInForce,
@@ -26,10 +31,13 @@ from ehms.plugin.messages import (
     Reading,
     Report,
     Unreadable,
+    UnreadableLimit,
 )
 from ehms.series.clock import Instant
 from ehms.site.site import Site
 from ehms.units import factor
+
+log = logging.getLogger(__name__)
 
 
 class Intake:
@@ -52,6 +60,9 @@ class Intake:
         self.file_faults: dict[str, str] = {}
         self._answers: list[Report] = []
         self._dropped = 0
+        self._repeats = Repeats(record)
+        self._unconfirmed: list[Callable[[], None]] = []
+        self._log_limit = LogLimit("ignored messages")
 
     @property
     def site(self) -> Site:
@@ -67,12 +78,20 @@ class Intake:
             self.alarms.note(now, "flood", f"messages come too fast; {dropped:,} were dropped so far")
         self._take_readings(now, [message for message in messages if isinstance(message, Reading | Lost)])
         for message in (message for message in messages if not isinstance(message, Reading | Lost)):
-            try:
-                self._take(now, message)
-            except InputError as error:
-                cause = "; ".join(str(error).splitlines()[:3])
-                self.alarms.note(now, "unreadable", f"{_subject_of(message)} ignored: {cause}")
+            if isinstance(message, Delivery):
+                self._take_delivery(now, message)
+            else:
+                self._take_or_refuse(now, message)
         return [message for message in messages if isinstance(message, Ack)]
+
+    def confirm(self) -> None:
+        """Let the broker forget the messages that were taken. Call it once they are stored or spooled.
+
+        They are confirmed even if neither is possible: the broker would otherwise hold back the next limit.
+        """
+        confirmations, self._unconfirmed = self._unconfirmed, []
+        for confirm in confirmations:
+            confirm()
 
     def read_files(self) -> None:
         """Read each input file that has changed."""
@@ -87,6 +106,32 @@ class Intake:
     def answers(self) -> list[Report]:
         answers, self._answers = self._answers, []
         return answers
+
+    def _take_delivery(self, now: Instant, delivery: Delivery) -> None:
+        if delivery.confirm:
+            self._unconfirmed.append(delivery.confirm)
+        if (message := delivery.message) is None:
+            return
+        is_taken = self._repeats.is_repeat(delivery) or self._take_or_refuse(now, message)
+        # A refused limit has had its answer, and so is not tried again.
+        if is_taken or isinstance(message, Limit | UnreadableLimit):
+            self._repeats.remember(now, delivery)
+        else:
+            self._repeats.refuse(delivery)
+
+    def _take_or_refuse(self, now: Instant, message: Inbound) -> bool:
+        """Whether the message was taken."""
+        try:
+            self._take(now, message)
+        except InputError as error:
+            cause = "; ".join(str(error).splitlines()[:3])
+            text = f"{_subject_of(message)} ignored: {cause}"
+            self.alarms.note(now, "unreadable", text)
+            # The alarm logs only the first of several. Refused limits have a log of their own.
+            if not isinstance(message, Limit | UnreadableLimit) and self._log_limit.allows(now):
+                log.warning("%.1000s", text)
+            return False
+        return True
 
     def _take(self, now: Instant, message: Inbound) -> None:
         match message:
@@ -118,9 +163,9 @@ class Intake:
                     self.triggers.add(Reason.NOTIFICATION, message.topic)
                 self.record.write(History.add_notice, now, message.topic, message.body)
             case Unreadable():
-                self.alarms.note(
-                    now, "unreadable", f"a message on {message.source} was ignored: {message.cause}"
-                )
+                if isinstance(message, UnreadableLimit):
+                    self.utility.refuse(now, message.id, f"the limit cannot be read: {message.cause}")
+                raise InputError(message.cause)
 
     def _take_readings(self, now: Instant, readings: list[Reading | Lost]) -> None:
         signals, rows, unknown = self.estimator.signals, [], None
@@ -164,4 +209,8 @@ def _subject_of(message: Inbound) -> str:
             return "a forecast was"
         case Notification():
             return f"a message on {message.topic} was"
+        case Unreadable():
+            return f"a message on {message.source} was"
+        case Limit():
+            return "a limit was"
     return "a message was"

@@ -1,10 +1,13 @@
 """The utility's limits, and what it is told about them."""
 
+import logging
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ehms.control.operator.log_limit import LogLimit
 from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.limit import Limit
 from ehms.errors import InputError
@@ -14,7 +17,10 @@ from ehms.planning.plan import Plan
 from ehms.plugin.messages import Outbound, Report
 from ehms.series.clock import Instant
 
+log = logging.getLogger(__name__)
+
 _MOST_LIMITS = 1000
+_MOST_UNSENT_REFUSALS = 2000
 
 
 class Utility:
@@ -23,6 +29,8 @@ class Utility:
         self.limits = {limit.id: limit for limit in record.history.limits(now)}
         self._answers: dict[str, dict[str, Any]] = {}
         self._forecast_of: int | None = None
+        self._refusals: deque[dict[str, Any]] = deque(maxlen=_MOST_UNSENT_REFUSALS)
+        self._log_limit = LogLimit("refused limits")
 
     def current(self, now: Instant) -> list[Limit]:
         """The limits that are in force or are still to come."""
@@ -34,11 +42,25 @@ class Utility:
         old = self.limits.get(limit.id)
         if old == limit:
             return False
-        if old is None and len(self.limits) >= _MOST_LIMITS:
-            raise InputError(f"{_MOST_LIMITS} limits are known already")
+        # Limits that are over only wait for their answer, and must not keep out one that matters.
+        counted = self.current(now) if limit.end > now else self.limits
+        if old is None and len(counted) >= _MOST_LIMITS:
+            cause = f"{_MOST_LIMITS} limits are known already"
+            self.refuse(now, limit.id, cause, limit.limit_kw)
+            raise InputError(cause)
         self.record.write(History.add_limit, now, limit)
         self.limits[limit.id] = limit
         return old is not None or limit.end > now
+
+    def refuse(self, now: Instant, limit_id: str | None, cause: str, limit_kw: float | None = None) -> None:
+        """Log and record that a limit was not taken, and owe the utility an answer."""
+        if limit_id in self.limits:
+            cause += "; the earlier limit with this id stays"
+        answer = {"id": limit_id, "limit_kw": limit_kw, "met": None, "shortfall_kw": None, "reason": cause}
+        self._refusals.append(answer)
+        if self._log_limit.allows(now):
+            log.warning("the limit %.200r was refused: %s", limit_id or "without an id", cause)
+            self.record.write(History.add_notice, now, "ldc/response", answer)
 
     def withdraw(self, now: Instant, limit_id: str) -> bool:
         self.record.write(History.withdraw_limit, now, limit_id)
@@ -47,6 +69,10 @@ class Utility:
 
     def inform(self, now: Instant, number: int, plan: Plan | None, send: Callable[[Outbound], bool]) -> None:
         """Answer each limit whose answer has changed, and send each new plan's load profile."""
+        for _ in range(len(self._refusals)):
+            refusal = self._refusals.popleft()
+            if not send(Report("ldc/response", {**refusal, "plan": number if plan else None})):
+                self._refusals.append(refusal)
         for limit in list(self.limits.values()):
             answer = _answer(now, limit, plan)
             over = limit.end <= now and limit.id in self._answers
