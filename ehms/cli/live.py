@@ -2,15 +2,19 @@
 
 import math
 import time
+from dataclasses import asdict
 from typing import Any
 
 import typer
 
 from ehms.cli.console import print_table
 from ehms.cli.options import print_json
+from ehms.service.go_live import go_live_list
 from ehms.service.listening import listen
 from ehms.site.site import Site
 from ehms.units import figure
+
+_VERDICTS = {True: "ok", False: "NO", None: "?"}
 
 
 def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool) -> None:
@@ -29,8 +33,19 @@ def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool
         else:
             row["state"] = "stale" if row["age"] > rules[key].stale_after else "good"
     lacking = sum(row["required"] and row["state"] != "good" for row in rows)
+    good = {
+        (row["asset"], row["signal"]) for row in rows if row["state"] == "good" and row["value"] is not None
+    }
+    checks = go_live_list(site, heard, good)
     if as_json:
-        print_json({**report, "links": heard.links, "faults": list(heard.faults)})
+        print_json(
+            {
+                **report,
+                "links": heard.links,
+                "faults": list(heard.faults),
+                "go_live": [asdict(check) for check in checks],
+            }
+        )
     else:
         print_table(["signal", "value", "unit", "age", "state"], map(_cells, rows))
         for peer, connected in heard.links.items():
@@ -38,6 +53,9 @@ def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool
         for fault in list(heard.faults)[:20]:
             print(f"warning: {fault}")
         print(f"{lacking} required signals are lacking." if lacking else "Every required signal is there.")
+        print("\nBefore going live:")
+        for check in checks:
+            print(f"  {_VERDICTS[check.ok]:<3} {check.check:<8} {check.detail}")
     raise typer.Exit(int(bool(lacking) or not all(heard.links.values())))
 
 

@@ -64,6 +64,13 @@ class Driver(ABC):
         """What is wrong although the link is up. Each is an alarm, `driver:<name>:<key>`."""
         return {}
 
+    def admits_anyone(self) -> bool | None:
+        """Whether its broker accepts a client without credentials; None if it has no broker.
+
+        It may block for some seconds, sends no message, and raises OSError if the broker gives no answer.
+        """
+        return None
+
     def take_charge(self) -> None:  # noqa: B027
         """No other copy of the service runs, so the driver may use what only one can. Called every second."""
 

@@ -13,6 +13,7 @@ from pydantic import field_validator
 from ehms.errors import InputError
 from ehms.plugin.driver import Driver, DriverContext
 from ehms.plugin.messages import Delivery, Outbound, Setpoint, Unreadable
+from ehms_drivers.mqtt.anonymous import admits_anyone
 from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Codec, Message
 from ehms_drivers.mqtt.connection import Connection, Session
@@ -84,6 +85,9 @@ class MqttDriver(Driver):
     def faults(self) -> dict[str, str]:
         faults = {"size": self._connection.size_fault, "session": self._persistent and self._persistent.fault}
         return {key: fault for key, fault in faults.items() if fault}
+
+    def admits_anyone(self) -> bool:
+        return admits_anyone(self.settings, self.context.folder)
 
     def start(self) -> None:
         self._connection.start()

@@ -15,6 +15,7 @@ from ehms.plugin.driver import Driver, DriverContext
 from ehms.plugin.messages import Ack, Key, Lost, Outbound, Reading, Setpoint, Unreadable
 from ehms.spec.base import at
 from ehms.spec.fields import Seconds
+from ehms_drivers.mqtt.anonymous import admits_anyone
 from ehms_drivers.mqtt.broker import BrokerSettings
 from ehms_drivers.mqtt.codec import Message
 from ehms_drivers.mqtt.connection import Connection, Session
@@ -108,6 +109,9 @@ class SparkplugDriver(Driver):
     @property
     def peer(self) -> str:
         return f"{self.settings.peer} (Sparkplug)"
+
+    def admits_anyone(self) -> bool:
+        return admits_anyone(self.settings, self.context.folder)
 
     def start(self) -> None:
         self._connection.start()

@@ -103,7 +103,7 @@ def test_a_refusal_is_logged_without_the_secret(keys, settings, cause, caplog, m
     assert "-secret" not in caplog.text
 
 
-def test_the_utility_can_publish_limits_and_nothing_else(keys):
+def test_the_utility_can_publish_limits_and_nothing_of_the_plant(keys):
     inbox = []
     with secured(keys, tls=False) as broker, driver_for(broker, keys, inbox) as driver:
         wait_until(lambda: driver.connected)
@@ -124,6 +124,23 @@ def test_the_utility_can_publish_limits_and_nothing_else(keys):
             )
             assert ("Not authorized" in done.stderr) == (topic in others)
         assert wait_until(lambda: inbox) == [LimitWithdrawn("a")]
+
+
+@pytest.mark.parametrize("version", ["3.1.1", 5])
+@pytest.mark.parametrize("tls", [False, OURS], ids=["password", "certificate"])
+def test_a_closed_broker_is_told_from_an_open_one(keys, tls, version):
+    with (
+        secured(keys, tls=bool(tls)) as broker,
+        driver_for(broker, keys, [], tls=tls, version=version) as driver,
+    ):
+        assert driver.admits_anyone() is False
+        broker.stop()
+        with pytest.raises(ConnectionRefusedError):
+            driver.admits_anyone()
+        broker.config = broker.config.replace("anonymous false", "anonymous true")
+        broker.config = broker.config.replace("certificate true", "certificate false")
+        broker.start()
+        assert driver.admits_anyone() is True
 
 
 def test_no_secret_reaches_the_record():
