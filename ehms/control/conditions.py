@@ -15,7 +15,12 @@ _FALLBACK_ALARMS = {
     FallbackLevel.SAFE: "no plan is left; each asset is sent its safe state",
     FallbackLevel.HANDED_BACK: "no setpoints are in force; the plant is under local control",
 }
-_LOCAL_CONTROL_KEYS = {Fault.REFUSES: "refused", Fault.IGNORES: "ignored"}
+_TROUBLE_KEYS = {
+    Fault.REFUSES: "refused",
+    Fault.IGNORES: "ignored",
+    Fault.LOCAL: "local",
+    Fault.TRIPPED: "fault",
+}
 
 
 def link_conditions(drivers: Mapping[str, Driver]) -> dict[str, str]:
@@ -39,8 +44,8 @@ def plant_conditions(now: Instant, executor: PlanExecutor, is_planning: bool) ->
             "; no setpoints are sent" if availability.blind else effect
         )
     for asset, trouble in availability.troubles.items():
-        if trouble.fault in _LOCAL_CONTROL_KEYS:
-            found[f"{_LOCAL_CONTROL_KEYS[trouble.fault]}:{asset}"] = trouble.cause
+        if trouble.fault in _TROUBLE_KEYS:
+            found[f"{_TROUBLE_KEYS[trouble.fault]}:{asset}"] = trouble.cause
     if fallback.failure:
         found["planning"] = f"no fresh plan: {fallback.failure}"
     level = fallback.level(now)

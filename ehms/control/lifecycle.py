@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ehms.control.cycle import Cycle
-from ehms.control.deviation import deviation
+from ehms.control.deviation import DeviationWatch
 from ehms.control.dispatch.executor import PlanExecutor
 from ehms.control.dispatch.fallback import Adopted
 from ehms.control.inputs.intake import Intake
@@ -32,6 +32,7 @@ class Cycles:
         """Of the latest plan's shortfalls. The caller finds them, since that takes long."""
         self._revision = record.history.add_site(self.site.to_record())
         self._running: Cycle | None = None
+        self._watch = DeviationWatch(intake.estimator)
         self._last_begun: Instant = 0.0
 
     @property
@@ -69,13 +70,16 @@ class Cycles:
 
     def watch_for_deviation(self, now: Instant) -> None:
         plan, control = self.executor.fallback.plan_in_force(now), self.site.control
-        if plan is None or self.last is None or self.is_planning or self.executor.guard.cuts:
+        if plan is None or self.last is None:
             return
-        if now - self.last.time < max(control.every / 5, control.lateness):
-            return  # a deviation that lasts must not keep the solver busy all the time
         exempt = self.executor.availability.troubles.keys() | self.intake.overrides.out_of_service()
-        known = {key: value for key, value in self.intake.estimator.known().items() if key[0] not in exempt}
-        if found := deviation(self.site, plan, now, known, self.last.known):
+        found = self._watch.deviation(now, plan, self.last.known, exempt)
+        if self.is_planning:
+            return
+        # A deviation that lasts must not keep the solver busy all the time.
+        if self.executor.guard.cuts or now - self.last.time < max(control.every / 5, control.lateness):
+            found = None
+        if found := found or self._watch.early_switch(now, plan, exempt):
             self.triggers.add(Reason.DEVIATION, found)
 
     def snapshot(self, urgency: Urgency) -> Snapshot:

@@ -47,6 +47,13 @@ class Signal:
         return bool(round(value)) if self.kind == "boolean" else round(value)
 
 
+# Every asset that is commanded and can be held at rest may report these, whatever its kind.
+STATUS_SIGNALS = {
+    "local": Signal("whether it is switched to local control", kind="boolean"),
+    "fault": Signal("whether a fault keeps it from working", kind="boolean"),
+}
+
+
 class Asset(ABC):
     """Anything that draws, yields, holds, constrains or prices a resource.
 

@@ -19,7 +19,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot, States
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError, suggest
-from ehms.plugin.asset import Asset, Signal
+from ehms.plugin.asset import STATUS_SIGNALS, Asset, Signal
 from ehms.plugin.capabilities import Controllable, Stateful, TakesMessages
 from ehms.series.clock import Instant, iso
 from ehms.series.expectation import Knowledge, expected
@@ -187,6 +187,9 @@ class Site:
         signals = {}
         for asset in self.assets.values():
             signals.update({(asset.name, name): signal for name, signal in asset.signals.items()})
+            if isinstance(asset, Controllable) and asset.setpoints and asset.can_rest:
+                for name, signal in STATUS_SIGNALS.items():
+                    signals.setdefault((asset.name, name), signal)
             for name, source in asset.inputs.items():
                 if isinstance(source, Live) and asset.name != ENERGY:  # prices come with their intervals
                     signals[asset.name, name] = Signal("its present value", source.unit)

@@ -169,7 +169,7 @@ def test_a_changed_price_file_replans_and_a_broken_one_does_not(tmp_path):
         (("grid", "power"), 1, []),
         (("grid", "power"), 5, [["the meter reads 25 kW, not 20 kW"]]),
         (("flour", "level"), 0.5, []),
-        (("flour", "level"), 5, [["flour/level is 5.5, not 2"]]),
+        (("flour", "level"), 5, [["flour/level is 5.56667, not 2"]]),
         (
             ("mill", "on"),
             -1,

@@ -67,6 +67,8 @@ def _states(dice, site, now, step, size):
     for name, asset in site.assets.items():
         if asset.kind == "process":
             states[name] = {"on": dice.random() < 0.5, "since": earlier()}
+            if asset.switching.start_delay and states[name]["on"]:
+                states[name]["starting"] = dice.random() < 0.6
         elif asset.kind == "store" and "level" in asset.signals:
             dues = [due for entry in asset.production for due in entry.during(now, now + 1)]
             made = {due.key: dice.choice([0, 1, 9]) * size for due in dues}
@@ -83,8 +85,11 @@ def _states(dice, site, now, step, size):
     return dice.some(0.5, **states)
 
 
-def random_case(seed, countable=False):
-    """A site and a snapshot around a month's end. `countable`: so small that all plans can be tried."""
+def random_case(seed, countable=False, delayed=False):
+    """A site and a snapshot around a month's end.
+
+    `countable`: so small that all plans can be tried. `delayed`: its machines take time to start.
+    """
     dice = Dice(seed)
     step, steps = dice.choice([900, 1800, 3600]), 4 if countable else dice.randint(1, 10)
     size = dice.choice([1, 1, 0.01, 1000])
@@ -93,6 +98,10 @@ def random_case(seed, countable=False):
     stores = {f"s{n}": _store(dice, size) for n in range(dice.randint(2, 3))}
     count = 2 if countable else dice.randint(2, 4)
     processes = {f"p{n}": _process(dice, list(stores), step, size, countable) for n in range(count)}
+    for process in processes.values() if delayed else ():
+        process["start_delay"] = f"{dice.choice([0.1, 0.5, 1, 1.5, 2.25]) * step} s"
+        if "max_run" in process:  # the delay can add up to a step to the shortest run
+            process["max_run"] = f"{dice.choice([3, 3.5]) * step} s"
     for name in sorted({name for process in processes.values() for name in process["makes"]}):
         deadline = boundary + dice.uniform(1, steps if countable else 2 * steps) // 0.5 * step / 2
         dues = [f"{dice.choice([1, 2, 5]) * size} t by {iso(deadline)}", f"{12 * size} t per day"]

@@ -23,6 +23,7 @@ from tests.planning.random_sites import random_case
 from tests.sites import AMPLE_SECONDS, until_gap
 
 SEEDS = int(os.environ.get("EHMS_TEST_SEEDS", "24"))
+CASES = [*product(range(SEEDS), [False]), *product(range(SEEDS // 2), [True])]
 
 
 def planned(seed, site, snapshot):
@@ -40,9 +41,9 @@ def objective_of(formulation, setpoints):
     return np.inf if x is None else problem.objective(x)
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
-def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed):
-    site, snapshot = random_case(seed)
+@pytest.mark.parametrize(("seed", "delayed"), CASES)
+def test_every_site_gets_a_plan_whose_objective_is_its_bill(seed, delayed):
+    site, snapshot = random_case(seed, delayed=delayed)
     plan = planned(seed, site, snapshot)
     stored = Plan.model_validate_json(plan.model_dump_json())
     result = verify(site, snapshot, stored.setpoints(), stored.accepted_misses)
@@ -69,9 +70,10 @@ def score(site, result):
     return [*missed.values(), result.bill.total]
 
 
+@pytest.mark.parametrize("delayed", [False, True])
 @pytest.mark.parametrize("seed", range(SEEDS // 3))
-def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
-    site, snapshot = random_case(seed, countable=True)
+def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed, delayed):
+    site, snapshot = random_case(seed, countable=True, delayed=delayed)
 
     def simulated(choice):
         setpoints = {
@@ -92,9 +94,10 @@ def test_the_plan_is_the_best_of_all_that_the_physics_allows(seed):
     assert mine[-1] == pytest.approx(min(rival[-1] for rival in rivals), abs=1e-4)
 
 
+@pytest.mark.parametrize("delayed", [False, True])
 @pytest.mark.parametrize("seed", range(SEEDS // 3))
-def test_a_corrupted_plan_is_refused(seed):
-    site, snapshot = random_case(seed)
+def test_a_corrupted_plan_is_refused(seed, delayed):
+    site, snapshot = random_case(seed, delayed=delayed)
     plan, dice = planned(seed, site, snapshot), random.Random(seed)
 
     def corrupted(**values):

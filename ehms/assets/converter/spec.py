@@ -3,7 +3,7 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator
 
 from ehms.assets.carrier.spec import ELECTRICITY, per_kwh
-from ehms.assets.parts.switching.spec import SwitchingSpec
+from ehms.assets.parts.switching.spec import DelayedSwitchingSpec
 from ehms.assets.process.physics import Converter, Linear
 from ehms.errors import InputError
 from ehms.plugin.context import Context
@@ -21,7 +21,7 @@ def _yield(written: Any) -> float:
     return ratio
 
 
-class ConverterSpec(SwitchingSpec, ElectricalSpec):
+class ConverterSpec(DelayedSwitchingSpec, ElectricalSpec):
     """A chiller, boiler, heat pump or CHP unit."""
 
     takes: Name = ELECTRICITY

@@ -6,42 +6,55 @@ max_rate   rate ≤ high · on
 flow       fixed · on + slope · rate, for each store that it takes from or makes for
 power      fixed · on + slope · rate + standby · (1 − on); a curve may replace the first two terms
 headroom   (rate − low · on) · the kW saved for each unit of rate
+
+With a start delay, `on` and `rate` in these three are their means over the step; see `parts.switching`.
 """
 
 from ehms.assets.parts.curves.formulation import curved_power
 from ehms.assets.parts.curves.physics import PowerCurves
-from ehms.assets.parts.switching.formulation import switch
+from ehms.assets.parts.switching.formulation import StartDelay, switch
 from ehms.assets.process.physics import Linear, Process
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate
+
+# A curve's power stays within this many times its rating, also at a voltage outside the planned band.
+_CURVE_BOUND = 3.0
 
 
 @formulate.register
 def formulate_process(process: Process, model: Model) -> None:
     on: Expression
-    most = process.rate.high * process.switching.allowed(model.grid)
+    running: Expression
+    low, high = process.rate.low, process.rate.high
+    most = high * process.switching.allowed(model.grid)
     if process.runs_freely and not model.snapshot.forced_on(process.name).any():
-        on, rate = 0.0, model.variable("rate", 0, most)
+        on = running = 0.0
+        rate = mean_rate = model.variable("rate", 0, most)
         model.decoding.derived[process.name, "on"] = lambda: (rate.value > 0) * 1.0
     else:
-        on, rate = switch(process, model).on, model.variable("rate", 0, most)
-        model.require("min_rate", rate >= process.rate.low * on, deferred=process.is_proportional)
-        model.require("max_rate", rate <= process.rate.high * on, deferred=process.is_proportional)
-        if process.least_running_kw > 0:
+        variables = switch(process, model)
+        on, rate = variables.on, model.variable("rate", 0, most)
+        model.require("min_rate", rate >= low * on, deferred=process.is_proportional)
+        model.require("max_rate", rate <= high * on, deferred=process.is_proportional)
+        delay = StartDelay(process, variables, model)
+        running, mean_rate = delay.running, delay.mean("rate", rate, low, high)
+        if process.least_running_kw > 0 and not process.switching.start_delay:
             model.loads.least_running.append((on, process.least_running_kw))
     model.setpoints[process.name]["rate"] = rate
 
-    def linear(coefficients: Linear) -> Expression:
+    def linear(coefficients: Linear, is_crew: bool = False) -> Expression:
         fixed, slope = coefficients
-        return fixed * on + slope * rate if fixed else slope * rate
+        return fixed * (on if is_crew else running) + slope * mean_rate if fixed else slope * mean_rate
 
     for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):
         for store, coefficients in flows.items():
-            totals[store].append(linear(coefficients))
-    model.loads.headroom[process.name] = process.kw_per_rate_shed * (rate - process.rate.low * on)
+            totals[store].append(linear(coefficients, store in process.crews))
+    model.loads.headroom[process.name] = process.kw_per_rate_shed * (mean_rate - low * running)
     if isinstance(process.power, PowerCurves):
-        kw, kvar = curved_power(process, process.power, rate / process.rate.high, on, model)
-        standby = process.standby_kw * (1 - on)
+        kw, kvar = curved_power(process, process.power, rate / high, on, model)
+        bound = _CURVE_BOUND * process.power.most_kva
+        kw, kvar = delay.mean("kw", kw, -bound, bound), delay.mean("kvar", kvar, -bound, bound)
+        standby = process.standby_kw * (1 - running)
         model.loads.power[process.name] = kw + standby
         model.loads.reactive[process.name] = kvar + process.kvar_per_kw * standby
         return

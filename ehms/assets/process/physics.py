@@ -68,7 +68,11 @@ class Process(Machine, HasRate, CanTurnDown):
         )
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        self.is_interchangeable = not (self.is_linked or self.switching.max_run or self.switching.start_cost)
+        super().connect(assets)
+        rules = self.switching
+        self.is_interchangeable = not (
+            self.is_linked or rules.max_run or rules.start_cost or rules.start_delay
+        )
 
     def follows_rate(self, store: str) -> bool:
         return bool(self.rate.unit) and not (self.takes | self.makes)[store][0]
@@ -79,16 +83,19 @@ class Process(Machine, HasRate, CanTurnDown):
         in_range = (rate >= self.rate.low * on - tolerance) & (rate <= self.rate.high * on + tolerance)
         result.checks.forbid(self.name, "is outside its range of rates", ~in_range)
         seen = result.setpoints[self.name].get("seen", True)  # flows count only while `on` is reported
+        share = self.running_share(result)
+        mean_rate = np.where(on, share, 1) * rate
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, (fixed, slope) in flows.items():
-                totals[store] += (fixed * on + slope * rate) * seen
-        result.report.outputs[self.name].update(on=on * 1.0, rate=rate)
+                totals[store] += (fixed * (on if store in self.crews else share) + slope * mean_rate) * seen
+        result.report.outputs[self.name].update(on=(share > 0) * 1.0, rate=mean_rate)
+        standby = (1 - share) * self.standby_kw
         if isinstance(self.power, PowerCurves):
-            standby = ~on * self.standby_kw * (1 + 1j * self.kvar_per_kw)
-            self.power.simulate(result, self.name, rate / self.rate.high, on, standby)
+            standby_kva = standby * (1 + 1j * self.kvar_per_kw)
+            self.power.simulate(result, self.name, rate / self.rate.high, share, standby_kva)
         else:
-            result.draw(self.name, np.where(on, self.power[0] + self.power[1] * rate, self.standby_kw))
-        result.loads.headroom[self.name] = self.kw_per_rate_shed * (rate - self.rate.low * on)
+            result.draw(self.name, share * (self.power[0] + self.power[1] * rate) + standby)
+        result.loads.headroom[self.name] = self.kw_per_rate_shed * (mean_rate - self.rate.low * share)
         result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(
@@ -131,7 +138,10 @@ class Process(Machine, HasRate, CanTurnDown):
         self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
     ) -> tuple[dict[str, Any], float, None]:
         less = min(kw / self.kw_per_rate_shed, max(values["rate"] - self.rate.low, 0))
-        return {**values, "rate": round(values["rate"] - less, 9)}, less * self.kw_per_rate_shed, None
+        state = self.state(snapshot)
+        is_starting = state.starting or (self.switching.start_delay and not state.on)
+        saved_kw = 0.0 if is_starting else less * self.kw_per_rate_shed
+        return {**values, "rate": round(values["rate"] - less, 9)}, saved_kw, None
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         return {"on": 0.0, "rate": 0.0, **(self.curves.resting_controls() if self.curves else {})}

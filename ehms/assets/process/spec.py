@@ -5,7 +5,7 @@ from pydantic import Field
 from ehms.assets.crew.spec import people_needed
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.curves.spec import CurvedSpec, CurveSpec, Power
-from ehms.assets.parts.switching.spec import SwitchingSpec
+from ehms.assets.parts.switching.spec import DelayedSwitchingSpec
 from ehms.assets.process.physics import Process
 from ehms.assets.stepped.physics import OperatingState, SteppedProcess
 from ehms.assets.store.physics import Store
@@ -27,7 +27,7 @@ class StateSpec(Spec):
     crew: dict[Name, Count] | None = None
 
 
-class ProcessSpec(SwitchingSpec, CurvedSpec):
+class ProcessSpec(DelayedSwitchingSpec, CurvedSpec):
     """A machine that turns inputs into outputs at a rate within a range."""
 
     rate: Between = Range(1, 1, "")

@@ -3,7 +3,7 @@
 one_state     Σ on_k = on
 STATE.count   step_count_k = Σ on_k[t]     an integer; only if the process makes something
 
-power         standby · (1 − on) + Σ kW_k · on_k, and likewise each flow
+power         standby · (1 − on) + Σ kW_k · on_k, and likewise each flow; less the time of a start delay
 """
 
 from functools import partial
@@ -11,7 +11,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from ehms.assets.parts.switching.formulation import switch
+from ehms.assets.parts.switching.formulation import StartDelay, switch
 from ehms.assets.stepped.physics import SteppedProcess
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate, was_equal
@@ -20,12 +20,14 @@ from ehms.series.grid import Array
 
 @formulate.register
 def formulate_stepped(process: SteppedProcess, model: Model) -> None:
-    on = switch(process, model).on
+    variables = switch(process, model)
+    on, delay = variables.on, StartDelay(process, variables, model)
     names = [state.name for state in process.states]
     chosen = [on] if len(names) == 1 else [model.binary(f"{name}.on") for name in names]
+    running = [delay.mean(name, in_state, 0, 1) for name, in_state in zip(names, chosen, strict=True)]
 
-    def by_state(values: Array) -> Expression:
-        terms = [(value - values[0]) * in_state for value, in_state in zip(values[1:], chosen, strict=True)]
+    def by_state(values: Array, shares: list[Expression]) -> Expression:
+        terms = [(value - values[0]) * in_state for value, in_state in zip(values[1:], shares, strict=True)]
         return model.total([*terms, values[0]])
 
     if len(chosen) > 1:
@@ -34,9 +36,9 @@ def formulate_stepped(process: SteppedProcess, model: Model) -> None:
             model.decoding.hints.append((in_state, partial(was_equal, process.name, "state", number)))
     for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):
         for store, values in flows.items():
-            totals[store].append(by_state(values))
-    model.loads.power[process.name] = by_state(process.kw)
-    numbers = by_state(np.arange(len(chosen) + 1.0))
+            totals[store].append(by_state(values, chosen if store in process.crews else running))
+    model.loads.power[process.name] = by_state(process.kw, running)
+    numbers = by_state(np.arange(len(chosen) + 1.0), chosen)
     model.decoding.derived[process.name, "state"] = lambda: model.value(numbers)
     if process.makes:
         # Integer totals let the solver see how coarsely the day's output can be made up.

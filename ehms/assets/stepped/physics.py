@@ -49,11 +49,12 @@ class SteppedProcess(Machine):
         result.checks.forbid(self.name, "is in a state that it does not have", unknown)
         state = np.clip(asked, 0, len(self.states)).astype(int)
         seen = result.setpoints[self.name].get("seen", True)
+        share = self.running_share(result)
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, by_state in flows.items():
-                totals[store] += by_state[state] * seen
-        result.report.outputs[self.name].update(on=on * 1.0, state=state * 1.0)
-        result.draw(self.name, self.kw[state])
+                totals[store] += by_state[state] * (1 if store in self.crews else share) * seen
+        result.report.outputs[self.name].update(on=(share > 0) * 1.0, state=state * (share > 0) * 1.0)
+        result.draw(self.name, share * self.kw[state] + (1 - share) * self.kw[0])
         result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(

@@ -9,7 +9,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.control.operator.overrides import Overrides
 from ehms.control.triggers import Reason, Triggers
 from ehms.domain.override import Override
-from ehms.plugin.asset import Asset
+from ehms.plugin.asset import STATUS_SIGNALS, Asset
 from ehms.plugin.capabilities import HasRate, Switchable
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
@@ -31,6 +31,10 @@ class Fault(Enum):
     """A signal has gone stale."""
     REFUSES = "refuses"
     IGNORES = "ignores"
+    LOCAL = "local"
+    """It reports that it is under local control."""
+    TRIPPED = "fault"
+    """It reports a fault."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,9 @@ class Availability:
         watched = {asset.name for asset in self.site.commanded if asset.can_rest} - exempt
         self.troubles = {name: trouble for name, trouble in self._find(now).items() if name in watched}
         self.blind = (bool(watched) and self._unheard() == watched) or (METER, "power") in estimator.awaited
+        for name, trouble in self.troubles.items():
+            if trouble.signal is None:
+                estimator.switchings.cancel(name)
         if self.blind:
             return
         if was_blind:
@@ -93,7 +100,8 @@ class Availability:
             self.triggers.add(Reason.SIGNALS_BACK)
             return
         for name, trouble in self.troubles.items():
-            if name not in before or before[name].fault is not trouble.fault:
+            is_new = name not in before or before[name].fault is not trouble.fault
+            if is_new or (trouble.fault is Fault.LOCAL and trouble != before[name]):
                 self.triggers.add(Reason.ASSET_IN_TROUBLE, trouble.cause)
         for name in before.keys() - self.troubles.keys():
             self.triggers.add(Reason.ASSET_BACK, f"{name} is back")
@@ -101,14 +109,39 @@ class Availability:
     def _find(self, now: Instant) -> dict[str, Trouble]:
         """Of an asset's several faults, the one found last counts, so they are sought from mild to grave."""
         self._read_back(now)
+        reported = self._reported()
+        for name, trouble in self.troubles.items():
+            # Its signal was the reason why it did not follow, so nothing is left to wait for.
+            if trouble.fault in (Fault.LOCAL, Fault.TRIPPED) and name not in reported:
+                self._ignoring.pop(name, None)
+                self.dispatcher.refusals.pop(name, None)
         troubles = {name: trouble for name, (_, trouble) in self._ignoring.items()}
         for name, reason in self.dispatcher.refusals.items():
             troubles[name] = Trouble(Fault.REFUSES, f"{name} refuses its setpoint: {reason}")
+        troubles |= reported
         awaited = self.estimator.awaited
         for key in sorted(self.missing, key=awaited.__contains__):
             fault = Fault.UNHEARD if key in awaited else Fault.SILENT
             for asset in self._depending_on(key[0]):
                 troubles[asset.name] = Trouble(fault, f"no reading of {'/'.join(key)}", key)
+        return troubles
+
+    def _reported(self) -> dict[str, Trouble]:
+        """The assets whose signal `local` or `fault` is true."""
+        known, signals, troubles = self.estimator.known(), self.estimator.signals, {}
+        for asset in self.site.commanded:
+            name = asset.name
+            raised = {
+                key
+                for key, signal in STATUS_SIGNALS.items()
+                if known.get((name, key)) and signals[name, key] is signal
+            }
+            if "fault" in raised:
+                troubles[name] = Trouble(Fault.TRIPPED, f"{name} reports a fault, and is planned as stopped")
+            elif raised:
+                state = "running" if isinstance(asset, Switchable) and known.get((name, "on")) else "stopped"
+                cause = f"{name} is under local control, and is planned as {state}"
+                troubles[name] = Trouble(Fault.LOCAL, cause)
         return troubles
 
     def _unheard(self) -> set[str]:
@@ -122,8 +155,7 @@ class Availability:
 
     def _read_back(self, now: Instant) -> None:
         """Note each asset that keeps reporting another state than it was sent."""
-        control, estimator = self.site.control, self.estimator
-        allowed_delay = 2 * control.repeat + control.lateness
+        estimator = self.estimator
         self._ignoring = {
             name: noted for name, noted in self._ignoring.items() if 0 <= now - noted[0] < _RETRY
         }
@@ -139,7 +171,7 @@ class Availability:
                 if (asset, name) not in disagreed:  # the device may only have lost its setpoint
                     self.dispatcher.repeat(asset)
                 self._disagrees_since[asset, name] = first = min(disagreed.get((asset, name), now), now)
-                if sample[0] - max(first, since) > allowed_delay:
+                if sample[0] - max(first, since) > estimator.switchings.allowed_delay(asset, bool(sent)):
                     cause = f"{asset} does not follow its setpoint: {name} is {sample[1]:g}, not {sent:g}"
                     self._ignoring[asset] = (now, Trouble(Fault.IGNORES, cause))
 
@@ -151,7 +183,7 @@ class Availability:
             hold = Override(trouble.fault.value, "off", name, until, _SERVICE, reason=trouble.cause)
             asset, rate = self.site.assets[name], known.get((name, "rate"))
             # A machine that runs under local control is taken to go on as it is.
-            is_local = trouble.fault in (Fault.REFUSES, Fault.IGNORES)
+            is_local = trouble.fault in (Fault.REFUSES, Fault.IGNORES, Fault.LOCAL)
             if is_local and isinstance(asset, Switchable) and known.get((name, "on")):
                 if rate is not None and isinstance(asset, HasRate):
                     rate = min(max(rate, asset.rate.low), asset.rate.high)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.assets.meter.physics import METER
+from ehms.control.inputs.switchings import Switchings
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.feeder.physics import FEEDER
@@ -49,6 +50,7 @@ class Estimator:
         self._awaited: set[Key] = set()
         self._commanded: Commands = checkpoint.get("commanded", {})
         self._resuming = True
+        self.switchings = Switchings(site, checkpoint.get("switchings", {}))
         if checkpoint:
             self.time = min(checkpoint["time"], now)
             self._states = {
@@ -75,7 +77,13 @@ class Estimator:
 
     def checkpoint(self) -> dict[str, Any]:
         signals = [[*key, *sample] for key, sample in self._held.items()]
-        return {"time": self.time, "states": self._states, "signals": signals, "commanded": self._commanded}
+        return {
+            "time": self.time,
+            "states": self._states,
+            "signals": signals,
+            "commanded": self._commanded,
+            "switchings": self.switchings.pending,
+        }
 
     def await_fresh_readings(self) -> None:
         """The plant may have changed unseen, so each required signal is missing until it is heard again."""
@@ -90,6 +98,7 @@ class Estimator:
         self.time += seconds
         self._held = {key: (time + seconds, value) for key, (time, value) in self._held.items()}
         self._states = self.site.after_clock_jump(self._states, seconds)
+        self.switchings.shift(seconds)
 
     def latest(self, key: Key) -> tuple[Instant, float] | None:
         """The time and value of a signal that is not stale."""
@@ -155,6 +164,7 @@ class Estimator:
     def advance(self, now: Instant, commanded: Commands) -> SimulationResult | None:
         """Bring the states up to now. Each sample holds until the next, or until it is stale."""
         if not self._resuming:  # while the service was down, the commands from before it held
+            self.switchings.note_commands(self.time, self._commanded, commanded)
             self._commanded = commanded
         self._resuming = False
         samples = {key: [sample] for key, sample in self._held.items()}
@@ -176,7 +186,7 @@ class Estimator:
             ]
             grid = TimeGrid(np.unique(np.clip(np.concatenate(cuts), self.time, now)))
             self.measured = {key: _held_on(grid, table, lifetimes[key]) for key, table in series.items()}
-            result = self._simulate(grid, self.measured, self._commanded)
+            result = self._simulate(grid, self.measured, self._commanded, {})
             self._states = result.states
         self.time = now
 
@@ -195,6 +205,8 @@ class Estimator:
                 alive = self._held.get((asset, signal), (0, 0))[0]
                 self._held[key] = (max(alive, self._held[key][0]), self._held[key][1])
         self._new.clear()
+        if result:  # a report counts once the states have taken it in
+            self.switchings.settle(now, {key: values[-1] for key, values in self.measured.items()})
         snapshot = self.snapshot()
         for asset, values in news.items():
             if asset in self._assets:
@@ -212,34 +224,42 @@ class Estimator:
             self._states = {**self._states, asset: state.model_dump(mode="json")}
 
     def present(self, just_commanded: Commands) -> States:
-        """The states to plan from. A command that was only just sent counts as carried out."""
-        values = self.known()
-        values.update(
-            ((asset, name), v) for asset, named in just_commanded.items() for name, v in named.items()
-        )
+        """The states to plan from. A command that was only just sent counts as carried out.
+
+        So does a start or a stop that is under way, but a machine runs only once it says so.
+        """
+        values, machines = self.known(), self.switchings.machines
+        switched = {name: on for name, (on, _) in self.switchings.pending.items()}
+        for asset, named in just_commanded.items():
+            for name, value in named.items():
+                if name == "on" and asset in machines:
+                    switched[asset] = bool(value)
+                else:
+                    values[asset, name] = value
         if just_commanded:  # the meter has not seen them yet, so it would seem to disagree
             values.pop((METER, "power"), None)
         measured = {key: np.array([value], float) for key, value in values.items()}
         states = self._simulate(
-            TimeGrid.between(self.time, self.time + INSTANT), measured, just_commanded
+            TimeGrid.between(self.time, self.time + INSTANT), measured, just_commanded, switched
         ).states
         if FEEDER in states and FEEDER not in self._states:  # the first move of a tap is judged against this
             self._states = {**self._states, FEEDER: states[FEEDER]}
         return states
 
     def _simulate(
-        self, grid: TimeGrid, measured: Mapping[Key, Array], commanded: Commands
+        self, grid: TimeGrid, measured: Mapping[Key, Array], commanded: Commands, switched: Mapping[str, bool]
     ) -> SimulationResult:
-        snapshot = self.snapshot_on(grid)
+        snapshot, actual = self.snapshot_on(grid), {}
         unknown = np.full(len(grid), np.nan)
-        actual = {
-            name: asset.actual(
-                snapshot,
-                {signal: measured.get((name, signal), unknown) for signal in asset.signals},
-                commanded.get(name, {}),
-            )
-            for name, asset in self._assets.items()
-        }
+        for name, asset in self._assets.items():
+            signals = {signal: measured.get((name, signal), unknown) for signal in asset.signals}
+            setpoints = commanded.get(name, {})
+            if machine := self.switchings.machines.get(name):
+                actual[name] = self.switchings.actual(
+                    machine, snapshot, signals, setpoints, switched.get(name)
+                )
+            else:
+                actual[name] = asset.actual(snapshot, signals, setpoints)
         return self.site.advance(snapshot, actual)
 
 

@@ -88,6 +88,11 @@ class PowerCurves:
         return float(self.over_settings(self._sampled_shares, np.array(self.voltages)).max())
 
     @cached_property
+    def most_kva(self) -> float:
+        values = self.thriftiest(self._sampled_shares, np.array(self.voltages))
+        return float(np.hypot(self.most_kw, np.abs(self.reactive(values)).max()))
+
+    @cached_property
     def least_kw(self) -> float:
         return float(
             self.over_settings(self._sampled_shares, np.unique(np.linspace(*self.voltages, 9))).min()
@@ -110,12 +115,12 @@ class PowerCurves:
         }
 
     def simulate(self, result: SimulationResult, asset: str, share: Array, on: Array, other: Array) -> None:
-        """Draw the true curves' power in the steps that are `on`, plus `other` kVA."""
+        """Draw the true curves' power for the share `on` of each step, plus `other` kVA."""
         controls = {name: result.setpoints[asset][name] for name in self.controls}
         for name, control in self.controls.items():
             tolerance = RELATIVE_TOLERANCE * control.high
             outside = (controls[name] < control.low - tolerance) | (controls[name] > control.high + tolerance)
-            result.checks.forbid(asset, f"has '{name}' outside its range", outside & on)
+            result.checks.forbid(asset, f"has '{name}' outside its range", outside & (on > 0))
         result.report.outputs[asset].update(controls)
         # A measured rate may lie outside the range, where a fitted curve means nothing.
         fixed = {SHARE: np.clip(share, self.lowest_share, 1), **controls}

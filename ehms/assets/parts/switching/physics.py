@@ -1,3 +1,4 @@
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from datetime import tzinfo
 
@@ -8,17 +9,25 @@ from ehms.domain.checks import TIME_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
-from ehms.plugin.capabilities import Audited, Electrical, Stateful, Switchable
+from ehms.plugin.asset import Asset
+from ehms.plugin.capabilities import Audited, Electrical, Resource, Stateful, Switchable
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, TimeGrid, held, runs
 
+# Beside a machine's measured setpoints: whether it reports that it runs. `on` holds from the command.
+RUNS = "runs"
+
 
 class SwitchState(State):
     on: bool = False
     since: Instant | None = None
-    """When it last switched. None means longer ago than any rule looks back."""
+    """When it last switched, or began to run. None means longer ago than any rule looks back."""
+    starting: bool = False
+    """It was switched on, and does not run yet."""
+    rested_since: Instant | None = None
+    """While it is starting, when its rest began. That rest goes on if the start fails."""
 
 
 @dataclass(frozen=True)
@@ -32,10 +41,13 @@ class Switching:
     zone: tzinfo
     scheduled: bool = False
     """Whether it must run in its windows."""
+    start_delay: float = 0.0
 
     @property
     def has_rules(self) -> bool:
-        return bool(self.min_run or self.max_run or self.min_rest or self.start_cost or self.scheduled)
+        return any(
+            (self.min_run, self.max_run, self.min_rest, self.start_cost, self.scheduled, self.start_delay)
+        )
 
     @property
     def off_schedule(self) -> SoftConstraint:
@@ -49,14 +61,35 @@ class Switching:
         rule = "minimum run cut short" if state.on else "minimum rest cut short"
         return SoftConstraint(self.asset, rule, Rank.COMMITMENTS, "", 1.0)
 
+    def starting_until(self, state: SwitchState, now: Instant) -> Instant:
+        """When a machine that is starting will run. One that is overdue is expected at once."""
+        return max((state.since or now) + self.start_delay, now) if state.starting else -np.inf
+
+    def began(self, state: SwitchState, now: Instant) -> Instant | None:
+        """When the present run or rest began, or will begin."""
+        return self.starting_until(state, now) if state.starting else state.since
+
+    def committed_until(self, state: SwitchState, snapshot: Snapshot) -> Instant:
+        """Before this moment, a switch would cut the present run or rest short."""
+        least, began = self.min_run if state.on else self.min_rest, self.began(state, snapshot.grid.start)
+        return began + least - snapshot.lateness - TIME_TOLERANCE if least and began is not None else -np.inf
+
     def committed(self, state: SwitchState, snapshot: Snapshot) -> Array:
         """The steps in which it must stay as it is."""
-        least = self.min_run if state.on else self.min_rest
-        until = -np.inf if state.since is None else state.since + least - snapshot.lateness
-        return snapshot.grid.starts < until - TIME_TOLERANCE
+        return snapshot.grid.starts < self.committed_until(state, snapshot)
+
+    def runs_from(self, result: SimulationResult, on: Array, state: SwitchState) -> Array:
+        """For each step that it is on, the moment from which it really runs. Infinite if that is unknown."""
+        grid, reported = result.grid, result.setpoints[self.asset].get(RUNS)
+        if reported is None:
+            earlier = self.starting_until(state, grid.start)
+            starts = on & ~np.append(state.on, on[:-1])
+            return np.maximum.accumulate(np.where(starts, grid.starts + self.start_delay, earlier))
+        begins = reported & ~np.append(state.on and not state.starting, reported[:-1])
+        return np.where(reported, np.maximum.accumulate(np.where(begins, grid.starts, -np.inf)), np.inf)
 
     def simulate(self, result: SimulationResult, on: Array, state: SwitchState) -> SwitchState:
-        grid = result.grid
+        grid, runs_from = result.grid, self.runs_from(result, on, state)
         result.checks.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
         result.checks.shortfall(
             self.commitment(state), (self.committed(state, result.snapshot) & (on != state.on)) * 1.0
@@ -66,9 +99,10 @@ class Switching:
         for running, least, rule in ((True, self.min_run, "run"), (False, self.min_rest, "rest")):
             too_short, too_long = result.zeros() > 0, result.zeros() > 0
             for first, after in runs(on == running):
-                length = grid.edges[after] - grid.edges[first]
+                length = grid.edges[after] - (runs_from[first] if running else grid.edges[first])
                 if first == 0 and state.on == running:
-                    length += grid.start - (state.since or grid.start) - result.snapshot.lateness
+                    began = self.began(state, grid.start) or grid.start
+                    length = grid.edges[after] - began - result.snapshot.lateness
                 elif after < len(grid):
                     too_short[after] = length < least - TIME_TOLERANCE
                 too_long[after - 1] = running and length > (self.max_run or np.inf) + TIME_TOLERANCE
@@ -77,8 +111,16 @@ class Switching:
         changes = on != np.concatenate([[state.on], on[:-1]])
         if self.start_cost:
             result.bill.costs["starts"] += self.start_cost * int((changes & on).sum())
-        since = float(grid.starts[changes][-1]) if changes.any() else state.since
-        return SwitchState(on=bool(on[-1]), since=since)
+        switched = [state.since, *grid.starts[changes].tolist()]
+        rested_since = switched[-2] if changes.any() else state.rested_since
+        if on[-1] and runs_from[-1] > grid.end:
+            return SwitchState(on=True, since=switched[-1], starting=True, rested_since=rested_since)
+        if on[-1]:
+            return SwitchState(on=True, since=runs_from[-1] if runs_from[-1] > -np.inf else state.since)
+        reported = result.setpoints[self.asset].get(RUNS)
+        if reported is not None and not reported.any() and (state.starting or not state.on):
+            return SwitchState(since=state.rested_since if state.starting else state.since)  # it never ran
+        return SwitchState(since=switched[-1])
 
 
 class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
@@ -89,6 +131,8 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
     """Whether a dependency refers to it."""
     ends_with_the_plan = False
     """Whether a run that reaches the plan's end counts as ending there."""
+    crews: Set[str] = frozenset()
+    """Those of the things that it takes which it needs from the command on, and not only once it runs."""
 
     def __init__(self, name: str, switching: Switching) -> None:
         super().__init__(name)
@@ -96,6 +140,9 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
 
     def initial_state(self) -> SwitchState:
         return SwitchState()
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.crews = {name for name in self.most_taken if not isinstance(assets[name], Resource)}
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
         rules, on = self.switching, self.running(result)
@@ -126,6 +173,12 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
 
     def running(self, result: SimulationResult) -> Array:
         return result.setpoints[self.name]["on"] > 0.5
+
+    def running_share(self, result: SimulationResult) -> Array:
+        """The share of each step in which it really runs: while it is on, and no longer starting."""
+        on, grid = self.running(result), result.grid
+        runs_from = self.switching.runs_from(result, on, self.state(result.snapshot))
+        return np.asarray(on * np.clip((grid.ends - runs_from) / (grid.ends - grid.starts), 0, 1))
 
     def stopping(self, result: SimulationResult) -> Array:
         on = self.running(result)

@@ -22,8 +22,9 @@ class SwitchingSpec(Spec):
     schedule: Texts | None = None
     """Instead of `window`: it runs at these times, and at no others."""
 
-    def switching(self, name: str, context: Context) -> Switching:
-        shortest = max(math.ceil(self.min_run / context.step - 1e-9), 1) * context.step
+    def switching(self, name: str, context: Context, start_delay: float = 0.0) -> Switching:
+        steps = max(math.ceil((start_delay + self.min_run) / context.step - 1e-9), 1)
+        shortest = steps * context.step - start_delay
         if self.max_run is not None and self.max_run < shortest:
             raise SpecError(
                 f"is less than the shortest run, which in whole steps is {shortest / 60:g} min", "max_run"
@@ -36,4 +37,16 @@ class SwitchingSpec(Spec):
             texts = self.schedule or self.window
             windows = None if texts is None else context.windows(texts)
         times = self.min_run, self.max_run, self.min_rest
-        return Switching(name, *times, start_cost, windows, context.zone, bool(self.schedule))
+        return Switching(name, *times, start_cost, windows, context.zone, bool(self.schedule), start_delay)
+
+
+class DelayedSwitchingSpec(SwitchingSpec):
+    """The same for a machine that may take time to start."""
+
+    start_delay: Seconds = 0.0
+    """The time from the command until it runs. Until then it makes nothing, and draws its standby power."""
+
+    def switching(self, name: str, context: Context, start_delay: float = 0.0) -> Switching:
+        if self.start_delay >= context.horizon:
+            raise SpecError("must be shorter than control.horizon, or no plan would start it", "start_delay")
+        return super().switching(name, context, self.start_delay)
