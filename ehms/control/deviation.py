@@ -10,6 +10,7 @@ from ehms.assets.meter.physics import METER
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.switchings import RAMP
 from ehms.planning.plan import Plan
+from ehms.plugin.capabilities import Electrical
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
 
@@ -82,11 +83,10 @@ class DeviationWatch:
             present, coming = (step.setpoints[name]["on"] for step in plan.steps[index : index + 2])
             if present == coming or name in exempt or self._warned.get(name) == then:
                 continue
-            state, rules = machine.state(snapshot), machine.switching
-            is_early = state.on == present and then < rules.committed_until(state, snapshot)
-            if is_early and rules.commitment(state).key not in accepted:
+            rule = machine.cut_short_at(snapshot, then)
+            if rule and machine.is_on(snapshot) == present and rule.key not in accepted:
                 self._warned[name] = then
-                return f"{name} {'started' if state.on else 'stopped'} later than planned"
+                return f"{name} {'started' if present else 'stopped'} later than planned"
         return None
 
     def _wrong_states(
@@ -141,11 +141,10 @@ class DeviationWatch:
             if (planned := plan.steps[index].expected.get(asset.name, {}).get("power")) is None:
                 continue
             kw[asset.name] = (planned, planned)
-            if machine := self.switchings.machines.get(asset.name):
-                state = machine.state(snapshot)
+            if (machine := self.switchings.machines.get(asset.name)) and isinstance(machine, Electrical):
                 # A step's mean says little about a machine that starts within the step.
-                is_delayed = machine.switching.start_delay and state.on and state.since
-                began_in_step = is_delayed and (state.since or 0) > plan.grid.starts[index]
+                is_recent = (machine.switched_at(snapshot) or 0) > plan.grid.starts[index]
+                began_in_step = machine.start_delay and is_recent and machine.is_on(snapshot)
                 if asset.name in self.switchings.pending or began_in_step:
                     least, most = machine.power_range(snapshot)
                     kw[asset.name] = (min(float(np.min(least)), planned), max(float(np.max(most)), planned))

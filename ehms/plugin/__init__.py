@@ -24,6 +24,7 @@ from ehms.plugin.capabilities import (
     Switchable,
     TakesHeat,
     TakesMessages,
+    TimesItsRuns,
     Trend,
     Unplanned,
     WorksInLots,
@@ -54,10 +55,10 @@ from ehms.units import Quantity, factor
 __all__ = [
     "HOUR", "RELATIVE_TOLERANCE", "Amount", "Array", "Asset", "Audited", "Between", "CalendarTime",
     "CanBeStopped", "CanTurnDown", "Checks", "Context", "Controllable", "Count", "Electrical",
-    "ElectricalSpec", "ExplainsItself", "FollowsWeather", "HasRate", "HoldsStock", "InputError",
-    "Instant", "Kilowatts", "Kind", "Loss", "Measured", "Name", "Notice", "PositiveSeconds", "Quantity",
-    "Range", "Rank", "Resource", "Seconds", "Share", "Signal", "Signed", "SignedRange",
-    "SimulationResult", "Snapshot", "SoftConstraint", "Spec", "SpecError", "Stage", "State", "Stateful",
-    "Switchable", "TakesHeat", "TakesMessages", "Task", "TimeGrid", "Timed", "Trend", "Unplanned",
+    "ElectricalSpec", "ExplainsItself", "FollowsWeather", "HasRate", "HoldsStock", "InputError", "Instant",
+    "Kilowatts", "Kind", "Loss", "Measured", "Name", "Notice", "PositiveSeconds", "Quantity", "Range",
+    "Rank", "Resource", "Seconds", "Share", "Signal", "Signed", "SignedRange", "SimulationResult",
+    "Snapshot", "SoftConstraint", "Spec", "SpecError", "Stage", "State", "Stateful", "Switchable",
+    "TakesHeat", "TakesMessages", "Task", "TimeGrid", "Timed", "TimesItsRuns", "Trend", "Unplanned",
     "WorksInLots", "at", "bind", "factor",
 ]  # fmt: skip

@@ -255,8 +255,9 @@ class Estimator:
             signals = {signal: measured.get((name, signal), unknown) for signal in asset.signals}
             setpoints = commanded.get(name, {})
             if machine := self.switchings.machines.get(name):
-                actual[name] = self.switchings.actual(
-                    machine, snapshot, signals, setpoints, switched.get(name)
+                starting = self.switchings.is_starting(name, grid)
+                actual[name] = machine.actual_from_command(
+                    snapshot, signals, setpoints, starting, switched.get(name)
                 )
             else:
                 actual[name] = asset.actual(snapshot, signals, setpoints)

@@ -3,13 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from ehms.assets.parts.switching.physics import RUNS, Machine
-from ehms.domain.snapshot import Snapshot
+from ehms.plugin.capabilities import TimesItsRuns
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
-from ehms.series.grid import Array, held
+from ehms.series.grid import Array, TimeGrid
 from ehms.site.site import Site
 
 # Seconds that a machine is given to reach a new rate and power, and the meter to show it.
@@ -18,7 +15,7 @@ RAMP = 120.0
 
 class Switchings:
     def __init__(self, site: Site, checkpoint: Mapping[str, Any]) -> None:
-        self.control, self.machines = site.control, site.having(Machine)
+        self.control, self.machines = site.control, site.having(TimesItsRuns)
         self.pending: dict[str, tuple[bool, Instant]] = {
             name: (on, time) for name, (on, time) in checkpoint.items() if name in self.machines
         }
@@ -27,7 +24,7 @@ class Switchings:
     def allowed_delay(self, asset: str, on: bool) -> float:
         """The seconds that an asset may take to follow a setpoint. Its first copy may get lost."""
         machine = self.machines.get(asset)
-        start_delay = machine.switching.start_delay if machine and on else 0.0
+        start_delay = machine.start_delay if machine and on else 0.0
         return start_delay + 2 * self.control.repeat + self.control.lateness
 
     def note_commands(
@@ -57,21 +54,7 @@ class Switchings:
     def shift(self, seconds: float) -> None:
         self.pending = {name: (on, time + seconds) for name, (on, time) in self.pending.items()}
 
-    def actual(
-        self,
-        machine: Machine,
-        snapshot: Snapshot,
-        measured: Mapping[str, Array],
-        commanded: Mapping[str, float],
-        taken_as: bool | None,
-    ) -> dict[str, Array]:
-        """What a machine did, where a start counts from its command. `taken_as` overrules its reports."""
-        state, reported = machine.state(snapshot), measured["on"]
-        runs = held(reported, state.on and not state.starting) > 0.5
-        is_pending, time = self.pending.get(machine.name, (False, 0.0))
-        in_time = snapshot.grid.starts < time + self.allowed_delay(machine.name, True)
-        on = runs | (is_pending & in_time & (np.cumsum(runs) == 0))
-        if taken_as is not None:
-            on = np.full(len(on), taken_as)
-        actual = machine.actual(snapshot, {**measured, "on": on * 1.0}, commanded)
-        return {**actual, RUNS: runs & on, "seen": ~np.isnan(reported)}
+    def is_starting(self, asset: str, grid: TimeGrid) -> Array:
+        """The steps in which a start that is under way still has time."""
+        on, time = self.pending.get(asset, (False, 0.0))
+        return on & (grid.starts < time + self.allowed_delay(asset, True))

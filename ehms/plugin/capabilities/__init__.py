@@ -9,6 +9,7 @@ from ehms.plugin.capabilities.control import (
     Notice,
     Switchable,
     TakesMessages,
+    TimesItsRuns,
     can_turn_down,
 )
 from ehms.plugin.capabilities.description import ExplainsItself, Trend, headline, trends
@@ -26,7 +27,7 @@ from ehms.plugin.capabilities.physics import (
 
 __all__ = [
     "Audited", "CanBeStopped", "CanTurnDown", "Controllable", "Electrical", "ExplainsItself",
-    "FollowsWeather", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful",
-    "Switchable", "TakesHeat", "TakesMessages", "Trend", "Unplanned", "WorksInLots", "can_turn_down",
+    "FollowsWeather", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful", "Switchable",
+    "TakesHeat", "TakesMessages", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down",
     "headline", "trends",
 ]  # fmt: skip

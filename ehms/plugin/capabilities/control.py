@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.plugin.asset import Asset
 from ehms.plugin.state import State
 from ehms.series.clock import Instant
@@ -105,6 +106,34 @@ class Switchable(CanBeStopped):
     @abstractmethod
     def is_on(self, snapshot: Snapshot) -> bool:
         """At the start of the snapshot's grid."""
+
+
+class TimesItsRuns(Switchable):
+    """It times its runs and rests, so the service follows each start from the command until it runs."""
+
+    @property
+    @abstractmethod
+    def start_delay(self) -> float:
+        """The seconds that the site file states for a start."""
+
+    @abstractmethod
+    def actual_from_command(
+        self,
+        snapshot: Snapshot,
+        measured: Mapping[str, Array],
+        commanded: Mapping[str, float],
+        starting: Array,
+        taken_as: bool | None,
+    ) -> dict[str, Array]:
+        """`actual`, but it is on while it is `starting`. `taken_as` overrules what it reports."""
+
+    @abstractmethod
+    def switched_at(self, snapshot: Snapshot) -> Instant | None:
+        """When it last switched, or began to run."""
+
+    @abstractmethod
+    def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
+        """The minimum run or rest that a switch at this moment would cut short, if any."""
 
 
 class HasRate(Switchable):

@@ -10,7 +10,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset
-from ehms.plugin.capabilities import Audited, Electrical, Resource, Stateful, Switchable
+from ehms.plugin.capabilities import Audited, Electrical, Resource, Stateful, TimesItsRuns
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
 from ehms.series.clock import Instant
@@ -123,7 +123,7 @@ class Switching:
         return SwitchState(since=switched[-1])
 
 
-class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
+class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
@@ -170,6 +170,31 @@ class Machine(Electrical, Stateful[SwitchState], Switchable, Audited):
     def last_known(self, snapshot: Snapshot, on: Array) -> Array:
         """A measured `on` without its gaps: silence is not a stop."""
         return (held(on, self.state(snapshot).on) > 0.5) * 1.0
+
+    def actual_from_command(
+        self,
+        snapshot: Snapshot,
+        measured: Mapping[str, Array],
+        commanded: Mapping[str, float],
+        starting: Array,
+        taken_as: bool | None,
+    ) -> dict[str, Array]:
+        state, reported = self.state(snapshot), measured["on"]
+        runs = held(reported, state.on and not state.starting) > 0.5
+        on = runs | (starting & (np.cumsum(runs) == 0)) if taken_as is None else np.full(len(runs), taken_as)
+        actual = self.actual(snapshot, {**measured, "on": on * 1.0}, commanded)
+        return {**actual, RUNS: runs & on, "seen": ~np.isnan(reported)}
+
+    @property
+    def start_delay(self) -> float:
+        return self.switching.start_delay
+
+    def switched_at(self, snapshot: Snapshot) -> Instant | None:
+        return self.state(snapshot).since
+
+    def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
+        state, rules = self.state(snapshot), self.switching
+        return rules.commitment(state) if moment < rules.committed_until(state, snapshot) else None
 
     def running(self, result: SimulationResult) -> Array:
         return result.setpoints[self.name]["on"] > 0.5
