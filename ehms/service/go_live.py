@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ehms.assets.meter.physics import METER
@@ -32,9 +32,13 @@ class Check:
 def go_live_list(site: Site, heard: Heard, good: set[Key]) -> list[Check]:
     """`good` are the signals whose reading the service would use."""
     readings = {key: heard.readings[key] for key in good}
+    earlier = [
+        readings | {key: reading for key, reading in then.items() if key in good and reading.good}
+        for then in heard.earlier
+    ]
     return [
         check_signals(site, heard.links, good),
-        check_meter(site, readings, time.time()),
+        check_meter(site, readings, time.time(), earlier),
         check_guard(site),
         *check_brokers(site),
     ]
@@ -51,9 +55,12 @@ def check_signals(site: Site, links: Mapping[str, bool], good: set[Key]) -> Chec
     return Check("signals", not lacking and all(links.values()), "; ".join(parts))
 
 
-def check_meter(site: Site, readings: Mapping[Key, Reading], now: Instant) -> Check:
+def check_meter(
+    site: Site, readings: Mapping[Key, Reading], now: Instant, earlier: Sequence[Mapping[Key, Reading]] = ()
+) -> Check:
+    """A slow meter may still show the loads of the `earlier` readings, or a mean of them."""
     if _POWER not in readings or not math.isfinite(meter_kw := readings[_POWER].value):
-        return Check("meter", None, "the meter's power is not known; a slow meter needs a longer --wait")
+        return Check("meter", None, "its power is not known; if it reports once a minute, give --wait 130")
     if any(signal.required and key not in readings for key, signal in site.signals().items()):
         return Check(
             "meter", None, f"it reads {meter_kw:,.1f} kW; the loads are not known while signals lack"
@@ -67,6 +74,10 @@ def check_meter(site: Site, readings: Mapping[Key, Reading], now: Instant) -> Ch
         return Check("meter", None, f"{both}; check again while machines run")
     if math.isclose(meter_kw, loads_kw, rel_tol=_TOLERANCE, abs_tol=_TOLERANCE_KW):
         return Check("meter", True, both)
+    sums = [loads_kw, *(_sum_of_loads(site, then, now) for then in earlier)]
+    nearest_kw = min(max(meter_kw, min(sums)), max(sums))
+    if math.isclose(meter_kw, nearest_kw, rel_tol=_TOLERANCE, abs_tol=_TOLERANCE_KW):
+        return Check("meter", None, f"{both}, but they changed meanwhile; check again while they are steady")
     return Check("meter", False, f"{both}; {_likely_cause(meter_kw, loads_kw)}")
 
 

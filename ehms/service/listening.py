@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from dataclasses import dataclass, field
 
 from ehms.assets.meter.physics import COUNTERS, METER
@@ -13,11 +14,16 @@ from ehms.site.site import Site
 
 # Seconds to wait on for the optional signals, once the required ones have come.
 _LINGER = 1.0
+# The readings are noted every few seconds, for as far back as a slow meter's mean may reach.
+_NOTE_EVERY = 5.0
+_MOST_NOTES = 24
 
 
 @dataclass
 class Heard:
     readings: dict[Key, Reading] = field(default_factory=dict)
+    earlier: deque[dict[Key, Reading]] = field(default_factory=lambda: deque(maxlen=_MOST_NOTES))
+    """What `readings` held at earlier moments."""
     links: dict[str, bool] = field(default_factory=dict)
     faults: dict[str, None] = field(default_factory=dict)
 
@@ -27,6 +33,7 @@ def listen(site: Site, seconds: float) -> Heard:
     inbox, heard, signals, end = Inbox(), Heard(), site.signals(), time.monotonic() + seconds
     drivers = make_drivers(site, time.time, inbox.deliver, listens_only=True).values()
     counters = {(METER, name): Counter(math.inf, math.inf, math.inf, {}) for name in COUNTERS}
+    next_note = time.monotonic() + _LINGER
     try:
         while time.monotonic() < end:
             for driver in drivers:
@@ -41,6 +48,9 @@ def listen(site: Site, seconds: float) -> Heard:
                         counter.take(message.time, message.value)
                 elif isinstance(message, Reading):
                     heard.faults[f"the site has no signal '{message.asset}/{message.signal}'"] = None
+            if time.monotonic() >= next_note:
+                next_note += _NOTE_EVERY
+                heard.earlier.append(dict(heard.readings))
             heard.links = {driver.peer: driver.connected for driver in drivers}
             good = {key for key, reading in heard.readings.items() if reading.good}
             if _counted_kw(*counters.values()) is not None:

@@ -1,6 +1,8 @@
 """The list with which `ehms check --live` ends."""
 
 import json
+import subprocess
+import sys
 import time
 
 import pytest
@@ -16,14 +18,15 @@ from tests.sites import MONDAY, ehms, tiny_site
 SITE = f"{MILL}background: {{lights: 5 kW}}\n"
 
 
-def meter(site=SITE, **values):
+def meter(site=SITE, earlier_rates=(), **values):
     values = {"mill_on": 1, "mill_rate": 2, "flour_level": 0} | values
     readings = [
         Reading(*name.split("_"), value, MONDAY) for name, value in values.items() if value is not None
     ]
     site = tiny_site(site)
     known = {(r.asset, r.signal): r for r in readings if (r.asset, r.signal) in site.signals()}
-    return check_meter(site, known, MONDAY)
+    earlier = [known | {("mill", "rate"): Reading("mill", "rate", rate, MONDAY)} for rate in earlier_rates]
+    return check_meter(site, known, MONDAY, earlier)
 
 
 @pytest.mark.parametrize(
@@ -46,6 +49,12 @@ def test_the_meter_is_not_judged_on_lacking_signals_or_an_idle_plant():
     assert meter().ok is None
     assert meter(grid_power=25, mill_on=None).ok is None
     assert meter(MILL, grid_power=0, mill_on=0, mill_rate=0).ok is None
+
+
+def test_a_slow_meter_is_not_blamed_for_loads_that_have_just_changed():
+    """The loads went from 15 to 25 kW."""
+    assert meter(grid_power=20, earlier_rates=[1]).ok is None
+    assert meter(grid_power=10, earlier_rates=[1]).ok is False
 
 
 def test_lacking_signals_and_links_and_the_guard_are_named():
@@ -74,3 +83,24 @@ def test_the_live_check_ends_with_the_list_and_neither_publishes_nor_opens_a_ses
     assert [check["ok"] for check in report["go_live"]] == [True, True, False, False]
     assert "open to anyone" in report["go_live"][-1]["detail"]
     assert len(works.heard.messages) == 3 and ", c0," not in works.broker.log()
+
+
+@pytest.mark.slow
+def test_a_counter_is_enough_for_the_meter(works):
+    """0.5 kWh in a minute are 30 kW, against the mill's 20."""
+
+    def publish(signal, value, moment, retain=False):
+        works.heard.publish(f"ehms/works/telemetry/{signal}", {"value": value, "time": iso(moment)}, retain)
+
+    command = [sys.executable, "-m", "ehms", "check", works.folder, "--live", "--json", "--wait=200"]
+    with subprocess.Popen([*command, "--set=control.stale_after=1 h"], stdout=subprocess.PIPE) as check:
+        now = time.time()
+        # The first reading is retained, so the check hears it first whenever it begins to listen.
+        publish("grid/energy", 100.01, now - 60, retain=True)
+        while check.poll() is None:
+            for signal, value in {"mill/on": 1, "mill/rate": 2, "grid/energy": 100.51}.items():
+                publish(signal, value, now)
+            time.sleep(0.2)
+        signals, verdict, *_ = json.load(check.stdout)["go_live"]
+    assert signals["ok"] and verdict["ok"] is False
+    assert "reads 30.0 kW, and the loads add up to 20.0 kW" in verdict["detail"]

@@ -47,6 +47,8 @@ class Message:
     this_session_only: bool = False
     is_report: bool = False
     """Whether it is a JSON object that may be cut down if the broker does not take its size."""
+    must_arrive: bool = False
+    """Whether it is sent again if the link is lost before the broker has acknowledged it."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,11 @@ class Codec:
         if isinstance(message, Report):
             payload = to_json(message.body, inf_nan_mode="null", fallback=_from_numpy)
             return Message(
-                f"{self.prefix}/{message.subject}", payload, message.subject in STANDING, is_report=True
+                f"{self.prefix}/{message.subject}",
+                payload,
+                retain=message.subject in STANDING,
+                is_report=True,
+                must_arrive=message.subject.startswith("ldc/"),
             )
         body = {
             "id": message.id,

@@ -85,7 +85,9 @@ class Connection:
         self._subscribed: Client | None = None
         self._requested: dict[int | None, list[str]] = {}
         """The topics of each subscription that is not yet answered, by the id of its packet."""
-        self._unacknowledged: deque[tuple[MQTTMessageInfo, int]] = deque()
+        self._unacknowledged: deque[tuple[MQTTMessageInfo, Message]] = deque()
+        self._owed: list[Message] = []
+        """What must arrive, and was on its way when the last session ended."""
         self._size_limit = SizeLimit(broker.max_packet_size)
         self._retained: dict[str, Message] = {}
 
@@ -120,7 +122,7 @@ class Connection:
                 self._accepted.unsubscribe(removed)
 
     def publish(self, message: Message) -> bool:
-        """Sends now or not at all. Only each topic's latest retained message is resent on reconnecting."""
+        """Sends now or not at all. Only retained messages, and those that must arrive, are ever resent."""
         with self._lock:
             if self._session.listens_only:
                 return False
@@ -140,7 +142,7 @@ class Connection:
             )
             if sent.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 return False
-            self._unacknowledged.append((sent, packet_size(fitted)))
+            self._unacknowledged.append((sent, fitted))
             return True
 
     def _stay_connected(self) -> None:
@@ -154,9 +156,6 @@ class Connection:
                 if cause != self.cause or not self.failures:
                     log.warning("no %s the MQTT broker %s:%d: %s", self._name, self._host, self._port, cause)
                 self.cause = cause
-                if isinstance(error, ConnectionRefusedError):
-                    with self._lock:
-                        self._size_limit.forget()
                 # A broker that is away is tried often. One that says no is left in peace.
                 is_refused = self._refusal or isinstance(error, ssl.SSLError | socket.gaierror)
                 backoff = min(2 * backoff, _LONGEST_RETRY) if is_refused else _QUICK_RETRY
@@ -179,7 +178,9 @@ class Connection:
             with self._lock:
                 self._accepted = self._subscribed = None
                 self._note_acknowledgements()
-                self._size_limit.link_lost(max((size for _, size in self._unacknowledged), default=0))
+                lost = [message for _, message in self._unacknowledged]
+                self._size_limit.link_lost(max(map(packet_size, lost), default=0))
+                self._owed += [message for message in lost if message.must_arrive]
                 self._unacknowledged.clear()
                 self._requested.clear()
             if (link := client.socket()) is not None:
@@ -197,7 +198,7 @@ class Connection:
     def _note_acknowledgements(self) -> None:
         with self._lock:
             while self._unacknowledged and self._unacknowledged[0][0].is_published():
-                self._size_limit.passed(self._unacknowledged.popleft()[1])
+                self._size_limit.passed(packet_size(self._unacknowledged.popleft()[1]))
 
     def _leave(self, client: Client) -> None:
         """Disconnects once all messages are acknowledged. Failing that, the broker sends the last will."""
@@ -268,7 +269,9 @@ class Connection:
         with self._lock:
             self._subscribed = client
             self._session.ready()
-            for message in list(self._retained.values()):
+            # Small messages first, since one that is too large takes those behind it down with it.
+            owed, self._owed = self._owed, []
+            for message in (*owed, *sorted(self._retained.values(), key=packet_size)):
                 self.publish(message)
         log.info("opened a %s the MQTT broker %s:%d", self._name, self._host, self._port)
 

@@ -40,7 +40,7 @@ class SizeLimit:
         if self._for_reports < self._stated:
             return (
                 f"the broker drops the link over a packet of {self._refused:,} bytes, so {affected}; "
-                "raise its max_packet_size, or state it as drivers.mqtt.max_packet_size"
+                "raise its max_packet_size, and state it as drivers.mqtt.max_packet_size"
             )
         return f"the broker takes at most {self._stated:,} bytes, so {affected}; raise its max_packet_size"
 
@@ -51,10 +51,6 @@ class SizeLimit:
     def state(self, size: int | None) -> None:
         """Note what the broker says of its limit when it accepts a connection."""
         self._stated = min(self._configured, size or inf)
-
-    def forget(self) -> None:
-        """The broker was down, and may come back with another limit."""
-        self._suspect = self._refused = inf
 
     def passed(self, size: int) -> None:
         if size >= self._suspect:

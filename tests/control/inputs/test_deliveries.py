@@ -94,6 +94,17 @@ def test_a_message_is_confirmed_only_when_another_process_could_read_it(tmp_path
     assert stored == [[LIMIT]]
 
 
+def test_a_confirmed_peak_outlasts_a_kill_a_second_later(tmp_path):
+    topic, confirmed = "ldc/critical_peak", []
+    peak = Notification(topic, {"id": "p", "start": iso(hour(1)), "end": iso(hour(2))})
+    loop = mill("tariff.critical_peak={price: 50 EUR/kWh}", database=tmp_path / "h.db").run(2, tick=1)
+    loop.inbox.deliver(plain(peak, topic, lambda: confirmed.append(True)))
+    loop.controller.tick()
+    loop.kill()
+    loop.run(1)
+    assert confirmed and loop.controller.plan.steps[1].price == pytest.approx(2 + 50)
+
+
 def test_each_unreadable_limit_is_answered_logged_and_recorded(caplog):
     loop = mill()
     span = {"start": iso(hour(0)), "end": iso(hour(1))}

@@ -1,6 +1,7 @@
 """The persistent session and the broker's size limit, on Mosquitto."""
 
 import json
+import signal
 import tempfile
 from contextlib import contextmanager
 from datetime import UTC
@@ -232,6 +233,16 @@ def test_a_report_that_is_too_large_is_cut_down_and_setpoints_go_on(broker, sett
         assert plant.bodies("ehms/mill/status").count({"state": "offline"}) == drops
         assert driver.send(Report("plan", {"id": 2, "steps": steps[:5]}))
         assert driver.faults == {}
+
+
+def test_an_answer_that_a_lost_link_has_swallowed_is_sent_again_and_a_setpoint_is_not(broker):
+    with running(broker.port) as service:
+        broker.process.send_signal(signal.SIGSTOP)
+        assert service.driver.send(Setpoint("s", "dryer", 1, 0, 900, {"rate": 1}))
+        assert service.driver.send(Report("ldc/response", {"id": "a"}))
+        reconfigure(broker, "log_type all")
+        wait_until(lambda: "ehms/mill/ldc/response" in broker.log())
+        assert "setpoint" not in broker.log()
 
 
 def test_one_lost_link_is_chance_and_what_cannot_be_cut_is_not_sent():
