@@ -148,10 +148,10 @@ def _price_unit(spec: SiteSpec, context: Context) -> str | None:
     if unit := written_unit(energy):
         return unit
     try:
-        own = bind(energy, f"{context.currency}/kWh", context, signed=True)
+        source = bind(energy, f"{context.currency}/kWh", context, signed=True)
     except InputError:  # a price file that is replaced need not exist
         return None
-    return own.stated_unit if isinstance(own, File) else None
+    return source.stated_unit if isinstance(source, File) else None
 
 
 def _add(kind: Kind, key: str | int, entry: Any, context: Context, place: KeyPath) -> None:

@@ -48,7 +48,7 @@ class _Trials:
         record["feeder"] = None  # linearising it again and again would take too long
         limits, overrides = list(self.snapshot.limits), list[Any](self.snapshot.overrides)
         for relaxation, share in relaxed.items():
-            (*parents, key), written = relaxation.place, relaxation.eased(share)
+            (*parents, key), written = relaxation.place, relaxation.relaxed(share)
             if parents == ["limits"]:
                 limits[int(key)] = replace(limits[int(key)], limit_kw=float(str(written).split()[0]))
             elif parents == ["overrides"]:
@@ -176,7 +176,7 @@ def _least_change(
         if trials.deadline.left:
             enough = trials.shortfall({way: middle}, of) <= reached + _NONE
             fails, works = (fails, middle) if enough else (middle, works)
-    return works * abs(way.factor - 1), f"change {way.label} from {way.written} to {way.eased(works)}"
+    return works * abs(way.factor - 1), f"change {way.label} from {way.written} to {way.relaxed(works)}"
 
 
 def _time_needed(trials: _Trials, way: RuleRelaxation, of: tuple[str, str]) -> str | None:

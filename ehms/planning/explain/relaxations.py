@@ -1,4 +1,4 @@
-"""The ways in which each rule of a site could be eased."""
+"""The ways in which each rule of a site could be relaxed."""
 
 import math
 import re
@@ -13,16 +13,9 @@ from ehms.site.site import Site
 from ehms.spec.base import KeyPath
 
 _NUMBER = re.compile(r"(?<![\w.])\d+(?:\.\d+)?|(?<=\.\.)\d+(?:\.\d+)?")
-_DROPPED = (
-    "window",
-    "schedule",
-    "start_window",
-    "end_window",
-    "uses",
-    "modulations",
-    "switches",
-    "final_max",
-)
+# How a rule is relaxed, by its key: it is dropped, its figure is lowered or raised, or its range is widened.
+_WINDOWS = ("window", "schedule", "start_window", "end_window")
+_DROPPED = (*_WINDOWS, "uses", "modulations", "switches", "final_max")
 _LOWERED = ("produce", "amount", "min", "final", "leaves_with", "min_run", "min_rest")
 _RAISED = ("capacity", "max", "max_run", "limit", "connection_limit", "discharge_power", "people")
 _RANGES = ("rate", "output", "size")
@@ -42,14 +35,11 @@ class RuleRelaxation:
 
     @property
     def asset(self) -> str | None:
-        return (
-            str(self.place[1])
-            if self.place[0] not in ("tariff", "limits", "overrides", "dependencies")
-            else None
-        )
+        is_site_wide = self.place[0] in ("tariff", "limits", "overrides", "dependencies")
+        return None if is_site_wide else str(self.place[1])
 
-    def eased(self, share: float) -> str | None:
-        """As it would be written, to three digits and rounded the way that helps."""
+    def relaxed(self, share: float) -> str | None:
+        """The rule with this share of the relaxation, to three digits and rounded the way that helps."""
         if self.number is None:
             return None
         value = float(self.number[0]) * (1 + (self.factor - 1) * share)
@@ -66,10 +56,10 @@ def rule_relaxations(site: Site, snapshot: Snapshot) -> Iterator[RuleRelaxation]
         yield RuleRelaxation(
             ("limits", index), f"the utility's limit '{limit.id}'", written, _NUMBER.match(written), 50
         )
-    for index, own in enumerate(snapshot.overrides):
-        until = f"until {local(own.until, site.zone):%Y-%m-%d %H:%M}"
-        what = own.reason or f"{own.action.replace('_', ' ')} {until}, asked by {own.by}"
-        yield RuleRelaxation(("overrides", index), f"the hold on {own.asset}", what)
+    for index, override in enumerate(snapshot.overrides):
+        until = f"until {local(override.until, site.zone):%Y-%m-%d %H:%M}"
+        what = override.reason or f"{override.action.replace('_', ' ')} {until}, asked by {override.by}"
+        yield RuleRelaxation(("overrides", index), f"the hold on {override.asset}", what)
     for index, entry in enumerate(site.document.data.get("dependencies", ())):
         written = ", ".join(f"{key}: {_shown(value)}" for key, value in entry.items())
         yield RuleRelaxation(("dependencies", index), f"dependencies[{index}]", written)
@@ -85,18 +75,18 @@ def _shown(value: Any) -> str:
 
 def _within(node: Any, place: KeyPath) -> Iterator[RuleRelaxation]:
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
-        own, word = (*place, key), place[-1] if isinstance(key, int) or place[-1] == "people" else key
-        label = ".".join(map(str, own))
+        path, word = (*place, key), place[-1] if isinstance(key, int) or place[-1] == "people" else key
+        label = ".".join(map(str, path))
         if word in _DROPPED and not isinstance(key, int):
-            yield RuleRelaxation(own, label, _shown(value))
+            yield RuleRelaxation(path, label, _shown(value))
         elif isinstance(value, dict | list):
-            yield from _within(value, own)
+            yield from _within(value, path)
         elif numbers := [number for number in _NUMBER.finditer(str(value)) if float(number[0])]:
             if word in _LOWERED:
-                yield RuleRelaxation(own, label, str(value), numbers[0], 0.0)
+                yield RuleRelaxation(path, label, str(value), numbers[0], 0.0)
             elif word in _RAISED or (place[0] in kinds() and word in kinds()[str(place[0])].ratings):
-                yield RuleRelaxation(own, label, str(value), numbers[0], _MOST_FACTOR)
+                yield RuleRelaxation(path, label, str(value), numbers[0], _MOST_FACTOR)
             elif word in _RANGES:
-                yield RuleRelaxation(own, label, str(value), numbers[-1], _MOST_FACTOR)
+                yield RuleRelaxation(path, label, str(value), numbers[-1], _MOST_FACTOR)
                 if len(numbers) > 1:
-                    yield RuleRelaxation(own, label, str(value), numbers[0], 0.0)
+                    yield RuleRelaxation(path, label, str(value), numbers[0], 0.0)
