@@ -122,7 +122,9 @@ class FaultRun(Driver):
 
     def _is_verified(self, setpoint: Setpoint) -> bool:
         """A step of a plan that passed; or else a safe state or a cut, within the asset's ratings."""
-        if "-safe" in setpoint.id or setpoint.asset in self.controller.executor.guard.cuts:
+        guard = self.controller.executor.guard
+        is_amended = setpoint.asset in (*guard.cuts, *guard.balancer.changes)
+        if "-safe" in setpoint.id or "-end-" in setpoint.id or is_amended:
             highest = {"on": 1, "rate": 2, "power": 20}
             return all(abs(value) <= highest[name] for name, value in setpoint.values.items())
         steps = (

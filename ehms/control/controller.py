@@ -66,7 +66,7 @@ class Controller:
         self.intake = Intake(
             inbox, record, self.estimator, forecaster, self.overrides, self.alarms, triggers, self.metering
         )
-        dispatcher = Dispatcher(site.control, record, drivers)
+        dispatcher = Dispatcher(site, record, drivers)
         self.executor = PlanExecutor(
             Availability(start, self.estimator, dispatcher, self.overrides, triggers)
         )
@@ -120,7 +120,7 @@ class Controller:
             for ack in self.intake.take(now):
                 dispatcher.acknowledge(ack)
             if result := estimator.advance(now, dispatcher.in_force(now)):
-                self.executor.guard.measure(result)
+                self.executor.guard.measure(result, dispatcher.in_force(now))
                 values = {**estimator.measured, **forecaster.derived(result), **money_flows(result)}
                 ended = self.summaries.add(result.grid, values, self.metering.book(result, values))
                 forecaster.remember(ended)

@@ -62,8 +62,10 @@ class LookAhead:
             if plan.grid.start >= charge.billing.periods(now, now).start:
                 # What a plan has drawn is paid for, and the next may draw it again without a margin.
                 paid, aim = charge.state(snapshot).peak_kw, plan.outlook.peak_aims_kw.get(charge.name, 0.0)
-                steps = np.flatnonzero(charge.counted(plan.grid) & (plan.grid.starts < now))
-                drawn = min(max((plan.steps[step].power_kw for step in steps), default=0.0), paid)
+                meter, means = charge.means(plan.grid, np.array([step.power_kw for step in plan.steps]))
+                drawn = min(
+                    float(means[np.maximum(meter.starts, plan.grid.start) < now].max(initial=0)), paid
+                )
                 aims[charge.name] = max(min(aim, paid) if new_day else aim, drawn)
         return aims
 

@@ -70,7 +70,9 @@ class GuardSpec(Spec):
     shed: Annotated[list[Name], one_or_more(str)] = Field(default_factory=list)
     """What may be shed, first to last."""
     hold: Seconds = 300.0
-    """The least time before anything is restored. Default: 5 min."""
+    """The least time before a machine is restored. Default: 5 min."""
+    balance: bool = True
+    """Whether batteries and curtailable generators keep the export limit, and a charge yields to a limit."""
 
 
 class WebSpec(Spec):

@@ -84,6 +84,21 @@ def test_writes_are_read_back_and_the_heartbeat_runs_only_while_they_hold(plc):
         assert not driver.send(grind())
 
 
+def test_a_setpoint_that_expires_sooner_stops_the_heartbeat_sooner(plc):
+    device = plc.device | {"setpoints": WRITES, "heartbeat": 199, "signals": {"pump/on": {"address": 0}}}
+    now = time.time()
+    with linked("modbus", {"devices": {"plc": device}}, now=lambda: now) as (driver, inbox):
+        for count, seconds in enumerate((900, 2)):
+            assert driver.send(grind(seconds=seconds))
+            wait_until(lambda count=count: of(inbox, Ack)[count:])
+        now, beats = time.time() + 3, []
+        for _ in range(2):
+            polls = len(inbox)
+            wait_until(lambda polls=polls: len(inbox) >= polls + 2)
+            beats.append(plc.read_holding_registers(199).registers[0])
+        assert beats[0] == beats[1]
+
+
 def test_registers_that_overlap_are_refused():
     writes = {"grinder/on": {"address": 1}, "grinder/rate": {"address": 0, "type": "float32"}}
     with pytest.raises(InputError, match="setpoints.grinder/rate.address: overlaps grinder/on"):  # noqa: RUF043

@@ -60,7 +60,8 @@ class Device:
             _check_writes(spec)
         self.assets = {asset for asset, _ in self._writers}
         self._waiting: dict[str, Setpoint] = {}
-        self._valid_until, self._beat = -math.inf, 0
+        self._valid_until: dict[str, float] = {}
+        self._beat = 0
         self._wake, self._stopping, self._thread = threading.Event(), False, threading.Thread()
 
     def start(self) -> None:
@@ -95,7 +96,7 @@ class Device:
             except (ModbusException, OSError) as error:
                 if not reported:
                     log.warning("no connection to the Modbus device %s: %s", self.name, error)
-                self.connected, reported, self._valid_until = False, True, -math.inf
+                self.connected, reported, self._valid_until = False, True, {}
                 self._waiting.clear()  # these setpoints would be out of date after a reconnection
                 self._client.close()  # type: ignore[no-untyped-call]
             self._wake.wait(spec.every if self.connected else min(max(spec.every, 1), 10))
@@ -145,7 +146,9 @@ class Device:
             self.context.deliver(Reading(*point.key, value, self.context.now(), not math.isnan(value)))
 
     def _write_heartbeat(self) -> None:
-        if self.spec.heartbeat is not None and self.context.now() < self._valid_until:
+        if self.spec.heartbeat is not None and self.context.now() < max(
+            self._valid_until.values(), default=0
+        ):
             self._beat = self._beat % 32767 + 1
             self._call("write_registers", self.spec.heartbeat, values=[self._beat])
 
@@ -170,7 +173,7 @@ class Device:
         except (ValueError, _RefusedError) as error:
             self.context.deliver(Ack(setpoint.asset, setpoint.id, False, str(error)))
         else:
-            self._valid_until = max(self._valid_until, setpoint.valid_until)
+            self._valid_until[setpoint.asset] = setpoint.valid_until
             self.context.deliver(Ack(setpoint.asset, setpoint.id, True))
 
 

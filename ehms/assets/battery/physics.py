@@ -13,11 +13,11 @@ from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import (
     Audited,
-    CanTurnDown,
     Electrical,
     ExplainsItself,
     HoldsStock,
     Stateful,
+    StoresPower,
     Trend,
 )
 from ehms.plugin.state import State
@@ -33,7 +33,7 @@ class Charged(State):
     """In kWh."""
 
 
-class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, ExplainsItself):
+class Battery(Electrical, Stateful[Charged], HoldsStock, StoresPower, Audited, ExplainsItself):
     kind = "battery"
     stage = Stage.MACHINES
     flow = "power"
@@ -148,6 +148,13 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, CanTurnDown, Audited, E
 
     def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
         return True
+
+    @property
+    def rated_kw(self) -> float:
+        return max(self.cells.charge_kw, self.cells.discharge_kw)
+
+    def most_charge_kw(self, snapshot: Snapshot, hours: float) -> float:
+        return min(self.cells.charge_kw, max(self.cells.highest - self.level(snapshot), 0.0) / hours)
 
     def turned_down(
         self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant

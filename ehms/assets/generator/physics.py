@@ -6,7 +6,7 @@ import numpy as np
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Signal, Stage
-from ehms.plugin.capabilities import Controllable, ExplainsItself, FollowsWeather, Stateful, Trend, Unplanned
+from ehms.plugin.capabilities import Curtailable, ExplainsItself, FollowsWeather, Stateful, Trend, Unplanned
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
@@ -27,7 +27,7 @@ class Yield(State):
     forecast_kw: float = 0.0
 
 
-class Generator(Unplanned, Stateful[Yield], FollowsWeather, Controllable, ExplainsItself):
+class Generator(Unplanned, Stateful[Yield], FollowsWeather, Curtailable, ExplainsItself):
     kind = "generator"
     stage = Stage.MACHINES
     generates = True

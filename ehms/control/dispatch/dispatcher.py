@@ -1,8 +1,9 @@
 """Records setpoints, sends them, and repeats them while they are in force."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
+from ehms.control.dispatch.withdrawal import Withdrawals
 from ehms.control.links import broadcast
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
@@ -11,7 +12,6 @@ from ehms.plugin.driver import Driver
 from ehms.plugin.messages import Ack, Setpoint
 from ehms.series.clock import Instant
 from ehms.site.site import Site
-from ehms.sitefile.spec import ControlSpec
 
 
 @dataclass
@@ -27,8 +27,9 @@ class _Command:
 
 
 class Dispatcher:
-    def __init__(self, control: ControlSpec, record: Recorder, drivers: Mapping[str, Driver]) -> None:
-        self.control, self.record, self.drivers = control, record, drivers
+    def __init__(self, site: Site, record: Recorder, drivers: Mapping[str, Driver]) -> None:
+        self.control, self.record, self.drivers = site.control, record, drivers
+        self._withdrawals = Withdrawals(site, record, drivers)
         self._connected: set[str] = set()
         self._commands: dict[str, _Command] = {}
         self.refusals: dict[str, str] = {}
@@ -74,6 +75,13 @@ class Dispatcher:
                     command.changed = dict.fromkeys(command.changed, now)
                 command.sent, self.sent = now, self.sent + 1
             command.is_late = command.sent is None
+        commands = (self._commands[asset] for asset in setpoints)
+        self._withdrawals.note(now, [command.setpoint for command in commands if command.sent == now])
+
+    def withdraw(self, now: Instant, assets: Collection[str]) -> None:
+        """Make these assets' setpoints expire at once. Call it on each tick, since a link may be down."""
+        for asset in self._withdrawals.withdraw(now, assets):
+            self._commands.pop(asset, None)
 
     def take_over(self, old: "Dispatcher", site: Site) -> None:
         """The site file was reloaded; what was sent under the old one is still in force."""
@@ -92,16 +100,19 @@ class Dispatcher:
         connected = {name for name, driver in self.drivers.items() if driver.connected}
         if connected - self._connected:
             self.repeat()
+            self._withdrawals.repeat()
         self._connected = connected
 
     def shift(self, seconds: float) -> None:
         """The clock has jumped by so many seconds."""
+        self._withdrawals.shift(seconds)
         for command in self._commands.values():
             command.changed = {name: since + seconds for name, since in command.changed.items()}
             command.setpoint = replace(command.setpoint, valid_until=command.setpoint.valid_until + seconds)
 
     def acknowledge(self, ack: Ack) -> None:
         """A late answer to an earlier setpoint says nothing about the one in force."""
+        self._withdrawals.acknowledge(self.record.now(), ack)
         command = self._commands.get(ack.asset)
         if command is None or command.setpoint.id != ack.setpoint_id:
             return

@@ -2,7 +2,7 @@
 
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted, Fallback
-from ehms.control.dispatch.guard import Guard
+from ehms.control.dispatch.guard.guard import Guard
 from ehms.control.dispatch.reserve import ReserveProvision
 from ehms.control.dispatch.trial import obstacle, safe_state
 from ehms.control.triggers import Reason
@@ -37,6 +37,8 @@ class PlanExecutor:
         fallback = self.fallback
         if self.availability.in_shadow or self.availability.blind:
             fallback.handed_back()
+        in_shadow, out_of_service = self.availability.in_shadow, self.availability.overrides.out_of_service()
+        self.dispatcher.withdraw(now, self.site.assets.keys() if in_shadow else out_of_service)
         if fallback.adopted and fallback.plan_in_force(now):
             fallback.step_followed(now)
             self._follow(now, fallback.adopted, limits)
@@ -63,11 +65,12 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         served = {asset: {**values, **called.get(asset, {})} for asset, values in planned.items()}
         exempt = withheld | {str(hold.asset) for hold in self.availability.holds(end)}
-        self.guard.stand_down(exempt)
-        self.guard.amended(now, plan, served)  # the guard must see its earlier cuts applied to this step
-        if self.guard.watch(now, plan, served, limits, exempt):
+        amended = {
+            **served,
+            **self.guard.amend(now, plan, served, self.dispatcher.in_force(now), limits, exempt),
+        }
+        if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)
-        amended = {**served, **self.guard.amended(now, plan, served)}
         setpoints = {asset: values for asset, values in planned.items() if asset not in withheld}
         self.dispatcher.dispatch(now, adopted.number, index, (start, end), setpoints, amended)
 

@@ -4,9 +4,11 @@ from ehms.plugin.capabilities.control import (
     CanBeStopped,
     CanTurnDown,
     Controllable,
+    Curtailable,
     HasRate,
     Measured,
     Notice,
+    StoresPower,
     Switchable,
     TakesMessages,
     TimesItsRuns,
@@ -26,8 +28,8 @@ from ehms.plugin.capabilities.physics import (
 )
 
 __all__ = [
-    "Audited", "CanBeStopped", "CanTurnDown", "Controllable", "Electrical", "ExplainsItself",
-    "FollowsWeather", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful", "Switchable",
-    "TakesHeat", "TakesMessages", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down",
-    "headline", "trends",
+    "Audited", "CanBeStopped", "CanTurnDown", "Controllable", "Curtailable", "Electrical", "ExplainsItself",
+    "FollowsWeather", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful", "StoresPower",
+    "Switchable", "TakesHeat", "TakesMessages", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots",
+    "can_turn_down", "headline", "trends",
 ]  # fmt: skip

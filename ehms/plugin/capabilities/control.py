@@ -91,6 +91,23 @@ def can_turn_down(assets: Mapping[str, Asset]) -> dict[str, CanTurnDown]:
     return {name: a for name, a in assets.items() if isinstance(a, CanTurnDown) and a.can_turn_down(assets)}
 
 
+class StoresPower(CanTurnDown):
+    """If it can turn down, the guard may move its setpoint `power`, positive to charge, each second."""
+
+    @abstractmethod
+    def most_charge_kw(self, snapshot: Snapshot, hours: float) -> float:
+        """The most that it can take for so long."""
+
+    @property
+    @abstractmethod
+    def rated_kw(self) -> float:
+        """The greater of its ratings for charging and discharging."""
+
+
+class Curtailable(Controllable):
+    """If it has setpoints, they are `curtailed` and `limit`, with which the guard keeps the export limit."""
+
+
 class Switchable(CanBeStopped):
     """It has the setpoint and the signal `on`, and an operator can hold it on."""
 

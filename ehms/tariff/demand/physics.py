@@ -129,6 +129,12 @@ class DemandCharge(Charge, Stateful[DemandState]):
     def counted(self, meter: TimeGrid) -> Array:
         return inside(self.windows, meter, self.billing.zone)
 
+    def means(self, grid: TimeGrid, kw: Array) -> tuple[TimeGrid, Array]:
+        """The meter's intervals, and the mean power bought in the grid's part of each that counts."""
+        meter = meter_intervals(grid, self.interval, self.billing.zone)
+        kwh = totals(meter, grid, np.maximum(kw, 0))
+        return meter, kwh / meter.hours_within(grid.start, grid.end) * self.counted(meter)
+
     def _before(self, state: DemandState, opens: Instant) -> list[tuple[Instant, float]]:
         """The recorded peaks that a period's ratchet looks back on."""
         last = [(state.period, state.peak_kw)] if state.period is not None and state.period < opens else []

@@ -1,0 +1,126 @@
+"""What the guard defends: the utility's limits, the connection limit and each billing period's peak."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER, MeterState
+from ehms.control.dispatch.guard.load import LoadMonitor
+from ehms.domain.limit import Limit
+from ehms.planning.plan import Plan
+from ehms.series.clock import HOUR, Instant, floor_to
+from ehms.series.grid import Array, TimeGrid
+from ehms.tariff.demand.physics import DemandCharge
+
+# A cut aims this share of a cap below it.
+CLEARANCE = 0.015
+# Seconds. The meter's interval where no demand charge states one.
+_USUAL_INTERVAL = 900.0
+# An excess is spread over at least this many seconds, or an interval's last moments would shed everything.
+LEAST_LEFT = 30.0
+# A rise in the load that no asset explains is a spike until it has lasted this long.
+_LONGEST_SPIKE = HOUR
+
+
+@dataclass(frozen=True)
+class Cap:
+    name: str
+    kw: float
+    end: Instant
+    allowed_kw: float
+    """The mean power from now to the end at which the cap is just reached."""
+    is_mean: bool = True
+    """False if it holds at every moment."""
+
+    def __str__(self) -> str:
+        return f"{self.name} of {self.kw:.0f} kW"
+
+
+class Caps:
+    def __init__(self, monitor: LoadMonitor) -> None:
+        self.monitor, self.estimator, self.site = monitor, monitor.estimator, monitor.estimator.site
+        self.charges = self.site.demand_charges
+        self.interval = min((charge.interval for charge in self.charges), default=_USUAL_INTERVAL)
+        self._plan: Plan | None = None
+        self._planned: tuple[Array, Array] = (np.empty(0), np.empty(0))
+        """The start and the kW of each step, of the plan in force and of those that it has replaced."""
+        self._meter_states: deque[tuple[Instant, MeterState]] = deque()
+        """As each recent plan found it."""
+        self._meant: dict[str, tuple[Instant, float]] = {}
+        """For each demand charge, the end of the billing period and the peak that the plans mean to set."""
+
+    def at(self, now: Instant, plan: Plan, step_end: Instant, limits: list[Limit]) -> list[Cap]:
+        site, power_limits = self.site, self.site.tariff.limits
+        start = floor_to(now, self.interval, site.zone)
+        end = start + self.interval
+        spans = [(limit.start, limit.end, limit.limit_kw) for limit in limits]
+        spans += [
+            (*span, kw) for when, kw in power_limits.scheduled for span in when.spans(start, end, site.zone)
+        ]
+        caps = []
+        for opens, closes, kw in spans:
+            if opens <= now < closes:
+                span = max(opens, start), min(closes, end)
+                drawn = self.monitor.drawn(span[0], now, kw)
+                caps.append(_on_mean("the utility's limit", kw, span, now, drawn))
+        if (connection_kw := power_limits.connection_kw) is not None:
+            caps.append(Cap("the connection limit", connection_kw, step_end, connection_kw, is_mean=False))
+        if self.charges and plan is not self._plan:
+            self._adopt(now, plan)
+        return caps + [cap for charge in self.charges if (cap := self._peak(now, charge))]
+
+    def _peak(self, now: Instant, charge: DemandCharge) -> Cap | None:
+        start, moment = floor_to(now, charge.interval, self.site.zone), self.estimator.snapshot()
+        span = start, start + charge.interval
+        period = charge.billed(moment, TimeGrid.between(*span))[0]
+        if not (period.intervals[0] and period.share):
+            return None
+        if now >= self._meant[charge.name][0] and self._plan:  # a new billing period has begun
+            self._weigh(now, charge, self._plan, 0.0)
+        kw, meant = max(period.peak_so_far, period.floor_kw), self._meant[charge.name][1]
+        margin = self.site.control.margin
+        # A peak that the plan itself sets has been weighed against its price, and gets a tolerance.
+        if meant > kw * (1 - max(margin, CLEARANCE) / 2):
+            kw = max(kw, meant * (1 + margin + CLEARANCE))
+        # The charge's state outlasts a restart, so its mean stands in for the time before that.
+        state = charge.state(moment)
+        is_counted = state.interval == start and state.interval_hours
+        mean_kw = state.interval_kwh / state.interval_hours if is_counted else kw
+        return _on_mean("the billing period's peak", kw, span, now, self.monitor.drawn(start, now, mean_kw))
+
+    def _adopt(self, now: Instant, plan: Plan) -> None:
+        starts, kw = self._planned
+        oldest = floor_to(now, max(charge.interval for charge in self.charges), self.site.zone)
+        kept = (starts < plan.grid.start) & (np.append(starts[1:], np.inf)[: len(starts)] > oldest)
+        planned = [step.power_kw for step in plan.steps]
+        self._planned = np.append(starts[kept], plan.grid.starts), np.append(kw[kept], planned)
+        self._plan, spike_kw = plan, self._spike_kw(now)
+        for charge in self.charges:
+            self._weigh(now, charge, plan, spike_kw)
+
+    def _spike_kw(self, now: Instant) -> float:
+        """How much more unexplained load a plan made now assumes than the recent plans did."""
+        state, states = (
+            MeterState.model_validate(dict(self.estimator.states.get(METER, {}))),
+            self._meter_states,
+        )
+        states.append((now, state))
+        while len(states) > 1 and not 0 <= now - states[1][0] < _LONGEST_SPIKE:
+            states.popleft()
+        unexplained = [then.recent_kw - state.gain * then.recently_explained_kw for _, then in states]
+        return unexplained[-1] - min(unexplained)
+
+    def _weigh(self, now: Instant, charge: DemandCharge, plan: Plan, spike_kw: float) -> None:
+        """Find the peak that a plan means to set. It takes a spike as given, so that part raises nothing."""
+        starts, kw = self._planned
+        closes = charge.billing.periods(now, now).end
+        meter, means = charge.means(TimeGrid(np.append(starts, plan.grid.end)), kw)
+        highest = float(means[(meter.ends > now) & (meter.starts < closes)].max(initial=0))
+        until, before = self._meant.get(charge.name, (closes, 0.0))
+        self._meant[charge.name] = closes, max(highest - spike_kw, min(highest, before * (until == closes)))
+
+
+def _on_mean(name: str, kw: float, span: tuple[Instant, Instant], now: Instant, drawn: float) -> Cap:
+    """A cap on the mean over a span, in which `drawn` kW × s have been used."""
+    return Cap(name, kw, span[1], kw + (kw * (now - span[0]) - drawn) / max(span[1] - now, LEAST_LEFT))

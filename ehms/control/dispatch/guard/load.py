@@ -1,0 +1,206 @@
+"""What the site draws at present, from a meter that may be noisy, late, or a mean over the last minute."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehms.assets.meter.physics import METER
+from ehms.control.dispatch.trial import tried
+from ehms.control.inputs.estimator import Estimator
+from ehms.domain.result import SimulationResult
+from ehms.planning.plan import Values
+from ehms.plugin.capabilities import StoresPower
+from ehms.series.clock import HOUR, Instant
+from ehms.series.grid import Array, TimeGrid
+
+# Seconds by which a sample of the meter may lag behind the plant.
+LAG = 5.0
+# Seconds. A sample is taken to be a mean over the time since the one before, but over no more than this.
+_LONGEST_MEAN = 120.0
+# Seconds. A meter whose samples are this far apart is slow.
+_SLOW = 15.0
+# Seconds. Machines are cut for the mean load over this long, so that a starting current sheds nothing.
+_SMOOTHING = 10.0
+# Seconds. A machine that was turned down is waited for until the meter has not fallen for this long.
+_RAMP = 60.0
+# The meter's noise is judged from this many samples.
+_NOISE_SAMPLES = 30
+
+
+@dataclass(frozen=True)
+class Load:
+    """The kW at the meter, without the batteries.
+
+    It is a range, since a sample may or may not show what has changed just before it.
+    """
+
+    low: float
+    high: float
+    unexplained: float
+    """The part of `low` that no asset accounts for."""
+    settled: float
+    """What is left of `low` once starting currents have passed and the machines have ramped down."""
+
+
+class LoadMonitor:
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator = estimator
+        self.batteries = {
+            name: asset
+            for name, asset in estimator.site.having(StoresPower).items()
+            if asset.can_turn_down(estimator.site.assets)
+        }
+        self.power: dict[str, float] = {}
+        """Each asset's present kW, as the estimator has it."""
+        self.tick = np.inf
+        """The seconds between the last two ticks."""
+        self._keep = max([HOUR, *(charge.interval for charge in estimator.site.demand_charges)])
+        self._slices: deque[tuple[Instant, Instant, float]] = deque()
+        self._explained: deque[tuple[Instant, Instant, float, float]] = deque()
+        """The start and end of each recent slice of time, with the kW of all assets and of the batteries."""
+        self._battery_sent: dict[str, tuple[Instant, float]] = {}
+        self._sample: tuple[Instant, float] | None = None
+        self._gaps: deque[float] = deque(maxlen=2)
+        self._period = 0.0
+        self._explained_then = 0.0
+        """The mean kW of all assets in the time that the last sample stands for."""
+        self._unexplained = self._metered = (0.0, 0.0)
+        """The range of the last sample less all assets, and less only the batteries."""
+        self._jumps: deque[float] = deque(maxlen=_NOISE_SAMPLES)
+        self._recent: deque[tuple[Instant, float]] = deque()
+        self._asked: Values = {}
+        self._asked_kw: dict[str, float] = {}
+        self._changed: dict[str, Instant] = {}
+        self._awaited_kw = self._lowest_kw = 0.0
+        """The fall that the meter has yet to show, and the lowest that it has read since that was asked."""
+        self._progress = (-np.inf, 0.0)
+        """When the meter last fell markedly, and what was still awaited then."""
+
+    def measure(self, result: SimulationResult, sent: Values) -> None:
+        grid = result.grid
+        self.tick = grid.end - grid.start
+        if self._explained and abs(self._explained[-1][1] - grid.start) > LAG:  # the clock has jumped
+            self._slices.clear()
+            self._explained.clear()
+            self._recent.clear()
+        power = {name: kw + result.zeros() for name, kw in result.loads.power.items()}
+        for name in self.batteries.keys() & sent.keys():
+            if self._battery_sent.get(name, (0, None))[1] != sent[name]["power"]:
+                self._battery_sent[name] = (grid.start, sent[name]["power"])
+            # A battery follows at once, so a report from before its setpoint is out of date.
+            if (report := self.estimator.latest((name, "power"))) and report[0] < self._battery_sent[name][0]:
+                power[name] = sent[name]["power"] + result.zeros()
+        total = sum(power.values(), result.zeros())
+        stored = sum((power[name] for name in self.batteries), result.zeros())
+        self._explained.extend(zip(grid.starts, grid.ends, total, stored, strict=True))
+        while self._explained[0][1] < grid.end - 2 * _LONGEST_MEAN:
+            self._explained.popleft()
+        self.power = {name: float(kw[-1]) for name, kw in power.items()}
+        # Until a slow meter's next sample, the assets' reports tell more than its last one.
+        is_slow = self._period >= _SLOW
+        self._book(grid, result.meter.grid_kw + is_slow * (total - self._explained_then))
+        if (sample := self.estimator.latest((METER, "power"))) and sample != self._sample:
+            self._take(sample)
+
+    def _book(self, grid: TimeGrid, meter_kw: Array) -> None:
+        known = ~np.isnan(meter_kw)
+        # One slice for each second is fine enough, however many samples it held.
+        for second in np.unique(grid.starts[known] // 1).tolist()[-3600:]:
+            within = known & (grid.starts // 1 == second)
+            kw = float(np.average(meter_kw[within], weights=grid.hours[within]))
+            self._slices.append((float(grid.starts[within][0]), float(grid.ends[within][-1]), kw))
+        while self._slices and self._slices[0][1] <= grid.end - self._keep:
+            self._slices.popleft()
+
+    def drawn(self, start: Instant, end: Instant, otherwise_kw: float) -> float:
+        """The energy drawn, in kW × s. Time that was not measured counts at `otherwise_kw`."""
+        starts, ends, kw = np.array(self._slices).reshape(-1, 3).T
+        seconds = np.clip(ends, start, end) - np.clip(starts, start, end)
+        return float(seconds @ np.maximum(kw, 0) + (end - start - seconds.sum()) * otherwise_kw)
+
+    @property
+    def noise_kw(self) -> float:
+        """About the standard deviation of a sample. The median ignores real steps in the load."""
+        return float(np.median(self._jumps)) if len(self._jumps) > _NOISE_SAMPLES / 3 else 0.0
+
+    @property
+    def awaited_kw(self) -> float:
+        """By how much the meter is still expected to fall, because machines were turned down."""
+        return self._awaited_kw
+
+    def load(self, now: Instant) -> Load | None:
+        """The last sample, moved by what the assets have reported since. None if the meter is stale."""
+        if self._sample is None or self.estimator.latest((METER, "power")) is None:
+            return None
+        if not 0 <= now - self._progress[0] < _RAMP + self._period:
+            self._awaited_kw = 0.0
+        machines = sum(kw for name, kw in self.power.items() if name not in self.batteries)
+        low, high = (machines + kw for kw in self._unexplained)
+        if not self._recent or self._recent[-1][0] < now:
+            self._recent.append((now, low))
+        while self._recent[0][0] < now - _SMOOTHING:
+            self._recent.popleft()
+        settled = min(low, float(np.mean([kw for _, kw in self._recent])))
+        if self._awaited_kw:
+            settled = min(settled, self._metered[0] - self._awaited_kw)
+        return Load(low, high, self._unexplained[0], settled)
+
+    def _take(self, sample: tuple[Instant, float]) -> None:
+        time, kw = sample
+        gap = time - self._sample[0] if self._sample else 0.0
+        if gap > 0:
+            # One long gap, as from a meter that reports only changes, does not make a meter slow.
+            self._gaps.append(gap)
+            self._period = min(*self._gaps, _LONGEST_MEAN)
+            # A counter's short spans are averaged in pairs.
+            if 2 * LAG <= self._period < 4 * LAG and (METER, "energy") in self.estimator.known():
+                self._period *= 2
+        rows = np.array(self._explained)
+        seen = rows[(rows[:, 1] > time - self._period - LAG) & (rows[:, 0] <= time)]
+        total, stored = (seen if len(seen) else rows[:1])[:, 2:].T
+        unexplained = kw - float(total.max()), kw - float(total.min())
+        if self._sample:
+            self._jumps.append(abs(unexplained[0] - self._unexplained[0]))
+        self._sample, self._unexplained = sample, unexplained
+        self._metered = kw - float(stored.max()), kw - float(stored.min())
+        self._explained_then = float(total[-1])
+        if self._period >= _SLOW and gap <= _LONGEST_MEAN:
+            self._rebook(time, kw, rows)
+        if (fall := self._lowest_kw - self._metered[1]) > 0:
+            self._awaited_kw, self._lowest_kw = max(self._awaited_kw - fall, 0.0), self._metered[1]
+            if self._awaited_kw < 0.9 * self._progress[1]:
+                self._progress = (self.estimator.time, self._awaited_kw)
+
+    def _rebook(self, time: Instant, kw: float, explained: Array) -> None:
+        """Book a slow meter's sample to the time before it."""
+        opens = time - self._period
+        seconds = np.diff(np.clip(explained[:, :2], opens, time)).ravel()
+        self._explained_then = float(np.average(explained[:, 2], weights=seconds + 1e-9))
+        earlier = [(start, min(end, opens), held) for start, end, held in self._slices if start < opens]
+        later = [(max(start, time), end, held) for start, end, held in self._slices if end > time]
+        self._slices = deque([*earlier, (opens, time, kw), *later])
+
+    def expect(self, now: Instant, setpoints: Values, until: Instant) -> None:
+        """Note the setpoints that the machines are sent, so as to wait for their effect."""
+        changed = [
+            name
+            for name, values in setpoints.items()
+            if name in self.power and name not in self.batteries and values != self._asked.get(name)
+        ]
+        if not changed:
+            return
+        power, fall = tried(self.estimator, setpoints, until).loads.power, 0.0
+        for name in changed:
+            kw = float(power[name][0])
+            fall += min(self._asked_kw.get(name, np.inf), self.power[name]) - kw
+            self._asked_kw[name], self._changed[name] = kw, now
+        if not self._awaited_kw:
+            self._lowest_kw = self._metered[0]
+        self._asked, self._awaited_kw = setpoints, max(self._awaited_kw + fall, 0.0)
+        self._progress = (now if fall > 0 else self._progress[0], self._awaited_kw)
+
+    def falling_kw(self, now: Instant) -> float:
+        """The load that may vanish at any moment, because its machines have just been turned down."""
+        just_changed = (name for name, time in self._changed.items() if 0 <= now - time < LAG)
+        return sum(max(self.power[name] - self._asked_kw[name], 0.0) for name in just_changed)

@@ -1,0 +1,113 @@
+"""What the guard cuts of the machines: each is turned down, then stopped, and restored after a while."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from ehms.control.dispatch.guard.caps import Cap
+from ehms.control.dispatch.trial import offences, tried
+from ehms.control.inputs.estimator import Estimator
+from ehms.domain.checks import POWER_TOLERANCE_KW
+from ehms.domain.result import SimulationResult
+from ehms.domain.soft_constraint import Rank
+from ehms.planning.plan import Values
+from ehms.plugin.capabilities import CanBeStopped, can_turn_down
+from ehms.series.clock import Instant
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cut:
+    ceiling_kw: float | None
+    """The most that the asset may draw; None if it is stopped."""
+    saved_kw: float
+    cap: Cap
+
+
+class Shedder:
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.site = estimator, estimator.site
+        self.cuts: dict[str, Cut] = {}
+        """In the order in which they were made."""
+        self._applied: tuple[Values, Values] = ({}, {})
+        """The setpoints that the cuts were last applied to, and the changes that this gave."""
+
+    def slow(self, name: str, setpoints: Values, kw: float, until: Instant, cap: Cap) -> float:
+        """Turn a machine down by up to `kw`. Returns the kW that the meter falls by."""
+        values, total = {**setpoints, **self.amended(setpoints, until)}, 0.0
+        # The meter may fall by less than the machine's own power, so it is slowed again until that is enough.
+        while kw - total > POWER_TOLERANCE_KW and (saved := self._cut(name, values, kw - total, until, cap)):
+            total += saved
+        return total
+
+    def stop(self, name: str, setpoints: Values, until: Instant, cap: Cap) -> float:
+        return self._cut(name, {**setpoints, **self.amended(setpoints, until)}, None, until, cap)
+
+    def restore(self, name: str, setpoints: Values, until: Instant) -> bool:
+        """End a cut, unless that would break a rule, such as the machine's minimum rest."""
+        amended = self.amended(setpoints, until)
+        if name in amended and self._offends({**setpoints, **amended}, name, setpoints[name], until):
+            return False
+        self.stand_down({name})
+        log.info("the guard restores %s", name)
+        return True
+
+    def _cut(self, name: str, values: Values, kw: float | None, until: Instant, cap: Cap) -> float:
+        """Lower an asset in `values`, unless that breaks a rule. Returns the kW that the meter falls by."""
+        if (lower := self._lowered(name, values[name], kw, until)) is None:
+            return 0.0
+        old, new = tried(self.estimator, values, until), tried(self.estimator, {**values, name: lower}, until)
+        saved = float(old.meter.grid_kw[0] - new.meter.grid_kw[0])
+        if saved < POWER_TOLERANCE_KW / 2 or self._new_offences(old, new):
+            return 0.0
+        earlier = self.cuts.pop(name, Cut(None, 0.0, cap))
+        self.cuts[name] = Cut(
+            None if kw is None else float(new.loads.power[name][0]), earlier.saved_kw + saved, cap
+        )
+        values[name], self._applied = lower, ({}, {})
+        return saved
+
+    def _lowered(
+        self, name: str, values: dict[str, Any], kw: float | None, until: Instant
+    ) -> dict[str, Any] | None:
+        """The asset's setpoints when it is turned down by up to `kw`, or stopped if `kw` is None."""
+        asset, snapshot = self.site.assets[name], self.estimator.snapshot()
+        if kw is not None:
+            able = can_turn_down(self.site.assets).get(name)
+            return able.turned_down(snapshot, values, kw, until)[0] if able else None
+        if not isinstance(asset, CanBeStopped):
+            return None
+        rest = {**asset.safe_setpoints(snapshot), **asset.at_rest(snapshot)}
+        return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}
+
+    def _new_offences(self, old: SimulationResult, new: SimulationResult) -> set[str]:
+        ranks = self.site.ranks[: self.site.ranks.index(Rank.LIMIT)]
+        ranks = [rank for rank in ranks if rank != Rank.PRODUCTION]
+        return offences(new, ranks) - offences(old, ranks)
+
+    def _offends(self, values: Values, name: str, changed: dict[str, Any], until: Instant) -> str | None:
+        old, new = (tried(self.estimator, case, until) for case in (values, {**values, name: changed}))
+        return min(self._new_offences(old, new), default=None)
+
+    def amended(self, setpoints: Values, until: Instant) -> Values:
+        """The cuts, applied to whatever the plan in force now says. One that would break a rule ends."""
+        if not self.cuts:
+            return {}
+        if setpoints != self._applied[0]:
+            changes = Values()
+            power = tried(self.estimator, setpoints, until).loads.power
+            for name, cut in list(self.cuts.items()):
+                kw = None if cut.ceiling_kw is None else max(float(power[name][0]) - cut.ceiling_kw, 0)
+                lower = self._lowered(name, setpoints[name], kw, until)
+                if lower is None or self._offends({**setpoints, **changes}, name, lower, until):
+                    del self.cuts[name]
+                elif lower != setpoints[name]:
+                    changes[name] = lower
+            self._applied = (setpoints, changes)
+        return self._applied[1]
+
+    def stand_down(self, assets: set[str] | None = None) -> None:
+        """End the cuts of these assets, or of all."""
+        if ending := self.cuts.keys() if assets is None else self.cuts.keys() & assets:
+            self.cuts, self._applied = {n: cut for n, cut in self.cuts.items() if n not in ending}, ({}, {})

@@ -1,0 +1,110 @@
+import pytest
+
+from ehms.domain.limit import Limit
+from ehms.plugin.messages import LimitWithdrawn
+from ehms.simulation.imperfections import Imperfections
+from tests.control.dispatch.fixed_plans import following, meter, sent
+from tests.loop import MINUTE
+
+SHOP = """
+background: {base: 10 kW}
+stores: {goods: {unit: t, unlimited: true, price: 1000 EUR/t}}
+processes: {press: {rate: 1 t/h, makes: {goods: 1}, power: 30 kW}}
+batteries: {battery: {capacity: 200 kWh, power: 50 kW, initial: 50 %}}
+"""
+PRESS, IDLE = {"on": True, "rate": 1.0}, {"on": False, "rate": 0.0}
+
+
+def shop(battery_kw, press, *settings, **options):
+    steps = [{"battery": {"power": battery_kw}, "press": press}]
+    return following(SHOP, steps, *settings, **options).run(3, tick=1)
+
+
+def test_a_discharge_follows_a_short_load_and_ends_with_it():
+    loop = shop(0, IDLE, "guard.shed=[battery]", "tariff.connection_limit=50 kW")
+    loop.plant.add_load(80, 15)
+    loop.run(30, tick=1)
+    # It aims one band, 2 % of 50 kW, below the limit.
+    assert meter(loop)[4:18] == pytest.approx([49] * 14)
+    assert meter(loop)[19:] == pytest.approx([10] * 14)
+    assert sent(loop, "battery", "power") == pytest.approx([0, -41, 0])
+    assert loop.history.count_cycles() == 1
+
+
+def test_a_discharge_ends_with_its_limit():
+    loop = shop(0, PRESS, "guard.shed=[battery]")
+    loop.deliver(Limit("a", loop.now, loop.now + 10 * MINUTE, 20))
+    assert meter(loop.run(5, tick=1))[-1] == pytest.approx(19.7, abs=0.1)
+    assert loop.reports("status")[-1]["shed"] == ["battery"]
+    loop.deliver(LimitWithdrawn("a"))
+    assert meter(loop.run(1, tick=1))[-1] == pytest.approx(40)
+    assert loop.reports("status")[-1]["shed"] == []
+
+
+def test_a_debt_is_not_repaid_by_exporting():
+    loop = shop(0, IDLE, "guard.shed=[battery]")
+    loop.deliver(Limit("a", loop.now, loop.now + MINUTE, 20))
+    loop.plant.add_load(500, 10)
+    assert meter(loop.run(30, tick=1))[14:] == pytest.approx([1] * 19)
+
+
+@pytest.mark.parametrize(
+    ("setting", "kw"),
+    [
+        ("guard.shed=[]", 1),
+        ("tariff.export={price: 0 EUR/kWh, limit: 5 kW}", -4),
+        ("guard.balance=false", -25),
+    ],
+)
+def test_a_planned_discharge_yields_when_a_machine_trips(setting, kw):
+    loop = shop(-35, PRESS, setting).run(7, tick=1)
+    loop.plant.trip("press", 10 * MINUTE)
+    assert meter(loop.run(10, tick=1))[11:] == pytest.approx([kw] * 9)
+
+
+def test_a_planned_discharge_waits_for_a_late_start():
+    loop = shop(-35, PRESS, imperfections=Imperfections(start_delay=15)).run(25, tick=1)
+    assert min(meter(loop)[2:]) >= 0
+    assert sent(loop, "battery", "power")[-1] == -35
+
+
+def test_a_stop_by_the_plan_exports_nothing_even_for_a_second():
+    steps = [{"battery": {"power": -35.0}, "press": press} for press in (PRESS, IDLE)]
+    loop = (
+        following(SHOP, steps, "control.step=1 min", "control.horizon=1 h").run(50, tick=10).run(20, tick=1)
+    )
+    assert min(meter(loop)) >= 0
+
+
+def test_between_the_samples_of_a_slow_meter_it_goes_by_the_machines():
+    loop = shop(-35, PRESS, imperfections=Imperfections(meter="minute")).run(127, tick=10)
+    loop.plant.trip("press", 10 * MINUTE)
+    loop.run(5, tick=1).run(135, tick=10)
+    assert min(meter(loop)[133:]) >= 0
+    assert len(sent(loop, "battery", "power")) <= 3
+
+
+def test_a_planned_charge_yields_to_a_limit_without_being_listed():
+    loop = shop(30, IDLE, "tariff.connection_limit=50 kW")
+    loop.plant.add_load(100, MINUTE)
+    assert sent(loop.run(5, tick=1), "battery", "power") == [30, 0]
+
+
+def test_noise_brings_few_setpoints_and_a_long_cut_one_plan():
+    loop = shop(0, PRESS, "guard.shed=[battery]", "tariff.connection_limit=45 kW", noise=0.01)
+    loop.plant.add_load(30, 10 * MINUTE)
+    loop.run(3 * MINUTE, tick=2)
+    assert len(sent(loop, "battery", "power")) <= 8
+    assert loop.history.count_cycles() == 2
+
+
+def test_a_surplus_goes_into_the_battery_and_the_rest_is_curtailed():
+    text = SHOP + "generators: {sun: {available: 80 kW, curtailable: true}}"
+    steps = [{"battery": {"power": -0.0}, "press": PRESS, "sun": {"curtailed": False, "limit": 0.0}}]
+    loop = following(text, steps).run(10, tick=1)
+    assert (sent(loop, "battery", "power")[-1], sent(loop, "sun", "curtailed")) == (40, [False])
+    loop.plant.trip("press", 10 * MINUTE)
+    assert min(meter(loop.run(20, tick=1))[13:]) >= -1e-6
+    assert sent(loop, "sun", "limit")[-1] == pytest.approx(10 + 50 - 1.6, abs=1)
+    loop.plant.add_load(60, 10 * MINUTE)
+    assert sent(loop.run(MINUTE, tick=3), "sun", "curtailed")[-1] is False
