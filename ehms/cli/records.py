@@ -67,6 +67,8 @@ def status(
             for driver in report.get("drivers", {}).values():
                 print(f"Link     {driver['peer']}, {'connected' if driver['connected'] else 'NOT connected'}")
             print(f"Control  {report.get('ladder', '').replace('_', ' ')}")
+            if report.get("power_kw") is not None:
+                print(f"Meter    {report['power_kw']:.1f} kW")
             for asset, cause in report.get("held", {}).items():
                 print(f"Held     {asset}: {cause}")
         for override in report.get("overrides", ()):

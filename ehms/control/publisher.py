@@ -5,6 +5,7 @@ from typing import Any
 
 from ehms.control import conditions
 from ehms.control.dispatch.executor import PlanExecutor
+from ehms.control.dispatch.fallback import FallbackLevel
 from ehms.control.inputs.intake import Intake
 from ehms.control.inputs.metering import ESTIMATED, POWER
 from ehms.control.inputs.price_warning import price_conditions
@@ -78,12 +79,16 @@ class Publisher:
         found = {f"file:{name}": fault for name, fault in self.intake.file_faults.items()}
         if self.record.fault:
             found["history"] = f"{self.record.fault}; control goes on, and the record will catch up"
+        plant = conditions.plant_conditions(now, self.executor, self.cycles.is_planning)
+        if self.intake.metering.is_starting(now) and not self.executor.fallback.failure:
+            plant.pop(f"signal:{'/'.join(POWER)}", None)
+            plant.pop(f"ladder:{FallbackLevel.HANDED_BACK}", None)
         return {
             **found,
             **self.faults,
             **price_conditions(now, self.intake.forecaster),
             **conditions.link_conditions(self.drivers),
-            **conditions.plant_conditions(now, self.executor, self.cycles.is_planning),
+            **plant,
             **conditions.plan_conditions(now, self.executor.fallback.plan, self.cycles.explanations),
         }
 
@@ -112,7 +117,8 @@ class Publisher:
         if body != before or not 0 <= now - then < _HEARTBEAT:
             self._reported[subject] = (now, body)
             if subject == "status":
-                self.record.save("status", now, body)
+                kw = self.intake.estimator.known().get(POWER)  # it changes too often to be published
+                self.record.save("status", now, {**body, "power_kw": kw})
 
     def _send(self, message: Outbound) -> bool:
         return broadcast(self.drivers, message)

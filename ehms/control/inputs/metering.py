@@ -36,6 +36,8 @@ _SLOW, _SLOWEST = 15.0, 330.0
 _EXPORT_AWAITED = 90.0
 # Seconds. A silent counter is waited for, until a power has been reported for this long without it.
 _COUNTER_AWAITED = 1000.0
+# Seconds in which a counter that is read once a minute gives two readings.
+_STARTING = 130.0
 # The held values of at most this many ticks are kept. A longer span is booked flat.
 _MOST_TICKS = 2000
 # A counter that has been silent for longer than this starts afresh.
@@ -160,6 +162,13 @@ class Metering:
             return []
         self._derived = Sample(time, kw)
         return [Reading(*POWER, kw, time)]
+
+    def is_starting(self, now: Instant) -> bool:
+        """Whether a counter is known, and has not yet had the time since the start to tell a power."""
+        is_early = 0 <= now - self._down[1] < _STARTING
+        return (
+            is_early and self._import.latest is not None and self._derived.time == self._reported == -math.inf
+        )
 
     def _is_alive(self, counter: str, now: Instant) -> bool:
         return now - self._counters[counter].heard < self._lifetimes[counter]

@@ -160,3 +160,16 @@ def test_a_fast_counter_in_whole_kwh_is_booked_and_yields_to_a_fast_power(with_p
     assert loop.usage()[-1] == (kw, 900)
     assert loop.peak() == pytest.approx(kw, abs=0.5)
     assert loop.controller.estimator.known()[POWER] == pytest.approx(kw, rel=0.1)
+
+
+def test_the_wait_for_a_second_reading_is_no_alarm_until_it_is_overdue():
+    loop = Metered(["counter"]).minutes(1)
+    loop.meter = []
+    assert loop.minutes(1).alarms() == {}
+    assert "signal:grid/power" in loop.minutes(1).alarms()
+
+
+def test_the_history_and_the_stored_status_have_the_power_of_a_counter():
+    loop = Metered(["counter"], extra_kw=lambda _: 50).minutes(16)
+    assert loop.history.load("status")[1]["power_kw"] == pytest.approx(60)
+    assert loop.history.means(*POWER, loop.start, loop.now).values == pytest.approx([60])
