@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ehms.control.triggers import Reason
+from ehms.control.triggers import Reason, Urgency
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import NoResultError
 from ehms.planning.options import Options
@@ -29,6 +29,7 @@ class Cycle:
     """The signals' values when the cycle began."""
     blind: bool
     """Some state had to be assumed, so the plan must not be sent."""
+    urgency: Urgency = Urgency.ROUTINE
 
     def solve(self, planner: Planner) -> Plan | NoResultError:
         try:

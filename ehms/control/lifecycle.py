@@ -17,9 +17,13 @@ from ehms.errors import NoResultError
 from ehms.history.recorder import Recorder
 from ehms.planning.options import Options
 from ehms.planning.plan import Explanation, Plan
+from ehms.planning.worker import PlanInterruptedError
 from ehms.series.clock import Instant
 
 log = logging.getLogger(__name__)
+
+# Seconds from each failure in a row to the next attempt. The last one repeats.
+_BACK_OFF = (0.0, 2.0, 5.0, 10.0, 20.0, 40.0, 60.0)
 
 
 class Cycles:
@@ -34,10 +38,23 @@ class Cycles:
         self._running: Cycle | None = None
         self._watch = DeviationWatch(intake.estimator)
         self._last_begun: Instant = 0.0
+        self._unserved: Cycle | None = None
+        """A cycle that failed or was interrupted. The next one takes over its reasons."""
+        self._retry_at: Instant = 0.0
+        self._failures_in_a_row = 0
+        self._must_hurry = self._owes_second_look = False
 
     @property
     def is_planning(self) -> bool:
-        return bool(self.triggers.reasons or self._running)
+        """Whether a plan is about to come. That cannot be said while the cycle backs off from failures."""
+        is_retrying = self._unserved and self._failures_in_a_row <= 1
+        return bool(self.triggers.reasons or self._running or is_retrying)
+
+    def should_interrupt(self, cycle: Cycle) -> bool:
+        """A hurried cycle is left to end, so that a stream of urgent reasons cannot starve planning."""
+        return cycle is not self._running or (
+            cycle.urgency is not Urgency.HURRIED and self.triggers.is_urgent
+        )
 
     def resume(self, now: Instant) -> None:
         """Take up the last recorded plan if the site file is the same. Send it if it is still in force."""
@@ -91,15 +108,23 @@ class Cycles:
     def begin(self) -> Cycle | None:
         estimator, availability = self.intake.estimator, self.executor.availability
         now, plan = estimator.time, self.executor.fallback.plan
-        if self._running or not self.triggers.reasons:
+        is_retry_due = self._unserved and now >= self._retry_at
+        if self._running or not (self.triggers.reasons or is_retry_due):
             return None
         if availability.missing and availability.is_settling(now):
             return None
+        if self._unserved:
+            self.triggers.put_back(self._unserved.reasons, self._unserved.texts)
         reasons, texts = self.triggers.take()
         urgency = Urgency.of(reasons) if plan and plan.grid.index(now) is not None else Urgency.THOROUGH
+        if self._must_hurry:
+            urgency = Urgency.HURRIED
+        self._unserved, self._must_hurry = None, False
         snapshot, options = self.snapshot(urgency), Options.of(self.site.control, urgency.value)
         blind = availability.blind or availability.in_shadow
-        self._running = Cycle(now, reasons, texts, self.site, snapshot, options, estimator.known(), blind)
+        self._running = Cycle(
+            now, reasons, texts, self.site, snapshot, options, estimator.known(), blind, urgency
+        )
         self._last_begun = now
         self.intake.forecaster.foresee(snapshot)
         return self._running
@@ -107,6 +132,9 @@ class Cycles:
     def finish(self, now: Instant, cycle: Cycle, outcome: Plan | NoResultError) -> dict[str, Any] | None:
         """Record the outcome, and only then act on it. Returns the plan as JSON if it was adopted."""
         fallback, reserve = self.executor.fallback, self.executor.reserve
+        if isinstance(outcome, PlanInterruptedError):
+            self._interrupted(cycle)
+            return None
         is_current = cycle is self._running
         self._running, self.last = None, cycle
         self.count += 1
@@ -114,7 +142,9 @@ class Cycles:
             self.failed += 1
             log.error("cycle %d gave no plan: %s", self._store(cycle, None, str(outcome)), outcome)
             fallback.planning_failed(str(outcome))
+            self._retry_later(now, cycle)
             return None
+        self._failures_in_a_row = 0
         document = outcome.to_json()
         number = self._store(cycle, document, None)
         # A plan's later steps hold only after its first, so it is of no use once that step is over.
@@ -133,6 +163,18 @@ class Cycles:
             return document
         return None
 
+    def _interrupted(self, cycle: Cycle) -> None:
+        log.info("the cycle for %s gives way to urgent work", ", ".join(cycle.texts))
+        self._running, self._unserved, self._must_hurry = None, cycle, True
+        self._owes_second_look |= cycle.urgency is Urgency.THOROUGH
+
+    def _retry_later(self, now: Instant, cycle: Cycle) -> None:
+        """A new reason does not wait for the back-off."""
+        self._unserved, self._must_hurry = cycle, cycle.urgency is Urgency.HURRIED
+        wait = _BACK_OFF[min(self._failures_in_a_row, len(_BACK_OFF) - 1)]
+        self._retry_at = now + wait if wait else cycle.time
+        self._failures_in_a_row += 1
+
     def _store(self, cycle: Cycle, plan: dict[str, Any] | None, error: str | None) -> int:
         snapshot, options = cycle.snapshot.to_json(), asdict(cycle.options)
         return self.record.add_cycle(cycle.time, cycle.texts, self._revision, snapshot, options, plan, error)
@@ -144,8 +186,10 @@ class Cycles:
         self.explanations = [why for why in self.explanations if (why.name, why.rank) in shortfalls]
         budget = cycle.options.time_budget
         gap_widened = plan.outlook.open_gap > cycle.snapshot.terminal_targets.open_gap
-        if gap_widened and plan.seconds > budget and budget < self.site.control.improve_for:
+        was_cut_short = gap_widened and plan.seconds > budget and budget < self.site.control.improve_for
+        if was_cut_short or self._owes_second_look:
             self.triggers.add(Reason.SEARCH_CUT_SHORT)
+        self._owes_second_look = False
         log.info(
             "plan %d (%s): %.2f %s, peak %.0f kW, in %.1f s",
             number, ", ".join(cycle.texts), plan.cost, plan.currency, plan.peak_kw, plan.seconds,

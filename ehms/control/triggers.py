@@ -60,7 +60,19 @@ class Triggers:
     def add(self, reason: Reason, detail: str = "") -> None:
         """A detail, such as 'mill is back', is recorded in place of the reason's general text."""
         self.reasons.add(reason)
-        text = detail or reason.text
+        self._note(detail or reason.text)
+
+    def put_back(self, reasons: Collection[Reason], texts: Collection[str]) -> None:
+        """The cycle that took these gave no plan."""
+        self.reasons.update(reasons)
+        for text in texts:
+            self._note(text)
+
+    @property
+    def is_urgent(self) -> bool:
+        return any(reason.urgency is Urgency.HURRIED for reason in self.reasons)
+
+    def _note(self, text: str) -> None:
         if text not in self._texts and len(self._texts) < _MOST_TEXTS:
             self._texts.append(text)
 

@@ -2,10 +2,12 @@
 
 import logging
 import signal
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 
 from ehms.control.controller import Controller
 from ehms.control.cycle import Cycle
@@ -82,6 +84,7 @@ class Service:
 
     def _loop(self, pool: ThreadPoolExecutor, worker: Worker, explainer: Explainer) -> None:
         running: tuple[Cycle, Future[Plan | NoResultError]] | None = None
+        interrupt = threading.Event()
         self.status_view.wake = self.inbox.urgent.set
         while True:
             self.inbox.urgent.clear()
@@ -105,8 +108,11 @@ class Service:
                 if running[0].site is self.site:
                     self.controller.finish(running[0], running[1].result())
                 running, self._last_cycle = None, time.monotonic()
+            if running and self.controller.cycles.should_interrupt(running[0]):
+                interrupt.set()
             if not running and (cycle := self.controller.begin()):
-                running = cycle, pool.submit(cycle.solve, worker.plan)
+                interrupt.clear()
+                running = cycle, pool.submit(cycle.solve, partial(worker.plan, stop=interrupt))
                 running[1].add_done_callback(lambda _: self.inbox.urgent.set())
             explainer.tend(self.controller)
             control = self.site.control
