@@ -1,5 +1,6 @@
 """One site's closed loop. It owns no thread and no clock: its caller ticks it and does the planning."""
 
+import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -30,6 +31,8 @@ from ehms.planning.plan import Plan
 from ehms.plugin.driver import Driver
 from ehms.series.clock import Instant
 from ehms.site.site import Site
+
+log = logging.getLogger(__name__)
 
 
 class Controller:
@@ -149,6 +152,8 @@ class Controller:
 
     def take_over(self, old: "Controller") -> None:
         """Go on from the controller of the site file before a reload."""
+        self.clock = old.clock
+        self.alarms.take_over(old.alarms)
         self.estimator.take_over(old.estimator)
         self.executor.dispatcher.take_over(old.executor.dispatcher, self.site)
 
@@ -165,8 +170,10 @@ class Controller:
         now = self.clock.now()
         if jump := self.clock.jump(now):
             text = f"the system clock jumped by {jump / 60:+.0f} min; check its time source"
+            log.warning(text)  # the alarm is logged only when it is first raised
             self.alarms.note(now, "clock", text)
             self.estimator.shift(jump)
+            self.overrides.shift(jump)
             self.intake.forecaster.expire()
             self.executor.dispatcher.shift(jump)
             self.executor.fallback.clock_jumped()

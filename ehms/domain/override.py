@@ -18,3 +18,5 @@ class Override:
     value: float | None = None
     """With 'on', a rate; with 'target', the amount that is due. Each is in the asset's own unit."""
     reason: str = ""
+    by_duration: bool = False
+    """Whether it was given for a length of time, so that its end moves when the clock jumps."""

@@ -23,6 +23,9 @@ class _Trigger(BaseTrigger):  # type: ignore[misc]
     def __init__(self, job: Job) -> None:
         self.job = job
 
+    def __str__(self) -> str:
+        return "the site's timetable"  # for APScheduler's warning about a run that is left out
+
     def after(self, moment: Instant) -> datetime:
         return datetime.fromtimestamp(self.job.next_after(moment), UTC)
 

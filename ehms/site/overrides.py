@@ -51,7 +51,7 @@ def read_override(site: Site, now: Instant, body: Any) -> Override | Cancellatio
         raise InputError("must end in the future, and within 31 days; for longer, change the site file")
     identity = request.id or secrets.token_hex(3)
     override = Override(identity, request.action, request.asset, until, request.by, reason=request.reason)
-    return replace(override, value=_value(site, now, override, request))
+    return replace(override, value=_value(site, now, override, request), by_duration=not request.until)
 
 
 def fitting(site: Site, action: Action) -> list[str]:

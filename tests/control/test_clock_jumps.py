@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import pytest
 
+from ehms.plugin.messages import Notification
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, CalendarTime, Instant
 from tests.control.mills import hour
@@ -93,3 +94,20 @@ def test_the_months_peak_stays_with_its_month():
     site = tiny_site("tariff: {demand: {price: 9 EUR/kW}}")
     states = site.after_clock_jump({"tariff.demand": {"period": MONDAY, "peak_kw": 900}}, HOUR)
     assert (states["tariff.demand"]["period"], states["tariff.demand"]["peak_kw"]) == (MONDAY, 900)
+
+
+@pytest.mark.parametrize(("end", "hours_on"), [({"for": "2 h"}, 2), ({"until": "2026-06-01T02:00Z"}, 4)])
+def test_an_override_keeps_its_length_unless_it_names_its_end(end, hours_on):
+    loop = Loop(loop_site("processes: {fan: {power: 1 kW}}"))
+    loop.deliver(Notification("override", {"by": "ann", "action": "on", "asset": "fan", **end}))
+    loop.run(HOUR).clock_error = -2 * HOUR
+    assert sum(loop.run(5 * HOUR).did("fan", "on")) == hours_on
+
+
+def test_a_reload_does_not_clear_the_alarm():
+    loop = Loop(loop_site(INTERLOCKED)).run(HOUR)
+    loop.clock_error = HOUR
+    old = loop.run(MINUTE).controller
+    loop.restart()
+    loop.controller.take_over(old)
+    assert "clock" in loop.run(MINUTE).alarms() and not loop.controller.clock.is_trusted

@@ -25,6 +25,10 @@ class Alarms:
         """Something happened once, such as a message that could not be read."""
         self._events[key] = (now, message)
 
+    def take_over(self, old: "Alarms") -> None:
+        """A reload of the site file does not end the alarms about recent events."""
+        self._events, self.open = old._events, old.open
+
     def update(self, now: Instant, conditions: Mapping[str, str]) -> None:
         """Make the open alarms those that hold now."""
         self._events = {key: event for key, event in self._events.items() if abs(now - event[0]) < _LINGER}

@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from ehms.domain.override import Override
@@ -61,6 +61,11 @@ class Overrides:
                     self._apply(Cancellation(**body) if body.pop("cancel") else Override(**body))
         self.active = {key: override for key, override in self.active.items() if override.until > now}
         return self.active != before
+
+    def shift(self, seconds: float) -> None:
+        """The clock has jumped. An override keeps its length, unless it names the time at which it ends."""
+        for key, override in self.active.items():
+            self.active[key] = replace(override, until=override.until + seconds * override.by_duration)
 
     def _apply(self, request: Override | Cancellation) -> None:
         """An asset has one override at a time, so a new one replaces the last."""
