@@ -46,6 +46,7 @@ def plant_conditions(now: Instant, executor: PlanExecutor, is_planning: bool) ->
     for asset, trouble in availability.troubles.items():
         if trouble.fault in _TROUBLE_KEYS:
             found[f"{_TROUBLE_KEYS[trouble.fault]}:{asset}"] = trouble.cause
+    found.update(availability.estimator.learner.advice())
     if fallback.failure:
         found["planning"] = f"no fresh plan: {fallback.failure}"
     level = fallback.level(now)

@@ -10,6 +10,7 @@ from ehms.control.triggers import Urgency
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
 from ehms.planning.plan import Plan
+from ehms.plugin.capabilities import HasBias
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
 from ehms.series.grid import Array, TimeGrid
 from ehms.tariff.demand.physics import DemandState
@@ -93,6 +94,9 @@ class LookAhead:
             name: DemandState(period=period.start).model_dump(mode="json") for name, period in periods.items()
         }
         states |= {name: state for name, state in snapshot.states.items() if name == METER}
+        bare = replace(snapshot, states={})
+        for name, machine in site.having(HasBias).items():
+            states[name] = machine.with_bias(bare, machine.bias(snapshot)).model_dump(mode="json")
         sample = site.snapshot(grid, states, (), self.estimator.knowledge)
         if (typical := self._typical_prices(grid)) is not None:
             sample.series[ENERGY]["price"] = typical

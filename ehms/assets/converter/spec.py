@@ -6,11 +6,13 @@ from ehms.assets.carrier.spec import ELECTRICITY, per_kwh
 from ehms.assets.parts.switching.spec import DelayedSwitchingSpec
 from ehms.assets.process.physics import Converter, Linear
 from ehms.errors import InputError
+from ehms.plugin.bias import POWER, StatedValue
 from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
 from ehms.spec.fields import Between, Kilowatts, Range, not_negative, positive, written_as
+from ehms.units import Quantity
 
 _HIGHEST_COP = 20
 
@@ -53,7 +55,14 @@ def build(name: str, spec: ConverterSpec, context: Context) -> Converter:
             makes[carrier] = (0.0, taken * spec.makes[carrier] * per_kwh(carrier, context))
     kw = taken * ((spec.takes == ELECTRICITY) - spec.makes.get(ELECTRICITY, 0))
     rate = Range(low, high, "kW")
-    return Converter(name, spec.switching(name, context), rate, takes, makes, (0.0, kw), spec.standby_power)
+    converter = Converter(
+        name, spec.switching(name, context), rate, takes, makes, (0.0, kw), spec.standby_power
+    )
+    yields = spec.makes.items()
+    converter.stated = {
+        POWER: [StatedValue(("makes", key), (Quantity(y, ""),), is_inverse=True) for key, y in yields]
+    }
+    return converter
 
 
 KIND = Kind(ConverterSpec, build, order=90)

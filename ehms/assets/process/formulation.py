@@ -8,6 +8,7 @@ power      fixed · on + slope · rate + standby · (1 − on); a curve may repl
 headroom   (rate − low · on) · the kW saved for each unit of rate
 
 With a start delay, `on` and `rate` in these three are their means over the step; see `parts.switching`.
+A learnt bias is a factor on each flow, and on the power while it runs.
 """
 
 from ehms.assets.parts.curves.formulation import curved_power
@@ -25,7 +26,7 @@ _CURVE_BOUND = 3.0
 def formulate_process(process: Process, model: Model) -> None:
     on: Expression
     running: Expression
-    low, high = process.rate.low, process.rate.high
+    low, high, bias = process.rate.low, process.rate.high, process.bias(model.snapshot)
     most = high * process.switching.allowed(model.grid)
     if process.runs_freely and not model.snapshot.forced_on(process.name).any():
         on = running = 0.0
@@ -39,7 +40,7 @@ def formulate_process(process: Process, model: Model) -> None:
         delay = StartDelay(process, variables, model)
         running, mean_rate = delay.running, delay.mean("rate", rate, low, high)
         if process.least_running_kw > 0 and not process.switching.start_delay:
-            model.loads.least_running.append((on, process.least_running_kw))
+            model.loads.least_running.append((on, bias.power * process.least_running_kw))
     model.setpoints[process.name]["rate"] = rate
 
     def linear(coefficients: Linear, is_crew: bool = False) -> Expression:
@@ -47,18 +48,19 @@ def formulate_process(process: Process, model: Model) -> None:
         return fixed * (on if is_crew else running) + slope * mean_rate if fixed else slope * mean_rate
 
     for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):
-        for store, coefficients in flows.items():
-            totals[store].append(linear(coefficients, store in process.crews))
-    model.loads.headroom[process.name] = process.kw_per_rate_shed * (mean_rate - low * running)
+        for store, (fixed, slope) in flows.items():
+            factor = bias.flow(store)
+            totals[store].append(linear((factor * fixed, factor * slope), store in process.crews))
+    model.loads.headroom[process.name] = bias.power * process.kw_per_rate_shed * (mean_rate - low * running)
     if isinstance(process.power, PowerCurves):
         kw, kvar = curved_power(process, process.power, rate / high, on, model)
         bound = _CURVE_BOUND * process.power.most_kva
         kw, kvar = delay.mean("kw", kw, -bound, bound), delay.mean("kvar", kvar, -bound, bound)
         standby = process.standby_kw * (1 - running)
-        model.loads.power[process.name] = kw + standby
-        model.loads.reactive[process.name] = kvar + process.kvar_per_kw * standby
+        model.loads.power[process.name] = bias.power * kw + standby
+        model.loads.reactive[process.name] = bias.power * kvar + process.kvar_per_kw * standby
         return
-    fixed_kw, kw_per_rate = process.power
+    fixed_kw, kw_per_rate = (bias.power * term for term in process.power)
     model.loads.power[process.name] = (
         linear((fixed_kw - process.standby_kw, kw_per_rate)) + process.standby_kw
     )

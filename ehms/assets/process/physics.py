@@ -4,8 +4,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ehms.assets.parts.curves.physics import PowerCurves
-from ehms.assets.parts.switching.physics import Machine, Switching
+from ehms.assets.parts.bias import DRAWN, BiasedMachine
+from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, PowerCurves
+from ehms.assets.parts.switching.physics import Switching
 from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
@@ -19,7 +20,7 @@ from ehms.spec.fields import Range
 Linear: TypeAlias = tuple[float, float]
 
 
-class Process(Machine, HasRate, CanTurnDown):
+class Process(BiasedMachine, HasRate, CanTurnDown):
     stage = Stage.MACHINES
 
     def __init__(
@@ -45,7 +46,7 @@ class Process(Machine, HasRate, CanTurnDown):
             "rate": Signal(
                 "its rate; without it, the commanded rate is assumed", rate.unit, highest=rate.high
             ),
-            "power": Signal("its own power, recorded only", "kW"),
+            "power": Signal("its own power, from which a bias is learnt", "kW"),
         }
         self.curves = power if isinstance(power, PowerCurves) else None
         if self.curves:
@@ -83,19 +84,22 @@ class Process(Machine, HasRate, CanTurnDown):
         in_range = (rate >= self.rate.low * on - tolerance) & (rate <= self.rate.high * on + tolerance)
         result.checks.forbid(self.name, "is outside its range of rates", ~in_range)
         seen = result.setpoints[self.name].get("seen", True)  # flows count only while `on` is reported
-        share = self.running_share(result)
+        share, bias = self.running_share(result), self.bias(result.snapshot)
         mean_rate = np.where(on, share, 1) * rate
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, (fixed, slope) in flows.items():
-                totals[store] += (fixed * (on if store in self.crews else share) + slope * mean_rate) * seen
-        result.report.outputs[self.name].update(on=(share > 0) * 1.0, rate=mean_rate)
-        standby = (1 - share) * self.standby_kw
+                stated = fixed * (on if store in self.crews else share) + slope * mean_rate
+                totals[store] += bias.flow(store) * stated * seen
+        result.report.outputs[self.name].update(on=(share > 0) * 1.0, rate=bias.rate * mean_rate)
+        drawing, standby = share * self.power_factor(result), (1 - share) * self.standby_kw
         if isinstance(self.power, PowerCurves):
             standby_kva = standby * (1 + 1j * self.kvar_per_kw)
-            self.power.simulate(result, self.name, rate / self.rate.high, share, standby_kva)
+            self.power.simulate(result, self.name, rate / self.rate.high, drawing, standby_kva)
         else:
-            result.draw(self.name, share * (self.power[0] + self.power[1] * rate) + standby)
-        result.loads.headroom[self.name] = self.kw_per_rate_shed * (mean_rate - self.rate.low * share)
+            result.draw(self.name, drawing * (self.power[0] + self.power[1] * rate) + standby)
+        result.loads.headroom[self.name] = (
+            bias.power * self.kw_per_rate_shed * (mean_rate - self.rate.low * share)
+        )
         result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(
@@ -103,13 +107,37 @@ class Process(Machine, HasRate, CanTurnDown):
     ) -> dict[str, Array]:
         on = self.last_known(snapshot, measured["on"])
         assumed = commanded.get("rate") or self.rate.high
-        rate = on * np.maximum(np.nan_to_num(measured["rate"], nan=assumed), 0)
+        as_setpoint = measured["rate"] / self.bias(snapshot).rate
+        rate = on * np.maximum(np.nan_to_num(as_setpoint, nan=assumed), 0)
         controls = self.curves.actual(measured, commanded) if self.curves else {}
-        return {**controls, "on": on, "rate": rate, "seen": ~np.isnan(measured["on"])}
+        return {
+            **controls,
+            "on": on,
+            "rate": rate,
+            "seen": ~np.isnan(measured["on"]),
+            DRAWN: measured["power"],
+        }
+
+    def stated_kw(self, setpoints: Mapping[str, Array]) -> Array | None:
+        power, rate = self.power, setpoints["rate"]
+        if not isinstance(power, PowerCurves):
+            return None if self.generates else power[0] + power[1] * rate
+        if power.follows_voltage:
+            return None  # its bias could not be told from the effect of the voltage
+        share = np.clip(rate / self.rate.high, power.lowest_share, 1)
+        return power.active({**setpoints, SHARE: share, VOLTAGE: power.nominal_voltage})
+
+    def stated_flows(self, setpoints: Mapping[str, Array]) -> dict[str, Array]:
+        return {
+            store: sign * (fixed * setpoints["on"] + slope * setpoints["rate"])
+            for sign, flows in ((-1, self.takes), (1, self.makes))
+            for store, (fixed, slope) in flows.items()
+        }
 
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         power = self.power
         most = power.most_kw if isinstance(power, PowerCurves) else power[0] + power[1] * self.rate.high
+        most *= self.bias(snapshot).power
         return min(most, 0.0), max(most, self.standby_kw)
 
     @cached_property
@@ -137,10 +165,11 @@ class Process(Machine, HasRate, CanTurnDown):
     def turned_down(
         self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
     ) -> tuple[dict[str, Any], float, None]:
-        less = min(kw / self.kw_per_rate_shed, max(values["rate"] - self.rate.low, 0))
         state = self.state(snapshot)
+        kw_per_rate = state.bias.power * self.kw_per_rate_shed
+        less = min(kw / kw_per_rate, max(values["rate"] - self.rate.low, 0))
         is_starting = state.starting or (self.switching.start_delay and not state.on)
-        saved_kw = 0.0 if is_starting else less * self.kw_per_rate_shed
+        saved_kw = 0.0 if is_starting else less * kw_per_rate
         return {**values, "rate": round(values["rate"] - less, 9)}, saved_kw, None
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
@@ -155,3 +184,7 @@ class Converter(Process):
     """A process whose rate is the power that it yields."""
 
     kind = "converter"
+
+    def stated_flows(self, setpoints: Mapping[str, Array]) -> dict[str, Array]:
+        """Its efficiency ties its flows to its power, so only the bias of that is learnt."""
+        return {}

@@ -1,3 +1,4 @@
+from collections import defaultdict
 from typing import Annotated
 
 from pydantic import Field
@@ -10,9 +11,10 @@ from ehms.assets.process.physics import Process
 from ehms.assets.stepped.physics import OperatingState, SteppedProcess
 from ehms.assets.store.physics import Store
 from ehms.errors import InputError
+from ehms.plugin.bias import POWER, StatedValue
 from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
-from ehms.spec.base import Name, Spec, SpecError, at
+from ehms.spec.base import KeyPath, Name, Spec, SpecError, at
 from ehms.spec.fields import Amount, Between, Count, Kilowatts, Range, Terms
 from ehms.units import Quantity, converts, factor, involves_money
 
@@ -87,12 +89,30 @@ def _state(name: str, written: StateSpec, spec: ProcessSpec, context: Context) -
 
 def build(name: str, spec: ProcessSpec, context: Context) -> Process | SteppedProcess:
     if spec.states is None:
-        return _continuous(name, spec, context)
+        process = _continuous(name, spec, context)
+        process.stated = _stated(spec)
+        return process
     switching, states = spec.switching(name, context), []
     for key, written in spec.states.items():
         with at("states", key):
             states.append(_state(key, written, spec, context))
-    return SteppedProcess(name, switching, states, spec.standby_power)
+    stepped = SteppedProcess(name, switching, states, spec.standby_power)
+    stepped.stated = _stated(spec)
+    return stepped
+
+
+def _stated(spec: ProcessSpec) -> dict[str, list[StatedValue]]:
+    stated = defaultdict(list)
+    entries: dict[KeyPath, ProcessSpec | StateSpec] = {(): spec}
+    entries |= {("states", name): state for name, state in (spec.states or {}).items()}
+    for path, entry in entries.items():
+        if entry.power is not None:
+            terms = () if isinstance(entry.power, CurveSpec) else tuple(entry.power)
+            stated[POWER].append(StatedValue((*path, "power"), terms))
+        for key, flows in (("takes", entry.takes), ("makes", entry.makes)):
+            for store, amount in (flows or {}).items():
+                stated[store].append(StatedValue((*path, key, store), (amount,)))
+    return dict(stated)
 
 
 def _continuous(name: str, spec: ProcessSpec, context: Context) -> Process:

@@ -36,8 +36,9 @@ def formulate_stepped(process: SteppedProcess, model: Model) -> None:
             model.decoding.hints.append((in_state, partial(was_equal, process.name, "state", number)))
     for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):
         for store, values in flows.items():
-            totals[store].append(by_state(values, chosen if store in process.crews else running))
-    model.loads.power[process.name] = by_state(process.kw, running)
+            factor = process.bias(model.snapshot).flow(store)
+            totals[store].append(by_state(factor * values, chosen if store in process.crews else running))
+    model.loads.power[process.name] = by_state(process.expected_kw(model.snapshot), running)
     numbers = by_state(np.arange(len(chosen) + 1.0), chosen)
     model.decoding.derived[process.name, "state"] = lambda: model.value(numbers)
     if process.makes:

@@ -3,7 +3,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.assets.parts.switching.physics import Machine, Switching
+from ehms.assets.parts.bias import DRAWN, BiasedMachine
+from ehms.assets.parts.switching.physics import Switching
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Signal, Stage
@@ -19,7 +20,7 @@ class OperatingState:
     makes: dict[str, float]
 
 
-class SteppedProcess(Machine):
+class SteppedProcess(BiasedMachine):
     stage = Stage.MACHINES
 
     def __init__(
@@ -40,7 +41,7 @@ class SteppedProcess(Machine):
         self.signals = {
             "on": Signal("whether it runs", kind="boolean", required=True),
             "state": Signal("its state; without it, the commanded one is assumed", kind="integer"),
-            "power": Signal("its own power, recorded only", "kW"),
+            "power": Signal("its own power, from which a bias is learnt", "kW"),
         }
 
     def simulate(self, result: SimulationResult) -> None:
@@ -49,12 +50,14 @@ class SteppedProcess(Machine):
         result.checks.forbid(self.name, "is in a state that it does not have", unknown)
         state = np.clip(asked, 0, len(self.states)).astype(int)
         seen = result.setpoints[self.name].get("seen", True)
-        share = self.running_share(result)
+        share, bias = self.running_share(result), self.bias(result.snapshot)
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, by_state in flows.items():
-                totals[store] += by_state[state] * (1 if store in self.crews else share) * seen
+                totals[store] += (
+                    by_state[state] * (1 if store in self.crews else share * bias.flow(store)) * seen
+                )
         result.report.outputs[self.name].update(on=(share > 0) * 1.0, state=state * (share > 0) * 1.0)
-        result.draw(self.name, share * self.kw[state] + (1 - share) * self.kw[0])
+        result.draw(self.name, share * self.power_factor(result) * self.kw[state] + (1 - share) * self.kw[0])
         result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
 
     def actual(
@@ -66,10 +69,29 @@ class SteppedProcess(Machine):
             "on": on,
             "state": on * np.clip(state, 1, len(self.states)),
             "seen": ~np.isnan(measured["on"]),
+            DRAWN: measured["power"],
         }
 
+    def stated_kw(self, setpoints: Mapping[str, Array]) -> Array:
+        return np.asarray(self.kw[np.clip(setpoints["state"], 0, len(self.states)).astype(int)])
+
+    def stated_flows(self, setpoints: Mapping[str, Array]) -> dict[str, Array]:
+        """A store that one state fills and another empties would need two factors, and gets none."""
+        state = setpoints["state"].astype(int)
+        return {
+            store: sign * by_state[state]
+            for sign, flows in ((-1, self.takes), (1, self.makes))
+            for store, by_state in flows.items()
+            if (store in self.takes) != (store in self.makes)
+        }
+
+    def expected_kw(self, snapshot: Snapshot) -> Array:
+        """By the state's number, with the learnt bias."""
+        return np.append(self.kw[0], self.kw[1:] * self.bias(snapshot).power)
+
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
-        return float(self.kw.min()), float(self.kw.max())
+        kw = self.expected_kw(snapshot)
+        return float(kw.min()), float(kw.max())
 
 
 def _by_state(flows: list[dict[str, float]]) -> dict[str, Array]:

@@ -10,7 +10,7 @@ from ehms.control.operator.overrides import Overrides
 from ehms.control.triggers import Reason, Triggers
 from ehms.domain.override import Override
 from ehms.plugin.asset import STATUS_SIGNALS, Asset
-from ehms.plugin.capabilities import HasRate, Switchable
+from ehms.plugin.capabilities import HasBias, HasRate, Switchable
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
 
@@ -186,6 +186,8 @@ class Availability:
             is_local = trouble.fault in (Fault.REFUSES, Fault.IGNORES, Fault.LOCAL)
             if is_local and isinstance(asset, Switchable) and known.get((name, "on")):
                 if rate is not None and isinstance(asset, HasRate):
+                    if isinstance(asset, HasBias):
+                        rate /= asset.bias(self.estimator.snapshot()).rate
                     rate = min(max(rate, asset.rate.low), asset.rate.high)
                 hold = replace(hold, action="on", value=rate)
             holds.append(hold)

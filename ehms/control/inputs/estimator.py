@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ehms.assets.meter.physics import METER
+from ehms.control.inputs.bias.learner import BiasLearner
 from ehms.control.inputs.switchings import Switchings
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
@@ -61,6 +62,8 @@ class Estimator:
                 for asset, signal, time, value in checkpoint["signals"]
                 if (asset, signal) in self.signals
             }
+        self.learner = BiasLearner(site, checkpoint.get("bias", {}))
+        self._apply_biases()
 
     @property
     def states(self) -> Mapping[str, Mapping[str, Any]]:
@@ -83,6 +86,7 @@ class Estimator:
             "signals": signals,
             "commanded": self._commanded,
             "switchings": self.switchings.pending,
+            "bias": self.learner.checkpoint(),
         }
 
     def await_fresh_readings(self) -> None:
@@ -207,11 +211,21 @@ class Estimator:
         self._new.clear()
         if result:  # a report counts once the states have taken it in
             self.switchings.settle(now, {key: values[-1] for key, values in self.measured.items()})
+        if result:
+            self.learner.observe(result, self.measured, self._commanded, news)
+            self._apply_biases()
         snapshot = self.snapshot()
         for asset, values in news.items():
             if asset in self._assets:
                 self._put(asset, self._assets[asset].corrected(snapshot, values))
         return result
+
+    def _apply_biases(self) -> None:
+        """In the states, they reach every plan, trial and recorded cycle."""
+        snapshot = self.snapshot()
+        for name, machine in self.learner.machines.items():
+            if (bias := self.learner.bias(name)) != machine.bias(snapshot):
+                self._put(name, machine.with_bias(snapshot, bias))
 
     def snapshot(self) -> Snapshot:
         return self.site.at_moment(self.time, self._states)

@@ -5,6 +5,7 @@ from ehms.plugin.capabilities.control import (
     CanTurnDown,
     Controllable,
     Curtailable,
+    HasBias,
     HasRate,
     Measured,
     Notice,
@@ -29,7 +30,7 @@ from ehms.plugin.capabilities.physics import (
 
 __all__ = [
     "Audited", "CanBeStopped", "CanTurnDown", "Controllable", "Curtailable", "Electrical", "ExplainsItself",
-    "FollowsWeather", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful", "StoresPower",
-    "Switchable", "TakesHeat", "TakesMessages", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots",
-    "can_turn_down", "headline", "trends",
+    "FollowsWeather", "HasBias", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful",
+    "StoresPower", "Switchable", "TakesHeat", "TakesMessages", "TimesItsRuns", "Trend", "Unplanned",
+    "WorksInLots", "can_turn_down", "headline", "trends",
 ]  # fmt: skip

@@ -1,7 +1,8 @@
 """Capabilities that say how the service measures and commands an asset."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
@@ -10,6 +11,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import SoftConstraint
 from ehms.plugin.asset import Asset
+from ehms.plugin.bias import Bias, StatedValue
 from ehms.plugin.state import State
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, TimeGrid
@@ -151,6 +153,29 @@ class TimesItsRuns(Switchable):
     @abstractmethod
     def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
         """The minimum run or rest that a switch at this moment would cut short, if any."""
+
+
+class HasBias(Switchable):
+    """The service learns by how much its power and its flows differ from the site file."""
+
+    stated: Mapping[str, Sequence[StatedValue]] = MappingProxyType({})
+    """Per store, and under `POWER`, the values that the operator is told to correct."""
+
+    @abstractmethod
+    def bias(self, snapshot: Snapshot) -> Bias:
+        """What its physics and its formulation allow for. It is part of its state."""
+
+    @abstractmethod
+    def with_bias(self, snapshot: Snapshot, bias: Bias) -> State:
+        """Its state with another bias."""
+
+    @abstractmethod
+    def stated_kw(self, setpoints: Mapping[str, Array]) -> Array | None:
+        """The power that the site file states while it runs. None if no bias is to be learnt for that."""
+
+    @abstractmethod
+    def stated_flows(self, setpoints: Mapping[str, Array]) -> dict[str, Array]:
+        """Likewise what it puts into each store in an hour; negative for what it takes."""
 
 
 class HasRate(Switchable):

@@ -100,7 +100,7 @@ class PowerCurves:
 
     def add_to(self, asset: Asset) -> None:
         asset.approximated = True
-        asset.signals["power"] = Signal("its own power, recorded only", "kW")
+        asset.signals.setdefault("power", Signal("its own power, recorded only", "kW"))
         asset.signals["reactive_power"] = Signal("its own reactive power, recorded only", "kvar")
         for name, control in self.controls.items():
             asset.signals[name] = asset.setpoints[name] = Signal("a control of its power curve", control.unit)

@@ -10,6 +10,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset
+from ehms.plugin.bias import Bias
 from ehms.plugin.capabilities import Audited, Electrical, Resource, Stateful, TimesItsRuns
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, inside
@@ -28,6 +29,7 @@ class SwitchState(State):
     """It was switched on, and does not run yet."""
     rested_since: Instant | None = None
     """While it is starting, when its rest began. That rest goes on if the start fails."""
+    bias: Bias = Bias()
 
 
 @dataclass(frozen=True)
@@ -114,13 +116,19 @@ class Switching:
         switched = [state.since, *grid.starts[changes].tolist()]
         rested_since = switched[-2] if changes.any() else state.rested_since
         if on[-1] and runs_from[-1] > grid.end:
-            return SwitchState(on=True, since=switched[-1], starting=True, rested_since=rested_since)
+            return SwitchState(
+                bias=state.bias, on=True, since=switched[-1], starting=True, rested_since=rested_since
+            )
         if on[-1]:
-            return SwitchState(on=True, since=runs_from[-1] if runs_from[-1] > -np.inf else state.since)
+            return SwitchState(
+                bias=state.bias, on=True, since=runs_from[-1] if runs_from[-1] > -np.inf else state.since
+            )
         reported = result.setpoints[self.asset].get(RUNS)
         if reported is not None and not reported.any() and (state.starting or not state.on):
-            return SwitchState(since=state.rested_since if state.starting else state.since)  # it never ran
-        return SwitchState(since=switched[-1])
+            return SwitchState(
+                bias=state.bias, since=state.rested_since if state.starting else state.since
+            )  # it never ran
+        return SwitchState(bias=state.bias, since=switched[-1])
 
 
 class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited):
