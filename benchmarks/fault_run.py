@@ -130,7 +130,13 @@ class FaultRun(Driver):
         steps = (
             plan.steps[index] for plan in self.verified if (index := plan.grid.index(self.now())) is not None
         )
-        return any(step.setpoints[setpoint.asset] == setpoint.values for step in steps)
+        return any(
+            all(
+                abs(step.setpoints[setpoint.asset][name] - sent) <= 1e-3
+                for name, sent in setpoint.values.items()
+            )
+            for step in steps
+        )
 
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
         if "solver" in self.faults:

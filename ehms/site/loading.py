@@ -123,6 +123,7 @@ def build_site(
         if folder is not None:
             site.signal_rules()
             _check_guard(site)
+            _check_deadband(site)
     except SpecError as error:
         raise InputError(document.describe(error.path, str(error))) from None
     return site
@@ -138,6 +139,14 @@ def _check_guard(site: Site) -> None:
                 else f"no asset '{name}'"
             )
             raise SpecError(cause + suggest(name, able), "guard", "shed", index)
+
+
+def _check_deadband(site: Site) -> None:
+    able = [a.name for a in site.commanded if any(signal.kind == "number" for signal in a.setpoints.values())]
+    for name in site.control.deadband if isinstance(site.control.deadband, dict) else ():
+        if name not in able:
+            cause = f"'{name}' has no numeric setpoint" if name in site.assets else f"no asset '{name}'"
+            raise SpecError(cause + suggest(name, able), "control", "deadband", name)
 
 
 def _price_unit(spec: SiteSpec, context: Context) -> str | None:

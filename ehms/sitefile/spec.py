@@ -12,7 +12,10 @@ from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.sitefile.operation import GuardSpec, HistorySpec, SignalRule, WebSpec
 from ehms.spec.base import Name, Spec, SpecError
 from ehms.spec.fields import (
+    EITHER,
+    LONG,
     NOT_BOOLEAN,
+    SHORT,
     PositiveSeconds,
     Seconds,
     Share,
@@ -61,6 +64,8 @@ class ControlSpec(Spec):
     """The error in flows and power that the service allows for. Default: 2 %."""
     deviation: Share = 0.1
     """Plan again at once when the meter or a store is this far off the plan. Default: 10 %."""
+    deadband: Annotated[Annotated[Share, SHORT] | Annotated[dict[Name, Share], LONG], EITHER] = 0.0
+    """A setpoint is not changed by less than this share of its range; for all assets, or by name."""
     repeat: PositiveSeconds = 60.0
     """How often the setpoints in force are sent again. Default: 1 min."""
     stale_after: PositiveSeconds = 600.0

@@ -42,22 +42,22 @@ class Dispatcher:
         step: int | str,
         span: tuple[Instant, Instant],
         setpoints: Values,
-        amended: Values,
+        amended: Collection[str],
     ) -> None:
         """Record and then send each new setpoint, and repeat the others when that is due.
 
-        `amended` holds the values that the guard or the reserve has changed.
+        `amended` names the assets whose setpoints the guard, the reserve or the deadband has changed.
         """
         # A setpoint is valid a little into the next step, so that the PLC does not take over between two.
         start, until = span[0], span[1] + self.control.lateness
         origin = f"{number}-{step}"
         with self.record.transaction():
-            for asset, planned in setpoints.items():
-                values, before = {**planned, **amended.get(asset, {})}, self._commands.get(asset)
+            for asset, values in setpoints.items():
+                before = self._commands.get(asset)
                 if before and before.origin == origin and before.setpoint.values == values:
                     continue
                 s = Setpoint(f"{origin}-{asset}", asset, number, start, until, values)
-                if values != planned or (before and before.origin == origin):
+                if asset in amended or (before and before.origin == origin):
                     s = replace(s, id=f"{s.id}-{self.sent}-{now:.0f}")
                 self.record.write(History.add_setpoint, s.id, now, asset, number, start, until, values)
                 going_on = before and before.sent is not None and now < before.setpoint.valid_until

@@ -4,6 +4,7 @@ from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted, Fallback
 from ehms.control.dispatch.guard.guard import Guard
 from ehms.control.dispatch.reserve import ReserveProvision
+from ehms.control.dispatch.rounding import Rounding
 from ehms.control.dispatch.trial import obstacle, safe_state
 from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
@@ -20,6 +21,9 @@ class PlanExecutor:
         self.fallback = Fallback(availability)
         self.guard = Guard(self.estimator)
         self.reserve = ReserveProvision(self.site.reserve, self.estimator) if self.site.reserve else None
+        self.rounding = Rounding(self.estimator)
+        self._step_setpoints: Values = {}
+        """Those of the step that was last sent, after the deadband."""
         self._begun_step: tuple[int, int] | None = None
         """The plan's number and the index of the step that was last sent."""
         self._blocked_step: tuple[int, int] | None = None
@@ -60,19 +64,24 @@ class PlanExecutor:
                 self.triggers.add(Reason.START_BLOCKED, found)
             self._blocked_step = step
             return
+        in_force = self.dispatcher.in_force(now)
+        if step != self._begun_step:
+            is_called = self.reserve is not None and self.reserve.is_called
+            changing = planned.keys() if is_called else {*self.guard.cuts, *self.guard.balancer.changes}
+            self._step_setpoints = self.rounding.with_deadband(planned, in_force, end, limits, changing)
         self._begun_step = step
         withheld = self.availability.withheld(now, adopted.holds)
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
-        served = {asset: {**values, **called.get(asset, {})} for asset, values in planned.items()}
+        unamended = planned if called else self._step_setpoints
+        served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
         exempt = withheld | {str(hold.asset) for hold in self.availability.holds(end)}
-        amended = {
-            **served,
-            **self.guard.amend(now, plan, served, self.dispatcher.in_force(now), limits, exempt),
-        }
+        amended = {**served, **self.guard.amend(now, plan, served, in_force, limits, exempt)}
         if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)
-        setpoints = {asset: values for asset, values in planned.items() if asset not in withheld}
-        self.dispatcher.dispatch(now, adopted.number, index, (start, end), setpoints, amended)
+        rounded = self.rounding.rounded(amended, end)
+        setpoints = {asset: values for asset, values in rounded.items() if asset not in withheld}
+        changed = {asset for asset, values in planned.items() if amended[asset] != values}
+        self.dispatcher.dispatch(now, adopted.number, index, (start, end), setpoints, changed)
 
     def _bring_to_rest(self, now: Instant, until: Instant) -> bool:
         """Send the safe state for the present step. False if no safe state is left that keeps the rules."""
@@ -83,6 +92,10 @@ class PlanExecutor:
         if (safe := self._safe[1]) is None:
             return False
         withheld = self.availability.withheld(now, self.availability.holds(end))
-        setpoints = {asset: values for asset, values in safe.items() if asset not in withheld}
-        self.dispatcher.dispatch(now, self.fallback.number, f"safe{end:.0f}", (now, end), setpoints, {})
+        setpoints = {
+            asset: values
+            for asset, values in self.rounding.rounded(safe, end).items()
+            if asset not in withheld
+        }
+        self.dispatcher.dispatch(now, self.fallback.number, f"safe{end:.0f}", (now, end), setpoints, ())
         return True

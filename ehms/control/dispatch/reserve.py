@@ -21,6 +21,10 @@ class ReserveProvision:
         """The plan that was in force when the call came, and so knows nothing of it."""
         self._response: dict[str, Any] | None = None
 
+    @property
+    def is_called(self) -> bool:
+        return self._served is not None
+
     def settle(self, plan: Plan | None) -> None:
         """Commit the plan's offers for the blocks whose deadline has come."""
         reserve = self.reserve

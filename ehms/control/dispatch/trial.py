@@ -1,8 +1,12 @@
 """Checks setpoints that no plan has verified, by simulating them from the present state."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from ehms.control.inputs.estimator import Estimator
+from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Values
@@ -11,13 +15,15 @@ from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
 
-def tried(estimator: Estimator, values: Values, until: Instant) -> SimulationResult:
+def tried(
+    estimator: Estimator, values: Values, until: Instant, limits: Sequence[Limit] = ()
+) -> SimulationResult:
     site, grid = estimator.site, TimeGrid.between(min(estimator.time, until - 1), until)
     setpoints = {
         asset: {name: np.array([value], float) for name, value in named.items()}
         for asset, named in values.items()
     }
-    return site.advance(estimator.snapshot_on(grid), setpoints)
+    return site.advance(replace(estimator.snapshot_on(grid), limits=tuple(limits)), setpoints)
 
 
 def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
