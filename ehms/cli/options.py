@@ -98,14 +98,20 @@ def open_site(
 
     if (hints := hints or Hints()) != Hints() and not prices:
         raise InputError("--column and the other options for reading a file need --prices")
+    site = load_site(name, with_flags(overrides, flags), PriceFile(prices, hints) if prices else None)
+    driver_settings(site)
+    return site
+
+
+def with_flags(
+    overrides: Sequence[str | tuple[str, str]] | None, flags: Mapping[str, tuple[str, Any]] | None
+) -> list[str | tuple[str, str]]:
     given = [
         (f"{key}={json.dumps(v, ensure_ascii=False)}", option)
         for key, (option, v) in (flags or {}).items()
         if v is not None
     ]
-    site = load_site(name, [*(overrides or []), *given], PriceFile(prices, hints) if prices else None)
-    driver_settings(site)
-    return site
+    return [*(overrides or []), *given]
 
 
 def broker_flags(broker: str | None) -> dict[str, tuple[str, Any]]:

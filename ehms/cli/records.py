@@ -1,17 +1,21 @@
 """`ehms status` and `ehms replay`: the commands that read the history."""
 
+import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ehms.cli.options import AsJson, Database, Overrides, open_site, print_json
-from ehms.errors import InputError
+from ehms.cli.options import AsJson, Database, Overrides, history_flag, print_json
+from ehms.errors import InputError, NoResultError
 
 if TYPE_CHECKING:
     from ehms.history.store import History
+    from ehms.site.storage import Storage
 
 OptionalSite = Annotated[
     str | None, typer.Argument(metavar="[SITE]", help="Whose history. Default: that of the current folder.")
@@ -20,14 +24,29 @@ OptionalSite = Annotated[
 _SILENT_AFTER = 45.0
 
 
-def read_history(site_name: str | None, location: str | None, overrides: list[str] | None) -> "History":
-    from ehms.history.store import History
-    from ehms.site.loading import SITE_FILE
+def _find_storage(site_name: str | None, location: str | None, overrides: list[str] | None) -> "Storage":
+    from ehms.site.loading import SITE_FILE, load_storage
+    from ehms.site.storage import Storage
     from ehms.sitefile.operation import HistorySpec
 
     if not location and (site_name or Path(SITE_FILE).is_file()):
-        location = open_site(site_name or SITE_FILE, overrides).database
-    return History.read(location or HistorySpec().database)
+        return load_storage(site_name or SITE_FILE, overrides or ())[0]
+    spec = HistorySpec(database=history_flag(location)["history.database"][1]) if location else HistorySpec()
+    return Storage("", spec, Path())
+
+
+@contextmanager
+def read_history(
+    site_name: str | None, location: str | None, overrides: list[str] | None
+) -> Iterator["History"]:
+    from ehms.history.database import HistoryError
+    from ehms.history.store import History
+
+    try:
+        with History.read(location or _find_storage(site_name, None, overrides).database) as records:
+            yield records
+    except HistoryError as error:
+        raise NoResultError(str(error)) from None
 
 
 def status(
@@ -40,22 +59,35 @@ def status(
     from ehms.cli.plan_view import print_summary
     from ehms.planning.plan import Plan
     from ehms.series.clock import iso
+    from ehms.service.local_socket import ask
 
-    with read_history(site_name, history, overrides) as records:
-        saved, cycle, alarms = records.load("status"), records.last_planned_cycle(), records.open_alarms()
-        report: dict[str, Any] = {
-            "state": "never started",
-            "site": records.site_name,
-            **(saved[1] if saved else {}),
-        }
-        report["cycles"] = records.count_cycles()
+    # The service knows best, above all while its history fails.
+    live = ask(_find_storage(site_name, history, overrides).sockets, {"command": "status"})
+    report: dict[str, Any] = {"state": "never started", "cycles": None}
+    saved, cycle, alarms, is_claimed = None, None, [], None
+    try:
+        with read_history(site_name, history, overrides) as records:
+            saved, cycle, alarms = records.load("status"), records.last_planned_cycle(), records.open_alarms()
+            report |= {"site": records.site_name, "cycles": records.count_cycles()}
+            is_claimed = records.database.is_claimed()
+    except (InputError, NoResultError) as error:
+        if not live:
+            raise
+        print(f"warning: {error}", file=sys.stderr)
+    saved = (live["time"], live["status"]) if live else saved
+    report |= saved[1] if saved else {}
     plan = Plan.model_validate(cycle.plan) if cycle else None
     zone = (plan and datetime.fromisoformat(plan.steps[0].start).tzinfo) or datetime.now().astimezone().tzinfo
     assert zone is not None
-    if saved and report["state"] == "running" and time.time() - saved[0] > _SILENT_AFTER:
-        report["state"] = "not responding"
+    if saved and not live and report["state"] == "running":
+        if is_claimed is False:
+            report["state"] = "not running"
+        elif time.time() - saved[0] > _SILENT_AFTER:
+            report["state"] = "not responding"
     report["time"] = iso(saved[0], zone) if saved else None
     report["alarms"] = [{"key": a.key, "message": a.message, "since": iso(a.raised, zone)} for a in alarms]
+    if live:
+        report["alarms"] = live["alarms"]
     if as_json:
         print_json(report)
     else:

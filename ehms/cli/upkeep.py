@@ -2,9 +2,10 @@
 
 import getpass
 import math
+import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,11 +16,14 @@ from ehms.cli.options import (
     SiteName,
     history_flag,
     moment_of,
-    open_site,
     print_json,
+    with_flags,
 )
 from ehms.cli.records import OptionalSite, read_history
-from ehms.errors import InputError, suggest
+from ehms.errors import InputError, NoResultError, suggest
+
+if TYPE_CHECKING:
+    from ehms.site.site import Site
 
 
 def override(
@@ -38,37 +42,53 @@ def override(
     as_json: AsJson = False,
 ) -> None:
     """Overrule the optimiser for a while. 'ehms status' lists the overrides in force."""
-    from ehms.control.operator.overrides import COMMAND_LINE, to_record
-    from ehms.domain.override import Override
-    from ehms.history.store import History
     from ehms.series.clock import iso
-    from ehms.site.overrides import read_override
+    from ehms.service.local_socket import ask
+    from ehms.site.loading import load_site, load_storage
 
-    site, now = open_site(site_name, overrides, history_flag(history)), time.time()
-    body = (
+    settings, now = with_flags(overrides, history_flag(history)), time.time()
+    storage, zone = load_storage(site_name, settings)
+    body: dict[str, Any] = (
         {"id": subject, "cancel": True}
         if action == "cancel"
         else {"action": action.replace("-", "_"), "asset": subject}
     )
     body |= {"value": value, "for": duration, "by": by or getpass.getuser(), "reason": reason}
-    body["until"] = iso(moment_of("--until", until, site.zone, now)) if until else None
-    request = read_override(site, now, {key: given for key, given in body.items() if given is not None})
-    History.read(site.database).close()  # a new database would be one that no service reads
-    with History.open(site.database, site.name) as records:
-        if not isinstance(request, Override) and all(
-            r["body"]["id"] != request.id for r in records.overrides(0)
-        ):
-            raise InputError(f"there is no override '{request.id}'; 'ehms status' lists them")
-        records.add_override(now, COMMAND_LINE, to_record(request))
-    if as_json:
-        print_json(
-            to_record(request)
-            | ({"until": iso(request.until, site.zone)} if isinstance(request, Override) else {})
-        )
-    elif isinstance(request, Override):
-        print(f"Override {request.id} holds until {iso(request.until, site.zone)}.")
+    body["until"] = iso(moment_of("--until", until, zone, now)) if until else None
+    body = {key: given for key, given in body.items() if given is not None}
+    if answer := ask(storage.sockets, {"command": "override", "body": body}):
+        record = answer["override"]
+        if answer["fault"]:
+            print(f"warning: it is in force, but a restart may lose it: {answer['fault']}", file=sys.stderr)
     else:
-        print(f"Override {request.id} is cancelled.")
+        record = _leave_in_history(load_site(site_name, settings, reads_series=False), now, body)
+    if not record["cancel"]:
+        record["until"] = iso(record["until"], zone)
+    if as_json:
+        print_json(record)
+    elif record["cancel"]:
+        print(f"Override {record['id']} is cancelled.")
+    else:
+        print(f"Override {record['id']} holds until {record['until']}.")
+
+
+def _leave_in_history(site: "Site", now: float, body: dict[str, Any]) -> dict[str, Any]:
+    """For a service that is stopped, or runs on another machine."""
+    from ehms.control.operator.overrides import COMMAND_LINE, to_record
+    from ehms.history.database import HistoryError
+    from ehms.history.store import History
+    from ehms.site.overrides import read_override
+
+    record = to_record(read_override(site, now, body))
+    History.read(site.database).close()  # a new database would be one that no service reads
+    try:
+        with History.open(site.database, site.name) as records:
+            if record["cancel"] and all(row["body"]["id"] != record["id"] for row in records.overrides(0)):
+                raise InputError(f"there is no override '{record['id']}'; 'ehms status' lists them")
+            records.add_override(now, COMMAND_LINE, record)
+    except HistoryError as error:
+        raise NoResultError(f"no service answers here, and the override was not stored: {error}") from None
+    return record
 
 
 def export(
@@ -100,9 +120,13 @@ def export(
         try:
             output.mkdir(parents=True, exist_ok=True)
             for name, path in paths.items():
-                rows = upkeep.export(
-                    records, name, span, path, lambda moment: local(moment, zone).isoformat()
-                )
+                try:
+                    rows = upkeep.export(
+                        records, name, span, path, lambda moment: local(moment, zone).isoformat()
+                    )
+                except BaseException:
+                    path.unlink(missing_ok=True)  # half a table would pass for a whole one
+                    raise
                 print(f"{path}: {rows:,} rows")
         except OSError as error:
             raise InputError(f"--output {output}: {error.strerror}") from None

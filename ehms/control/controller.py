@@ -130,10 +130,13 @@ class Controller:
                 self.publisher.publish_usage(ended)
             forecaster.tend(now)
             self.executor.tend_reserve(now)
-            parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
-            parts["metering"] = self.metering.checkpoint()
-            self.record.save("checkpoint", now, {**estimator.checkpoint(), **parts})
+            self.save_checkpoint()
         self.intake.confirm()
+
+    def save_checkpoint(self) -> None:
+        parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
+        parts["metering"] = self.metering.checkpoint()
+        self.record.save("checkpoint", self.estimator.time, {**self.estimator.checkpoint(), **parts})
 
     def snapshot(self) -> Snapshot:
         """What a plan made at once would start from."""

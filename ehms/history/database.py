@@ -1,10 +1,11 @@
 """Opening the database, migrating it, and its transactions."""
 
 import fcntl
+import json
 import re
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import sleep
 from typing import IO, cast
@@ -24,11 +25,13 @@ from sqlalchemy import (
     inspect,
     make_url,
     select,
+    text,
 )
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError, StatementError
 
 from ehms.errors import InputError, NoResultError
 from ehms.history import tables
+from ehms.history.integrity import RESTORE, is_damage
 from ehms.resources import MIGRATIONS
 
 BUSY_TIMEOUT_SECONDS = 2.0
@@ -37,7 +40,8 @@ _TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 5000, "keepalives_idle": 
 _ADVISORY_LOCK = int.from_bytes(b"ehms")
 
 # SQLAlchemy does not wrap the errors of statements that we give to the driver directly.
-_FAILURES = (SQLAlchemyError, sqlite3.Error)
+# A damaged file can also give text that is no UTF-8, or no JSON.
+_FAILURES = (SQLAlchemyError, sqlite3.Error, UnicodeDecodeError, json.JSONDecodeError)
 
 
 class HistoryError(RuntimeError):
@@ -76,10 +80,46 @@ class Database:
                 raise HistoryError(f"{self._place}: {_cause(error, self._engine.url)}") from None
         elif self._claim is None and self._path:
             self._claim = Path(f"{self._path}.lock").open("a")  # noqa: SIM115 (held until `close`)
-            try:
-                fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise taken from None
+            for _ in range(10):  # `is_claimed` holds the lock for a moment
+                with suppress(BlockingIOError):
+                    fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    return
+                sleep(0.02)
+            raise taken
+
+    def has_lost_claim(self) -> bool:
+        """PostgreSQL drops the lock when it restarts, which may fall between two writes."""
+        if not isinstance(self._claim, Connection):
+            return False
+        try:
+            self._claim.scalar(select(1))
+        except _FAILURES:
+            return True
+        return False
+
+    def is_claimed(self) -> bool | None:
+        """Whether a service holds the lock of `claim`. None if this user may not find out."""
+        if self.dialect == "postgresql":
+            held = text(
+                "SELECT count(*) FROM pg_locks JOIN pg_database ON pg_database.oid = database "
+                "WHERE locktype = 'advisory' AND granted AND datname = current_database() "
+                f"AND classid = 0 AND objid = {_ADVISORY_LOCK}"
+            )
+            with self.transaction(writes=False) as connection:
+                return bool(connection.scalar(held))
+        try:
+            with Path(f"{self._path}.lock").open() as lock:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except OSError as error:
+            return False if isinstance(error, FileNotFoundError) else None
+        return False
+
+    @property
+    def file(self) -> Path | None:
+        """The SQLite file, unless the database is a server's or in memory."""
+        return Path(self._path) if self.dialect == "sqlite" and self._path else None
 
     @property
     def _path(self) -> str:
@@ -259,12 +299,26 @@ def _sqlite_engine(url: URL, place: str, read_only: bool) -> Engine:
         target = f"{path.as_uri()}?mode={'rw' if read_only else 'rwc'}"
 
     def connect() -> sqlite3.Connection:
+        try:
+            return connect_with()
+        except sqlite3.OperationalError as error:
+            if not read_only or not error.sqlite_errorname.startswith("SQLITE_IOERR_SHM"):
+                raise
+        # A full disk has no space for the index that connections share. One that is alone needs none.
+        return connect_with("locking_mode = EXCLUSIVE")
+
+    def connect_with(*settings: str) -> sqlite3.Connection:
         # The driver's own BEGIN leaves out DDL and reads, so it is turned off and we send ours.
         driver = sqlite3.connect(
             target, uri=True, timeout=BUSY_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
         )
         try:
-            for setting in ("foreign_keys = ON", "synchronous = FULL", f"query_only = {read_only}"):
+            for setting in (
+                *settings,
+                "foreign_keys = ON",
+                "synchronous = FULL",
+                f"query_only = {read_only}",
+            ):
                 driver.execute(f"PRAGMA {setting}")
         except sqlite3.Error:
             driver.close()
@@ -317,5 +371,7 @@ def _require_site(owner: str | None, site_name: str, place: str) -> None:
 def _cause(error: BaseException, url: URL) -> str:
     """The driver's own first line, without the SQL and its parameters."""
     root = error.orig if isinstance(error, StatementError) and error.orig else error
+    if is_damage(root) and getattr(root, "sqlite_errorcode", None) != sqlite3.SQLITE_NOTADB:
+        return f"it is damaged (malformed content); {RESTORE}"
     cause = str(root).strip().partition("\n")[0] or type(root).__name__
     return cause.replace(url.password, "***") if url.password else cause

@@ -112,7 +112,7 @@ class Recorder:
         if not (self._writes or self._samples or self._documents):
             return
         samples = list(islice(self._samples, _SAMPLES_AT_ONCE))
-        if self.fault:
+        if self.fault or self.history.database.has_lost_claim():
             self.history.claim()
         with self.history.transaction():
             for method, arguments in self._writes:
@@ -169,6 +169,9 @@ class Recorder:
                     self._writes += [(method, arguments)] if method in _WRITES else []
                 except ValueError:
                     log.warning("%s: a line was cut off by a crash, and is left out", self.spool)
+        if self._writes:  # a history that was restored from a backup may lack the site file of a cycle
+            known = self.history.site_revisions()
+            self._writes = deque(w for w in self._writes if w[0] != "add_cycle" or w[1][2] in known)
         with suppress(OSError, ValueError):
             self._documents = json.loads(self._state_file.read_text(encoding="utf-8"))
         self.fault = "recovering"

@@ -94,6 +94,9 @@ class History:
         document: Document = found[0]["document"]
         return document
 
+    def site_revisions(self) -> set[int]:
+        return {row["id"] for row in self._rows(select(tables.sites.c.id))}
+
     def add_telemetry(self, rows: Sequence[tuple[str, str, Instant, float, bool]]) -> None:
         """A sample replaces one of the same signal and time, but a bad one never replaces a good one."""
         if not rows:
@@ -161,6 +164,9 @@ class History:
     def overrides(self, after_entry: int) -> list[Document]:
         entry = tables.overrides.c.entry
         return self._rows(select(tables.overrides).where(entry > after_entry).order_by(entry))
+
+    def last_override_entry(self) -> int:
+        return self._rows(select(func.max(tables.overrides.c.entry).label("last")))[0]["last"] or 0
 
     def add_cycle(
         self,

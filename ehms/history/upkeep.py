@@ -14,6 +14,7 @@ from sqlalchemy import Table, func, select
 from ehms.assets.meter.physics import METER
 from ehms.errors import InputError, NoResultError
 from ehms.history import tables
+from ehms.history.integrity import RESTORE, DamagedValueError, find_damage
 from ehms.history.store import History
 from ehms.series.clock import HOUR, Instant
 from ehms.sitefile.operation import KeepSpec
@@ -65,6 +66,10 @@ def prune(history: History, now: Instant, keep: KeepSpec) -> None:
 def back_up(history: History, target: str) -> None:
     """Copy one consistent view to a new file or an empty database, while the service runs."""
     if "://" in target:
+        with history.database.transaction(writes=False) as connection:
+            source = connection.connection.driver_connection
+            if isinstance(source, sqlite3.Connection) and (damage := find_damage(source)):
+                raise NoResultError(f"the history is damaged ({damage}), and was not copied; {RESTORE}")
         _copy(history, target)
         return
     if Path(target).exists():
@@ -74,20 +79,29 @@ def back_up(history: History, target: str) -> None:
         draft.unlink(missing_ok=True)
         with history.database.transaction(writes=False) as connection:
             if isinstance(source := connection.connection.driver_connection, sqlite3.Connection):
-                with closing(sqlite3.connect(draft)) as copy:
-                    source.backup(copy)
+                _copy_pages(source, draft, target)
             else:
                 _copy(history, str(draft))
         with closing(sqlite3.connect(draft)) as copy:
-            (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise NoResultError(f"{target}: the copy is damaged and was not kept: {verdict.splitlines()[-1]}")
+            damage = find_damage(copy)
+        if damage:
+            raise NoResultError(
+                f"{target}: the copy is damaged ({damage}) and was not kept; if the history is too, {RESTORE}"
+            )
         draft.rename(target)
     except (OSError, sqlite3.Error) as error:
         raise InputError(f"{target}: cannot be written: {error}") from None
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _copy_pages(source: sqlite3.Connection, draft: Path, target: str) -> None:
+    try:
+        with closing(sqlite3.connect(draft)) as copy:
+            source.backup(copy)
+    except sqlite3.OperationalError as error:  # such as a full disk, for which the history is not to blame
+        raise InputError(f"{target}: cannot be written: {error}") from None
 
 
 def _copy(history: History, target: str) -> None:
@@ -128,10 +142,13 @@ def export(
         result, writer = link.execute(query), csv.writer(file)
         writer.writerow(keys := list(result.keys()))
         for row in result:
-            writer.writerow(
-                stamp(value) if key in _TIMES and value is not None else inert(value)
-                for key, value in zip(keys, row, strict=True)
-            )
+            try:
+                writer.writerow(
+                    stamp(value) if key in _TIMES and value is not None else inert(value)
+                    for key, value in zip(keys, row, strict=True)
+                )
+            except TypeError as error:
+                raise DamagedValueError from error
             count += 1
     return count
 

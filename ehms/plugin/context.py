@@ -24,6 +24,8 @@ class Context:
     step: float
     folder: Path | None
     """Where relative paths start; None when series files are not to be read, as in a replay."""
+    reads_series: bool = True
+    """False for a command that needs the assets but none of their series."""
     voltages: tuple[float, float] = (1.0, 1.0)
     """The range, in pu, in which curves are planned."""
     horizon: float = DAY

@@ -216,7 +216,7 @@ class _Binder:
             copy = cache_folder / f"{zlib.crc32(spec.url.encode()):08x}.fetched"
             token = partial(spec.token.reveal, folder) if spec.token else None
             source = Polled(copy, *reading, url=spec.url, every=spec.every or 900.0, token=token)
-        if self.context.folder is not None:
+        if self.context.folder is not None and self.context.reads_series:
             with at("url" if spec.url else "file"):
                 source.load()
         if source.stated_unit and spec.unit:

@@ -20,9 +20,11 @@ from ehms.history.store import History
 from ehms.planning.plan import Plan
 from ehms.planning.worker import Worker
 from ehms.plugin.driver import Driver
+from ehms.service import commands, local_socket
 from ehms.service.backup import Backups
 from ehms.service.explainer import Explainer
 from ehms.service.instance_lock import Gated, InstanceLock
+from ehms.service.integrity import IntegrityChecks
 from ehms.service.scheduler import WallClockScheduler
 from ehms.service.status_view import StatusView
 from ehms.service.systemd import notify
@@ -32,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _TICK = 1.0
 _BACKUP_ALARM = "backup"
+_DAMAGE_ALARM = "history:damaged"
 # Seconds that a cycle may take beyond its time limit, as when the solver must be killed and started again.
 _SLACK = 180.0
 
@@ -62,6 +65,10 @@ class Service:
             failed = self.controller.alarms.open.get(_BACKUP_ALARM)  # a restart mends no backup
             self.backups = Backups(failed.message if failed else None)
             stack.callback(self.backups.close)
+            self.integrity = IntegrityChecks(self.history.database.file)
+            stack.callback(self.integrity.close)
+            answer = partial(commands.answer, self.status_view)
+            stack.enter_context(local_socket.listening(self.site.storage.socket, answer))
             stack.callback(self._stop_drivers)
             # Also after an error: the drivers leave in good order, so no last will would correct the status.
             stack.callback(lambda: self.controller.stop())
@@ -96,7 +103,7 @@ class Service:
             except NoResultError:
                 self.instance_lock.established = False  # its last status must not replace the other's
                 raise
-            self._tend_backups()
+            self._tend_history()
             if Task.BACK_UP in self.controller.tick():
                 self.backups.start(self.site, time.time())
             if self._stopping:
@@ -123,13 +130,15 @@ class Service:
             # Ticks fall on whole seconds, and so on every step boundary.
             self.inbox.urgent.wait(_TICK - time.time() % _TICK)
 
-    def _tend_backups(self) -> None:
+    def _tend_history(self) -> None:
         self.backups.tend(self.site)
+        self.integrity.tend()
         faults = self.controller.publisher.faults
-        if self.backups.fault:
-            faults[_BACKUP_ALARM] = self.backups.fault
-        else:
-            faults.pop(_BACKUP_ALARM, None)
+        for key, fault in ((_BACKUP_ALARM, self.backups.fault), (_DAMAGE_ALARM, self.integrity.fault)):
+            if fault:
+                faults[key] = fault
+            else:
+                faults.pop(key, None)
 
     def _reload(self) -> None:
         self._reloading, old = False, self.controller

@@ -41,7 +41,11 @@ class View:
     @property
     def healthy(self) -> bool:
         """Whether the loop turns and cycles complete. Trouble in the plant is for the alarms."""
-        return self.cycling and time.monotonic() - self.taken < _STALLED
+        return self.cycling and not self.is_stalled
+
+    @property
+    def is_stalled(self) -> bool:
+        return time.monotonic() - self.taken >= _STALLED
 
 
 class StatusView:

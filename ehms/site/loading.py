@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from ehms.assets.meter.physics import Meter
 from ehms.efdm.space import Space, read_space
@@ -18,10 +19,12 @@ from ehms.series.clock import find_zone
 from ehms.series.files import Hints
 from ehms.series.sources import File
 from ehms.site.site import ATTACHMENTS, Site
+from ehms.site.storage import Storage
 from ehms.sitefile.document import Document
+from ehms.sitefile.operation import HistorySpec
 from ehms.sitefile.spec import SECTIONS, SiteSpec
 from ehms.sitefile.validation import validate
-from ehms.spec.base import KeyPath, SpecError, at
+from ehms.spec.base import KeyPath, Name, Spec, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
 from ehms.tariff.reserve.physics import Reserve
 from ehms.tariff.tariff import Tariff
@@ -55,21 +58,49 @@ def find_site(name: str | Path) -> Path:
 
 
 def load_site(
-    name: str | Path, overrides: Sequence[str | tuple[str, str]] = (), prices: PriceFile | None = None
+    name: str | Path,
+    overrides: Sequence[str | tuple[str, str]] = (),
+    prices: PriceFile | None = None,
+    reads_series: bool = True,
 ) -> Site:
     """Read and check a site.
 
     An override is "key.path=value", or that with the option to blame for it.
     """
     path = find_site(name)
+    site = build_site(_read_document(path, overrides), path.parent, prices, reads_series=reads_series)
+    return replace(site, folder=_home(path))
+
+
+def load_storage(
+    name: str | Path, overrides: Sequence[str | tuple[str, str]] = ()
+) -> tuple[Storage, ZoneInfo]:
+    """Where a site's history is, and its time zone. A mistake elsewhere in its file is no obstacle."""
+    path = find_site(name)
+    document = _read_document(path, overrides)
+    keys = {key: value for key, value in document.data.items() if key in _StorageKeys.model_fields}
+    spec = validate(_StorageKeys, keys, document)
+    return Storage(spec.name, spec.history, _home(path)), find_zone(spec.timezone)
+
+
+class _StorageKeys(Spec):
+    name: Name
+    timezone: str
+    history: HistorySpec = HistorySpec()
+
+
+def _read_document(path: Path, overrides: Sequence[str | tuple[str, str]]) -> Document:
     if path.stat().st_size > _LARGEST_FILE:
         raise InputError(f"{path}: is larger than 1 MB; put long series into files of their own")
     document = Document.parse(read_text(path), str(path))
     for override in overrides:
         document.override(*([override] if isinstance(override, str) else override))
-    site = build_site(document, path.parent, prices)
-    # An example may be installed where nobody can write.
-    return replace(site, folder=Path()) if path in examples().values() else site
+    return document
+
+
+def _home(path: Path) -> Path:
+    """An example may be installed where nobody can write."""
+    return Path() if path in examples().values() else path.parent
 
 
 def recorded_site(data: dict[str, Any]) -> Site:
@@ -86,9 +117,10 @@ def build_site(
     prices: PriceFile | None = None,
     attachments: dict[str, str] | None = None,
     spaces: Sequence[Space] = (),
+    reads_series: bool = True,
 ) -> Site:
     spec = validate(SiteSpec, document.data, document)
-    context = Context(find_zone(spec.timezone), spec.tariff.currency, spec.control.step, folder)
+    context = Context(find_zone(spec.timezone), spec.tariff.currency, spec.control.step, folder, reads_series)
     context.curve_error, context.attachments = spec.control.curve_error, dict(attachments or {})
     try:
         _add_assets(spec, context, list(spaces))

@@ -1,13 +1,11 @@
 """A site that has been checked: its settings and the physics of its assets."""
 
 import fnmatch
-import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
-from urllib.parse import quote
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -26,6 +24,7 @@ from ehms.series.expectation import Knowledge, expected
 from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Rotation, Source
+from ehms.site.storage import Storage
 from ehms.sitefile.document import Document
 from ehms.sitefile.operation import SignalRule
 from ehms.sitefile.spec import ControlSpec, SiteSpec
@@ -102,26 +101,21 @@ class Site:
         return [Rank(next(chosen)) if rank in self.control.priorities else rank for rank in Rank]
 
     @property
+    def storage(self) -> Storage:
+        return Storage(self.name, self.spec.history, self.folder)
+
+    @property
     def database(self) -> str:
         """The history's path or URL. It may hold a password, so never show it."""
-        location, password = self.spec.history.database, self.spec.history.password
-        if "://" not in location:
-            return str(self.state_folder / Path(location).expanduser())
-        if password:
-            return location.replace("@", f":{quote(password.reveal(self.folder), safe='')}@", 1)
-        return location
+        return self.storage.database
 
     @property
     def state_folder(self) -> Path:
-        """Where the service writes: systemd's state directory, or else beside the site file."""
-        return Path(os.environ.get("STATE_DIRECTORY") or self.folder)
+        return self.storage.state_folder
 
     @property
     def spool(self) -> Path:
-        location = self.spec.history.database
-        return (
-            self.state_folder / f"{self.name}.spool" if "://" in location else Path(f"{self.database}.spool")
-        )
+        return self.storage.spool
 
     @property
     def price(self) -> Source:

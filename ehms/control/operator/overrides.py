@@ -16,7 +16,9 @@ from ehms.site.site import Site
 
 log = logging.getLogger(__name__)
 
+# The command leaves an override in the history only if it cannot reach the service's socket.
 COMMAND_LINE = "command line"
+LOCAL_SOCKET = "command line, by socket"
 
 
 def to_record(request: Override | Cancellation) -> dict[str, Any]:
@@ -26,6 +28,8 @@ def to_record(request: Override | Cancellation) -> dict[str, Any]:
 class Overrides:
     def __init__(self, site: Site, record: Recorder, checkpoint: dict[str, Any]) -> None:
         self.site, self.record, self._entry = site, record, checkpoint.get("entry", 0)
+        # A restored history may have fewer entries than the checkpoint has seen.
+        self._entry = min(self._entry, record.history.last_override_entry())
         self.active: dict[str, Override] = {}
         for stored in checkpoint.get("active", ()):
             self._apply(Override(**stored))
