@@ -2,8 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,6 +21,7 @@ OptionalSite = Annotated[
 ]
 # The service stores its status every ten seconds.
 _SILENT_AFTER = 45.0
+_ANSWER_WITHIN = 5.0
 
 
 def _find_storage(site_name: str | None, location: str | None, overrides: list[str] | None) -> "Storage":
@@ -35,18 +35,10 @@ def _find_storage(site_name: str | None, location: str | None, overrides: list[s
     return Storage("", spec, Path())
 
 
-@contextmanager
-def read_history(
-    site_name: str | None, location: str | None, overrides: list[str] | None
-) -> Iterator["History"]:
-    from ehms.history.database import HistoryError
+def read_history(site_name: str | None, location: str | None, overrides: list[str] | None) -> "History":
     from ehms.history.store import History
 
-    try:
-        with History.read(location or _find_storage(site_name, None, overrides).database) as records:
-            yield records
-    except HistoryError as error:
-        raise NoResultError(str(error)) from None
+    return History.read(location or _find_storage(site_name, None, overrides).database)
 
 
 def status(
@@ -62,7 +54,11 @@ def status(
     from ehms.service.local_socket import ask
 
     # The service knows best, above all while its history fails.
-    live = ask(_find_storage(site_name, history, overrides).sockets, {"command": "status"})
+    live = None
+    with suppress(NoResultError):  # it is frozen, which the age of its stored status will show
+        live = ask(
+            _find_storage(site_name, history, overrides).sockets, {"command": "status"}, _ANSWER_WITHIN
+        )
     report: dict[str, Any] = {"state": "never started", "cycles": None}
     saved, cycle, alarms, is_claimed = None, None, [], None
     try:

@@ -62,6 +62,7 @@ class Controller:
         saved = (history.load("checkpoint") or (0, {}))[1]
         self.alarms = Alarms(record)
         self.overrides = Overrides(site, record, saved.get("overrides", {}))
+        self._saved_overrides = self.overrides.checkpoint()
         self.summaries = Summaries(record, saved.get("summaries", {}))
         forecaster = Forecaster(site, record, start)
         self.estimator = Estimator(site, start, forecaster.knowledge, saved)
@@ -136,7 +137,11 @@ class Controller:
     def save_checkpoint(self) -> None:
         parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
         parts["metering"] = self.metering.checkpoint()
-        self.record.save("checkpoint", self.estimator.time, {**self.estimator.checkpoint(), **parts})
+        can_wait = parts["overrides"] == self._saved_overrides
+        self._saved_overrides = parts["overrides"]
+        self.record.save(
+            "checkpoint", self.estimator.time, {**self.estimator.checkpoint(), **parts}, can_wait
+        )
 
     def snapshot(self) -> Snapshot:
         """What a plan made at once would start from."""

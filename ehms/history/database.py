@@ -44,7 +44,7 @@ _ADVISORY_LOCK = int.from_bytes(b"ehms")
 _FAILURES = (SQLAlchemyError, sqlite3.Error, UnicodeDecodeError, json.JSONDecodeError)
 
 
-class HistoryError(RuntimeError):
+class HistoryError(NoResultError):
     """The database failed after it was opened. Nothing of the failed transaction was stored."""
 
 
@@ -115,6 +115,10 @@ class Database:
         except OSError as error:
             return False if isinstance(error, FileNotFoundError) else None
         return False
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self.dialect == "sqlite" and not self._path
 
     @property
     def file(self) -> Path | None:
@@ -313,12 +317,9 @@ def _sqlite_engine(url: URL, place: str, read_only: bool) -> Engine:
             target, uri=True, timeout=BUSY_TIMEOUT_SECONDS, isolation_level=None, check_same_thread=False
         )
         try:
-            for setting in (
-                *settings,
-                "foreign_keys = ON",
-                "synchronous = FULL",
-                f"query_only = {read_only}",
-            ):
+            # Some builds of SQLite overwrite each page that they free, which doubles the cost of pruning.
+            always = ("foreign_keys = ON", "synchronous = FULL", "secure_delete = FAST")
+            for setting in (*settings, *always, f"query_only = {read_only}"):
                 driver.execute(f"PRAGMA {setting}")
         except sqlite3.Error:
             driver.close()

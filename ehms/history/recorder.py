@@ -1,7 +1,11 @@
-"""Writes to the history. While the database is down, writes are queued, and later stored in order."""
+"""Writes to the history. While the database is down, writes are queued, and later stored in order.
+
+What is acted on is stored at once. Samples and the checkpoint wait a little, to spare a flash disk.
+"""
 
 import json
 import logging
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,6 +17,7 @@ from typing import Any
 
 from ehms.domain.limit import Limit
 from ehms.history.database import HistoryError
+from ehms.history.sample_buffer import SampleBuffer
 from ehms.history.store import Document, History
 from ehms.series.clock import Instant
 from ehms.series.intervals import Series
@@ -20,6 +25,10 @@ from ehms.series.intervals import Series
 log = logging.getLogger(__name__)
 
 _RETRY = 10.0
+# Seconds between two writes of what can wait.
+_ROUTINE = 10.0
+# These may come every second, and change no state that the checkpoint must agree with.
+_FREQUENT = ("add_ack", "add_setpoint")
 _MOST_SAMPLES = 500_000
 _SAMPLES_AT_ONCE = 50_000
 _MOST_WRITES = 200_000
@@ -52,6 +61,13 @@ class Recorder:
         self._writes: deque[Write] = deque()
         self._samples: deque[Any] = deque(maxlen=_MOST_SAMPLES)
         self._documents: dict[str, tuple[Instant, Document]] = {}
+        self._spooled_documents: dict[str, tuple[Instant, Document]] = {}
+        self._buffer = SampleBuffer()
+        self._later: dict[str, tuple[Instant, Document]] = {}
+        """The documents that can wait."""
+        self._needs_documents = False
+        self._released = -math.inf
+        self._holds_back = not history.database.is_in_memory
         self._spooled, self._depth, self._tried = 0, 0, 0.0
         self._recover()
         last = history.last_cycle()
@@ -75,15 +91,17 @@ class Recorder:
         """Call one of the writing methods of History, now or when that is possible again."""
         with self.transaction():
             self._writes.append((method.__name__, list(arguments)))
+            self._needs_documents |= method.__name__ not in _FREQUENT
 
     def add_telemetry(self, rows: list[Any]) -> None:
         with self.transaction():
-            self.lost += max(len(self._samples) + len(rows) - _MOST_SAMPLES, 0)
-            self._samples.extend(rows)
+            self._buffer.add(rows)
 
-    def save(self, name: str, time: Instant, document: Document) -> None:
+    def save(self, name: str, time: Instant, document: Document, can_wait: bool = False) -> None:
+        """A document that `can_wait` is stored within ten seconds, or with a record that it may depend on."""
         with self.transaction():
-            self._documents[name] = (time, document)
+            self._later.pop(name, None)
+            (self._later if can_wait else self._documents)[name] = (time, document)
 
     def add_cycle(self, *arguments: Any) -> int:
         """Returns the cycle's number. It is assigned here, so a plan has one while the database is down."""
@@ -95,10 +113,14 @@ class Recorder:
         return self._number
 
     def flush(self, at_once: bool = False) -> None:
+        """With `at_once`, nothing is held back, and a database that has failed is tried again."""
+        self._release(everything=at_once or not self._holds_back)
         if at_once or not self.fault or not 0 <= self.now() - self._tried < _RETRY:
             self._tried = self.now()
             try:
                 self._store()
+                while at_once and self._samples:
+                    self._store()
             except HistoryError as error:
                 self.fault = str(error)
             else:
@@ -107,6 +129,17 @@ class Recorder:
             with suppress(OSError):  # the database may have failed because this disk is full
                 self._to_spool()
             self._shed()
+
+    def _release(self, everything: bool) -> None:
+        """Queue what has waited long enough."""
+        waited = math.inf if everything else abs(self.now() - self._released)
+        if waited >= _ROUTINE:
+            self._released, rows = self.now(), self._buffer.take(waited)
+            self.lost += max(len(self._samples) + len(rows) - _MOST_SAMPLES, 0)
+            self._samples.extend(rows)
+        if waited >= _ROUTINE or self._needs_documents:
+            self._documents |= self._later
+            self._later, self._needs_documents = {}, False
 
     def _store(self) -> None:
         if not (self._writes or self._samples or self._documents):
@@ -128,7 +161,7 @@ class Recorder:
             for path in (self.spool, self._state_file):
                 with suppress(OSError):
                     path.unlink()
-        self._spooled = 0
+        self._spooled, self._spooled_documents = 0, {}
 
     def _shed(self) -> None:
         if len(self._writes) > _MOST_WRITES:
@@ -154,9 +187,12 @@ class Recorder:
                 file.flush()
                 os.fsync(file.fileno())
             self._spooled = len(self._writes)
+        if self._documents == self._spooled_documents:
+            return
         draft = Path(f"{self._state_file}.new")
         draft.write_text(json.dumps(self._documents), encoding="utf-8")
         draft.replace(self._state_file)
+        self._spooled_documents = dict(self._documents)
 
     def _recover(self) -> None:
         """Store what an earlier run left waiting. Raises if the database is still away."""

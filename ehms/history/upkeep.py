@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import re
 import sqlite3
 from collections.abc import Callable
@@ -9,18 +10,20 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Table, func, select
+from sqlalchemy import Connection, Table, func, select
 
 from ehms.assets.meter.physics import METER
 from ehms.errors import InputError, NoResultError
 from ehms.history import tables
 from ehms.history.integrity import RESTORE, DamagedValueError, find_damage
 from ehms.history.store import History
-from ehms.series.clock import HOUR, Instant
+from ehms.series.clock import HOUR, MINUTE, Instant
 from ehms.sitefile.operation import KeepSpec
 
 # One call of `prune` deletes at most this span of old rows, so that it stays short after a backlog.
 _AT_ONCE = 6 * HOUR
+# Deleting rewrites a few pages for each signal, so rows go only once this much of them is overdue.
+_AT_LEAST = HOUR
 _ROWS = 20_000
 _TIMES = ("time", "starts", "ends", "raised", "cleared", "valid_from", "valid_until")
 EXPORTS = (
@@ -38,14 +41,14 @@ EXPORTS = (
 
 
 def prune(history: History, now: Instant, keep: KeepSpec) -> None:
-    """Deletes the oldest rows that are past their retention. The meter's samples and the last plan stay."""
+    """Deletes the oldest rows that are past their retention. The meter's means and the last plan stay."""
     cycles, signals = tables.cycles.c, tables.signals.c
     with history.database.transaction(writes=True) as connection:
 
         def trim(table: Table, column: str, kept: float, *conditions: Any) -> None:
             time = table.c[column]
             oldest = connection.scalar(select(func.min(time)).where(*conditions))
-            if oldest is not None and oldest < now - kept:
+            if oldest is not None and oldest < now - kept - _AT_LEAST:
                 connection.execute(
                     table.delete().where(time < min(now - kept, oldest + _AT_ONCE), *conditions)
                 )
@@ -53,6 +56,7 @@ def prune(history: History, now: Instant, keep: KeepSpec) -> None:
         for signal in connection.scalars(select(signals.id).where(signals.asset != METER)).all():
             trim(tables.telemetry, "time", keep.samples, tables.telemetry.c.signal_id == signal)
             trim(tables.summaries, "time", keep.summaries, tables.summaries.c.signal_id == signal)
+        _thin_meter_samples(history, connection, now - keep.samples)
         last_plan = connection.scalar(
             select(cycles.id).where(cycles.plan.is_not(None)).order_by(cycles.id.desc()).limit(1)
         )
@@ -61,6 +65,27 @@ def prune(history: History, now: Instant, keep: KeepSpec) -> None:
         trim(tables.setpoints, "time", keep.plans)
         trim(tables.acks, "time", keep.plans)
         trim(tables.alarms, "cleared", keep.summaries)
+
+
+def _thin_meter_samples(history: History, connection: Connection, before: Instant) -> None:
+    """Leaves the first good sample of each minute. That suits a counter too, as a mean would not."""
+    samples, signals = tables.telemetry.c, tables.signals.c
+    done = (history.load("thinned") or (0, {}))[1]
+    for signal, name in connection.execute(
+        select(signals.id, signals.name).where(signals.asset == METER)
+    ).all():
+        left = (samples.signal_id == signal, samples.time >= done.get(name, -math.inf))
+        oldest = connection.scalar(select(func.min(samples.time)).where(*left))
+        if oldest is None or oldest >= before - _AT_LEAST:
+            continue
+        done[name] = min(before, oldest + _AT_ONCE) // MINUTE * MINUTE
+        span = (*left, samples.time < done[name])
+        good = connection.scalars(
+            select(samples.time).where(*span, samples.good).order_by(samples.time.desc())
+        )
+        kept = {time // MINUTE: time for time in good}
+        connection.execute(tables.telemetry.delete().where(*span, samples.time.not_in(kept.values())))
+        history.save("thinned", before, done)
 
 
 def back_up(history: History, target: str) -> None:

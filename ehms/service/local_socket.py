@@ -60,11 +60,11 @@ def listening(path: Path, answer: Callable[[Message], Message]) -> Iterator[None
         yield
 
 
-def ask(paths: Iterable[Path], request: Message) -> Message | None:
+def ask(paths: Iterable[Path], request: Message, timeout: float = _TIMEOUT) -> Message | None:
     """The service's answer, or None if none listens that this user may reach."""
     for path in paths:
         with socket.socket(socket.AF_UNIX) as link:
-            link.settimeout(_TIMEOUT)
+            link.settimeout(timeout)
             try:
                 with _address(path) as address:
                     link.connect(address)

@@ -14,10 +14,10 @@ Kept = Annotated[float, measured_in("s"), written_as("30 d"), Field(ge=HOUR)]
 
 
 class KeepSpec(Spec):
-    """How long things are kept. The meter's samples, prices, limits and overrides are kept for ever."""
+    """How long things are kept. The meter's means, prices, limits and overrides are kept for ever."""
 
     samples: Kept = 14 * DAY
-    """Telemetry as it came. Default: 14 d."""
+    """Telemetry as it came. Of the meter's, one sample a minute then stays. Default: 14 d."""
     summaries: Kept = 730 * DAY
     """The quarter-hourly means of telemetry, and alarms that have cleared. Default: 730 d."""
     plans: Kept = 30 * DAY

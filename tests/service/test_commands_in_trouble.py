@@ -4,6 +4,8 @@ import json
 import resource
 import sqlite3
 import stat
+import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -25,7 +27,7 @@ SITE = """
 name: tiny
 timezone: UTC
 tariff: {currency: EUR, energy: {file: gone.csv, unit: EUR/kWh}}
-background: {lights: {url: "http://127.0.0.1/{token}", token: {file: gone}, unit: kW}}
+background: {lights: {power: {url: "http://127.0.0.1/{token}", token: {file: gone}, unit: kW}}}
 """
 
 
@@ -90,8 +92,8 @@ def test_the_socket_is_private_and_may_lie_deep(tmp_path):
 
 def test_damage_within_a_long_document_is_found(tmp_path):
     with History.open(str(path := tmp_path / "h.db"), "tiny") as history:
-        history.save("long", 0, {"text": "a" * 20_000 + "HERE" + "a" * 20_000})
-    path.write_bytes(path.read_bytes().replace(b"HERE", bytes(4)))
+        history.save("long", 0, {"text": "a" * 20_000 + "MARK" + "a" * 20_000})
+    path.write_bytes(path.read_bytes().replace(b"MARK", bytes(4)))
     with closing(sqlite3.connect(path)) as connection:
         assert connection.execute("pragma integrity_check").fetchone() == ("ok",)
         assert find_damage(connection)
@@ -133,3 +135,14 @@ def test_the_plant_is_handed_back_though_no_file_can_be_written(works):
     service.kill()
     service.wait()
     assert state(works.folder) == "not running"
+
+
+@pytest.mark.slow
+def test_a_history_at_rest_is_read_though_no_file_can_be_written(loop):
+    loop.history.close()
+    done = subprocess.run(
+        [sys.executable, "-B", "-m", "ehms", "status", "--history", loop.database],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)),
+        capture_output=True, text=True, check=False,
+    )  # fmt: skip
+    assert (done.stderr, done.stdout[:17]) == ("", "tiny: not running")

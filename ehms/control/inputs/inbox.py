@@ -30,7 +30,7 @@ class Inbox:
             self.dropped += 1
             return
         queue.append(message)
-        if not routine:
+        if not routine or (isinstance(message, Ack) and not message.accepted):
             self.urgent.set()
 
     def __len__(self) -> int:
