@@ -24,6 +24,9 @@ from ehms.sitefile.operation import KeepSpec
 _AT_ONCE = 6 * HOUR
 # Deleting rewrites a few pages for each signal, so rows go only once this much of them is overdue.
 _AT_LEAST = HOUR
+# The signals take turns, so that an hour's deleting is spread over the calls in that hour.
+_CALLS_PER_ROUND = 11
+_FEWEST_TURNS = 10
 _ROWS = 20_000
 _TIMES = ("time", "starts", "ends", "raised", "cleared", "valid_from", "valid_until")
 EXPORTS = (
@@ -45,16 +48,20 @@ def prune(history: History, now: Instant, keep: KeepSpec) -> None:
     cycles, signals = tables.cycles.c, tables.signals.c
     with history.database.transaction(writes=True) as connection:
 
-        def trim(table: Table, column: str, kept: float, *conditions: Any) -> None:
+        def trim(table: Table, column: str, kept: float, *conditions: Any) -> bool:
             time = table.c[column]
             oldest = connection.scalar(select(func.min(time)).where(*conditions))
-            if oldest is not None and oldest < now - kept - _AT_LEAST:
-                connection.execute(
-                    table.delete().where(time < min(now - kept, oldest + _AT_ONCE), *conditions)
-                )
+            if oldest is None or oldest >= now - kept - _AT_LEAST:
+                return False
+            connection.execute(table.delete().where(time < min(now - kept, oldest + _AT_ONCE), *conditions))
+            return True
 
-        for signal in connection.scalars(select(signals.id).where(signals.asset != METER)).all():
-            trim(tables.telemetry, "time", keep.samples, tables.telemetry.c.signal_id == signal)
+        ids = connection.scalars(select(signals.id).where(signals.asset != METER)).all()
+        turns = max(len(ids) // _CALLS_PER_ROUND, _FEWEST_TURNS)
+        for signal in ids:
+            # Once the turns are used up, only a backlog is worked off.
+            kept = keep.samples if turns > 0 else keep.samples + _AT_LEAST
+            turns -= trim(tables.telemetry, "time", kept, tables.telemetry.c.signal_id == signal)
             trim(tables.summaries, "time", keep.summaries, tables.summaries.c.signal_id == signal)
         _thin_meter_samples(history, connection, now - keep.samples)
         last_plan = connection.scalar(
