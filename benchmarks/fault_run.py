@@ -1,10 +1,12 @@
-"""Runs the real controller and database against a simulated plant, with faults at random.
+"""Runs the real controller and database against an imperfect simulated plant, with faults at random.
 
-    python benchmarks/fault_run.py [DAYS [SEED]]
+    python -m benchmarks.fault_run [DAYS [SEED]] [--ideal] [--meter live|minute|counter]
 
-Exits with 1 if an unverified or expired setpoint was sent, a limit or a count was lost, or memory grew.
+Exits with 1 if an unverified or expired setpoint was sent, a limit or a count was lost, memory grew, or the
+true plant did something that `benchmarks/referee.py` forbids.
 """
 
+import argparse
 import gc
 import logging
 import math
@@ -13,9 +15,12 @@ import resource
 import sqlite3
 import sys
 import tempfile
+import time
 from collections import Counter, deque
+from dataclasses import replace
 from pathlib import Path
 
+from benchmarks.referee import REACTION, Referee
 from ehms.control.controller import Controller
 from ehms.control.inputs.inbox import Inbox
 from ehms.domain.limit import Limit
@@ -29,7 +34,9 @@ from ehms.planning.planner import make_plan
 from ehms.plugin.driver import Driver
 from ehms.plugin.messages import Ack, Notification, Outbound, Reading, Setpoint, Unreadable
 from ehms.series.clock import DAY, HOUR, parse_time
+from ehms.simulation.imperfections import IDEAL, REALISTIC, Imperfections
 from ehms.simulation.plant import Plant
+from ehms.simulation.true_physics import OUTAGE
 from ehms.site.loading import build_site
 from ehms.site.site import Site
 from ehms.sitefile.document import Document
@@ -37,41 +44,61 @@ from ehms.sitefile.document import Document
 SITE = """
 name: works
 timezone: Europe/Berlin
-control: {mode: control, every: 30 min, step: 30 min, horizon: 8 h, stale_after: 12 min, improve_for: 0 s}
+control: {mode: control, every: 1 h, step: 1 h, horizon: 6 h, stale_after: 20 min, improve_for: 0 s}
 tariff:
   currency: EUR
   energy: {unit: EUR/MWh, daily: [90, 80, 170, 120, 70, 150, 230, 120]}
-  demand: {price: 1 EUR/kW, peak_so_far: 150 kW}
-background: {base: 30 kW}
+  demand: {price: 10 EUR/kW, peak_so_far: 110 kW}
+background: {base: 15 kW}
 stores:
   meal: {capacity: 20 t, initial: 10 t}
   flour: {produce: 15 t per day}
 processes:
-  mill: {rate: 1 .. 2 t/h, makes: {meal: 1}, power: 20 kWh/t, min_run: 1 h}
+  mill: {rate: 1 .. 2 t/h, makes: {meal: 1}, power: 20 kWh/t, min_run: 1 h, min_rest: 30 min}
   grinder: {rate: 1 .. 2 t/h, takes: {meal: 1}, makes: {flour: 1}, power: 30 kWh/t}
 batteries:
   battery: {capacity: 60 kWh, power: 20 kW, initial: 50 %, charge_efficiency: 90 %}
-guard: {shed: [battery, grinder]}
+guard: {shed: [battery, grinder, mill]}
 history: {keep: {samples: 2 d, plans: 2 d}}
 """
-TICK = 300.0
+# Ticks are this far apart while nothing happens, which is what makes a year feasible.
+TICK = 900.0
+# While the meter moves by so many kW, the service is ticked after so many seconds, as its guard needs.
+MOVE_KW = 3.0
+SHORT_TICK = 12.0
+# Seconds after a fault for which the service may still distrust an asset.
+RECOVERY = 120.0
 LASTING = ("solver", "silent", "link", "refusal", "deaf", "locked", "clock", "gateway clock")
 SUDDEN = ("spike", "nan", "counter", "garbage", "kill", "kill in a cycle", "limit", "limits", "override")
+IN_THE_PLANT = ("trip", "local", "load", "short load")
 
 
 class FaultRun(Driver):
     peer = "the plant"
 
-    def __init__(self, folder: Path, seed: int, faults_per_day: float = 12) -> None:
+    def __init__(
+        self, folder: Path, seed: int, faults_per_day: float = 12, imperfections: Imperfections = REALISTIC
+    ) -> None:
         self.site, self.path = build_site(Document.parse(SITE, "site"), folder), folder / "ehms.db"
-        self.dice, self.chance = random.Random(seed), faults_per_day * TICK / DAY
+        self.dice, self.faults_per_day = random.Random(seed), faults_per_day
         # The clocks go back on its tenth day, and the month ends on its sixteenth.
-        self.plant = Plant(self.site, parse_time("2026-10-16T00:00", self.site.zone), seed=seed)
+        start = parse_time("2026-10-16T00:00", self.site.zone)
+        self.plant = Plant(self.site, start, seed=seed, imperfections=imperfections)
+        # A slow meter shows all of a change only at the end of the next whole minute.
+        self.referee = Referee(self.site, start, REACTION + 120 * (imperfections.meter != "live"))
+        self.beyond_reach = {asset.name: 0.0 for asset in self.site.commanded}
+        """Until when a fault keeps the service from each asset."""
+        self._loads: deque[tuple[float, float]] = deque(maxlen=10)
+        self._values: dict[str, object] = {}
+        self._calm = start
+        """When the meter was last within its bounds."""
+        self._kw = self._ticked_kw = 0.0
         self.faults: dict[str, tuple[float, str]] = {}
-        self.injected, self.offences, self.setpoints = Counter[str](), list[str](), 0
+        self.injected, self.offences, self.setpoints = Counter[str](), self.referee.offences, 0
         self.limits: dict[str, Limit] = {}
         self.verified: deque[Plan] = deque(maxlen=40)
         self.lock: sqlite3.Connection | None = None
+        self._draw_fault()
         self._boot()
 
     @property
@@ -83,6 +110,12 @@ class FaultRun(Driver):
 
     def stop(self) -> None:
         """The plant is always there."""
+
+    def _draw_fault(self) -> None:
+        wait = (
+            math.ceil(self.dice.expovariate(self.faults_per_day) * DAY) if self.faults_per_day else math.inf
+        )
+        self._next_fault = self.plant.time + wait
 
     def _error(self, clock: str) -> float:
         return 0.0 if clock not in self.faults else HOUR if self.faults[clock][1] == "mill" else -HOUR
@@ -109,16 +142,26 @@ class FaultRun(Driver):
             return self.connected
         self.setpoints += 1
         if not message.valid_from <= self.now() < message.valid_until:
-            self.offences.append(f"{message.id} was sent outside its time")
+            self.referee.offend(self.plant.time, f"{message.id} was sent outside its time")
         if not self._is_verified(message):
-            self.offences.append(f"{message.id} is of no verified plan")
+            self.referee.offend(self.plant.time, f"{message.id} is of no verified plan")
         refusal = "local" if self.faults.get("refusal", (0, ""))[1] == message.asset else None
         if not refusal and self.faults.get("deaf", (0, ""))[1] != message.asset:
+            if message.values.get("on") is False and self._is_stopped_by_guard(message.asset):
+                self.referee.stopped_by_guard(message.asset, self.plant.present())
+            self._obeyed |= self._values.get(message.asset) != message.values
+            self._values[message.asset] = message.values
             refusal = self.plant.command(
                 message.asset, message.values, message.valid_until - self._error("clock")
             )
         self.inbox.deliver(Ack(message.asset, message.id, not refusal, refusal or ""))
         return True
+
+    def _is_stopped_by_guard(self, asset: str) -> bool:
+        plan = self.controller.plan
+        if asset not in self.controller.executor.guard.cuts or self.beyond_reach[asset] > self.plant.time:
+            return False
+        return bool(plan.steps[plan.grid.index(self.now()) or 0].setpoints[asset]["on"])
 
     def _is_verified(self, setpoint: Setpoint) -> bool:
         """A step of a plan that passed; or else a safe state or a cut, within the asset's ratings."""
@@ -142,27 +185,40 @@ class FaultRun(Driver):
         if "solver" in self.faults:
             raise NoResultError("the solver crashed")
         self.verified.append(make_plan(site, snapshot, options))
+        # A peak that a plan takes on for an unlisted load is no peak of its choice.
+        unlisted_kw = sum(kw for kw, until in self._loads if until > self.plant.time)
+        self.referee.choose_peak(self.verified[-1].peak_kw - unlisted_kw)
         return self.verified[-1]
 
     def _report(self) -> None:
         silent, stamp = self.faults.get("silent", (0, ""))[1], self.now() + self._error("gateway clock")
-        for key, value in self.plant.readings().items() if self.connected else ():
+        readings = self.plant.readings()
+        self._kw = readings.get(("grid", "power"), self._kw)
+        for key, value in readings.items() if self.connected else ():
             if key[0] != silent:
                 self.inbox.deliver(Reading(*key, float(value), stamp))
 
-    def _inject(self, fault: str) -> None:
+    def inject(self, fault: str) -> None:
         now, dice, deliver = self.now(), self.dice, self.inbox.deliver
+        machine = dice.choice(["mill", "grinder"])
         self.injected[fault] += 1
         if fault in LASTING:
             hours = dice.choice([0.1, 0.5, 1, 10 if fault == "solver" else 2])
-            self.faults.setdefault(fault, (self.plant.time + hours * HOUR, dice.choice(["mill", "grinder"])))
+            self.faults.setdefault(fault, (self.plant.time + hours * HOUR, machine))
         elif fault in ("spike", "nan"):
             deliver(Reading("grid", "power", 90_000 if fault == "spike" else math.nan, now))
         elif fault == "counter":
             deliver(Reading("flour", "made", 0, now))
         elif fault == "garbage":
             deliver(Unreadable("telemetry", "not JSON"))
+        elif fault == "trip":
+            self.plant.trip(machine, dice.choice([60, 600, HOUR]))
+        elif fault == "local":
+            self.plant.take_local(machine, dice.choice([60, 600, HOUR]), dice.choice([None, True, False]))
+        elif fault in ("load", "short load"):
+            self.add_load(dice.uniform(10, 60), dice.uniform(300, HOUR) if fault == "load" else 30)
         elif fault == "override":
+            self.beyond_reach["mill"] = max(self.beyond_reach["mill"], self.plant.time + RECOVERY)
             deliver(
                 Notification(
                     "override", {"action": "off", "asset": "mill", "for": "1 h", "by": "the fault run"}
@@ -170,11 +226,17 @@ class FaultRun(Driver):
             )
         for _ in range({"limit": 1, "limits": 20}.get(fault, 0)):
             start = now + dice.uniform(-1, 3) * HOUR
-            limit = Limit(
-                f"{now // DAY:.0f}-{dice.randrange(5)}", start, start + 2 * HOUR, dice.uniform(10, 120)
-            )
-            self.limits[limit.id] = limit
-            deliver(limit)
+            name = f"{now // DAY:.0f}-{dice.randrange(5)}"
+            self.announce(Limit(name, start, start + 2 * HOUR, dice.uniform(10, 120)))
+
+    def add_load(self, kw: float, seconds: float) -> None:
+        self.plant.add_load(kw, seconds)
+        self._loads.append((kw, self.plant.time + seconds))
+
+    def announce(self, limit: Limit) -> None:
+        self.limits[limit.id] = limit
+        self.referee.announce(limit, self.plant.time)
+        self.inbox.deliver(limit)
 
     def _kill(self) -> None:
         before = self.controller.estimator.states.get("flour")
@@ -183,7 +245,7 @@ class FaultRun(Driver):
         self.history.close()
         self._boot()
         if self.controller.estimator.states.get("flour") != before:
-            self.offences.append("a restart lost the count of flour")
+            self.referee.offend(self.plant.time, "a restart lost the count of flour")
 
     def _mind_the_lock(self) -> None:
         if "locked" in self.faults and not self.lock:
@@ -195,11 +257,13 @@ class FaultRun(Driver):
 
     def _tick(self) -> None:
         self.faults = {name: fault for name, fault in self.faults.items() if fault[0] > self.plant.time}
+        fault, self._obeyed = None, False
+        if self.plant.time >= self._next_fault:
+            self.inject(fault := self.dice.choice(LASTING + SUDDEN + IN_THE_PLANT))
+            self._draw_fault()
         self._report()
-        fault = self.dice.choice(LASTING + SUDDEN) if self.dice.random() < self.chance else None
-        if fault:
-            self._inject(fault)
         self._mind_the_lock()
+        self._mind_the_reach()
         self.controller.tick()
         if fault == "kill in a cycle":
             self.controller.begin()
@@ -209,15 +273,50 @@ class FaultRun(Driver):
             self._kill()
         self.limits = {key: limit for key, limit in self.limits.items() if limit.end > self.now()}
         if any(self.controller.intake.utility.limits.get(key) != limit for key, limit in self.limits.items()):
-            self.offences.append("a limit was lost")
-        if self.controller.estimator.states.get("tariff.demand", {}).get("peak_kw", 0) > 160:
-            self.offences.append("a wild sample reached the month's peak")
-        self.plant.draw_noise()
-        self._report()
-        self.plant.advance(self.plant.time + TICK)
+            self.referee.offend(self.plant.time, "a limit was lost")
+        if self.controller.estimator.states.get("tariff.demand", {}).get("peak_kw", 0) > 400:
+            self.referee.offend(self.plant.time, "a wild sample reached the month's peak")
+        if self._obeyed:
+            self._report()
+        self._run_plant()
 
-    def days(self, count: int) -> None:
-        for _ in range(round(count * DAY / TICK)):
+    def _mind_the_reach(self) -> None:
+        for fault, (until, machine) in self.faults.items():
+            everything = fault in ("link", "silent", "clock", "gateway clock")
+            for asset in self.beyond_reach if everything else [machine] * (fault in ("refusal", "deaf")):
+                self.beyond_reach[asset] = max(self.beyond_reach[asset], until + RECOVERY)
+
+    def _run_plant(self) -> None:
+        """Up to the next tick, which comes sooner if something happens, or the meter moves or is out of bounds."""
+        plant, now, kw = self.plant, self.plant.time, self._kw
+        limits = [limit for limit, _ in self.referee.limits.values()]
+        moments = [
+            (now // TICK + 1) * TICK,
+            plant.next_news(),
+            self._next_fault,
+            *(until for until, _ in self.faults.values()),
+            *(limit.start for limit in limits),
+        ]
+        if abs(kw - self._ticked_kw) > MOVE_KW:
+            moments.append(now + SHORT_TICK)
+        if kw < 0 or kw > min(
+            [self.referee.peak_kw, *(x.limit_kw for x in limits if x.start <= now < x.end)]
+        ):
+            moments.append(now + max(SHORT_TICK, min(now - self._calm, 60)))
+        else:
+            self._calm = now
+        self._ticked_kw = kw
+        for result in plant.advance(min(moment for moment in moments if moment > now)):
+            for asset in self.beyond_reach:
+                if OUTAGE in result.setpoints[asset]:
+                    self.beyond_reach[asset] = max(self.beyond_reach[asset], result.grid.end + 1)
+            beyond = {asset for asset, until in self.beyond_reach.items() if until > result.grid.start}
+            self.referee.watch(result, beyond)
+        plant.draw_noise()
+
+    def days(self, count: float) -> None:
+        end = self.plant.time + count * DAY
+        while self.plant.time < end:
             self._tick()
 
 
@@ -226,22 +325,29 @@ def resident_megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 
 
-def main(days: int = 30, seed: int = 0) -> int:
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("days", type=int, nargs="?", default=30)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    parser.add_argument("--ideal", action="store_true")
+    parser.add_argument("--meter", choices=["live", "minute", "counter"], default="live")
+    given = parser.parse_args()
+    days, imperfections = given.days, replace(IDEAL if given.ideal else REALISTIC, meter=given.meter)
     logging.disable(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as folder:
-        run, memory = FaultRun(Path(folder), seed), []
+        run, memory = FaultRun(Path(folder), given.seed, imperfections=imperfections), []
         for day in range(1, days + 1):
+            known = len(run.offences)
             run.days(1)
             memory.append(resident_megabytes())
-            print(
-                f"day {day}: {memory[-1]:.0f} MB, history {run.path.stat().st_size / 1e6:.1f} MB", flush=True
-            )
+            line = f"day {day}: {memory[-1]:.0f} MB, history {run.path.stat().st_size / 1e6:.1f} MB"
+            print(line, *run.offences[known:], sep="\n  ", flush=True)
     growth = max(memory[min(2, days - 1) :]) / memory[min(2, days - 1)] - 1
     print(f"{run.injected.total()} faults: {dict(run.injected)}")
     print(f"{run.setpoints} setpoints, {len(run.offences)} offences, memory {growth:+.1%} after day 3")
-    print(*dict.fromkeys(run.offences), sep="\n")
+    print(f"{time.process_time() / days:.1f} s of processor time for each day")
     return int(bool(run.offences) or growth >= 0.1)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())

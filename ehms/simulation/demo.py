@@ -154,7 +154,7 @@ def run_demo(
             lockstep.exchange(heartbeat=tick)
             for key, alarm in controller.alarms.open.items():
                 alarms.setdefault(key, alarm.message)
-            slices += plant.advance(min(now + tick, end))
+            slices += plant.advance(min((now - start) // tick * tick + start + tick, plant.next_news(), end))
             done = (plant.time - start) / (end - start)
             show(Progress(now, done, controller.cycles.count, float(slices[-1].meter.grid_kw[0]), news))
             status_view.serve_until(controller, began + (plant.time - start) / speed)

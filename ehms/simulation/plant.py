@@ -192,10 +192,14 @@ class Plant:
                 (self.trip if signal == "fault" else self.take_local)(name, seconds)
                 machines.draw_outage(name, signal, self.time + seconds)
 
+    def present(self) -> SimulationResult:
+        """What it truly does at this moment."""
+        self._switch()
+        return self._simulate(TimeGrid.between(self.time, self.time + INSTANT), self.time)
+
     def readings(self) -> dict[tuple[str, str], float | int | bool]:
         """What the plant would report now. A meter that reports once a minute is absent in between."""
-        self._switch()
-        result = self._simulate(TimeGrid.between(self.time, self.time + INSTANT), self.time)
+        result = self.present()
         reported = {name: asset.readings(result) for name, asset in self.site.having(Measured).items()}
         reported[METER] = self._instruments.meter(reported[METER]["power"])
         readings = {}
