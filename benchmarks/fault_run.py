@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -77,9 +78,17 @@ class FaultRun(Driver):
     peer = "the plant"
 
     def __init__(
-        self, folder: Path, seed: int, faults_per_day: float = 12, imperfections: Imperfections = REALISTIC
+        self,
+        folder: Path,
+        seed: int,
+        faults_per_day: float = 12,
+        imperfections: Imperfections = REALISTIC,
+        settings: Sequence[str] = (),
     ) -> None:
-        self.site, self.path = build_site(Document.parse(SITE, "site"), folder), folder / "ehms.db"
+        document = Document.parse(SITE, "site")
+        for setting in settings:
+            document.override(setting)
+        self.site, self.path = build_site(document, folder), folder / "ehms.db"
         self.dice, self.faults_per_day = random.Random(seed), faults_per_day
         # The clocks go back on its tenth day, and the month ends on its sixteenth.
         start = parse_time("2026-10-16T00:00", self.site.zone)
@@ -287,7 +296,7 @@ class FaultRun(Driver):
                 self.beyond_reach[asset] = max(self.beyond_reach[asset], until + RECOVERY)
 
     def _run_plant(self) -> None:
-        """Up to the next tick, which comes sooner if something happens, or the meter moves or is out of bounds."""
+        """Up to the next tick. It comes sooner if something happens, or the meter moves or is past a cap."""
         plant, now, kw = self.plant, self.plant.time, self._kw
         limits = [limit for limit, _ in self.referee.limits.values()]
         moments = [

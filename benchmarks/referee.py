@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from ehms.assets.parts.switching.physics import Machine
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
+from ehms.plugin.capabilities import Resource
 from ehms.series.clock import HOUR, Instant, iso, local
 from ehms.site.site import Site
 
@@ -18,6 +19,7 @@ from ehms.site.site import Site
 REACTION = 30.0
 # A mean may pass its cap by this share, for the meter's noise.
 _TOLERANCE = 0.01
+_NEAR_AN_END = 0.2
 _LEAST_EXPORT_KW = 0.5
 MOST_SWITCHINGS_AN_HOUR = 6
 
@@ -68,7 +70,8 @@ class Referee:
         start, end, kw = result.grid.start, result.grid.end, float(result.meter.grid_kw[0])
         self._watch_switchings(result, beyond_reach)
         self._watch_export(result, beyond_reach)
-        shed = [name for name in self.site.spec.guard.shed if name not in beyond_reach]
+        spared = self._needed(result) | beyond_reach
+        shed = [name for name in self.site.spec.guard.shed if name not in spared]
         power, headroom = result.loads.power, result.loads.headroom
         least_kw = kw - sum((power if self._may_stop(name, start) else headroom)[name][0] for name in shed)
         while start < end:
@@ -77,6 +80,18 @@ class Referee:
             if end >= boundary:
                 self._close_interval(boundary)
             start = boundary
+
+    def _needed(self, result: SimulationResult) -> set[str]:
+        """The machines that keep a store from running empty or over, which comes before any limit."""
+        ends = {
+            name: store.nearness(result.report.outputs[name]["level"][0], _NEAR_AN_END)
+            for name, store in self.site.having(Resource).items()
+        }
+        return {
+            name
+            for name, machine in self.machines.items()
+            if "low" in map(ends.get, machine.most_made) or "full" in map(ends.get, machine.most_taken)
+        }
 
     def _may_stop(self, name: str, now: Instant) -> bool:
         if name not in self.machines:

@@ -14,6 +14,7 @@ from ehms.cli.options import (
     Column,
     DateOrder,
     FileZone,
+    Ideal,
     Overrides,
     Prices,
     Sheet,
@@ -62,6 +63,7 @@ def demo(
         float,
         typer.Option(min=0, max=0.5, help="How far the sun and the temperature stray from their forecasts."),
     ] = 0.0,
+    ideal: Ideal = False,
     no_web: Annotated[bool, typer.Option("--no-web", help="Serve no web page.")] = False,
     history: Annotated[
         str, typer.Option(metavar="FILE", help="Keep the record, in a new database.")
@@ -78,6 +80,7 @@ def demo(
     from ehms.service.status_view import StatusView
     from ehms.simulation.broker import embedded_broker
     from ehms.simulation.demo import run_demo
+    from ehms.simulation.imperfections import IDEAL, REALISTIC
     from ehms.simulation.plant import Plant
 
     pace = _speed(speed)
@@ -97,7 +100,7 @@ def demo(
         if records.load("checkpoint"):
             raise InputError(f"--history {history}: it holds a record already; name a new file")
         span = (begin, begin + math.ceil(hours * HOUR / step - 1e-9) * step)
-        plant = Plant(site, begin, forecast_error=forecast_error)
+        plant = Plant(site, begin, forecast_error=forecast_error, imperfections=IDEAL if ideal else REALISTIC)
         status_view = StatusView()
         address = None if no_web else _serve(site, status_view, stack)
         with ExitStack() as shown:

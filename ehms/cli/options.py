@@ -53,6 +53,7 @@ Start = Annotated[
         help="ISO 8601, on the site's clock unless it has an offset. Default: where --prices begins.",
     ),
 ]
+Ideal = Annotated[bool, typer.Option("--ideal", help="Simulate a plant that does just what its file says.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Broker = Annotated[
     str | None, typer.Option(metavar="HOST[:PORT]", help="The MQTT broker, instead of the site's.")

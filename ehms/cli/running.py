@@ -13,6 +13,7 @@ from ehms.cli.options import (
     Database,
     DateOrder,
     FileZone,
+    Ideal,
     Overrides,
     Prices,
     Sheet,
@@ -84,12 +85,14 @@ def simulate(
         float, typer.Option(min=0, max=0.3, help="The spread of rates and power, as a share.")
     ] = 0.003,
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    ideal: Ideal = False,
     overrides: Overrides = None,
 ) -> None:
     """Run a stand-in plant that reports and obeys over MQTT. Never point it at a real plant's topics."""
     from ehms.cli.logs import log_to_stderr
+    from ehms.simulation.imperfections import IDEAL, REALISTIC
     from ehms.simulation.stand_in import run_stand_in
 
     site = open_site(site_name, overrides, broker_flags(broker))
     log_to_stderr(site.name)
-    run_stand_in(site, noise, seed)
+    run_stand_in(site, noise, seed, IDEAL if ideal else REALISTIC)

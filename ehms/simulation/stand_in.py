@@ -9,6 +9,7 @@ from ehms.control.links import driver_settings
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError
 from ehms.simulation.gateway import Gateway
+from ehms.simulation.imperfections import Imperfections
 from ehms.simulation.plant import Plant
 from ehms.site.site import Site
 
@@ -31,11 +32,11 @@ def gateway_for(plant: Plant) -> Gateway:
     )
 
 
-def run_stand_in(site: Site, noise: float, seed: int) -> None:
+def run_stand_in(site: Site, noise: float, seed: int, imperfections: Imperfections) -> None:
     stopping: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda number, _: stopping.append(number))
-    plant = Plant(site, int(time.time()), noise, seed)
+    plant = Plant(site, int(time.time()), noise, seed, imperfections=imperfections)
     connected = False
     running = None
     broken: set[str] = set()
