@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ehms.assets.meter.physics import COUNTERS
 from ehms.domain.result import SimulationResult
 from ehms.plugin.asset import Signal
 from ehms.series.clock import HOUR, Instant
@@ -20,10 +21,10 @@ class Instruments:
     levels: dict[tuple[str, str], Signal]
     random: np.random.Generator
     errors: dict[tuple[str, str], float] = field(default_factory=dict)
-    kwh: float = 123_456.0
-    """The meter's counter of import less export. No real one is found at zero."""
-    counts: list[tuple[Instant, float]] = field(default_factory=list)
-    """The counter at the last two whole minutes; before those, at the start."""
+    kwh: tuple[float, float] = (123_456.0, 789.0)
+    """The meter's counters of what was bought and fed in. No real ones are found at zero."""
+    counts: list[tuple[Instant, float, float]] = field(default_factory=list)
+    """The counters at the last two whole minutes; before those, at the start."""
     is_due: bool = True
     """Whether a minute has ended since the plant last stood still, so that a slow meter has news."""
 
@@ -61,11 +62,17 @@ class Instruments:
     def count(self, result: SimulationResult) -> None:
         """Add the energy of a slice of one step."""
         start, end, kw = result.grid.start, result.grid.end, float(result.meter.grid_kw[0])
+        bought, sold = self.kwh
+
+        def at(time: Instant) -> tuple[float, float]:
+            kwh = kw * (time - start) / HOUR
+            return bought + max(kwh, 0), sold + max(-kwh, 0)
+
         last = end // MINUTE * MINUTE
-        minutes = [(t, self.kwh + kw * (t - start) / HOUR) for t in (last - MINUTE, last) if t > start]
-        self.counts = [*(self.counts or [(start, self.kwh)]), *minutes][-2:]
+        minutes = [(time, *at(time)) for time in (last - MINUTE, last) if time > start]
+        self.counts = [*(self.counts or [(start, bought, sold)]), *minutes][-2:]
         self.is_due |= bool(minutes)
-        self.kwh += kw * (end - start) / HOUR
+        self.kwh = at(end)
 
     def meter(self, kw: float) -> dict[str, float]:
         """The meter's signals, given its true power at this moment."""
@@ -74,8 +81,8 @@ class Instruments:
         if not self.is_due:
             return {}
         if self.imperfections.meter == "counter":
-            return {"energy": self.counts[-1][1] if self.counts else self.kwh}
+            return dict(zip(COUNTERS, self.counts[-1][1:] if self.counts else self.kwh, strict=True))
         if len(self.counts) < 2:
             return {"power": kw}
-        (start, before), (end, after) = self.counts
-        return {"power": (after - before) * HOUR / (end - start)}
+        seconds, bought, sold = np.subtract(self.counts[1], self.counts[0]).tolist()
+        return {"power": (bought - sold) * HOUR / seconds}

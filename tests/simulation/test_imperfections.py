@@ -67,6 +67,13 @@ def test_a_slow_meter_gives_the_mean_of_each_minute_once():
     assert [read(plant, second, "grid/power")[0] for second in (50, 60, 61, 120)] == [None, 30, None, 120]
 
 
+def test_a_meter_may_be_a_counter_alone():
+    plant = running(meter="counter")
+    first, power = read(plant, 0, "grid/energy", "grid/power")
+    assert power is None
+    assert read(plant, 90, "grid/energy") == [first + 2]
+
+
 def test_an_unlisted_load_comes_and_goes():
     plant = running()
     plant.add_load(25, 30)
