@@ -102,7 +102,7 @@ class FaultRun(Driver):
         self._calm = start
         """When the meter was last within its bounds."""
         self._kw = self._ticked_kw = 0.0
-        self.faults: dict[str, tuple[float, str]] = {}
+        self.lasting: dict[str, tuple[float, str]] = {}
         self.injected, self.offences, self.setpoints = Counter[str](), self.referee.offences, 0
         self.limits: dict[str, Limit] = {}
         self.verified: deque[Plan] = deque(maxlen=40)
@@ -112,7 +112,7 @@ class FaultRun(Driver):
 
     @property
     def connected(self) -> bool:
-        return "link" not in self.faults
+        return "link" not in self.lasting
 
     def start(self) -> None:
         """The plant is always there."""
@@ -127,7 +127,7 @@ class FaultRun(Driver):
         self._next_fault = self.plant.time + wait
 
     def _error(self, clock: str) -> float:
-        return 0.0 if clock not in self.faults else HOUR if self.faults[clock][1] == "mill" else -HOUR
+        return 0.0 if clock not in self.lasting else HOUR if self.lasting[clock][1] == "mill" else -HOUR
 
     def now(self) -> float:
         return self.plant.time + self._error("clock")
@@ -154,8 +154,8 @@ class FaultRun(Driver):
             self.referee.offend(self.plant.time, f"{message.id} was sent outside its time")
         if not self._is_verified(message):
             self.referee.offend(self.plant.time, f"{message.id} is of no verified plan")
-        refusal = "local" if self.faults.get("refusal", (0, ""))[1] == message.asset else None
-        if not refusal and self.faults.get("deaf", (0, ""))[1] != message.asset:
+        refusal = "local" if self.lasting.get("refusal", (0, ""))[1] == message.asset else None
+        if not refusal and self.lasting.get("deaf", (0, ""))[1] != message.asset:
             if message.values.get("on") is False and self._is_stopped_by_guard(message.asset):
                 self.referee.stopped_by_guard(message.asset, self.plant.present())
             self._obeyed |= self._values.get(message.asset) != message.values
@@ -191,7 +191,7 @@ class FaultRun(Driver):
         )
 
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
-        if "solver" in self.faults:
+        if "solver" in self.lasting:
             raise NoResultError("the solver crashed")
         self.verified.append(make_plan(site, snapshot, options))
         # A peak that a plan takes on for an unlisted load is no peak of its choice.
@@ -200,7 +200,7 @@ class FaultRun(Driver):
         return self.verified[-1]
 
     def _report(self) -> None:
-        silent, stamp = self.faults.get("silent", (0, ""))[1], self.now() + self._error("gateway clock")
+        silent, stamp = self.lasting.get("silent", (0, ""))[1], self.now() + self._error("gateway clock")
         readings = self.plant.readings()
         self._kw = readings.get(("grid", "power"), self._kw)
         for key, value in readings.items() if self.connected else ():
@@ -213,7 +213,7 @@ class FaultRun(Driver):
         self.injected[fault] += 1
         if fault in LASTING:
             hours = dice.choice([0.1, 0.5, 1, 10 if fault == "solver" else 2])
-            self.faults.setdefault(fault, (self.plant.time + hours * HOUR, machine))
+            self.lasting.setdefault(fault, (self.plant.time + hours * HOUR, machine))
         elif fault in ("spike", "nan"):
             deliver(Reading("grid", "power", 90_000 if fault == "spike" else math.nan, now))
         elif fault == "counter":
@@ -249,7 +249,7 @@ class FaultRun(Driver):
 
     def _kill(self) -> None:
         before = self.controller.estimator.states.get("flour")
-        self.faults.pop("locked", None)  # a service waits for its database before it starts
+        self.lasting.pop("locked", None)  # a service waits for its database before it starts
         self._mind_the_lock()
         self.history.close()
         self._boot()
@@ -257,15 +257,15 @@ class FaultRun(Driver):
             self.referee.offend(self.plant.time, "a restart lost the count of flour")
 
     def _mind_the_lock(self) -> None:
-        if "locked" in self.faults and not self.lock:
+        if "locked" in self.lasting and not self.lock:
             self.lock = sqlite3.connect(self.path)
             self.lock.execute("begin immediate")
-        elif "locked" not in self.faults and self.lock:
+        elif "locked" not in self.lasting and self.lock:
             self.lock.close()
             self.lock = None
 
     def _tick(self) -> None:
-        self.faults = {name: fault for name, fault in self.faults.items() if fault[0] > self.plant.time}
+        self.lasting = {name: fault for name, fault in self.lasting.items() if fault[0] > self.plant.time}
         fault, self._obeyed = None, False
         if self.plant.time >= self._next_fault:
             self.inject(fault := self.dice.choice(LASTING + SUDDEN + IN_THE_PLANT))
@@ -290,7 +290,7 @@ class FaultRun(Driver):
         self._run_plant()
 
     def _mind_the_reach(self) -> None:
-        for fault, (until, machine) in self.faults.items():
+        for fault, (until, machine) in self.lasting.items():
             everything = fault in ("link", "silent", "clock", "gateway clock")
             for asset in self.beyond_reach if everything else [machine] * (fault in ("refusal", "deaf")):
                 self.beyond_reach[asset] = max(self.beyond_reach[asset], until + RECOVERY)
@@ -303,7 +303,7 @@ class FaultRun(Driver):
             (now // TICK + 1) * TICK,
             plant.next_news(),
             self._next_fault,
-            *(until for until, _ in self.faults.values()),
+            *(until for until, _ in self.lasting.values()),
             *(limit.start for limit in limits),
         ]
         if abs(kw - self._ticked_kw) > MOVE_KW:
