@@ -58,7 +58,7 @@ processes:
   mill: {rate: 1 .. 2 t/h, makes: {meal: 1}, power: 20 kWh/t, min_run: 1 h, min_rest: 30 min}
   grinder: {rate: 1 .. 2 t/h, takes: {meal: 1}, makes: {flour: 1}, power: 30 kWh/t}
 batteries:
-  battery: {capacity: 60 kWh, power: 20 kW, initial: 50 %, charge_efficiency: 90 %}
+  battery: {capacity: 60 kWh, power: 20 kW, initial: 50 %, charge_efficiency: 90 %, wear_cost: 200 EUR/MWh}
 guard: {shed: [battery, grinder, mill]}
 history: {keep: {samples: 2 d, plans: 2 d}}
 """
@@ -306,11 +306,9 @@ class FaultRun(Driver):
             *(until for until, _ in self.lasting.values()),
             *(limit.start for limit in limits),
         ]
-        if abs(kw - self._ticked_kw) > MOVE_KW:
+        if kw < 0 or abs(kw - self._ticked_kw) > MOVE_KW:
             moments.append(now + SHORT_TICK)
-        if kw < 0 or kw > min(
-            [self.referee.peak_kw, *(x.limit_kw for x in limits if x.start <= now < x.end)]
-        ):
+        if kw > min([self.referee.peak_kw, *(x.limit_kw for x in limits if x.start <= now < x.end)]):
             moments.append(now + max(SHORT_TICK, min(now - self._calm, 60)))
         else:
             self._calm = now

@@ -32,6 +32,7 @@ class Machines:
     in_step: set[str]
     """The assets whose flows must match those of others at every moment, and so are as stated."""
     random: np.random.Generator
+    stated_delays: dict[str, float]
     started: dict[str, Instant] = field(default_factory=dict)
     """When each machine that is on took its start command."""
     outages: dict[str, Outage] = field(default_factory=dict)
@@ -72,14 +73,19 @@ class Machines:
         yield from (outage.until for outage in self.outages.values())
         yield from self.coming.values()
 
+    def factors(self, asset: Asset) -> tuple[float, float]:
+        """On a machine's stated flows and on its stated power, once it has reached its rate."""
+        flaws = self.imperfections
+        flow = 1.0 if asset.name in self.in_step or isinstance(asset, WorksInLots) else 1 - flaws.makes_less
+        return flow, flow if isinstance(asset, Electrical) and asset.generates else 1 + flaws.draws_more
+
     def deviations(self, asset: Asset, on: bool, moment: Instant) -> dict[str, float]:
         """How an asset differs from its stated physics at a moment, for `advance_truly`."""
         flaws, name = self.imperfections, asset.name
         outage = {OUTAGE: 1.0} if name in self.outages else {}
         if flaws == IDEAL or not isinstance(asset, Switchable | WorksInLots):
             return outage
-        flow = 1.0 if name in self.in_step or isinstance(asset, WorksInLots) else 1 - flaws.makes_less
-        power = flow if isinstance(asset, Electrical) and asset.generates else 1 + flaws.draws_more
+        flow, power = self.factors(asset)
         if not on:
             return {**outage, EXTRA_POWER: power - 1}
         delay, ramp = self._run_up(name)
@@ -93,4 +99,5 @@ class Machines:
         }
 
     def _run_up(self, name: str) -> tuple[float, float]:
-        return (0, 0) if name in self.in_step else (self.imperfections.start_delay, self.imperfections.ramp)
+        flaws = IDEAL if name in self.in_step else self.imperfections
+        return max(flaws.start_delay, self.stated_delays.get(name, 0.0)), flaws.ramp

@@ -10,7 +10,15 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
-from ehms.plugin.capabilities import Controllable, FollowsWeather, HasRate, Measured, Resource, Switchable
+from ehms.plugin.capabilities import (
+    Controllable,
+    FollowsWeather,
+    HasRate,
+    Measured,
+    Resource,
+    Switchable,
+    TimesItsRuns,
+)
 from ehms.series.clock import HOUR, Instant, floor_to
 from ehms.series.grid import TimeGrid
 from ehms.series.sources import Live
@@ -60,7 +68,8 @@ class Plant:
             key: signal for key, signal in self._signals.items() if signal.span and key[0] not in unstorable
         }
         self._instruments = Instruments(imperfections, levels, np.random.default_rng([seed, 1]))
-        self._machines = Machines(imperfections, self._exact, np.random.default_rng([seed, 2]))
+        delays = {name: machine.start_delay for name, machine in site.having(TimesItsRuns).items()}
+        self._machines = Machines(imperfections, self._exact, np.random.default_rng([seed, 2]), delays)
         self._commanded = {asset.name: asset for asset in site.commanded}
         self._switchable = site.having(Switchable)
         for name in self._switchable:

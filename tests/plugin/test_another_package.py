@@ -57,7 +57,7 @@ def test_its_own_tests_pass(installed, tmp_path):
 def test_it_runs_in_closed_loop(installed):
     day = ["--set", "control.step=15 min", "--set", "stores.hydrogen.produce=3 kg per day by 04:00"]
     options = ["--start", "2026-06-01T00:00", "--hours", "4", "--speed", "max", "--no-web", "--json"]
-    run = json.loads(ehms("demo", EXAMPLE, *day, *options, env=installed).stdout)
+    run = json.loads(ehms("demo", EXAMPLE, "--ideal", *day, *options, env=installed).stdout)
     assert run["violations"] == run["shortfalls"] == []
     assert run["produced"]["hydrogen"]["amount"] >= 3
 

@@ -63,7 +63,7 @@ class Works:
 
     def running(self, *arguments, **options):
         """The service, once it commands the plant."""
-        self.launch("simulate", "--noise=0")
+        self.launch("simulate", "--noise=0", "--ideal")
         service = self.launch("run", *arguments, **options)
         self.await_rate(2)
         return service

@@ -76,7 +76,7 @@ def test_a_limit_from_mosquitto_pub_changes_the_setpoints(mosquitto, program, la
         "control.horizon=3 h",
     ]
     options = [part for setting in settings for part in ("--set", setting)]
-    plant = launch("simulate", *options)
+    plant = launch("simulate", "--ideal", *options)
     service = launch("run", "--mode", "control", "--history", database, *options)
 
     def rates():

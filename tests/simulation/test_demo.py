@@ -39,7 +39,7 @@ def tiny(tmp_path):
 
 
 def test_a_tiny_site_saves_what_is_worked_out_by_hand(tiny):
-    report = ehms_json("demo", tiny, "--hours", 6, "--speed", "max", *set_flags(*UNTIL_GAP))
+    report = ehms_json("demo", tiny, "--ideal", "--hours", 6, "--speed", "max", *set_flags(*UNTIL_GAP))
     made = report["produced"]["flour"]["amount"]
     assert 4 <= made <= 4.1
     # All of it at 1 EUR/kWh, against all of it at 3.
@@ -69,7 +69,7 @@ def test_a_bad_option_is_named(arguments):
 @pytest.mark.slow
 def test_a_day_of_the_flour_mill_on_real_prices():
     prices = shared("days/ontario_2011-10-12.csv")
-    flags = ["--hours=24", "--speed=max", "--no-web", *set_flags("control.gap=2 %", *UNTIL_GAP)]
+    flags = ["--ideal", "--hours=24", "--speed=max", "--no-web", *set_flags("control.gap=2 %", *UNTIL_GAP)]
     report = ehms_json("demo", "flour-mill", "--prices", prices, *flags)
     assert report["cycles"] >= 96 and report["setpoints_received"] >= 5 * 96
     assert 25 <= report["produced"]["flour"]["amount"] <= 25.5

@@ -40,6 +40,15 @@ def test_a_machine_starts_late_and_ramps_up():
     assert read(plant, 75, *names) == [True, 12, 120]
 
 
+@pytest.mark.parametrize(("unstated", "true"), [(0, 40), (30, 40), (45, 45)])
+def test_a_stated_start_delay_is_not_added_to_that_of_the_plant(unstated, true):
+    site = tiny_site(WORKS, "processes.mill.start_delay=40 s")
+    plant = Plant(site, MONDAY, noise=0, imperfections=Imperfections(start_delay=unstated))
+    plant.command("mill", FULL, MONDAY + DAY)
+    assert plant.next_news() == MONDAY + true
+    assert [read(plant, second, "mill/rate") for second in (true - 1, true)] == [[0], [12]]
+
+
 def test_a_run_is_judged_and_billed_on_what_the_plant_really_did():
     plant = running(start_delay=45, ramp=30, makes_less=0.1, draws_more=0.15, unlisted_kw=5)
     run = whole_run(plant.site, Trace.of(plant.advance(MONDAY + HOUR)))
