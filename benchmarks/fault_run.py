@@ -67,6 +67,8 @@ TICK = 900.0
 # While the meter moves by so many kW, the service is ticked after so many seconds, as its guard needs.
 MOVE_KW = 3.0
 SHORT_TICK = 12.0
+# The unlisted load moves by less than this between two ticks.
+DRIFT_KW = 1.0
 # Seconds after a fault for which the service may still distrust an asset.
 RECOVERY = 120.0
 LASTING = ("solver", "silent", "link", "refusal", "deaf", "locked", "clock", "gateway clock")
@@ -308,7 +310,8 @@ class FaultRun(Driver):
         ]
         if kw < 0 or abs(kw - self._ticked_kw) > MOVE_KW:
             moments.append(now + SHORT_TICK)
-        if kw > min([self.referee.peak_kw, *(x.limit_kw for x in limits if x.start <= now < x.end)]):
+        caps = [limit.limit_kw - DRIFT_KW for limit in limits if limit.start <= now < limit.end]
+        if kw > min([self.referee.peak_kw, *caps]):
             moments.append(now + max(SHORT_TICK, min(now - self._calm, 60)))
         else:
             self._calm = now

@@ -6,11 +6,15 @@ import numpy as np
 
 from ehms.control.cycle import Planner
 from ehms.domain.result import SimulationResult
-from ehms.domain.snapshot import Snapshot
+from ehms.domain.snapshot import Snapshot, States
 from ehms.planning.options import Options
 from ehms.plugin.capabilities import FollowsWeather, WorksInLots
 from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
+from ehms.simulation.imperfections import IDEAL
+from ehms.simulation.plant import Plant
+from ehms.simulation.trace import Trace
+from ehms.simulation.true_physics import advance_truly
 from ehms.site.site import Site
 from ehms.tariff.energy.physics import ENERGY
 from ehms.tariff.reserve.physics import RESERVE
@@ -29,18 +33,43 @@ def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResul
     return site.simulate(real, {**unsold, **setpoints})
 
 
-def beside(site: Site, run: SimulationResult, planner: Planner) -> SimulationResult:
-    """The price-blind run to compare with a short run. It is one plan, under the weather that the run had."""
+def beside(site: Site, run: SimulationResult, planner: Planner, plant: Plant) -> SimulationResult:
+    """The price-blind run to compare with a short run of a plant. It is one plan, under the same weather.
+
+    That plan knows the plant's bias from the start and is spared its outages, so it has no handicap.
+    """
     grid = TimeGrid.covering(run.grid.start, site.control.step, run.grid.end - run.grid.start, site.zone)
-    real = replace(site.snapshot(grid, run.snapshot.states, run.snapshot.limits), closing=run.states)
+    flaws = replace(plant.imperfections, trips_per_day=0, local_per_day=0)
+    same = Plant(site, grid.start, plant.noise, plant.seed, plant.forecast_error, flaws)
+    states = run.snapshot.states if flaws == IDEAL else {**run.snapshot.states, **same.described()}
+    real = replace(site.snapshot(grid, states, run.snapshot.limits), closing=run.states)
     for asset in site.having(FollowsWeather).values():
         for name in asset.weather:
             came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
             real.series[asset.name][name] = came.resample(grid)[0]
-    blind = with_materials_of(run, price_blind(site, real, planner))
+    blind = price_blind(site, real, planner)
+    if flaws != IDEAL:
+        blind = _carried_out(same, blind, run.snapshot.states)
+    blind = with_materials_of(run, blind)
     if cost := unfinished_work(site, blind, float(run.meter.grid_kw @ run.grid.hours)):
         blind.bill.costs["unfinished work"] = cost
     return blind
+
+
+def _carried_out(plant: Plant, planned: SimulationResult, states: States) -> SimulationResult:
+    """What an imperfect plant makes of a plan."""
+    plant.states, slices = states, []
+    for step, end in enumerate(planned.grid.ends.tolist()):
+        for asset in plant.site.commanded:
+            values = {name: planned.setpoints[asset.name][name][step] for name in asset.setpoints}
+            plant.command(asset.name, values, end)
+        slices += plant.advance(end)
+        plant.draw_noise()
+    trace = Trace.of(slices)
+    snapshot = Snapshot(trace.grid, states, trace.series, limits=planned.snapshot.limits)
+    result = advance_truly(plant.site, snapshot, trace.setpoints)
+    result.snapshot = replace(result.snapshot, closing=planned.snapshot.closing)
+    return result
 
 
 def unfinished_work(site: Site, blind: SimulationResult, run_kwh: float) -> float:

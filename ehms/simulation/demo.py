@@ -160,7 +160,7 @@ def run_demo(
             status_view.serve_until(controller, began + (plant.time - start) / speed)
         controller.stop()
     run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices)
-    baseline = beside(replace(plant.site, spec=site.spec), run, planner)
+    baseline = beside(replace(plant.site, spec=site.spec), run, planner, plant)
     return DemoResult(
         controller.cycles.count, gateway.received, run, baseline, limit, list(alarms.values()), controller
     )

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.meter.physics import METER
+from ehms.assets.meter.physics import METER, MeterState
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
+from ehms.plugin.bias import Bias
 from ehms.plugin.capabilities import (
     Controllable,
     FollowsWeather,
+    HasBias,
     HasRate,
     Measured,
     Resource,
@@ -63,7 +65,7 @@ class Plant:
             for name in asset.weather
         }
         self._signals = site.signals()
-        self.imperfections = imperfections
+        self.imperfections, self.seed = imperfections, seed
         levels = {
             key: signal for key, signal in self._signals.items() if signal.span and key[0] not in unstorable
         }
@@ -96,6 +98,17 @@ class Plant:
         if "imperfect" in saved:
             self._machines.restore(saved["imperfect"]["machines"])
             self._instruments.restore(saved["imperfect"]["instruments"])
+
+    def described(self) -> States:
+        """The states in which the site's model allows for this plant's true bias and mean unlisted load."""
+        unlisted_kw = self.imperfections.unlisted_kw + self._swinging_kw
+        states = {METER: MeterState(recent_kw=unlisted_kw, lasting_kw=unlisted_kw).model_dump(mode="json")}
+        for name, machine in self.site.having(HasBias).items():
+            flow, power = self._machines.factors(machine)
+            stores = (machine.most_made | machine.most_taken).keys() & self.site.having(Resource).keys()
+            bias = Bias(rate=flow, flows=dict.fromkeys(stores, flow), power=power)
+            states[name] = machine.with_bias(self._now(), bias).model_dump(mode="json")
+        return states
 
     def _most_kw(self) -> float:
         snapshot = self.site.snapshot(TimeGrid.between(self.time, self.time + HOUR))

@@ -49,6 +49,21 @@ def test_a_tiny_site_saves_what_is_worked_out_by_hand(tiny):
     assert report["violations"] == report["shortfalls"] == report["alarms"] == []
 
 
+@pytest.mark.slow
+def test_the_baseline_runs_on_the_same_imperfect_plant(tiny):
+    settings = set_flags(
+        "control.stale_after=2 min", *UNTIL_GAP
+    )  # a tick each minute, to learn the bias from
+    report = ehms_json("demo", tiny, "--hours", 6, "--speed", "max", *settings)
+    made = report["produced"]["flour"]["amount"]
+    assert 4 <= made <= 4.3
+    # A tonne takes 11.5 kWh / 0.9, and a load of about 0.2 kW is not listed.
+    assert report["energy_kwh"] == pytest.approx(made * 11.5 / 0.9 + 1.2, rel=0.01)
+    assert report["baseline_energy_kwh"] == pytest.approx(report["energy_kwh"], rel=0.01)
+    assert report["cost"] < report["baseline_cost"] / 2
+    assert report["violations"] == report["shortfalls"] == [] and report["limit"]["kept"]
+
+
 def test_a_run_too_short_for_a_limit_claims_none(tiny, capsys):
     with embedded_broker() as port, History.open(":memory:", "tiny") as history:
         site = load_site(
