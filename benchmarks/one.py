@@ -96,10 +96,9 @@ def textbook(module: str, step: int, variant: str, prices: str | None, seconds: 
 def closed_loop(name: str, prices: str | None) -> dict[str, Any]:
     """The service's median re-plan, and the time from a limit's arrival until its setpoints are sent."""
     from ehms.domain.limit import Limit
-    from tests.loop import Loop
 
     site, start = _site(name, ["control.mode=control", "control.stale_after=2 h"], prices)
-    loop = Loop(site, start, noise=0.003).run(_CYCLES * site.control.every)
+    loop = IdealLoop(site, start, noise=0.003).run(_CYCLES * site.control.every)
     seconds = [cycle.plan["seconds"] for cycle in loop.cycles()[1:]]
     loop.exchange()
     plan, span = loop.controller.plan, (loop.now + 2 * HOUR, loop.now + 4 * HOUR)

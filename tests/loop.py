@@ -10,7 +10,7 @@ from ehms.planning.planner import make_plan
 from ehms.plugin.driver import Driver
 from ehms.plugin.messages import Ack, Notification, Reading, Report, Setpoint
 from ehms.series.clock import HOUR, floor_to
-from ehms.simulation.imperfections import IDEAL
+from ehms.simulation.imperfections import IDEAL, REALISTIC
 from ehms.simulation.outcome import whole_run
 from ehms.simulation.plant import Plant
 from ehms.simulation.trace import Trace
@@ -70,7 +70,14 @@ class Loop:
     """
 
     def __init__(
-        self, site, start=MONDAY, noise=0.0, database=":memory:", scheduler=None, imperfections=IDEAL, seed=0
+        self,
+        site,
+        start=MONDAY,
+        noise=0.0,
+        database=":memory:",
+        scheduler=None,
+        imperfections=REALISTIC,
+        seed=0,
     ):
         self.scheduler = scheduler
         self.site, self.start, self.database = site, start, str(database)
@@ -223,3 +230,10 @@ class Loop:
                 asset, message.values, message.valid_until - self.clock_error
             )
             self.inbox.deliver(Ack(asset, message.id, not refusal, refusal or ""))
+
+
+class IdealLoop(Loop):
+    """With a plant that does just what its site file says, for numbers that are solved by hand."""
+
+    def __init__(self, *arguments, imperfections=IDEAL, **options):
+        super().__init__(*arguments, imperfections=imperfections, **options)

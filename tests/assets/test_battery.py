@@ -1,7 +1,7 @@
 import pytest
 
 from ehms.series.clock import HOUR
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 from tests.sites import expected, plan_of, tiny_site, told
 
 TRADER = """
@@ -106,7 +106,7 @@ def test_a_battery_offers_reserve_only_from_what_it_holds():
 
 
 def test_in_closed_loop_it_cycles_and_idles_when_its_setpoint_expires():
-    loop = Loop(loop_site(HOME, prices=[1, 5, 1, 6])).run(3 * HOUR)
+    loop = IdealLoop(loop_site(HOME, prices=[1, 5, 1, 6])).run(3 * HOUR)
     loop.wait(2 * HOUR)
     assert loop.did("b", "power") == [10, -10, 10, 0, 0]
     assert loop.faults() == []

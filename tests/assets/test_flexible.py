@@ -2,7 +2,7 @@ import pytest
 
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 from tests.sites import MONDAY, expected, plan_of, tiny_site, told
 
 SHED = """
@@ -108,7 +108,7 @@ def test_a_pending_dependency_and_the_count_of_uses_outlast_a_restart(tmp_path):
         "flexible_loads.a={power: -10 kW, max_run: 1 h, uses: 1 per day}",
         "flexible_loads.b={power: 1 kW}",
     ]
-    loop = Loop(loop_site(SHED, rule, *keys, prices=[9, 8]), database=tmp_path / "h.db").run(2 * HOUR)
+    loop = IdealLoop(loop_site(SHED, rule, *keys, prices=[9, 8]), database=tmp_path / "h.db").run(2 * HOUR)
     loop.restart()
     loop.run(4 * HOUR)
     assert (loop.did("a", "on"), loop.did("b", "on")) == ([1, 0, 0, 0, 0, 0], [0, 0, 0, 1, 0, 0])
@@ -116,7 +116,7 @@ def test_a_pending_dependency_and_the_count_of_uses_outlast_a_restart(tmp_path):
 
 
 def test_profiles_take_turns_from_the_first_day_on():
-    loop = Loop(loop_site("background: {b: {power: {days: [1 kW, 2 kW]}}}"), start=MONDAY + 22 * HOUR)
+    loop = IdealLoop(loop_site("background: {b: {power: {days: [1 kW, 2 kW]}}}"), start=MONDAY + 22 * HOUR)
     assert loop.run(4 * HOUR).did("b", "power") == [1, 1, 2, 2]
     assert loop.controller.plan.steps[0].power_kw == pytest.approx(2)
 

@@ -3,7 +3,7 @@ import pytest
 from ehms.errors import InputError
 from ehms.plugin.messages import Reading
 from ehms.series.clock import HOUR
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 from tests.sites import plan_of, tiny_site, told
 
 PRESS = """
@@ -42,7 +42,7 @@ def test_a_crew_is_shared():
 
 
 def test_missing_people_bring_a_new_plan():
-    loop = Loop(loop_site(PRESS, prices=[1, 2, 6])).run(HOUR / 2, tick=HOUR / 4)
+    loop = IdealLoop(loop_site(PRESS, prices=[1, 2, 6])).run(HOUR / 2, tick=HOUR / 4)
     loop.silent.add(("hands", "present"))
     loop.deliver(Reading("hands", "present", 2, loop.now))
     assert loop.cycles()[-1].reasons == ["hands/present has changed"]

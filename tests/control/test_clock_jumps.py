@@ -8,7 +8,7 @@ from ehms.plugin.messages import Notification
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, CalendarTime, Instant
 from tests.control.mills import hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 from tests.sites import MONDAY, tiny_site
 
 INTERLOCKED = """
@@ -24,7 +24,7 @@ dependencies:
 
 @pytest.mark.parametrize("jump", [HOUR, 3 * HOUR, 30 * HOUR])
 def test_an_interlocked_start_keeps_its_gap(jump):
-    loop = Loop(loop_site(INTERLOCKED)).run(90 * MINUTE, tick=30 * MINUTE)
+    loop = IdealLoop(loop_site(INTERLOCKED)).run(90 * MINUTE, tick=30 * MINUTE)
     loop.clock_error = jump
     loop.run(210 * MINUTE, tick=30 * MINUTE)
     assert loop.did("mixer", "on") == [1, 0, 0, 0, 0]
@@ -98,14 +98,14 @@ def test_the_months_peak_stays_with_its_month():
 
 @pytest.mark.parametrize(("end", "hours_on"), [({"for": "2 h"}, 2), ({"until": "2026-06-01T02:00Z"}, 4)])
 def test_an_override_keeps_its_length_unless_it_names_its_end(end, hours_on):
-    loop = Loop(loop_site("processes: {fan: {power: 1 kW}}"))
+    loop = IdealLoop(loop_site("processes: {fan: {power: 1 kW}}"))
     loop.deliver(Notification("override", {"by": "ann", "action": "on", "asset": "fan", **end}))
     loop.run(HOUR).clock_error = -2 * HOUR
     assert sum(loop.run(5 * HOUR).did("fan", "on")) == hours_on
 
 
 def test_a_reload_does_not_clear_the_alarm():
-    loop = Loop(loop_site(INTERLOCKED)).run(HOUR)
+    loop = IdealLoop(loop_site(INTERLOCKED)).run(HOUR)
     loop.clock_error = HOUR
     old = loop.run(MINUTE).controller
     loop.restart()

@@ -13,11 +13,11 @@ from ehms.plugin.messages import Ack, Prices, Reading, Setpoint, Unreadable
 from ehms.series.clock import HOUR
 from ehms.series.intervals import Series
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 
 
 def mill(*overrides, **options):
-    return Loop(loop_site(MILL, *overrides, prices=RISING), **options)
+    return IdealLoop(loop_site(MILL, *overrides, prices=RISING), **options)
 
 
 def reasons(loop):
@@ -40,7 +40,7 @@ def slow_cycle(loop, seconds):
 
 
 def test_the_plant_works_in_the_cheap_hours():
-    loop = Loop(loop_site(MILL, prices=[5, 1, 4, 2, 6, 7])).run(6 * HOUR)
+    loop = IdealLoop(loop_site(MILL, prices=[5, 1, 4, 2, 6, 7])).run(6 * HOUR)
     assert loop.did("mill") == [0, 2, 0, 2, 0, 0]
     assert loop.judge().bill.costs["energy"] == pytest.approx(60)
     assert reasons(loop) == [["start"]] + [["schedule"]] * 5
@@ -153,7 +153,7 @@ def test_a_changed_price_file_replans_and_a_broken_one_does_not(tmp_path):
 
     write(range(1, 13))
     site = loop_site(MILL, "tariff.energy={file: prices.csv, unit: EUR/kWh}", folder=tmp_path)
-    loop = Loop(site).run(10 * MINUTE)
+    loop = IdealLoop(site).run(10 * MINUTE)
     (tmp_path / "prices.csv").write_text("")
     loop.run(10 * MINUTE)
     assert ["earlier values stay" in message for message in loop.alarms().values()] == [True]

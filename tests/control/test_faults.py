@@ -13,7 +13,7 @@ from ehms.history import database
 from ehms.plugin.messages import Notification, Reading
 from ehms.series.clock import HOUR
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 
 TWO = """
 stores:
@@ -26,7 +26,7 @@ processes:
 
 
 def loop_of(text=MILL, *settings, **options):
-    return Loop(loop_site(text, *settings, prices=RISING), **options)
+    return IdealLoop(loop_site(text, *settings, prices=RISING), **options)
 
 
 def latest(loop, asset):

@@ -7,7 +7,7 @@ from ehms.series.clock import DAY, HOUR, parse_time
 from ehms.series.intervals import Series
 from ehms.tariff.demand.physics import DEMAND
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 
 PAIR = """
 stores:
@@ -33,7 +33,7 @@ def test_a_minimum_run_outlasts_a_price_spike(min_run, on, restart, tmp_path):
         "stores.flour.produce=6 t by 2026-06-01T06:00",
         prices=RISING,
     )
-    loop = Loop(site, database=tmp_path / "ehms.db").run(50 * MINUTE)
+    loop = IdealLoop(site, database=tmp_path / "ehms.db").run(50 * MINUTE)
     loop.deliver(spike(1, 4))
     if restart:
         loop.restart(down=MINUTE)
@@ -43,7 +43,7 @@ def test_a_minimum_run_outlasts_a_price_spike(min_run, on, restart, tmp_path):
 
 
 def test_a_restart_does_not_begin_the_minimum_run_again():
-    loop = Loop(loop_site(MILL, "processes.mill.min_run=4 h", prices=RISING)).run(3 * HOUR)
+    loop = IdealLoop(loop_site(MILL, "processes.mill.min_run=4 h", prices=RISING)).run(3 * HOUR)
     loop.restart()
     assert loop.run(3 * HOUR).did("mill") == [1, 1, 1, 1, 0, 0]
 
@@ -56,7 +56,9 @@ def test_a_restart_does_not_begin_the_minimum_run_again():
     ],
 )
 def test_a_pending_dependency_survives_a_restart(dependency, washer):
-    loop = Loop(loop_site(PAIR, f"dependencies=[{dependency}]", prices=[1, 9, 8, 7, 2, 9])).run(1.5 * HOUR)
+    loop = IdealLoop(loop_site(PAIR, f"dependencies=[{dependency}]", prices=[1, 9, 8, 7, 2, 9])).run(
+        1.5 * HOUR
+    )
     loop.restart(down=MINUTE)
     loop.run(hour(8) - loop.now)
     assert loop.did("washer", "on") == washer
@@ -64,7 +66,7 @@ def test_a_pending_dependency_survives_a_restart(dependency, washer):
 
 
 def test_a_restart_carries_on_with_the_plan_before_it_has_planned_again():
-    loop = Loop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
+    loop = IdealLoop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
     loop.restart(down=MINUTE)
     first = loop.setpoints()[0]
     loop.sent.clear()
@@ -74,7 +76,7 @@ def test_a_restart_carries_on_with_the_plan_before_it_has_planned_again():
 
 def test_a_restart_after_the_setpoints_expired_does_not_cut_a_rest_short():
     site = loop_site(MILL, "processes.mill.min_rest=2 h", prices=RISING)
-    loop = Loop(site).run(55 * MINUTE)
+    loop = IdealLoop(site).run(55 * MINUTE)
     loop.restart(down=15 * MINUTE)  # the mill stops by itself at 01:01
     loop.controller.tick()  # as in the service, the first tick comes before the first reading
     loop.controller.run_cycle(loop.planner)
@@ -84,7 +86,7 @@ def test_a_restart_after_the_setpoints_expired_does_not_cut_a_rest_short():
 
 
 def test_a_plan_for_another_site_file_is_not_resumed():
-    loop = Loop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
+    loop = IdealLoop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
     loop.restart(site=loop_site(MILL, "processes.mill.rate=1 .. 1.5 t/h", prices=RISING))
     loop.sent.clear()
     loop.controller.tick()
@@ -94,7 +96,7 @@ def test_a_plan_for_another_site_file_is_not_resumed():
 
 @pytest.mark.parametrize("silent", [(), ("made",), ("made", "rate")], ids=["totaliser", "rates", "commands"])
 def test_each_day_gets_its_amount_once(silent):
-    loop = Loop(loop_site(MILL, *DAILY, *COARSE, prices=list(range(24, 0, -1))))
+    loop = IdealLoop(loop_site(MILL, *DAILY, *COARSE, prices=list(range(24, 0, -1))))
     loop.silent = {(asset, signal) for asset in ("flour", "mill") for signal in silent} | {("flour", "level")}
     loop.run(DAY + 10 * HOUR)
     assert 0 < loop.did("mill")[-1] < 2  # so that a restart which assumed full rate would count too much
@@ -106,14 +108,14 @@ def test_each_day_gets_its_amount_once(silent):
 
 def test_a_days_amount_is_made_once_when_planned_every_quarter_hour_with_noise():
     settings = "control.every=15 min", "control.step=4 h", "control.margin=2 %"
-    loop = Loop(loop_site(MILL, *DAILY, *settings, prices=list(range(24, 0, -1))), noise=0.003).run(DAY)
+    loop = IdealLoop(loop_site(MILL, *DAILY, *settings, prices=list(range(24, 0, -1))), noise=0.003).run(DAY)
     assert loop.controller.cycles.count >= 96
     assert 25 <= 24 * loop.did("mill", each=DAY)[0] <= 25.5
     assert loop.faults() == []
 
 
 def test_the_totaliser_outranks_a_rate_that_reads_high():
-    loop = Loop(loop_site(MILL, prices=RISING))
+    loop = IdealLoop(loop_site(MILL, prices=RISING))
     loop.offsets["mill", "rate"] = 2.0
     assert sum(loop.run(6 * HOUR).did("mill")) == pytest.approx(4)
 
@@ -128,7 +130,7 @@ def spiked(start, *overrides):
         MILL, "tariff.demand={price: 9000 EUR/kW}", "processes.mill.window=02:00 .. 06:00", *overrides,
         prices=RISING,
     )  # fmt: skip
-    loop = Loop(site, start).run(20 * MINUTE)
+    loop = IdealLoop(site, start).run(20 * MINUTE)
     loop.offsets["grid", "power"] = 30.0
     loop.run(5 * MINUTE)
     loop.offsets.clear()
@@ -147,7 +149,7 @@ def test_a_five_minute_spike_is_averaged_over_the_interval_across_a_restart():
 def test_a_restart_keeps_the_months_peak_and_plans_up_to_it(paid, rates):
     site = loop_site(MILL, "tariff.demand={price: 9000 EUR/kW}", "processes.mill.window=02:00 .. 06:00",
                      prices=RISING)  # fmt: skip
-    loop = Loop(site)
+    loop = IdealLoop(site)
     loop.offsets["grid", "power"] = paid
     loop.run(15 * MINUTE)
     loop.offsets["grid", "power"] = -paid  # so that nothing is left of it in the unexplained load
@@ -171,7 +173,7 @@ def test_a_new_month_starts_afresh(down):
 @pytest.mark.parametrize("noise", [0, 0.003])
 def test_equal_optima_do_not_make_the_plan_flap(noise):
     site = loop_site(MILL, "control.every=15 min", "processes.mill.rate=2 t/h", "control.gap=0.1 %")
-    loop = Loop(site, noise=noise).run(6 * HOUR)
+    loop = IdealLoop(site, noise=noise).run(6 * HOUR)
     planned = [step["setpoints"]["mill"]["on"] for step in loop.reports("plan")[0]["steps"]]
     assert loop.did("mill", "on") == planned and sum(planned) == 2
     for plan in loop.reports("plan"):
@@ -187,7 +189,7 @@ def test_flat_prices_neither_drain_a_store_nor_put_work_off():
     processes:
       pump: {rate: 1 .. 3 m3/h, makes: {water: 1}, power: 1 kWh/m3}
     """
-    loop = Loop(loop_site(tank, *COARSE, "control.horizon=12 h")).run(4 * DAY)
+    loop = IdealLoop(loop_site(tank, *COARSE, "control.horizon=12 h")).run(4 * DAY)
     assert min(loop.judge().report.outputs["water"]["level"]) >= 50 - 12
     assert 96 * loop.did("pump", each=4 * DAY)[0] >= 96 - 12
     assert loop.faults() == []

@@ -18,7 +18,7 @@ from ehms.site.loading import load_site
 from ehms_drivers.openadr.events3 import intervals_of, read_event
 from tests.brokers import HOST, TIMEOUT, free_port, wait_until
 from tests.drivers.links import busy, driver_of
-from tests.loop import Loop
+from tests.loop import IdealLoop
 from tests.sites import MONDAY, shared
 
 
@@ -184,7 +184,7 @@ class Mill:
     """The flour mill's controller, with a real VEN on its side."""
 
     def __init__(self, url, version, start):
-        self.loop, self.inbox = Loop(load_site("flour-mill", busy(start)), start), []
+        self.loop, self.inbox = IdealLoop(load_site("flour-mill", busy(start)), start), []
         self.driver = self.loop.controller.publisher.drivers["openadr"] = ven(
             url, self.inbox, version, lambda: start
         )

@@ -7,7 +7,7 @@ from ehms.series.clock import DAY, parse_time
 from ehms.series.grid import TimeGrid
 from ehms.simulation.plant import Plant
 from ehms.site.loading import PriceFile, load_site, recorded_site
-from tests.loop import Loop
+from tests.loop import IdealLoop
 from tests.sites import FIRST_PLAN, expected, shared, until_gap
 
 START = parse_time("2011-10-12T00:00-05:00")
@@ -34,7 +34,7 @@ def test_on_a_short_horizon_exact_and_default_agree():
 @pytest.mark.parametrize("error", [1.05, 0.95])
 def test_a_day_in_closed_loop_with_curves_that_are_off_breaks_no_rule(error):
     hourly = ["control.mode=control", "control.step=1h", "control.every=1h", *FIRST_PLAN]
-    loop = Loop(station(*hourly), START)
+    loop = IdealLoop(station(*hourly), START)
     true_curves = [f"processes.{pump}.power.times={kw * error} kW" for pump, kw in RATINGS.items()]
     loop.plant = Plant(station(*hourly, *true_curves), START)
     loop.run(DAY, tick=300)

@@ -10,7 +10,7 @@ from ehms.history.upkeep import inert, prune
 from ehms.series.clock import DAY, HOUR
 from ehms.sitefile.operation import KeepSpec
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 from tests.sites import MONDAY, ehms
 
 
@@ -30,7 +30,7 @@ def test_ninety_days_stay_bounded_and_billing_data_whole(either_location):
 
 
 def test_a_summary_is_weighed_by_time():
-    loop = Loop(loop_site(MILL, prices=RISING)).run(5 * MINUTE)
+    loop = IdealLoop(loop_site(MILL, prices=RISING)).run(5 * MINUTE)
     loop.offsets["grid", "power"] = 1.5
     loop.run(15 * MINUTE, tick=MINUTE)
     assert loop.history.summaries("grid", "power", 0, math.inf) == [(hour(0), 900, 21)]
@@ -47,7 +47,7 @@ def test_only_one_service_at_a_time_can_claim_a_history(either_location):
 
 @pytest.mark.slow
 def test_a_backup_beside_a_running_service_opens_and_restores(either_location, tmp_path, postgres):
-    loop = Loop(loop_site(MILL, prices=RISING), database=either_location).run(2 * HOUR)
+    loop = IdealLoop(loop_site(MILL, prices=RISING), database=either_location).run(2 * HOUR)
     copy, restored = tmp_path / "copy.db", postgres.new_database()
     assert ehms("backup", copy, "--history", either_location).returncode == 0
     assert "exists already" in ehms("backup", copy, "--history", either_location).stderr
@@ -60,7 +60,7 @@ def test_a_backup_beside_a_running_service_opens_and_restores(either_location, t
 
 
 def test_an_export_holds_no_formula(tmp_path):
-    loop = Loop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db")
+    loop = IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db")
     loop.refusing["mill"] = "=HYPERLINK(1)"
     loop.offsets["mill", "power"] = -1.5
     loop.run(2 * HOUR)

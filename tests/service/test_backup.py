@@ -12,7 +12,7 @@ from ehms.service import backup
 from ehms.service.backup import Backups, back_up_and_rotate
 from tests.brokers import wait_until
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 
 
 def site_with(database, folder):
@@ -36,7 +36,7 @@ def names(folder):
 @pytest.mark.parametrize("server", [False, True], ids=["sqlite", "postgresql"])
 def test_a_backup_beside_the_running_loop_is_a_history_and_clears_the_alarm(server, request, tmp_path):
     site = site_with(request.getfixturevalue("postgres_url") if server else "ehms.db", tmp_path)
-    loop, backups = Loop(site, database=site.database).run(2 * HOUR), Backups("the backup failed")
+    loop, backups = IdealLoop(site, database=site.database).run(2 * HOUR), Backups("the backup failed")
     backups.start(site, hour(3))
     assert loop.run(HOUR).alarms() == {}
     await_end(backups, site)
@@ -48,7 +48,7 @@ def test_a_backup_beside_the_running_loop_is_a_history_and_clears_the_alarm(serv
 
 @pytest.fixture
 def database(tmp_path):
-    Loop(loop_site(MILL, prices=RISING), database=tmp_path / "ehms.db").run(HOUR).history.close()
+    IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "ehms.db").run(HOUR).history.close()
     (tmp_path / "backups").mkdir()
     return tmp_path / "ehms.db"
 

@@ -13,7 +13,7 @@ from ehms.series.clock import DAY, HOUR, iso
 from ehms.service.scheduler import WallClockScheduler
 from tests.brokers import wait_until
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 from tests.service.processes import TIMEOUT
 from tests.service.wall_clock import replace_clock
 from tests.sites import MONDAY, ROOT
@@ -36,10 +36,10 @@ class Awaited(WallClockScheduler):
 def loop(request, monkeypatch):
     site = loop_site(MILL, "control.deviation=100 %", "control.stale_after=9 h", prices=RISING)
     if request.param == "ticks":
-        yield Loop(site)
+        yield IdealLoop(site)
         return
     with Awaited(lambda: None) as scheduler:
-        loop = Loop(site, scheduler=scheduler)
+        loop = IdealLoop(site, scheduler=scheduler)
         replace_clock(loop.controller.clock.now, monkeypatch.setattr)
         scheduler.load(timetable(site, MONDAY), MONDAY)
         yield loop

@@ -6,7 +6,7 @@ import pytest
 
 from ehms.series.clock import DAY, HOUR, iso, parse_time
 from ehms.site.loading import PriceFile, load_site
-from tests.loop import MINUTE, Loop
+from tests.loop import MINUTE, IdealLoop
 from tests.sites import UNTIL_GAP, shared
 
 # The whole examples take several minutes; by default fewer heats and a shorter day stand in for them.
@@ -42,7 +42,7 @@ def test_the_melt_shop_casts_every_heat():
     fewer = [f"routes.heats.orders.{number}=null" for number in range(heats + 1, 25)]
     shorter = [] if WHOLE else ["control.horizon=14 h", "control.every=1 h"]
     site = load_site("melt-shop", CONTROL + fewer + shorter, PriceFile(shared("days/melt_shop_day.csv")))
-    loop = Loop(site, parse_time("2015-01-05T00:00-05:00"))
+    loop = IdealLoop(site, parse_time("2015-01-05T00:00-05:00"))
 
     run_until(loop, lambda now: 45 < now["heats", "EAF1_remaining"] < 60, tick)
     before, during = serve_call(loop, 34_000, tick)
@@ -73,7 +73,7 @@ def test_the_steel_mill_makes_its_products():
         f"stores.cold_final.produce=40 t by {iso(start + (hours + 9) * HOUR)}",
     ]
     site = load_site("steel-mill", settings, PriceFile(shared("days/pjm_comed_2014-03-20.csv")))
-    loop = Loop(site, start)
+    loop = IdealLoop(site, start)
 
     run_until(loop, lambda now: 0 < now["arc_furnace", "remaining"] < 50, tick)
     loop.plant.stall("arc_furnace", 10 * MINUTE)

@@ -10,7 +10,7 @@ from ehms.planning.planner import make_plan
 from ehms.series.clock import DAY, HOUR, parse_time
 from ehms.simulation.plant import Plant
 from ehms.site.loading import load_site
-from tests.loop import Loop
+from tests.loop import IdealLoop
 from tests.sites import AMPLE_SECONDS, FIRST_PLAN, snapshot_of
 
 
@@ -20,7 +20,7 @@ def test_a_day_in_closed_loop_with_wrong_forecasts_charges_every_car(name):
     keys = ["mode=control", "step=1 h", "every=1 h", "gap=2 %", "stale_after=2 h"]
     shorter = ["flexible_loads.ventilation_pause.min_run=1 h"] * (name == "energy-hub")
     site = load_site(name, [*(f"control.{key}" for key in keys), *shorter, *FIRST_PLAN])
-    loop = Loop(site, parse_time("2026-07-01T00:00", site.zone))
+    loop = IdealLoop(site, parse_time("2026-07-01T00:00", site.zone))
     loop.plant = Plant(site, loop.start, forecast_error=0.1)
     run = loop.run(DAY).judge()
     assert run.checks.violations == []

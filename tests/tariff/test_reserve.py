@@ -6,7 +6,7 @@ from ehms.errors import InputError, NoResultError
 from ehms.planning.verify import VerificationError, verify
 from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR, iso
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site, told
 
 MILL = """
@@ -71,7 +71,7 @@ def test_an_asset_that_cannot_turn_down_is_refused():
 
 
 def test_offers_are_published_and_committed_as_their_time_comes():
-    loop = Loop(loop_site(MILL, prices=[9, 9, 1, 1, 9])).run(HOUR)
+    loop = IdealLoop(loop_site(MILL, prices=[9, 9, 1, 1, 9])).run(HOUR)
     assert loop.reports("reserve/offers")[-1]["blocks"][0] == {
         "start": iso(MONDAY + 2 * HOUR),
         "end": iso(MONDAY + 4 * HOUR),
@@ -83,7 +83,7 @@ def test_offers_are_published_and_committed_as_their_time_comes():
 
 
 def test_a_call_is_served_at_once_even_if_no_plan_can_be_made():
-    loop = Loop(loop_site(MILL, prices=[9, 9, 1, 1, 9])).run(2.5 * HOUR)
+    loop = IdealLoop(loop_site(MILL, prices=[9, 9, 1, 1, 9])).run(2.5 * HOUR)
 
     def broken(*_):
         raise NoResultError("the solver hangs")
@@ -97,7 +97,7 @@ def test_a_call_is_served_at_once_even_if_no_plan_can_be_made():
 
 
 def test_a_call_slows_the_furnace_and_is_followed_by_a_fresh_plan():
-    loop = Loop(loop_site(OVEN, prices=[1, 1, 1, 9])).run(80 * MINUTE, tick=10 * MINUTE)
+    loop = IdealLoop(loop_site(OVEN, prices=[1, 1, 1, 9])).run(80 * MINUTE, tick=10 * MINUTE)
     loop.notify("reserve/call", call(loop, 20))
     assert "reserve/call" in loop.cycles()[-1].reasons
     loop.run(220 * MINUTE, tick=10 * MINUTE)
@@ -109,7 +109,7 @@ def test_a_call_slows_the_furnace_and_is_followed_by_a_fresh_plan():
 
 def test_a_call_pauses_a_batch():
     kiln = "batches.kiln={size: 8 t, duration: 3 h, makes: {flour: 1}, power: 40 kW, pausable: true}"
-    loop = Loop(
+    loop = IdealLoop(
         loop_site(
             MILL, "processes={}", kiln, "stores.flour.produce=8 t by 2026-06-01T06:00", prices=[1, 1, 1, 3]
         )
@@ -121,7 +121,7 @@ def test_a_call_pauses_a_batch():
 
 
 def test_a_call_for_nothing_is_an_alarm():
-    loop = Loop(loop_site(MILL)).run(10 * MINUTE)
+    loop = IdealLoop(loop_site(MILL)).run(10 * MINUTE)
     loop.deliver(Notification("reserve/call", call(loop, 20)))
     assert "no reserve is committed" in loop.alarms()["unreadable"]
 

@@ -15,7 +15,7 @@ from ehms.site.loading import examples, load_site
 from ehms.sitefile.operation import WebSpec
 from ehms.web.server import serving
 from tests.brokers import TIMEOUT, wait_until
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 from tests.sites import FIRST_PLAN
 
 MILL = """
@@ -53,7 +53,7 @@ def api(loop, token="sesame"):
 
 
 def test_a_preview_costs_an_override_and_changes_nothing():
-    loop = Loop(loop_site(MILL, prices=[5, 1, 3]))
+    loop = IdealLoop(loop_site(MILL, prices=[5, 1, 3]))
     loop.exchange()
     with api(loop) as call:
         preview = call("api/overrides/preview", OFF)[1]
@@ -72,7 +72,7 @@ def test_a_preview_costs_an_override_and_changes_nothing():
 
 
 def test_reads_and_their_errors():
-    loop = Loop(loop_site(MILL, prices=[5, 1, 3])).run(3 * HOUR)
+    loop = IdealLoop(loop_site(MILL, prices=[5, 1, 3])).run(3 * HOUR)
     loop.exchange()
     with api(loop, token=None) as call:
         assert call("api/overrides", OFF)[0] == 403
@@ -90,7 +90,7 @@ def test_reads_and_their_errors():
 
 
 def test_a_day_without_readings_is_left_out_of_the_savings():
-    loop = Loop(loop_site(MILL, "control.every=6 h", prices=[5, 1, 3])).run(4 * HOUR)
+    loop = IdealLoop(loop_site(MILL, "control.every=6 h", prices=[5, 1, 3])).run(4 * HOUR)
     loop.restart(down=20 * HOUR)
     loop.run(7 * HOUR)
     saving = Savings(loop.site, lambda query: query(loop.history), make_plan).to_date(loop.now)
@@ -98,7 +98,7 @@ def test_a_day_without_readings_is_left_out_of_the_savings():
 
 
 def test_the_board_shows_every_kind_of_asset():
-    loop = Loop(load_site(examples()["energy-hub"], ["control.mode=control", *FIRST_PLAN]))
+    loop = IdealLoop(load_site(examples()["energy-hub"], ["control.mode=control", *FIRST_PLAN]))
     loop.exchange()
     with api(loop) as call:
         board = call("api/board")[1]
@@ -112,7 +112,7 @@ def test_a_preview_tells_of_a_rule_that_falls_short_at_another_time_too():
     stores: {tank: {capacity: 1 t, demand: {daily: {"00:00": 1, "04:00": 9, "05:00": 1}, unit: t/h}}}
     processes: {mill: {rate: 0 .. 2 t/h, makes: {tank: 1}, power: 1 kWh/t}}
     """
-    loop = Loop(loop_site(text))
+    loop = IdealLoop(loop_site(text))
     loop.exchange()
     with api(loop) as call:
         assert [
@@ -121,7 +121,7 @@ def test_a_preview_tells_of_a_rule_that_falls_short_at_another_time_too():
 
 
 def test_a_fault_outranks_an_override_in_the_preview_and_on_the_board():
-    loop = Loop(loop_site(MILL, prices=[1, 5]))
+    loop = IdealLoop(loop_site(MILL, prices=[1, 5]))
     loop.refusing["mill"] = "guard open"
     loop.run(600, tick=60)
     with api(loop) as call:
@@ -135,7 +135,7 @@ def test_a_batch_in_progress_is_no_loss():
     stores: {malt: {produce: 1 t per day by 06:00}}
     batches: {kiln: {size: 1 t, duration: 4 h, power: 10 kW, makes: {malt: 1}}}
     """
-    loop = Loop(loop_site(text, prices=[4, 1, 1, 1, 1, 9])).run(3 * HOUR + 60)
+    loop = IdealLoop(loop_site(text, prices=[4, 1, 1, 1, 1, 9])).run(3 * HOUR + 60)
     saving = Savings(loop.site, lambda query: query(loop.history), make_plan).to_date(loop.now)
     # 20 kWh so far at 1 EUR, against the three hours' mean of 2.
     assert (saving.cost, saving.baseline_cost) == pytest.approx((20, 40))

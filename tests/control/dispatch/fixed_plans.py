@@ -5,12 +5,12 @@ from itertools import groupby
 import numpy as np
 
 from ehms.planning.planner import make_plan
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 
 
 def following(text, steps, *settings, kw=None, **options):
     """`steps` are the setpoints and `kw` the power of the plan's first steps. The last of each goes on."""
-    loop, plans = Loop(loop_site(text, "control.deviation=100 %", *settings), **options), []
+    loop, plans = IdealLoop(loop_site(text, "control.deviation=100 %", *settings), **options), []
 
     def written(step, index):
         power_kw = kw[min(index, len(kw) - 1)] if kw else step.power_kw

@@ -5,7 +5,7 @@ from ehms.domain.limit import Limit
 from ehms.simulation.imperfections import Imperfections
 from tests.control.dispatch.fixed_plans import following, meter, sent
 from tests.control.dispatch.test_guard import SLOWABLE
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 
 MILL = """
 stores: {flour: {unit: t, unlimited: true, price: 1000 EUR/t}}
@@ -39,7 +39,7 @@ def test_a_high_step_is_left_alone_where_the_plan_makes_up_for_it():
 def test_a_spike_does_not_raise_what_is_defended():
     # The flour is worth any peak, so each plan runs the mill flat out, on top of the spike.
     site = loop_site(MILL, *PEAK, "control.every=5 min", "tariff.demand.peak_so_far=125 kW")
-    loop = Loop(site).run(15 * MINUTE, tick=MINUTE)
+    loop = IdealLoop(site).run(15 * MINUTE, tick=MINUTE)
     loop.plant.add_load(40, 30 * MINUTE)
     loop.run(30 * MINUTE, tick=20)
     assert max(loop.did("grid", "power", each=15 * MINUTE)) <= 125

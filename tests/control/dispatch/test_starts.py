@@ -6,7 +6,7 @@ from ehms.control.triggers import Reason
 from ehms.plugin.messages import Reading
 from ehms.series.clock import HOUR
 from ehms.simulation.imperfections import Imperfections
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 # The mill makes 1 t in a minute. It is to start at once, since nothing is due later.
 QUICK = """
@@ -75,7 +75,7 @@ def test_a_stated_delay_lengthens_the_wait_for_a_start(delay, alarms):
 
 
 def test_a_start_that_fails_is_reported_and_owes_no_rest():
-    loop = Loop(loop_site(QUICK, *MINUTES, "processes.mill.min_rest=1 h"))
+    loop = IdealLoop(loop_site(QUICK, *MINUTES, "processes.mill.min_rest=1 h"))
     loop.deaf.add("mill")
     loop.run(MINUTE, tick=5)
     assert loop.controller.estimator.states["mill"]["starting"]
@@ -86,7 +86,7 @@ def test_a_start_that_fails_is_reported_and_owes_no_rest():
 
 
 def test_a_stop_that_is_under_way_is_a_stop():
-    loop = Loop(loop_site(QUICK, *MINUTES, "processes.mill.min_rest=5 min")).run(3 * MINUTE, tick=5)
+    loop = IdealLoop(loop_site(QUICK, *MINUTES, "processes.mill.min_rest=5 min")).run(3 * MINUTE, tick=5)
     loop.silent.add(("mill", "on"))  # its last report says that it runs
     loop.run(30, tick=5)
     assert loop.controller.estimator.states["mill"]["on"]
@@ -135,7 +135,7 @@ def test_a_machine_under_local_control_is_planned_as_it_runs():
 
 
 def test_everything_that_is_commanded_may_report_them():
-    loop = Loop(loop_site(TWO)).run(MINUTE)
+    loop = IdealLoop(loop_site(TWO)).run(MINUTE)
     assert loop.alarms() == {}
     loop.deliver(Reading("battery", "fault", 1, loop.now))
     assert list(loop.alarms()) == ["fault:battery"]

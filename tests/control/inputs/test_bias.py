@@ -8,7 +8,7 @@ from ehms.planning.planner import make_plan
 from ehms.plugin.bias import Bias
 from ehms.series.clock import HOUR
 from ehms.simulation.imperfections import Imperfections
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import expected, plan_of, tiny_site, told
 
 MILL = """
@@ -90,7 +90,7 @@ def test_the_level_shows_what_the_reported_rate_does_not():
 
 
 def test_a_demand_that_is_too_high_is_not_blamed_on_a_machine():
-    loop = Loop(loop_site(MILL, "stores.flour.demand=1.8 t/h"))
+    loop = IdealLoop(loop_site(MILL, "stores.flour.demand=1.8 t/h"))
     loop.site = loop_site(MILL, "stores.flour.demand=1.5 t/h")
     loop.restart()
     assert bias(loop.run(4 * HOUR, tick=5 * MINUTE)) == Bias()
@@ -121,7 +121,7 @@ def test_it_outlasts_a_restart_and_is_forgotten_with_its_line(tmp_path):
 
 
 def test_a_plan_starts_from_a_filtered_level_but_a_jump_counts_at_once():
-    loop = Loop(loop_site(MILL, "processes.mill.schedule=12:00 .. 13:00"))
+    loop = IdealLoop(loop_site(MILL, "processes.mill.schedule=12:00 .. 13:00"))
     for error in (0.2, -0.2) * 5:
         loop.offsets["flour", "level"] = error
         loop.run(1, tick=1)
@@ -132,7 +132,7 @@ def test_a_plan_starts_from_a_filtered_level_but_a_jump_counts_at_once():
 
 
 def test_a_spike_at_the_meter_starts_no_plan_but_a_lasting_load_does():
-    loop = Loop(loop_site(MILL)).run(15 * MINUTE)
+    loop = IdealLoop(loop_site(MILL)).run(15 * MINUTE)
     loop.plant.add_load(50, 20)
     assert len(loop.run(MINUTE, tick=5).cycles()) == 1
     loop.plant.add_load(50, HOUR)

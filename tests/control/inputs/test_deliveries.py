@@ -13,13 +13,13 @@ from ehms.series.clock import HOUR, iso
 from ehms.series.intervals import Series
 from ehms_drivers.mqtt.codec import Codec, Message
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 
 LIMIT = Limit("a", hour(0), hour(2), 10)
 
 
 def mill(*overrides, **options):
-    return Loop(loop_site(MILL, *overrides, prices=RISING), **options)
+    return IdealLoop(loop_site(MILL, *overrides, prices=RISING), **options)
 
 
 def plain(message, topic="ldc/limit", confirm=None):

@@ -3,7 +3,7 @@
 import pytest
 
 from ehms.plugin.messages import Reading
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 
 POWER = ("grid", "power")
 SITE = """
@@ -19,7 +19,7 @@ background:
 """
 
 
-class Metered(Loop):
+class Metered(IdealLoop):
     """A pump runs by hand in the given minutes, and the meter reports at 30 s past each minute."""
 
     def __init__(self, meter, pumping=(), extra_kw=lambda minute: 0, settings=()):

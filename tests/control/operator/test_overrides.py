@@ -9,12 +9,12 @@ from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR, parse_time
 from ehms.site.loading import load_site
 from tests.control.mills import MILL, RISING
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 from tests.sites import snapshot_of
 
 
 def asked(**body):
-    loop = Loop(loop_site(MILL, prices=RISING))
+    loop = IdealLoop(loop_site(MILL, prices=RISING))
     loop.deliver(Notification("override", {"id": "o1", "by": "Ana", **body}))
     return loop
 

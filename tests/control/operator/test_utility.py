@@ -6,7 +6,7 @@ from ehms.domain.limit import Limit
 from ehms.plugin.messages import LimitWithdrawn
 from ehms.series.clock import HOUR
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 
 
 def limit(name, start, end, kw):
@@ -19,7 +19,7 @@ def answers(loop):
 
 @pytest.fixture
 def loop():
-    loop = Loop(loop_site(MILL, prices=RISING))
+    loop = IdealLoop(loop_site(MILL, prices=RISING))
     loop.exchange()
     return loop
 
@@ -80,7 +80,7 @@ def test_a_cancel_before_its_limit_leaves_the_limit_in_force(loop):
 
 
 def test_a_limit_below_reach_gets_best_effort_and_the_shortfall_is_reported():
-    loop = Loop(loop_site(MILL, "background.lights=8 kW", prices=RISING))
+    loop = IdealLoop(loop_site(MILL, "background.lights=8 kW", prices=RISING))
     loop.deliver(limit("a", 0, 2, 5))
     assert "shortfall:grid:limit" in loop.alarms()
     assert loop.run(6 * HOUR).did("grid", "power") == [8, 8, 28, 28, 8, 8]
@@ -111,7 +111,7 @@ def test_an_answer_that_could_not_be_sent_is_sent_later(loop):
 
 
 def test_a_promise_is_taken_back_when_the_plant_cannot_be_commanded():
-    loop = Loop(loop_site(MILL, "control.stale_after=10 min", prices=RISING))
+    loop = IdealLoop(loop_site(MILL, "control.stale_after=10 min", prices=RISING))
     loop.deliver(limit("a", 1, 2, 10))
     loop.silent |= {("grid", "power"), ("mill", "on")}
     loop.run(15 * MINUTE)

@@ -2,7 +2,7 @@ import pytest
 
 from ehms.series.clock import HOUR
 from tests.assets.plants import machines
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 
 
 @pytest.mark.parametrize(("price", "paid", "aim"), [(45, 0, 20.4), (60, 0, 10), (45, 10, 10), (30, 10, 20)])
@@ -13,5 +13,5 @@ def test_a_typical_day_need_repay_only_two_thirds_of_a_first_peak(price, paid, a
         + f"tariff: {{demand: {{price: {price} EUR/kW, peak_so_far: {paid} kW}}}}"
     )
     site = loop_site(text, "control.horizon=24 h", prices=[0.1] * 12 + [0.2])
-    plan = Loop(site).run(HOUR).controller.plan
+    plan = IdealLoop(site).run(HOUR).controller.plan
     assert plan.outlook.peak_aims_kw["tariff.demand"] == pytest.approx(aim, abs=0.01)
