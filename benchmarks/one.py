@@ -96,6 +96,7 @@ def textbook(module: str, step: int, variant: str, prices: str | None, seconds: 
 def closed_loop(name: str, prices: str | None) -> dict[str, Any]:
     """The service's median re-plan, and the time from a limit's arrival until its setpoints are sent."""
     from ehms.domain.limit import Limit
+    from tests.loop import IdealLoop
 
     site, start = _site(name, ["control.mode=control", "control.stale_after=2 h"], prices)
     loop = IdealLoop(site, start, noise=0.003).run(_CYCLES * site.control.every)
