@@ -20,7 +20,7 @@ from ehms.service import local_socket
 from ehms.service.integrity import IntegrityChecks
 from tests.brokers import wait_until
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import Loop, loop_site
+from tests.loop import IdealLoop, loop_site
 from tests.service.processes import TIMEOUT
 
 SITE = """
@@ -41,7 +41,7 @@ def state(*arguments):
 
 @pytest.fixture
 def loop(tmp_path):
-    loop = Loop(loop_site(MILL, prices=RISING), database=tmp_path / "ehms.db").run(2 * HOUR)
+    loop = IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "ehms.db").run(2 * HOUR)
     yield loop
     loop.history.close()
 
