@@ -11,9 +11,11 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from ehms.errors import InputError
 from ehms.history.store import History
 from ehms.plugin.messages import Ack, Reading, Unreadable
+from ehms.simulation.plant import Plant
 from ehms.site.loading import load_site
 from tests.brokers import HOST, TIMEOUT, free_port, wait_until
 from tests.drivers.links import driver_of, grind, linked, service
+from tests.sites import MONDAY
 
 WRITES = {"grinder/on": {"table": "coil", "address": 2}, "grinder/rate": {"address": 100, "scale": 0.01}}
 
@@ -113,7 +115,8 @@ def test_the_flour_mill_runs_in_closed_loop(plc, tmp_path):
         return {"/".join(key): {"address": first + 2 * n, "type": "float32"} for n, key in enumerate(keys)}
 
     setpoints = floats([(asset.name, name) for asset in site.commanded for name in names], 100)
-    device = plc.device | {"every": "0.5 s", "signals": floats(site.signals(), 0), "setpoints": setpoints}
+    reported = Plant(site, MONDAY).readings()
+    device = plc.device | {"every": "0.5 s", "signals": floats(reported, 0), "setpoints": setpoints}
     with service(tmp_path, {"modbus": {"devices": {"plc": device}}}) as plant:
 
         def recorded_rates():
