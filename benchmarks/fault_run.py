@@ -52,7 +52,6 @@ control:
   horizon: 6 h
   stale_after: 20 min
   improve_for: 0 s
-  safe_for: 1 h  # as long as the minimum run, which would else end when the plant is handed back
 tariff:
   currency: EUR
   energy: {unit: EUR/MWh, daily: [90, 80, 170, 120, 70, 150, 230, 120]}

@@ -1,5 +1,7 @@
 """Chooses the setpoints that hold now: the plan's, as the reserve and the guard amend them, or safe ones."""
 
+import math
+
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted, Fallback
 from ehms.control.dispatch.guard.guard import Guard
@@ -9,6 +11,7 @@ from ehms.control.dispatch.trial import obstacle, safe_state
 from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
 from ehms.planning.plan import Values
+from ehms.plugin.capabilities import TimesItsRuns
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -51,8 +54,20 @@ class PlanExecutor:
             self.guard.stand_down()
         if (until := fallback.safe_until) is None:
             self._safe = None
-        elif now >= until or not self._bring_to_rest(now, until):
+            return
+        if self._owes_a_run(max(now, until)):
+            until = math.inf  # the PLC's own control knows nothing of a minimum run that ehms has begun
+        if now >= until or not self._bring_to_rest(now, until):
             fallback.handed_back()
+
+    def _owes_a_run(self, moment: Instant) -> bool:
+        snapshot, sent = self.estimator.snapshot(), self.dispatcher.last_sent()
+        return any(
+            sent.get(name, {}).get("on")
+            and machine.is_on(snapshot)
+            and machine.cut_short_at(snapshot, moment)
+            for name, machine in self.site.having(TimesItsRuns).items()
+        )
 
     def _follow(self, now: Instant, adopted: Adopted, limits: list[Limit]) -> None:
         plan, index = adopted.plan, adopted.plan.grid.index(now) or 0
