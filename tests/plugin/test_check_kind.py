@@ -7,11 +7,11 @@ import pytest
 
 from ehms.assets.battery.physics import Battery, Charged
 from ehms.assets.parts.switching import formulation as switching_formulation
-from ehms.assets.parts.switching.physics import Machine
+from ehms.assets.parts.switching.physics import Machine, SwitchState
 from ehms.assets.process.physics import Process
 from ehms.assets.route.physics import Route
 from ehms.planning import formulate as formulation
-from ehms.plugin import CalendarTime, Checks, SimulationResult, State
+from ehms.plugin import CalendarTime, Checks, SimulationResult
 from ehms.plugin.testing import KindError, check_kind
 from tests.plugin.test_our_kinds import ELECTRIC, FRAME, MESSAGES, ROUTES
 
@@ -84,8 +84,7 @@ def test_a_state_that_loses_something(monkeypatch):
     ],
 )
 def test_a_moment_that_does_not_move_with_the_clock(monkeypatch, annotation, found):
-    class Stuck(State):
-        on: bool = False
+    class Stuck(SwitchState):
         since: annotation | None = None
 
     monkeypatch.setattr(Machine, "initial_state", lambda _: Stuck())
