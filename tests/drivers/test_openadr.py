@@ -205,7 +205,7 @@ def test_an_event_of_version_3_lowers_the_load(vtn, version):
     # Two machines have just started and owe their minimum runs. At their least rates they draw 78.6 kW.
     vtn.events.append(event("e", "IMPORT_CAPACITY_LIMIT", [85]))
     mill.driver._ven._poll()
-    assert 78.5 < mill.power() <= 85
+    assert mill.power() == pytest.approx(85, abs=0.001)  # setpoints are rounded
     vtn.events.clear()
     mill.driver._ven._poll()
     mill.power()
