@@ -11,7 +11,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.domain.limit import Limit
 from ehms.domain.snapshot import Snapshot
 from ehms.planning.plan import Values
-from ehms.plugin.capabilities import Electrical
+from ehms.plugin.capabilities import Electrical, WorksInLots
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -34,6 +34,8 @@ class Rounding:
         """Each number goes to the nearest value, or else down or up, whichever the physics allows."""
         before, result = self._last
         result = {asset: result[asset] for asset, values in setpoints.items() if before.get(asset) == values}
+        # A later batch may take exactly what this one yields, which a trial of one step does not show.
+        result |= {asset: setpoints[asset] for asset in setpoints.keys() & self.site.having(WorksInLots)}
         for direction in (round, math.floor, math.ceil):
             left = {asset: values for asset, values in setpoints.items() if asset not in result}
             tidy = {asset: self._round(asset, values, direction) for asset, values in left.items()}
