@@ -180,11 +180,16 @@ def test_each_example_event_is_applied_or_declined_by_type(monkeypatch):
     assert [(p.start - first, p.value) for p in applied["L0682"]] == [(0, 0.17), (3600, 0.03), (7200, 0.11)]
 
 
+WATT = 0.001  # in kW; setpoints are rounded
+
+
 class Mill:
     """The flour mill's controller, with a real VEN on its side."""
 
     def __init__(self, url, version, start):
-        self.loop, self.inbox = IdealLoop(load_site("flour-mill", busy(start)), start), []
+        # The grinder runs alone, so it can keep a limit of 70 kW by slowing, with no minimum run cut short.
+        alone = "stores.skinless_wheat={unit: t, unlimited: true}"
+        self.loop, self.inbox = IdealLoop(load_site("flour-mill", [*busy(start), alone]), start), []
         self.driver = self.loop.controller.publisher.drivers["openadr"] = ven(
             url, self.inbox, version, lambda: start
         )
@@ -202,10 +207,9 @@ def test_an_event_of_version_3_lowers_the_load(vtn, version):
     mill = Mill(vtn.url, version, MONDAY)
     assert mill.power() > 90
     mill.driver.stop()
-    # Two machines have just started and owe their minimum runs. At their least rates they draw 78.6 kW.
-    vtn.events.append(event("e", "IMPORT_CAPACITY_LIMIT", [85]))
+    vtn.events.append(event("e", "IMPORT_CAPACITY_LIMIT", [70]))
     mill.driver._ven._poll()
-    assert mill.power() == pytest.approx(85, abs=0.001)  # setpoints are rounded
+    assert 48 < mill.power() <= 70 + WATT
     vtn.events.clear()
     mill.driver._ven._poll()
     mill.power()
@@ -252,7 +256,7 @@ def test_an_event_of_version_2_lowers_the_load_and_is_answered():
         assert mill.power() > 90
         for arguments in (("shed", "simple", "level", 2), ("odd", "CHARGE_STATE", "setpoint", 5)):
             asyncio.run_coroutine_threadsafe(announce(*arguments), loop).result(TIMEOUT)
-        wait_until(lambda: mill.power() <= 70 and len(answers) == 2)
+        wait_until(lambda: 48 < mill.power() <= 70 + WATT and len(answers) == 2)
         assert (answers, offered) == ({"shed": "optIn", "odd": "optOut"}, [("flour-mill", "W")])
         loop.call_soon_threadsafe(server.cancel_event, "ven", "shed")
         wait_until(lambda: mill.power() and not mill.loop.controller.intake.utility.limits)
