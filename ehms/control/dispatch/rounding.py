@@ -11,7 +11,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.domain.limit import Limit
 from ehms.domain.snapshot import Snapshot
 from ehms.planning.plan import Values
-from ehms.plugin.capabilities import Electrical, WorksInLots
+from ehms.plugin.capabilities import Electrical, Resource, WorksInLots
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -21,6 +21,8 @@ _DIGITS = 6
 _KW_DECIMALS = 3
 # A value within this share of its range from zero is the solver's noise.
 _NOISE = 1e-5
+# A setpoint that must match another asset's is moved by no more than this share of its range.
+_MATCHED = 2e-8
 
 
 class Rounding:
@@ -29,13 +31,18 @@ class Rounding:
         self._last: tuple[Values, Values] = ({}, {})
         """The setpoints that were last rounded, and the result."""
         self._moment: Snapshot | None = None
+        unstorable = {name for name, store in self.site.having(Resource).items() if not store.is_storable}
+        self._matched = {
+            asset.name
+            for asset in self.site.commanded
+            if isinstance(asset, WorksInLots) or unstorable & {*asset.most_made, *asset.most_taken}
+        }
+        """The assets of which another takes exactly what they yield, now or in a later batch."""
 
     def rounded(self, setpoints: Values, until: Instant) -> Values:
         """Each number goes to the nearest value, or else down or up, whichever the physics allows."""
         before, result = self._last
         result = {asset: result[asset] for asset, values in setpoints.items() if before.get(asset) == values}
-        # A later batch may take exactly what this one yields, which a trial of one step does not show.
-        result |= {asset: setpoints[asset] for asset in setpoints.keys() & self.site.having(WorksInLots)}
         for direction in (round, math.floor, math.ceil):
             left = {asset: values for asset, values in setpoints.items() if asset not in result}
             tidy = {asset: self._round(asset, values, direction) for asset, values in left.items()}
@@ -103,6 +110,8 @@ class Rounding:
             decimals = min(decimals, _KW_DECIMALS) if signal.unit == "kW" else decimals
             is_noise = direction is round and abs(value) < _NOISE * span
             tidy[name] = 0.0 if is_noise else round(direction(value * 10**decimals) / 10**decimals, decimals)
+            if asset in self._matched and abs(tidy[name] - value) > _MATCHED * span:
+                tidy[name] = value
         return tidy
 
     def _broken(self, setpoints: Values, until: Instant) -> set[tuple[str, str]]:

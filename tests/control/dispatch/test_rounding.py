@@ -62,3 +62,13 @@ def test_the_deadband_does_not_hold_back_the_guard():
 def test_a_deadband_for_an_unknown_asset_is_refused():
     with pytest.raises(InputError, match=r"control.deadband.crushr: no asset 'crushr'.*crusher"):
         loop_site(QUARRY, "control.deadband={crushr: 2 %}")
+
+
+def test_flows_that_must_match_are_not_rounded_apart():
+    text = """
+        carriers: {cold: {demand: 100.00049 kW}}
+        converters: {chiller: {makes: {cold: 4}, output: 0 .. 200 kW}}
+        """
+    loop = IdealLoop(loop_site(text)).run(6 * HOUR)
+    assert sent(loop, "chiller", "rate") == [100.00049]
+    assert loop.faults() == []
