@@ -6,7 +6,7 @@ from ehms.domain.limit import Limit
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
 from tests.control.dispatch.fixed_plans import following, sent
-from tests.loop import loop_site
+from tests.loop import IdealLoop, loop_site
 
 QUARRY = """
 background: {base: 50 kW}
