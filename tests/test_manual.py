@@ -60,7 +60,9 @@ def test_the_tutorial(tmp_path):
         for process in started:
             os.killpg(process.pid, signal.SIGKILL)
     assert re.search(r"MISSED   planks: short of 12 t .*, by 4 t", printed) and "Why      planks" in printed
-    assert "Saved" in printed and "sawmill: running, in shadow mode" in printed
+    # The tutorial keeps the default time budgets, so how much its backtest saves depends on the machine.
+    assert re.search(r"(Saved|Lost) +[\d.]+ EUR", printed) and "Rules    none broken" in printed
+    assert "sawmill: running, in shadow mode" in printed
     assert {"plan.html", "backtest.html", "ehms.db"} <= {
         file.name for file in (tmp_path / "sawmill").iterdir()
     }

@@ -50,7 +50,9 @@ def plant_conditions(now: Instant, executor: PlanExecutor, is_planning: bool) ->
     if fallback.failure:
         found["planning"] = f"no fresh plan: {fallback.failure}"
     level = fallback.level(now)
-    if level in _FALLBACK_ALARMS and (fallback.failure or availability.blind or not is_planning):
+    # A quick first plan waits for the instance lock before its setpoints go out.
+    is_on_its_way = is_planning or (fallback.is_following and availability.is_settling(now))
+    if level in _FALLBACK_ALARMS and (fallback.failure or availability.blind or not is_on_its_way):
         found[f"ladder:{level}"] = _FALLBACK_ALARMS[level]
     if guard.cuts:
         found["guard"] = f"shed to keep {guard.cause}: {', '.join(guard.cuts)}"

@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import signal
@@ -21,10 +20,7 @@ def test_an_operator_watches_overrides_and_loses_the_service(works, page):
     page.goto(address := f"http://{HOST}:{works.web}/")
     expect(page.locator("#health")).to_contain_text("Healthy")
     expect(page.locator("#agenda")).to_contain_text("2 t/h")
-    plan = json.loads(works.get("/api/plan")[1])
-    expect(page.locator("[data-panel=Power] [data-value=planned]")).to_have_text(
-        f"{plan['steps'][0]['power_kw']:g}"
-    )
+    expect(page.locator("[data-panel=Power] [data-value=planned]")).to_have_text("20")  # at 10 kWh/t
 
     page.get_by_role("button", name="Override").press("Enter")
     page.get_by_label("Your name").fill(MARKUP)
