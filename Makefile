@@ -11,7 +11,7 @@ PIP := -m pip --disable-pip-version-check
 demo: $(STAMP)
 	$(BIN)/ehms demo
 
-# About 4 minutes on two cores.
+# About 7 minutes on two cores.
 test: $(STAMP)
 	$(PYTEST) -m 'not slow'
 
