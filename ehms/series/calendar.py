@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -32,6 +33,7 @@ def parse_clock(text: object) -> int:
     return minutes
 
 
+@lru_cache(maxsize=1024)
 def wall_clock(day: date, minutes: int, zone: tzinfo) -> Instant:
     """When the local clock first shows a time, or jumps over it."""
     naive = datetime.combine(day, time()) + timedelta(minutes=minutes)

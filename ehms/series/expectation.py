@@ -39,12 +39,15 @@ def expected(
         known, guessed = _from_file(base, grid, zone, knowledge)
     else:
         profile = Schedule(value or 0.0, zone) if is_held else base
-        # Two calls: a Rotation counts its days from the start of the span, and a minute ago may be yesterday.
-        known = profile.series(grid.start - MINUTE, grid.start).overlaid(profile.series(grid.start, grid.end))
+        known = profile.series(grid.start, grid.end)
+        if value is not None:
+            # Two calls: a Rotation counts its days from the span's start, and a minute ago may be yesterday.
+            known = profile.series(grid.start - MINUTE, grid.start).overlaid(known)
         for newer in filter(None, (knowledge.learnt, knowledge.received)):
             known = known.overlaid(newer.during(grid.start - MINUTE, grid.end))
-        is_silent = isinstance(source, Live) and value is None
-        guessed = is_silent & np.isnan((knowledge.received or Series.of([])).means(grid))
+        guessed = np.zeros(len(grid), bool)
+        if isinstance(source, Live) and value is None:
+            guessed = np.isnan((knowledge.received or Series.of([])).means(grid))
     values = known.resample(grid)[0]
     if value is None:
         return values, guessed

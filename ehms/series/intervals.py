@@ -71,6 +71,9 @@ class Series:
         A gap takes the value from the fewest whole days earlier that have one, else the nearest value.
         """
         near = self.during(grid.start, grid.end)
+        # The service asks for a second at a time, and one interval mostly covers that.
+        if len(near) == 1 and near.starts[0] <= grid.start and grid.end <= near.ends[0]:
+            return np.full(len(grid), near.values[0], float), np.zeros(len(grid), bool)
         cuts = np.concatenate([grid.edges, near.starts, near.ends])
         edges = np.unique(np.clip(cuts, grid.start, grid.end))
         middles = (edges[:-1] + edges[1:]) / 2
