@@ -2,11 +2,13 @@
 
 import pytest
 
+from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Reason
 from ehms.plugin.messages import Reading
 from ehms.series.clock import HOUR
 from ehms.simulation.imperfections import Imperfections
 from tests.loop import MINUTE, IdealLoop, Loop, loop_site
+from tests.sites import MONDAY
 
 # The mill makes 1 t in a minute. It is to start at once, since nothing is due later.
 QUICK = """
@@ -140,3 +142,15 @@ def test_everything_that_is_commanded_may_report_them():
     loop.deliver(Reading("battery", "fault", 1, loop.now))
     assert list(loop.alarms()) == ["fault:battery"]
     assert ("flour", "fault") not in loop.site.signals()
+
+
+def test_a_stop_while_a_start_is_awaited_begins_a_rest():
+    """The mill has been told again to run, as after local control, when it stops by itself."""
+    site = loop_site(QUICK.replace("min_run", "min_rest"), *MINUTES)
+    estimator = Estimator(site, MONDAY, {}, {})
+    for second, runs in [(0, 1), (10, 1), (20, 0)]:
+        estimator.take(Reading("mill", "on", runs, MONDAY + second), MONDAY + second)
+        estimator.advance(MONDAY + second, {})
+    for second in (30, 300, 310):
+        estimator.advance(MONDAY + second, {"mill": {"on": 1, "rate": 60}})
+    assert (estimator.states["mill"]["on"], estimator.states["mill"]["since"]) == (False, MONDAY + 20)

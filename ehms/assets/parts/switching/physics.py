@@ -31,6 +31,10 @@ class SwitchState(State):
     """While it is starting, when its rest began. That rest goes on if the start fails."""
     bias: Bias = Bias()
 
+    @property
+    def runs(self) -> bool:
+        return self.on and not self.starting
+
 
 @dataclass(frozen=True)
 class Switching:
@@ -87,7 +91,7 @@ class Switching:
             earlier = self.starting_until(state, grid.start)
             starts = on & ~np.append(state.on, on[:-1])
             return np.maximum.accumulate(np.where(starts, grid.starts + self.start_delay, earlier))
-        begins = reported & ~np.append(state.on and not state.starting, reported[:-1])
+        begins = reported & ~np.append(state.runs, reported[:-1])
         return np.where(reported, np.maximum.accumulate(np.where(begins, grid.starts, -np.inf)), np.inf)
 
     def simulate(self, result: SimulationResult, on: Array, state: SwitchState) -> SwitchState:
@@ -115,6 +119,9 @@ class Switching:
             result.bill.costs["starts"] += self.start_cost * int((changes & on).sum())
         switched = [state.since, *grid.starts[changes].tolist()]
         rested_since = switched[-2] if changes.any() else state.rested_since
+        reported = result.setpoints[self.asset].get(RUNS)
+        if reported is not None and (ran := np.flatnonzero(np.append(state.runs, reported))).size:
+            rested_since = grid.edges[ran[-1]]  # it may have stopped by itself while it was told to run
         if on[-1] and runs_from[-1] > grid.end:
             return SwitchState(
                 bias=state.bias, on=True, since=switched[-1], starting=True, rested_since=rested_since
@@ -123,8 +130,7 @@ class Switching:
             return SwitchState(
                 bias=state.bias, on=True, since=runs_from[-1] if runs_from[-1] > -np.inf else state.since
             )
-        reported = result.setpoints[self.asset].get(RUNS)
-        if reported is not None and not reported.any() and (state.starting or not state.on):
+        if reported is not None and not reported.any() and not state.runs:
             return SwitchState(
                 bias=state.bias, since=state.rested_since if state.starting else state.since
             )  # it never ran
@@ -188,7 +194,7 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited):
         taken_as: bool | None,
     ) -> dict[str, Array]:
         state, reported = self.state(snapshot), measured["on"]
-        runs = held(reported, state.on and not state.starting) > 0.5
+        runs = held(reported, state.runs) > 0.5
         on = runs | (starting & (np.cumsum(runs) == 0)) if taken_as is None else np.full(len(runs), taken_as)
         actual = self.actual(snapshot, {**measured, "on": on * 1.0}, commanded)
         return {**actual, RUNS: runs & on, "seen": ~np.isnan(reported)}
