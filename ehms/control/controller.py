@@ -190,6 +190,7 @@ class Controller:
             self.metering.shift(jump)
             self.overrides.shift(jump)
             self.intake.forecaster.expire()
+            self.intake.utility.clock_jumped()
             self.executor.dispatcher.shift(jump)
             self.executor.fallback.clock_jumped()
             self.cycles.clock_jumped()

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import pytest
 
-from ehms.plugin.messages import Notification
+from ehms.domain.limit import Limit
+from ehms.plugin.messages import LimitWithdrawn, Notification
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, CalendarTime, Instant
-from tests.control.mills import hour
+from tests.control.mills import MILL, RISING, hour
 from tests.loop import MINUTE, IdealLoop, loop_site
 from tests.sites import MONDAY, tiny_site
 
@@ -111,3 +112,19 @@ def test_a_reload_does_not_clear_the_alarm():
     loop.restart()
     loop.controller.take_over(old)
     assert "clock" in loop.run(MINUTE).alarms() and not loop.controller.clock.is_trusted
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_limit_that_seemed_over_holds_again_when_the_clock_comes_back(restarts):
+    loop = IdealLoop(loop_site(MILL, prices=RISING))
+    loop.deliver(Limit("kept", hour(0), hour(2), 10), Limit("withdrawn", hour(0), hour(2), 5))
+    loop.deliver(LimitWithdrawn("withdrawn"))
+    loop.run(5 * MINUTE)
+    loop.clock_error = 3 * HOUR
+    loop.run(5 * MINUTE, tick=MINUTE)
+    if restarts:
+        loop.restart()
+    loop.run(MINUTE)
+    loop.clock_error = 0
+    loop.run(109 * MINUTE)
+    assert loop.did("mill")[1] == 1  # 2 t/h without the limit, and none with the withdrawn one

@@ -73,6 +73,8 @@ class Intake:
         messages = self.inbox.drain()
         if self.overrides.tend(now):
             self.triggers.add(Reason.OVERRIDE)
+        if self.utility.recall(now):
+            self.triggers.add(Reason.NEW_LIMIT)
         if (dropped := self.inbox.dropped) > self._dropped:
             self._dropped = dropped
             self.alarms.note(now, "flood", f"messages come too fast; {dropped:,} were dropped so far")

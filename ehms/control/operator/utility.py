@@ -11,6 +11,7 @@ from ehms.control.operator.log_limit import LogLimit
 from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.limit import Limit
 from ehms.errors import InputError
+from ehms.history.database import HistoryError
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.planning.plan import Plan
@@ -31,6 +32,7 @@ class Utility:
         self._forecast_of: int | None = None
         self._refusals: deque[dict[str, Any]] = deque(maxlen=_MOST_UNSENT_REFUSALS)
         self._log_limit = LogLimit("refused limits")
+        self._must_recall = False
 
     def current(self, now: Instant) -> list[Limit]:
         """The limits that are in force or are still to come."""
@@ -85,6 +87,21 @@ class Utility:
             ]
             if send(Report("ldc/forecast", {"plan": number, "unit": "kW", "intervals": intervals})):
                 self._forecast_of = number
+
+    def clock_jumped(self) -> None:
+        self._must_recall = True
+
+    def recall(self, now: Instant) -> bool:
+        """Take up the limits that only seemed over while the clock was ahead. Says whether there were any."""
+        # While writes wait, the history may still hold a limit that has been withdrawn.
+        if not self._must_recall or self.record.fault:
+            return False
+        try:
+            recorded = {limit.id: limit for limit in self.record.history.limits(now)}
+        except HistoryError:
+            return False
+        known, self.limits, self._must_recall = self.limits, recorded | self.limits, False
+        return self.limits != known
 
     def forget_past(self, now: Instant) -> None:
         self.limits = {key: limit for key, limit in self.limits.items() if limit.end > now}
