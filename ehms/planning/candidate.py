@@ -21,6 +21,11 @@ class Candidate:
     curve_errors: dict[str, float]
     open_gap: float
 
+    @classmethod
+    def unsolved(cls, result: SimulationResult) -> "Candidate":
+        """Setpoints that were chosen by a rule, and that no solver has seen."""
+        return cls(result, {}, {}, result.bill.total, -np.inf, False, {}, 0.0)
+
     @property
     def cost(self) -> float:
         return self.result.bill.total - self.result.bill.deferred

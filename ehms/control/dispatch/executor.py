@@ -10,7 +10,7 @@ from ehms.control.dispatch.rounding import Rounding
 from ehms.control.dispatch.trial import obstacle, safe_state
 from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
-from ehms.planning.plan import Values
+from ehms.planning.plan import Plan, Values
 from ehms.plugin.capabilities import TimesItsRuns
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
@@ -30,8 +30,8 @@ class PlanExecutor:
         self._begun_step: tuple[int, int] | None = None
         """The plan's number and the index of the step that was last sent."""
         self._blocked_step: tuple[int, int] | None = None
-        self._safe: tuple[Instant, Values | None] | None = None
-        """The safe setpoints, and the end of the step that they were chosen for."""
+        self._safe: tuple[Instant, Plan | None] | None = None
+        """The safe state, and the end of the step that it was chosen for."""
 
     def tend_reserve(self, now: Instant) -> None:
         if self.reserve:
@@ -48,17 +48,18 @@ class PlanExecutor:
         self.dispatcher.withdraw(now, self.site.assets.keys() if in_shadow else out_of_service)
         if fallback.adopted and fallback.plan_in_force(now):
             fallback.step_followed(now)
-            self._follow(now, fallback.adopted, limits)
-        else:
-            fallback.no_step_left()
-            self.guard.stand_down()
-        if (until := fallback.safe_until) is None:
             self._safe = None
+            self._follow(now, fallback.adopted, limits)
             return
-        if self._owes_a_run(max(now, until)):
-            until = math.inf  # the PLC's own control knows nothing of a minimum run that ehms has begun
-        if now >= until or not self._bring_to_rest(now, until):
+        fallback.no_step_left()
+        if (until := fallback.safe_until) is not None:
+            if self._owes_a_run(max(now, until)):
+                until = math.inf  # the PLC's own control knows nothing of a minimum run that ehms has begun
+            if now < until and self._bring_to_rest(now, until, limits):
+                return
             fallback.handed_back()
+        self._safe = None
+        self.guard.stand_down()
 
     def _owes_a_run(self, moment: Instant) -> bool:
         snapshot, sent = self.estimator.snapshot(), self.dispatcher.last_sent()
@@ -71,8 +72,7 @@ class PlanExecutor:
 
     def _follow(self, now: Instant, adopted: Adopted, limits: list[Limit]) -> None:
         plan, index = adopted.plan, adopted.plan.grid.index(now) or 0
-        planned = plan.steps[index].setpoints
-        start, end = plan.grid.edges[index : index + 2].tolist()
+        planned, end = plan.steps[index].setpoints, float(plan.grid.ends[index])
         step = (adopted.number, index)
         if index and step != self._begun_step and (found := obstacle(self.estimator, planned, end)):
             if step != self._blocked_step:
@@ -89,16 +89,31 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         unamended = planned if called else self._step_setpoints
         served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
+        self._send(now, plan, index, served, withheld, limits, index)
+
+    def _send(
+        self,
+        now: Instant,
+        plan: Plan,
+        index: int,
+        served: Values,
+        withheld: set[str],
+        limits: list[Limit],
+        label: int | str,
+    ) -> None:
+        """Send a step's setpoints, as the guard amends them. The `label` goes into their ids."""
+        start, end = plan.grid.edges[index : index + 2].tolist()
         exempt = withheld | {str(hold.asset) for hold in self.availability.holds(end)}
+        in_force = self.dispatcher.in_force(now)
         amended = {**served, **self.guard.amend(now, plan, served, in_force, limits, exempt)}
         if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)
         rounded = self.rounding.rounded(amended, end)
         setpoints = {asset: values for asset, values in rounded.items() if asset not in withheld}
-        changed = {asset for asset, values in planned.items() if amended[asset] != values}
-        self.dispatcher.dispatch(now, adopted.number, index, (start, end), setpoints, changed)
+        changed = {asset for asset, values in plan.steps[index].setpoints.items() if amended[asset] != values}
+        self.dispatcher.dispatch(now, self.fallback.number, label, (start, end), setpoints, changed)
 
-    def _bring_to_rest(self, now: Instant, until: Instant) -> bool:
+    def _bring_to_rest(self, now: Instant, until: Instant, limits: list[Limit]) -> bool:
         """Send the safe state for the present step. False if no safe state is left that keeps the rules."""
         step = self.site.control.step
         end = min(TimeGrid.covering(now, step, step, self.site.zone).end, until)
@@ -107,10 +122,5 @@ class PlanExecutor:
         if (safe := self._safe[1]) is None:
             return False
         withheld = self.availability.withheld(now, self.availability.holds(end))
-        setpoints = {
-            asset: values
-            for asset, values in self.rounding.rounded(safe, end).items()
-            if asset not in withheld
-        }
-        self.dispatcher.dispatch(now, self.fallback.number, f"safe{end:.0f}", (now, end), setpoints, ())
+        self._send(now, safe, 0, safe.steps[0].setpoints, withheld, limits, f"safe{end:.0f}")
         return True

@@ -9,7 +9,9 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
-from ehms.planning.plan import Values
+from ehms.planning.candidate import Candidate
+from ehms.planning.plan import Plan, Values
+from ehms.planning.report import write_plan
 from ehms.plugin.capabilities import WorksInLots
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
@@ -44,8 +46,11 @@ def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None
     return next((f"{broken.asset}: {broken.rule}" for broken in violations if broken.blocking), None)
 
 
-def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Values | None:
-    """Each asset's safe setpoints, except where it owes a minimum run. None if even they break a rule."""
+def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Plan | None:
+    """A plan of one step with each asset's safe setpoints, except where it owes a minimum run.
+
+    None if even they break a rule.
+    """
     site, snapshot = estimator.site, estimator.snapshot()
     values = {
         asset.name: {
@@ -59,7 +64,7 @@ def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Value
         if shortfall.constraint.rank == Rank.COMMITMENTS
     }
     for kept in (owing & last_sent.keys(), set()):
-        chosen = {**values, **{asset: last_sent[asset] for asset in kept}}
-        if not tried(estimator, chosen, until).checks.violations:
-            return chosen
+        result = tried(estimator, {**values, **{asset: last_sent[asset] for asset in kept}}, until)
+        if not result.checks.violations:
+            return write_plan(site, Candidate.unsolved(result), -np.inf, "none", 0.0)
     return None

@@ -1,3 +1,6 @@
+import pytest
+
+from ehms.domain.limit import Limit
 from ehms.errors import NoResultError
 from ehms.series.clock import HOUR
 from tests.loop import MINUTE, IdealLoop, loop_site
@@ -23,3 +26,17 @@ def test_the_plant_is_not_handed_back_before_a_minimum_run_is_complete():
     assert [round(share) for share in loop.did("mill", "on")] == [0, 1, 1, 1, 0, 0]
     assert loop.faults() == []
     assert loop.reports("status")[-1]["ladder"] == "handed_back"
+
+
+def test_the_guard_keeps_a_limit_in_the_safe_state():
+    """The mill owes its run at 20 kW. Slowing it to 1.4 t/h keeps a limit of 14 kW."""
+    text = LATE_START.replace("1 t/h", "1 .. 2 t/h").replace("10 kW", "10 kWh/t") + "guard: {shed: [mill]}"
+    loop = IdealLoop(loop_site(text, "control.horizon=2 h", prices=[50, 1]))
+    loop.exchange()
+    loop.planner = broken
+    loop.run(3 * HOUR, tick=15 * MINUTE)
+    loop.deliver(Limit("low", loop.now, loop.now + HOUR, 14))
+    assert loop.reports("status")[-1]["ladder"] == "safe_state"
+    loop.run(HOUR, tick=MINUTE)
+    assert loop.did("mill")[1:] == pytest.approx([2, 2, 1.39], abs=0.02)
+    assert len({setpoint.values["rate"] for setpoint in loop.setpoints()}) == 3  # off, full and slowed

@@ -79,7 +79,7 @@ class Guard:
             if cap and projection.excess_kw(cap) > 1e-6 * abs(load.settled) + POWER_TOLERANCE_KW:
                 self._shed(projection, cap, setpoints, until, reach, exempt)
             elif shedder.cuts:
-                self._restore(projection, caps, setpoints, until, plan.steps[step].power_kw)
+                self._restore(projection, caps, setpoints, until, plan)
             if shedder.cuts != before:
                 self._acted, self.wants_plan = now, True
                 self.monitor.expect(now, {**setpoints, **shedder.amended(setpoints, until)}, until)
@@ -154,7 +154,7 @@ class Guard:
             self.beyond_reach = f"{cap} will be passed; nothing more can be shed"
 
     def _restore(
-        self, projection: Projection, caps: list[Cap], setpoints: Values, until: Instant, planned_kw: float
+        self, projection: Projection, caps: list[Cap], setpoints: Values, until: Instant, plan: Plan
     ) -> None:
         """End the last cut if it has been held for long enough or its cap has ended, and the load fits."""
         name, cut = list(self.shedder.cuts.items())[-1]
@@ -166,9 +166,12 @@ class Guard:
             if name in projection.planned:
                 added[1:] = np.maximum(projection.planned[name][1:] - (cut.ceiling_kw or 0.0), 0)
             restored = replace(projection, meter_kw=projection.meter_kw + added + self.monitor.awaited_kw)
+            planned_kw = _planned_kw(plan, projection.now, until)
             for cap in caps:
                 spare = -restored.excess_kw(cap)
-                is_as_planned = restored.meter_kw[0] <= planned_kw + CLEARANCE * cap.kw
+                # A plan that was made before a limit came is no guide to what fits under it.
+                keeps_cap = _planned_kw(plan, cap.end, cap.end + self.caps.interval) <= cap.kw
+                is_as_planned = keeps_cap and restored.meter_kw[0] <= planned_kw + CLEARANCE * cap.kw
                 # Energy that is left over at an interval's end is no reason: the next would cut again.
                 is_clear = min(spare, cap.kw - restored.meter_kw[0]) >= _HYSTERESIS * cap.kw
                 if not (is_clear or (is_as_planned and spare >= CLEARANCE * cap.kw)):
@@ -209,3 +212,9 @@ class Guard:
         self._discharged |= dict.fromkeys(self.balancer.lowered, (now, cap))
         if now >= self._plan_due:
             self._plan_due, self.wants_plan = np.inf, True
+
+
+def _planned_kw(plan: Plan, start: Instant, end: Instant) -> float:
+    """The plan's mean power in a span. Beyond the plan's end, that of its last step."""
+    hours, kw = plan.grid.hours_within(start, end), [step.power_kw for step in plan.steps]
+    return float(np.average(kw, weights=hours)) if hours.any() else kw[-1]
