@@ -5,6 +5,7 @@ from collections import deque
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
+from ehms.control.inputs.refresh import Refresh
 from ehms.series.clock import HOUR, Instant
 
 # Seconds. No mean is taken over less, since the times of arrival are not exact.
@@ -22,9 +23,9 @@ _COARSEST = 10.0
 # A rise above this many times the site's rating counts only if the next reading bears it out.
 _DOUBTED = 2.0
 # kWh. Where a register may wrap: at a power of ten, or at a power of two of its smallest unit.
-_WRAPS = [10.0**digits for digits in range(2, 13)] + [
-    2.0**bits * 10.0**unit for bits in range(8, 49) for unit in range(-3, 2)
-]
+_TENS = [10.0**digits for digits in range(2, 13)]
+_WRAPS = _TENS + [2.0**bits * 10.0**unit for bits in range(8, 49) for unit in range(-3, 2)]
+_USUAL_WRAPS = (*_TENS, 2.0**16, 2.0**32 / 1000)
 
 
 class Span(NamedTuple):
@@ -34,6 +35,10 @@ class Span(NamedTuple):
     """The mean power. It is NaN across a reset."""
     is_gap: bool = False
     """Whether readings are missing, so that nothing tells when the energy flowed."""
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.start
 
 
 class Sample(NamedTuple):
@@ -55,6 +60,7 @@ class Counter:
         self._kw: float | None = saved.get("kw")
         self._step_wh: int = saved.get("step_wh", 0)
         self._periods: deque[float] = deque(saved.get("periods", ()), 15)
+        self._refresh = Refresh(saved.get("refresh", {}))
         self._doubted: list[Sample] = []
         self._before: Span | None = None
         self._single_steps = 0
@@ -72,6 +78,7 @@ class Counter:
             "kw": self._kw,
             "step_wh": self._step_wh,
             "periods": [round(period, 1) for period in self._periods],
+            "refresh": self._refresh.checkpoint(),
         }
 
     def shift(self, seconds: float) -> None:
@@ -79,6 +86,7 @@ class Counter:
         self.latest = self.latest and Sample(self.latest.time + seconds, self.latest.value)
         self._mark = Sample(self._mark.time + seconds, self._mark.value)
         self._doubted = [Sample(time + seconds, value) for time, value in self._doubted]
+        self._refresh.shift(seconds)
         self.heard += seconds
         self._covered += seconds
         moved = [span._replace(start=span.start + seconds, end=span.end + seconds) for span in self.spans]
@@ -115,7 +123,8 @@ class Counter:
             self._covered = time
             self._begin(sample)
             return None
-        if time < self.latest.time:
+        is_repeat = value == self.latest.value and time > self.latest.time
+        if time < self.latest.time or (is_repeat and self._refresh.is_copy(time)):
             return None
         doubted = self._doubted
         if self._follows(self.latest, sample, max(_DOUBTED * self.rated_kw, _DOUBTED * (self._kw or 0))):
@@ -138,7 +147,7 @@ class Counter:
         return self._go_on_from(self.latest, doubted[0], sample)
 
     def _follows(self, earlier: Sample, later: Sample, kw: float) -> bool:
-        seconds = max(later.time - earlier.time, median(self._periods or [0])) + 2
+        seconds = max(later.time - earlier.time, median(self._periods or [0]), self._refresh.period) + 2
         return 0 <= later.value - earlier.value <= min(kw, self.most_kw) * seconds / HOUR + self._step
 
     def _go_on_from(self, old: Sample, first: Sample, second: Sample) -> str | None:
@@ -152,7 +161,7 @@ class Counter:
         fitting = [wrap for wrap in wraps if 0 <= rise + wrap <= 1.5 * max(rates) * hours + self._step]
         if fitting and rise < 0 and self._is_gap(first.time - old.time):
             # Over hours, some wrap would fit any reset. Only the usual registers are believed then.
-            fitting = [wrap for wrap in fitting if wrap in (*_WRAPS[:11], 2.0**16, 2.0**32 / 1000)]
+            fitting = [wrap for wrap in fitting if wrap in _USUAL_WRAPS]
         fault = None
         if fitting:
             wrap = min(fitting, key=lambda wrap: abs(rise + wrap - fmean(rates) * hours))
@@ -173,6 +182,7 @@ class Counter:
         self.latest = self._mark = sample
         self.heard, self._before, self._began_mid_step = sample.time, None, True
         self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
+        self._refresh.begin(sample.time)
 
     def _is_gap(self, seconds: float) -> bool:
         usual = _GAP_PERIODS * median(self._periods) if self._periods else self.stale_after
@@ -184,6 +194,9 @@ class Counter:
         self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
         seconds, steps = sample.time - previous.time, (sample.value - previous.value) / (self._step or 1)
         is_gap = steps > 1.5 and self._is_gap(seconds)
+        has_repeated = self._refresh.has_repeated
+        if steps:
+            self._refresh.note_move(sample.time, steps)
         if seconds:
             self._periods.append(seconds)
             self._single_steps = self._single_steps + 1 if round(steps) == 1 else 0
@@ -197,10 +210,13 @@ class Counter:
             if sample.value == self._mark.value:
                 self._cover_idle(sample.time)
             return
-        is_part_of_step = self._began_mid_step and previous.time > self._mark.time and round(steps) == 1
-        kw = self.power(sample.time) if self._kw is None else self._kw
+        is_step = round(steps) == 1
+        has_waited = (has_repeated and steps > 0) or (is_step and previous.time > self._mark.time)
+        # The first move after a wait holds energy from before the first reading, and so tells no power.
+        is_partial = self._began_mid_step and has_waited
+        kw = self.power(sample.time) if self._kw is None and is_step else self._kw
         self._close(sample, is_gap)
-        if is_part_of_step:
+        if is_partial:
             self._kw, self._before = kw, None
 
     def _close(self, sample: Sample, is_gap: bool = False) -> None:
@@ -209,14 +225,14 @@ class Counter:
             return
         kwh = sample.value - self._mark.value
         self._cover(sample.time, kwh, is_gap)
-        span = Span(0, seconds, kwh * HOUR / seconds)
+        span = Span(self._mark.time, sample.time, kwh * HOUR / seconds)
         usual = [period for period in self._periods if abs(period - seconds) < 2 * _JITTER * seconds]
         if is_gap:
             self._kw = None
         elif len(usual) > len(self._periods) / 2 and kwh > 1.5 * self._step:
             self._kw = kwh * HOUR / fmean(usual)
-        elif self._before and max(seconds, self._before.end) < 2 * _SHORTEST:
-            self._kw = (span.kw * seconds + self._before.kw * self._before.end) / (seconds + self._before.end)
+        elif self._before and max(seconds, self._before.seconds) < 2 * _SHORTEST:
+            self._kw = fmean((span.kw, self._before.kw), (seconds, self._before.seconds))
         else:
             self._kw = span.kw
         self._mark, self._before, self._began_mid_step = sample, None if is_gap else span, is_gap

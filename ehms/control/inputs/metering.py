@@ -42,7 +42,7 @@ _STARTING = 130.0
 _MOST_TICKS = 2000
 # A counter that has been silent for longer than this starts afresh.
 _LONGEST_GAP = 35 * DAY
-# The weight that the evidence on a slow power's nature keeps from one sample to the next.
+# Each sample of a slow power is evidence on whether it is a mean. Older evidence fades by this factor.
 _MEMORY = 0.98
 
 
@@ -243,7 +243,7 @@ class Metering:
         bought *= span.kw / held.mean(bought)
         kw = net if exported else bought
         if span.is_gap:
-            is_estimate = grid.start // QUARTER * QUARTER + QUARTER < grid.end
+            is_estimate = floor_to(grid.start, QUARTER, self.site.zone) + QUARTER < grid.end
             return self._final(held, kw, unknown, bought, is_gap=True, is_estimate=is_estimate)
         # Without an export counter, the meter says nothing of the time in which the site exports.
         hides_export = self._export.latest is None and (held.explained_kw < 0).any() and (net <= 0).any()

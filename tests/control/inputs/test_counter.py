@@ -77,3 +77,24 @@ def test_the_mean_over_a_gap_is_not_the_present_power():
     counter, _ = counted([0.01, 1.01, 121.01], [0, 60, 3660])
     assert counter.spans[-1] == (60, 3660, pytest.approx(120), True)
     assert counter.power(3660) is None
+
+
+@pytest.mark.parametrize(("poll", "refresh"), [(1, 10), (1, 60), (5, 30), (10, 60), (7, 60), (30, 60)])
+@pytest.mark.parametrize("phase", [0, 23])
+def test_a_register_that_is_polled_faster_than_it_moves_gives_a_steady_power(poll, refresh, phase):
+    counter, seen = Counter(200, 1000, 600, {}), {}
+    for second in range(0, 1500, poll):
+        refreshed = min((second + phase) // refresh * refresh, 1200)
+        assert counter.take(second, round(500.013 + 91.3 * refreshed / 3600, 3)) is None
+        seen[second] = counter.power(second)
+    assert max(kw or 0 for kw in seen.values()) < 1.15 * 91.3
+    assert min(kw for second, kw in seen.items() if 180 <= second < 1170) > 0.85 * 91.3
+    assert seen[max(seen)] == 0
+
+
+def test_one_standstill_is_not_taken_for_a_slow_register():
+    counter, kwh = Counter(200, 1000, 600, {}), 500.013
+    for second in range(400):
+        kwh += 91.3 / 3600 * (second < 100 or 200 <= second < 370)
+        counter.take(second, round(kwh, 3))
+    assert counter.power(399) == 0
