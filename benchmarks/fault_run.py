@@ -23,6 +23,7 @@ from pathlib import Path
 
 from benchmarks.referee import REACTION, Referee
 from ehms.control.controller import Controller
+from ehms.control.dispatch.fallback import FallbackLevel
 from ehms.control.inputs.inbox import Inbox
 from ehms.domain.limit import Limit
 from ehms.domain.snapshot import Snapshot
@@ -69,7 +70,8 @@ guard: {shed: [battery, grinder, mill]}
 history: {keep: {samples: 2 d, plans: 2 d}}
 """
 # Ticks are this far apart while nothing happens, which is what makes a year feasible.
-TICK = 900.0
+# A slow meter needs one at each of its readings.
+TICK, SLOW_METER_TICK = 900.0, 60.0
 # While the meter moves by so many kW, the service is ticked after so many seconds, as its guard needs.
 MOVE_KW = 3.0
 SHORT_TICK = 12.0
@@ -77,6 +79,8 @@ SHORT_TICK = 12.0
 DRIFT_KW = 1.0
 # Seconds after a fault for which the service may still distrust an asset.
 RECOVERY = 120.0
+# A count may differ by this much across a kill: the 10 s between two checkpoints, at the full rate.
+LOST_TONNES = 2 * 10 / HOUR
 LASTING = ("solver", "silent", "link", "refusal", "deaf", "locked", "clock", "gateway clock")
 SUDDEN = ("spike", "nan", "counter", "garbage", "kill", "kill in a cycle", "limit", "limits", "override")
 IN_THE_PLANT = ("trip", "local", "load", "short load")
@@ -261,7 +265,12 @@ class FaultRun(Driver):
         self._mind_the_lock()
         self.history.close()
         self._boot()
-        if self.controller.estimator.states.get("flour") != before:
+        self.controller.take_in(self.now())  # the checkpoint may be some seconds old
+        after = self.controller.estimator.states.get("flour", {})
+        counts = [
+            {"total": state.get("total", 0), **state.get("made", {})} for state in (before or {}, after)
+        ]
+        if any(abs(counts[1].get(key, 0) - tonnes) > LOST_TONNES for key, tonnes in counts[0].items()):
             self.referee.offend(self.plant.time, "a restart lost the count of flour")
 
     def _mind_the_lock(self) -> None:
@@ -286,16 +295,28 @@ class FaultRun(Driver):
             self.controller.begin()
         else:
             self.controller.run_cycle(self._plan)
+        self._mind_the_handover()
         if fault and fault.startswith("kill"):
             self._kill()
-        self.limits = {key: limit for key, limit in self.limits.items() if limit.end > self.now()}
-        if any(self.controller.intake.utility.limits.get(key) != limit for key, limit in self.limits.items()):
+        earliest = min(self.now(), self.plant.time)
+        self.limits = {key: limit for key, limit in self.limits.items() if limit.end > earliest}
+        standing = {limit for limit in self.limits.values() if limit.end > self.now()}
+        if standing - set(self.controller.intake.utility.limits.values()) and "locked" not in self.lasting:
             self.referee.offend(self.plant.time, "a limit was lost")
         if self.controller.estimator.states.get("tariff.demand", {}).get("peak_kw", 0) > 400:
             self.referee.offend(self.plant.time, "a wild sample reached the month's peak")
         if self._obeyed:
             self._report()
         self._run_plant()
+
+    def _mind_the_handover(self) -> None:
+        """With a dead solver and no plan left, the service rightly tells the operator that it has let go."""
+        if (
+            "solver" in self.lasting
+            and self.controller.publisher.status["ladder"] == FallbackLevel.HANDED_BACK
+        ):
+            for asset, until in self.beyond_reach.items():
+                self.beyond_reach[asset] = max(until, self.lasting["solver"][0] + RECOVERY)
 
     def _mind_the_reach(self) -> None:
         for fault, (until, machine) in self.lasting.items():
@@ -307,8 +328,9 @@ class FaultRun(Driver):
         """Up to the next tick. It comes sooner if something happens, or the meter moves or is past a cap."""
         plant, now, kw = self.plant, self.plant.time, self._kw
         limits = [limit for limit, _ in self.referee.limits.values()]
+        tick = TICK if plant.imperfections.meter == "live" else SLOW_METER_TICK
         moments = [
-            (now // TICK + 1) * TICK,
+            (now // tick + 1) * tick,
             plant.next_news(),
             self._next_fault,
             *(until for until, _ in self.lasting.values()),

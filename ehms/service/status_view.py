@@ -21,6 +21,8 @@ T = TypeVar("T")
 _STALLED = 30.0
 # Seconds between two looks for requests, while the loop has nothing else to do.
 _POLL = 0.02
+# Seconds after which an unchanged view is taken again, so that it does not seem stalled.
+_RENEWED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,8 @@ class StatusView:
         self.serve(controller)
         while (left := moment - time.monotonic()) > 0:
             time.sleep(min(left, _POLL))
-            self.serve(controller)
+            if self._calls or (self.view and time.monotonic() - self.view.taken > _RENEWED):
+                self.serve(controller)
 
     def serve(self, controller: Controller, cycling: bool = True) -> None:
         for call, answer in [self._calls.popleft() for _ in range(len(self._calls))]:
