@@ -63,6 +63,18 @@ def test_reported_rates_and_powers_are_learnt_and_the_operator_is_told():
     }
 
 
+def test_flows_that_are_off_alike_share_one_alarm():
+    text = MILL.replace("stores:", "stores:\n  grain: {unit: t, unlimited: true}")
+    loop = Loop(
+        loop_site(text.replace("    makes:", "    takes: {grain: 2}\n    makes:")), imperfections=BIASED
+    )
+    assert loop.run(8 * MINUTE, tick=20).alarms()["bias:mill:grain+flour"] == (
+        "mill takes 10 % less grain and makes 10 % less flour than stated, and plans allow for that. "
+        "tiny.yaml:9: processes.mill.takes.grain: write 1.8; "
+        "tiny.yaml:10: processes.mill.makes.flour: write 0.9"
+    )
+
+
 def test_no_bias_is_counted_twice_and_a_cycle_replays():
     loop = learnt().run(3 * HOUR, tick=5 * MINUTE)
     assert bias(loop) == Bias(rate=0.9, flows={"flour": 0.9}, power=1.15)

@@ -4,6 +4,7 @@ A reported rate is compared with the setpoint. A level is compared with the flow
 shows only what the rates do not. The two factors multiply.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import getitem
@@ -121,24 +122,29 @@ class BiasLearner:
         )
 
     def advice(self) -> Iterator[tuple[str, str]]:
-        """The key and the message of an alarm for each bias."""
+        """The key and the message of an alarm for each bias. Flows that are off alike share one."""
         for name, machine in self.machines.items():
+            alike = defaultdict(list)
             for key, factor in self._factors(name).items():
-                if factor == 1:
-                    continue
-                size = f"{abs(factor - 1) * 100:.0f} % {'more' if factor > 1 else 'less'}"
-                verb = "makes" if key in machine.most_made else "takes"
-                found = f"{name} {f'{verb} {size} {key}' if key else f'draws {size}'} than stated"
-                allowed = abs(_bounded(key, factor) - 1)
-                effect = {abs(factor - 1): "that", 0: "none of that"}.get(allowed, f"{allowed * 100:.0f} %")
-                corrections = (
-                    self.site.document.describe((*machine.place, *value.path), value.correction(factor))
-                    for value in machine.stated[key]
-                )
-                yield (
-                    f"bias:{name}:{key or 'power'}",
-                    f"{found}, and plans allow for {effect}. {'; '.join(corrections)}",
-                )
+                if factor != 1:
+                    alike[key == POWER, factor].append(key)
+            for (_, factor), keys in alike.items():
+                yield f"bias:{name}:{'+'.join(keys) or 'power'}", self._advice_on(machine, keys, factor)
+
+    def _advice_on(self, machine: HasBias, keys: list[str], factor: float) -> str:
+        size = f"{abs(factor - 1) * 100:.0f} % {'more' if factor > 1 else 'less'}"
+        found = " and ".join(
+            f"{'makes' if key in machine.most_made else 'takes'} {size} {key}" if key else f"draws {size}"
+            for key in keys
+        )
+        allowed = abs(_bounded(keys[0], factor) - 1)
+        effect = {abs(factor - 1): "that", 0: "none of that"}.get(allowed, f"{allowed * 100:.0f} %")
+        corrections = "; ".join(
+            self.site.document.describe((*machine.place, *value.path), value.correction(factor))
+            for key in keys
+            for value in machine.stated[key]
+        )
+        return f"{machine.name} {found} than stated, and plans allow for {effect}. {corrections}"
 
     def observe(
         self,
