@@ -205,11 +205,14 @@ class FaultRun(Driver):
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
         if "solver" in self.lasting:
             raise NoResultError("the solver crashed")
-        self.verified.append(make_plan(site, snapshot, options))
-        # A peak that a plan takes on for an unlisted load is no peak of its choice.
-        unlisted_kw = sum(kw for kw, until in self._loads if until > self.plant.time)
-        self.referee.choose_peak(self.verified[-1].peak_kw - unlisted_kw)
-        return self.verified[-1]
+        self.verified.append(plan := make_plan(site, snapshot, options))
+        # What a plan has allowed for a passing load is no part of the peak that it chose.
+        passing_kw = sum(kw for kw, until in self._loads if until > self.plant.time)
+        allowed_kw = site.meter.unexplained_kw(snapshot).clip(0, passing_kw)
+        self.referee.choose_peak(
+            max(step.power_kw - kw for step, kw in zip(plan.steps, allowed_kw, strict=True))
+        )
+        return plan
 
     def _report(self) -> None:
         silent, stamp = self.lasting.get("silent", (0, ""))[1], self.now() + self._error("gateway clock")
