@@ -108,7 +108,7 @@ class Controller:
             self.intake.forecaster.expire()
         self.take_in(now)
         self.executor.availability.update(now)
-        self.executor.dispatcher.repeat_after_reconnection()
+        self.executor.dispatcher.repeat_after_reconnection(now)
         self.cycles.watch_for_deviation(now)
         self._act(now)
         # A clock that is wrongly ahead would have recent records deleted.

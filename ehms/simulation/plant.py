@@ -179,7 +179,7 @@ class Plant:
     def next_news(self) -> Instant:
         """When its readings next jump unasked. A clock that moves in long ticks should stop there too."""
         self._switch()
-        moments = list(self._changes())
+        moments = [*self._changes(), *(until for _, until in self._commands.values())]
         if self.imperfections.meter != "live":  # the first whole minute after a change shows all of it
             moments += [(self._last_change // MINUTE + minutes) * MINUTE for minutes in (1, 2)]
         return min((moment for moment in moments if moment > self.time), default=math.inf)

@@ -92,6 +92,16 @@ def test_after_an_hour_without_a_link_no_old_command_runs():
     assert {setpoint.valid_from for setpoint in loop.setpoints()[before:]} == {back}
 
 
+def test_a_gateway_that_reconnects_after_the_service_gets_its_setpoint():
+    loop = loop_of(MILL, "control.repeat=30 min").run(5 * MINUTE, tick=MINUTE)
+    loop.wire.stop()
+    loop.run(2, tick=1).wire.start()
+    loop.run(5, tick=1)
+    missed = len(loop.setpoints())
+    assert len(loop.run(6, tick=1).setpoints()) == missed + 1
+    assert len(loop.run(5 * MINUTE, tick=20).setpoints()) == missed + 2
+
+
 def test_a_device_that_forgets_gets_its_setpoint_again():
     loop = loop_of(MILL, "control.repeat=30 min").run(5 * MINUTE, tick=MINUTE)
     loop.plant.command("mill", {"on": 0, "rate": 0}, hour(9))

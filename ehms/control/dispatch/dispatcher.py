@@ -13,6 +13,10 @@ from ehms.plugin.messages import Ack, Setpoint
 from ehms.series.clock import Instant
 from ehms.site.site import Site
 
+# Seconds after a link is back at which setpoints are sent again. If the broker was restarted, the gateway
+# may reconnect later than the service.
+_AFTER_RECONNECTION = (0.0, 3.0, 10.0, 30.0)
+
 
 @dataclass
 class _Command:
@@ -31,6 +35,7 @@ class Dispatcher:
         self.control, self.record, self.drivers = site.control, record, drivers
         self._withdrawals = Withdrawals(site, record, drivers)
         self._connected: set[str] = set()
+        self._repeats: list[Instant] = []
         self._commands: dict[str, _Command] = {}
         self.refusals: dict[str, str] = {}
         self.sent = 0
@@ -96,12 +101,16 @@ class Dispatcher:
         for command in [self._commands[asset]] if asset else self._commands.values():
             command.sent = command.sent and command.sent - self.control.repeat
 
-    def repeat_after_reconnection(self) -> None:
+    def repeat_after_reconnection(self, now: Instant) -> None:
         connected = {name for name, driver in self.drivers.items() if driver.connected}
         if connected - self._connected:
+            is_back = bool(self._commands)
+            self._repeats = [now + seconds for seconds in _AFTER_RECONNECTION] if is_back else [now]
+        self._connected = connected
+        if any(moment <= now for moment in self._repeats):
+            self._repeats = [moment for moment in self._repeats if moment > now]
             self.repeat()
             self._withdrawals.repeat()
-        self._connected = connected
 
     def shift(self, seconds: float) -> None:
         """The clock has jumped by so many seconds."""
