@@ -92,6 +92,14 @@ class SimulationResult:
     def draw(self, asset: str, kw: Array) -> None:
         self.loads.power[asset] = self.report.outputs[asset]["power"] = kw
 
+    def scale_power(self, asset: str, factor: Array) -> None:
+        """Change what an asset has drawn, before the meter adds it up."""
+        if kva := self.loads.by_voltage.get(asset):
+            voltage = self.loads.voltages[asset]
+            self.draw_by_voltage(asset, lambda voltage: np.asarray(kva(voltage) * factor), voltage)
+        elif asset in self.loads.power:
+            self.draw(asset, self.loads.power[asset] * factor)
+
     def draw_by_voltage(self, asset: str, kva: Callable[[Array], Array], voltage: Array | float) -> None:
         """Draw what a curve gives at this voltage. A feeder calls it again with the true voltage."""
         self.loads.by_voltage[asset], self.loads.voltages[asset] = kva, self.zeros() + voltage

@@ -6,14 +6,11 @@ simulated again. Each is zero, or absent, for an ideal plant.
 
 from functools import partial
 
-import numpy as np
-
 from ehms.assets.meter.physics import METER
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.plugin.asset import Asset
 from ehms.plugin.capabilities import Resource
-from ehms.series.grid import Array
 from ehms.site.site import Site
 
 # The share of its stated flows that an asset lacks, and the share of its stated power that it adds.
@@ -46,16 +43,6 @@ def _simulate(site: Site, asset: Asset, result: SimulationResult) -> None:
         if lost in given and signal in outputs:
             outputs[signal] = outputs[signal] * (1 - given[lost])
     if EXTRA_POWER in given:
-        _scale_power(result, asset.name, 1 + given[EXTRA_POWER])
+        result.scale_power(asset.name, 1 + given[EXTRA_POWER])
     if asset.name == METER and UNLISTED in given:
         result.meter.grid_kw = outputs["power"] = result.meter.grid_kw + given[UNLISTED]
-
-
-def _scale_power(result: SimulationResult, asset: str, factor: Array) -> None:
-    loads = result.loads
-    if kva := loads.by_voltage.get(asset):
-        result.draw_by_voltage(
-            asset, lambda voltage: np.asarray(kva(voltage) * factor), loads.voltages[asset]
-        )
-    elif asset in loads.power:
-        result.draw(asset, loads.power[asset] * factor)

@@ -66,6 +66,18 @@ def test_only_the_silent_asset_goes_to_its_safe_state():
     assert [latest(loop, name).values["on"] for name in ("mill", "spare")] == [True, False]
 
 
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_the_meter_tells_what_a_silent_machine_draws(goes_on):
+    loop = loop_of(TWO, "control.stale_after=10 min").run(5 * MINUTE)
+    loop.silent |= {("mill", signal) for signal in loop.site.assets["mill"].signals}
+    if goes_on:
+        loop.plant.take_local("mill", HOUR, on=True)
+        loop.silent |= {("mill", "local"), ("mill", "fault")}
+    loop.run(50 * MINUTE, tick=MINUTE)
+    unexplained_kw = loop.site.meter.state(loop.controller.snapshot()).recent_kw
+    assert unexplained_kw == pytest.approx(20 * goes_on, abs=0.1)
+
+
 def test_an_asset_that_was_never_heard_is_left_to_its_plc():
     loop = loop_of(TWO, "control.stale_after=10 min")
     loop.silent.add(("mill", "on"))

@@ -13,6 +13,7 @@ from ehms.control.inputs.switchings import Switchings
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.feeder.physics import FEEDER
+from ehms.plugin.asset import Asset
 from ehms.plugin.capabilities import CanTurnDown, Measured
 from ehms.plugin.messages import Key, Reading
 from ehms.plugin.state import State
@@ -275,7 +276,18 @@ class Estimator:
                 )
             else:
                 actual[name] = asset.actual(snapshot, signals, setpoints)
-        return self.site.advance(snapshot, actual)
+        return self.site.advance(snapshot, actual, _as_far_as_seen)
+
+
+def _as_far_as_seen(asset: Asset, result: SimulationResult) -> None:
+    """A machine that fell silent while it ran is planned at rest, so the meter alone tells what it draws.
+
+    If its last power stood and it has stopped, plans would count on that much generation.
+    """
+    asset.simulate(result)
+    actual = result.setpoints.get(asset.name, {})
+    if "seen" in actual and (unseen := ~actual["seen"] & (actual["on"] > 0.5)).any():
+        result.scale_power(asset.name, ~unseen * 1.0)
 
 
 def _held_on(grid: TimeGrid, samples: Array, stale_after: float) -> Array:
