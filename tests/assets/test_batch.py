@@ -9,7 +9,7 @@ from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, expected, plan_of, snapshot_of, tasks, tiny_site, told, until_gap
 
 KILN = """
@@ -171,7 +171,7 @@ def test_mistakes_are_named(slip, cause):
 @pytest.mark.parametrize("pausable", ["false", "true"])
 def test_a_batch_in_progress_is_carried_across_plans_and_a_restart(pausable, tmp_path):
     site = loop_site(KILN, f"batches.kiln.pausable={pausable}", "control.every=30 min", prices=[1, 1, 5])
-    loop = IdealLoop(site, database=tmp_path / "history.db").run(40 * MINUTE)
+    loop = Loop(site, database=tmp_path / "history.db").run(40 * MINUTE)
     loop.restart(down=5 * MINUTE)
     loop.run(5.25 * HOUR)
     assert loop.tasks() == [("kiln", "kiln", 0, 2)]
@@ -180,7 +180,7 @@ def test_a_batch_in_progress_is_carried_across_plans_and_a_restart(pausable, tmp
 
 def test_a_late_batch_shifts_what_follows():
     # The old plan would start the caster at 01:00, with nothing to cast.
-    loop = IdealLoop(loop_site(CHAIN, "control.every=3 h", prices=[1, 1, 2, 5])).run(30 * MINUTE)
+    loop = Loop(loop_site(CHAIN, "control.every=3 h", prices=[1, 1, 2, 5])).run(30 * MINUTE)
     loop.plant.stall("furnace", 20 * MINUTE)
     loop.run(5.5 * HOUR, tick=10 * MINUTE)
     assert loop.tasks() == [("furnace", "furnace", 0, 1.333), ("caster", "caster", 2, 3)]

@@ -3,7 +3,7 @@ import pytest
 
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
-from tests.loop import IdealLoop, loop_site
+from tests.loop import Loop, loop_site
 from tests.sites import expected, plan_of, snapshot_of, tiny_site, told
 
 CARS = """
@@ -56,7 +56,7 @@ def test_a_full_car_invents_no_consumption():
 
 
 def test_a_car_that_is_reported_live_leaves_charged():
-    loop = IdealLoop(loop_site(CARS, "cars.lot.present=null", prices=[1, 4, 2, 3, 1])).run(HOUR)
+    loop = Loop(loop_site(CARS, "cars.lot.present=null", prices=[1, 4, 2, 3, 1])).run(HOUR)
     loop.notify("cars/lot", {"car": "1", "soc": 25, "leaves_with": 60, "departure": "2026-06-01T04:00Z"})
     loop.run(4 * HOUR)
     kw = [result.loads.power["lot"] @ result.grid.hours for result in loop.slices]
@@ -64,7 +64,7 @@ def test_a_car_that_is_reported_live_leaves_charged():
 
 
 def test_an_expected_car_that_does_not_come_is_not_counted_on():
-    loop = IdealLoop(loop_site(CARS, V2G, prices=[9, 1, 2, 3]))
+    loop = Loop(loop_site(CARS, V2G, prices=[9, 1, 2, 3]))
     loop.offsets["lot", "1_plugged"] = -1
     loop.run(HOUR)
     assert loop.setpoints()[-1].values == {"1_power": 0}

@@ -10,7 +10,7 @@ from ehms.planning.verify import VerificationError, verify
 from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, plan_of, snapshot_of, tasks, tiny_site, until_gap
 
 SHOP = """
@@ -112,7 +112,7 @@ def test_mistakes_are_named(slip, cause):
 
 
 def test_a_new_order_arrives_once_however_often_it_is_sent_and_outlasts_a_restart(tmp_path):
-    loop = IdealLoop(
+    loop = Loop(
         loop_site(SHOP, f"{ORDERS}={{}}", prices=[9, 9, 1, 1, 9]), database=tmp_path / "history.db"
     ).run(HOUR)
     order = {"orders": {"7": {"durations": {"melt": "1 h", "cast": "1 h"}}}}
@@ -126,7 +126,7 @@ def test_a_new_order_arrives_once_however_often_it_is_sent_and_outlasts_a_restar
 
 
 def test_a_bad_order_is_an_alarm_and_a_begun_one_cannot_be_cancelled():
-    loop = IdealLoop(loop_site(SHOP, prices=PRICES)).run(30 * MINUTE)
+    loop = Loop(loop_site(SHOP, prices=PRICES)).run(30 * MINUTE)
     loop.deliver(Notification("orders/shop", {"orders": {"7": {"durations": {"melt": "1 h"}}}}))
     assert "orders.7.durations: lacks the stage 'cast'" in loop.alarms()["unreadable"]
     loop.deliver(Notification("orders/shop", {"cancel": [1]}))
@@ -134,7 +134,7 @@ def test_a_bad_order_is_an_alarm_and_a_begun_one_cannot_be_cancelled():
 
 
 def test_a_late_heat_shifts_what_follows():
-    loop = IdealLoop(loop_site(SHOP, "control.every=3 h", prices=[1, 1, 2, 9])).run(30 * MINUTE)
+    loop = Loop(loop_site(SHOP, "control.every=3 h", prices=[1, 1, 2, 9])).run(30 * MINUTE)
     loop.plant.stall("shop", 20 * MINUTE, "oven")
     loop.run(5.5 * HOUR, tick=10 * MINUTE)
     assert loop.tasks() == [("oven", "order 1", 0, 1.333), ("caster", "order 1", 2, 3)]
@@ -142,7 +142,7 @@ def test_a_late_heat_shifts_what_follows():
 
 
 def test_a_heat_too_late_for_its_running_group_is_cast_by_itself_and_reported():
-    loop = IdealLoop(loop_site(SHOP, *GROUP, prices=[1, 1, 1, 8, 9])).run(90 * MINUTE)
+    loop = Loop(loop_site(SHOP, *GROUP, prices=[1, 1, 1, 8, 9])).run(90 * MINUTE)
     loop.plant.stall("shop", 20 * MINUTE, "oven")
     loop.run(4.5 * HOUR, tick=10 * MINUTE)
     assert [task for task in loop.tasks() if task[0] == "caster"] == [

@@ -9,7 +9,7 @@ from ehms.plugin.messages import LimitWithdrawn, Notification
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, CalendarTime, Instant
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import MONDAY, tiny_site
 
 INTERLOCKED = """
@@ -106,7 +106,7 @@ def test_an_override_keeps_its_length_unless_it_names_its_end(end, hours_on):
 
 
 def test_a_reload_does_not_clear_the_alarm():
-    loop = IdealLoop(loop_site(INTERLOCKED)).run(HOUR)
+    loop = Loop(loop_site(INTERLOCKED)).run(HOUR)
     loop.clock_error = HOUR
     old = loop.run(MINUTE).controller
     loop.restart()

@@ -12,12 +12,13 @@ from ehms.planning.planner import make_plan
 from ehms.plugin.messages import Ack, Prices, Reading, Setpoint, Unreadable
 from ehms.series.clock import HOUR
 from ehms.series.intervals import Series
+from ehms.simulation.imperfections import IDEAL
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 
 def mill(*overrides, **options):
-    return IdealLoop(loop_site(MILL, *overrides, prices=RISING), **options)
+    return Loop(loop_site(MILL, *overrides, prices=RISING), **options)
 
 
 def reasons(loop):
@@ -88,7 +89,7 @@ def test_plans_that_keep_coming_too_late_raise_an_alarm():
 
 
 def test_the_last_good_plan_goes_on_until_it_ends_and_that_is_declared():
-    loop = mill().run(HOUR)
+    loop = mill(imperfections=IDEAL).run(HOUR)
     loop.planner = failing
     loop.run(5 * HOUR)
     assert loop.alarms() == {
@@ -120,7 +121,7 @@ def test_no_time_to_plan_sends_nothing_rather_than_zeros():
 
 
 def test_shadow_mode_plans_and_records_but_tells_neither_plant_nor_utility():
-    loop = mill("control.mode=shadow")
+    loop = mill("control.mode=shadow", imperfections=IDEAL)
     loop.deliver(Limit("a", hour(0), hour(1), 10))
     loop.run(2 * HOUR, tick=20 * MINUTE)
     assert {getattr(message, "subject", "setpoint") for message in loop.sent} == {"plan", "alarms", "status"}
@@ -130,7 +131,7 @@ def test_shadow_mode_plans_and_records_but_tells_neither_plant_nor_utility():
 
 
 def test_new_prices_replan_once_and_outlast_a_restart():
-    loop = mill().run(30 * MINUTE)
+    loop = mill(imperfections=IDEAL).run(30 * MINUTE)
     for _ in range(2):
         loop.deliver(Prices("EUR/MWh", Series.of([(hour(1), hour(2), 9000.0)])))
     assert reasons(loop)[1:] == [["new prices"]]
@@ -178,7 +179,7 @@ def test_a_changed_price_file_replans_and_a_broken_one_does_not(tmp_path):
     ],
 )
 def test_only_a_large_deviation_replans(signal, offset, expected):
-    loop = mill("stores.flour.capacity=20 t").run(15 * MINUTE)
+    loop = mill("stores.flour.capacity=20 t", imperfections=IDEAL).run(15 * MINUTE)
     loop.offsets[signal] = offset
     loop.run(10 * MINUTE, tick=MINUTE)
     assert reasons(loop)[1:] == expected
@@ -198,7 +199,7 @@ def test_triggers_during_a_cycle_are_served_by_one_more():
 
 
 def test_a_setpoint_is_repeated_unchanged_and_recorded_once():
-    loop = mill().run(5 * MINUTE, tick=20)
+    loop = mill(imperfections=IDEAL).run(5 * MINUTE, tick=20)
     assert (
         loop.setpoints()
         == [Setpoint("1-0-mill", "mill", 1, hour(0), 3660 + hour(0), {"on": True, "rate": 2})] * 5
@@ -207,13 +208,13 @@ def test_a_setpoint_is_repeated_unchanged_and_recorded_once():
 
 
 def test_between_plans_each_step_is_sent_in_its_turn():
-    loop = mill("control.every=6 h").run(6 * HOUR)
+    loop = mill("control.every=6 h", imperfections=IDEAL).run(6 * HOUR)
     assert [setpoint.id for setpoint in loop.setpoints()] == [f"1-{step}-mill" for step in range(6)]
     assert loop.did("mill") == [2, 2, 0, 0, 0, 0]
 
 
 def test_everything_is_committed_before_it_is_sent(tmp_path):
-    loop, recorded = mill(database=tmp_path / "ehms.db"), []
+    loop, recorded = mill(database=tmp_path / "ehms.db", imperfections=IDEAL), []
     receive = loop.wire.receive
 
     def check(message):
@@ -242,7 +243,7 @@ def test_nothing_is_sent_until_every_required_signal_is_known():
 
 
 def test_a_plant_whose_signals_all_go_stale_or_bad_is_handed_back():
-    loop = mill("control.stale_after=10 min").run(5 * MINUTE)
+    loop = mill("control.stale_after=10 min", imperfections=IDEAL).run(5 * MINUTE)
     loop.silent |= {("grid", "power"), ("mill", "on")}
     for _ in range(3):
         loop.inbox.deliver(Reading("grid", "power", 20, loop.now, good=False))
@@ -255,7 +256,7 @@ def test_a_plant_whose_signals_all_go_stale_or_bad_is_handed_back():
 
 
 def test_a_refusal_is_an_alarm_that_is_raised_once_and_clears(caplog):
-    loop = mill()
+    loop = mill(imperfections=IDEAL)
     loop.refusing["mill"] = "in local mode"
     with caplog.at_level(logging.WARNING):
         loop.run(2 * HOUR, tick=20 * MINUTE)
@@ -291,7 +292,7 @@ def test_stray_messages_are_alarms_for_a_while():
 
 
 def test_a_lost_link_is_an_alarm_and_the_setpoint_follows_when_it_is_back():
-    loop = mill().run(HOUR)
+    loop = mill(imperfections=IDEAL).run(HOUR)
     loop.wire.stop()
     loop.run(10)
     assert [alarm.key for alarm in loop.history.open_alarms()] == ["driver:wire", "ladder:handed_back"]

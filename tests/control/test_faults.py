@@ -12,8 +12,9 @@ from ehms.domain.limit import Limit
 from ehms.history import database
 from ehms.plugin.messages import Notification, Reading
 from ehms.series.clock import HOUR
+from ehms.simulation.imperfections import IDEAL
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, Loop, loop_site
 
 TWO = """
 stores:
@@ -26,7 +27,7 @@ processes:
 
 
 def loop_of(text=MILL, *settings, **options):
-    return IdealLoop(loop_site(text, *settings, prices=RISING), **options)
+    return Loop(loop_site(text, *settings, prices=RISING), **options)
 
 
 def latest(loop, asset):
@@ -35,7 +36,9 @@ def latest(loop, asset):
 
 @pytest.mark.parametrize("value", [20_000, math.nan])
 def test_a_wild_meter_sample_leaves_the_peak_alone(value):
-    loop = loop_of(MILL, "tariff.demand={price: 0.01 EUR/kW}").run(5 * MINUTE, tick=MINUTE)
+    loop = loop_of(MILL, "tariff.demand={price: 0.01 EUR/kW}", imperfections=IDEAL).run(
+        5 * MINUTE, tick=MINUTE
+    )
     loop.silent.add(("grid", "power"))
     loop.deliver(Reading("grid", "power", value, loop.now))
     assert "set-aside:grid/power" in loop.alarms()
@@ -55,7 +58,7 @@ def test_a_counter_that_drops_to_zero_once_is_not_counted_twice():
 
 
 def test_only_the_silent_asset_goes_to_its_safe_state():
-    loop = loop_of(TWO, "control.stale_after=10 min").run(5 * MINUTE)
+    loop = loop_of(TWO, "control.stale_after=10 min", imperfections=IDEAL).run(5 * MINUTE)
     loop.silent.add(("mill", "on"))
     loop.run(15 * MINUTE)
     assert [latest(loop, name).values["on"] for name in ("mill", "spare", "fan")] == [False, True, True]
@@ -68,7 +71,7 @@ def test_only_the_silent_asset_goes_to_its_safe_state():
 
 @pytest.mark.parametrize("goes_on", [False, True])
 def test_the_meter_tells_what_a_silent_machine_draws(goes_on):
-    loop = loop_of(TWO, "control.stale_after=10 min").run(5 * MINUTE)
+    loop = loop_of(TWO, "control.stale_after=10 min", imperfections=IDEAL).run(5 * MINUTE)
     loop.silent |= {("mill", signal) for signal in loop.site.assets["mill"].signals}
     if goes_on:
         loop.plant.take_local("mill", HOUR, on=True)
@@ -86,7 +89,12 @@ def test_an_asset_that_was_never_heard_is_left_to_its_plc():
 
 
 def test_a_signal_that_is_sent_only_on_change_lives_with_its_gateway():
-    loop = loop_of(MILL, "control.stale_after=10 min", "signals={'mill/*': {fresh_with: grid/power}}")
+    loop = loop_of(
+        MILL,
+        "control.stale_after=10 min",
+        "signals={'mill/*': {fresh_with: grid/power}}",
+        imperfections=IDEAL,
+    )
     loop.run(5 * MINUTE).run(5 * MINUTE)
     loop.silent.add(("mill", "on"))
     assert loop.run(HOUR).alarms() == {}
@@ -105,7 +113,7 @@ def test_after_an_hour_without_a_link_no_old_command_runs():
 
 
 def test_a_gateway_that_reconnects_after_the_service_gets_its_setpoint():
-    loop = loop_of(MILL, "control.repeat=30 min").run(5 * MINUTE, tick=MINUTE)
+    loop = loop_of(MILL, "control.repeat=30 min", imperfections=IDEAL).run(5 * MINUTE, tick=MINUTE)
     loop.wire.stop()
     loop.run(2, tick=1).wire.start()
     loop.run(5, tick=1)
@@ -135,7 +143,7 @@ def test_a_device_under_local_control_is_planned_around(fault):
 
 
 def test_a_machine_that_runs_under_local_control_is_counted_in():
-    loop = loop_of(TWO, "tariff.energy=1 EUR/kWh")
+    loop = loop_of(TWO, "tariff.energy=1 EUR/kWh", imperfections=IDEAL)
     loop.refusing["spare"] = "local"
     loop.plant.command("spare", {"on": 1, "rate": 1}, hour(9))
     loop.run(5 * MINUTE, tick=MINUTE)
@@ -158,7 +166,7 @@ def test_a_flood_is_bounded_and_costs_no_limit():
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_locked_database_stops_nothing_and_loses_nothing(killed, tmp_path, monkeypatch):
     monkeypatch.setattr(database, "BUSY_TIMEOUT_SECONDS", 0.01)
-    loop = loop_of(database=tmp_path / "h.db").run(HOUR)
+    loop = loop_of(database=tmp_path / "h.db", imperfections=IDEAL).run(HOUR)
     with closing(sqlite3.connect(tmp_path / "h.db")) as other:
         other.execute("begin immediate")
         loop.deliver(Limit("a", hour(1), hour(9), 10))
@@ -175,7 +183,7 @@ def test_a_locked_database_stops_nothing_and_loses_nothing(killed, tmp_path, mon
 
 
 def test_a_full_database_catches_up(tmp_path):
-    loop = loop_of(database=tmp_path / "h.db").run(HOUR)
+    loop = loop_of(database=tmp_path / "h.db", imperfections=IDEAL).run(HOUR)
 
     def allow(pages):
         with loop.history.database.transaction(writes=False) as connection:
@@ -190,7 +198,7 @@ def test_a_full_database_catches_up(tmp_path):
 
 
 def test_postgresql_may_go_away_and_come_back(postgres, postgres_url):
-    loop = loop_of(database=postgres_url).run(HOUR)
+    loop = loop_of(database=postgres_url, imperfections=IDEAL).run(HOUR)
     postgres.stop()
     try:
         loop.deliver(Limit("a", hour(1), hour(9), 10))
@@ -206,7 +214,7 @@ def test_postgresql_may_go_away_and_come_back(postgres, postgres_url):
 @pytest.mark.parametrize("jump", [-HOUR, HOUR])
 def test_a_jump_of_the_clock_skips_and_doubles_nothing(jump):
     text = MILL.replace("4 t by", "6 t by")
-    loop = loop_of(text, "control.stale_after=10 min").run(90 * MINUTE)
+    loop = loop_of(text, "control.stale_after=10 min", imperfections=IDEAL).run(90 * MINUTE)
     loop.clock_error = jump
     loop.run(5 * MINUTE)
     assert "clock" in loop.alarms()
@@ -218,14 +226,14 @@ def test_a_jump_of_the_clock_skips_and_doubles_nothing(jump):
 
 @pytest.mark.parametrize("error", [-HOUR, HOUR])
 def test_a_gateway_with_a_wrong_clock_is_still_heard(error):
-    loop = loop_of(MILL, "control.stale_after=10 min")
+    loop = loop_of(MILL, "control.stale_after=10 min", imperfections=IDEAL)
     loop.gateway_error = error
     assert list(loop.run(HOUR, tick=MINUTE).alarms()) == ["gateway-clock"]
     assert loop.did("mill")[0] > 1.9
 
 
 def test_a_backlog_is_not_taken_for_a_slow_clock():
-    loop = loop_of().run(HOUR)
+    loop = loop_of(imperfections=IDEAL).run(HOUR)
     loop.deliver(*(Reading("grid", "power", 7, hour(0) + minute * 60) for minute in range(1, 30)))
     assert loop.alarms() == {}
     assert loop.controller.estimator.known()["grid", "power"] == 20

@@ -7,7 +7,7 @@ from ehms.series.clock import DAY, HOUR, parse_time
 from ehms.series.intervals import Series
 from ehms.tariff.demand.physics import DEMAND
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 PAIR = """
 stores:
@@ -66,7 +66,7 @@ def test_a_pending_dependency_survives_a_restart(dependency, washer):
 
 
 def test_a_restart_carries_on_with_the_plan_before_it_has_planned_again():
-    loop = IdealLoop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
+    loop = Loop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
     loop.restart(down=MINUTE)
     first = loop.setpoints()[0]
     loop.sent.clear()
@@ -86,7 +86,7 @@ def test_a_restart_after_the_setpoints_expired_does_not_cut_a_rest_short():
 
 
 def test_a_plan_for_another_site_file_is_not_resumed():
-    loop = IdealLoop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
+    loop = Loop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
     loop.restart(site=loop_site(MILL, "processes.mill.rate=1 .. 1.5 t/h", prices=RISING))
     loop.sent.clear()
     loop.controller.tick()
@@ -189,7 +189,7 @@ def test_flat_prices_neither_drain_a_store_nor_put_work_off():
     processes:
       pump: {rate: 1 .. 3 m3/h, makes: {water: 1}, power: 1 kWh/m3}
     """
-    loop = IdealLoop(loop_site(tank, *COARSE, "control.horizon=12 h")).run(4 * DAY)
+    loop = Loop(loop_site(tank, *COARSE, "control.horizon=12 h")).run(4 * DAY)
     assert min(loop.judge().report.outputs["water"]["level"]) >= 50 - 12
     assert 96 * loop.did("pump", each=4 * DAY)[0] >= 96 - 12
     assert loop.faults() == []

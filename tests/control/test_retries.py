@@ -8,7 +8,7 @@ from ehms.errors import NoResultError
 from ehms.planning.planner import make_plan
 from ehms.planning.worker import PlanInterruptedError
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def test_a_hurried_cycle_is_left_to_end(loop):
 
 
 def test_even_the_first_plan_is_interrupted_only_once():
-    loop = IdealLoop(loop_site(MILL, prices=RISING))
+    loop = Loop(loop_site(MILL, prices=RISING))
     loop.report()
     first = begun(loop, Reason.START)
     limit_arrives(loop)

@@ -10,7 +10,7 @@ from ehms.control.timetable import Task, timetable
 from ehms.series.clock import DAY, HOUR, iso, parse_time
 from tests.brokers import HOST, wait_until
 from tests.control.mills import MILL, RISING
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, Loop, loop_site
 
 
 def next_times(task, start, *settings):
@@ -63,7 +63,7 @@ def test_no_backup_is_made_unless_the_site_asks():
 
 
 def test_old_samples_are_deleted_but_not_just_after_a_jump_of_the_clock():
-    loop = IdealLoop(loop_site(MILL, "history.keep.samples=1 d", prices=RISING)).run(MINUTE)
+    loop = Loop(loop_site(MILL, "history.keep.samples=1 d", prices=RISING)).run(MINUTE)
 
     def oldest():
         return loop.history.telemetry("mill", "on", 0, math.inf)[0][0]
@@ -90,7 +90,7 @@ def test_a_url_is_fetched_at_its_interval_but_no_faster_on_a_fast_clock(tmp_path
     with ThreadingHTTPServer((HOST, 0), Prices) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://{HOST}:{server.server_port}/p"
-        loop = IdealLoop(loop_site(MILL, f"tariff.energy={{url: '{url}', every: 2 h}}", folder=tmp_path))
+        loop = Loop(loop_site(MILL, f"tariff.energy={{url: '{url}', every: 2 h}}", folder=tmp_path))
         loop.run(3 * HOUR)
         loop.site.price._answered -= 2 * HOUR  # as if real time had kept pace
         loop.run(HOUR, tick=30 * MINUTE)

@@ -13,7 +13,7 @@ from ehms.planning.formulate import formulate_site
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
 from ehms.simulation.plant import Plant
-from tests.loop import IdealLoop, loop_site
+from tests.loop import Loop, loop_site
 from tests.sites import AMPLE_SECONDS, MONDAY, expected, plan_of, snapshot_of, tiny_site, told
 
 # A nearly ideal transformer, then 1 ohm at 10 kV: a load of P MW sees V = (U + √(U² - 0.04 P)) / 2.
@@ -136,7 +136,7 @@ def test_a_band_that_cannot_be_kept_is_reported():
 def test_a_flow_that_does_not_converge_is_an_alarm_and_holds_the_tap():
     # No voltage carries more than 25 MW over 1 ohm.
     town = "feeder.loads.town={bus: plant, power: {daily: {'00:00': 0, '01:00': 60, '02:00': 0}, unit: MW}}"
-    loop = IdealLoop(loop_site(FEEDER + HEATER, TAP, "feeder.taps.tap.initial=2", town)).run(HOUR)
+    loop = Loop(loop_site(FEEDER + HEATER, TAP, "feeder.taps.tap.initial=2", town)).run(HOUR)
     assert set(told(loop.controller.plan, "tap", "position")) == {2}
     assert any("does not converge" in message for message in loop.alarms().values())
 
@@ -166,7 +166,7 @@ def test_a_negative_step_is_planned_the_other_way():
 
 def test_a_tap_that_works_against_its_step_is_held():
     settings = [TAP, "control.stale_after=4 min", "control.deviation=100 %"]
-    loop = IdealLoop(loop_site(FEEDER + HEATER, *settings))
+    loop = Loop(loop_site(FEEDER + HEATER, *settings))
     loop.plant = Plant(loop_site(FEEDER + HEATER, *settings, "feeder.taps.tap.step=-1 %"), MONDAY, noise=0)
     loop.run(3 * HOUR)
     assert len(set(loop.did("tap", "position"))) == 1
@@ -176,7 +176,7 @@ def test_a_tap_that_works_against_its_step_is_held():
 def test_the_measured_voltage_is_used_and_the_tap_does_not_hunt():
     # The real source is 2 % low, so the lowest tap that holds the band is -2, not -4.
     settings = [TAP, "control.every=30 min", "control.margin=2 %"]
-    loop = IdealLoop(loop_site(FEEDER + HEATER, *settings))
+    loop = Loop(loop_site(FEEDER + HEATER, *settings))
     loop.plant = Plant(
         loop_site(FEEDER + HEATER, *settings, "feeder.source.voltage=0.98 pu"), MONDAY, noise=0.003
     )

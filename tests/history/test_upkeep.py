@@ -10,7 +10,7 @@ from ehms.history.upkeep import inert, prune
 from ehms.series.clock import DAY, HOUR
 from ehms.sitefile.operation import KeepSpec
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import MONDAY, ehms
 
 
@@ -60,7 +60,7 @@ def test_a_backup_beside_a_running_service_opens_and_restores(either_location, t
 
 
 def test_an_export_holds_no_formula(tmp_path):
-    loop = IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db")
+    loop = Loop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db")
     loop.refusing["mill"] = "=HYPERLINK(1)"
     loop.offsets["mill", "power"] = -1.5
     loop.run(2 * HOUR)

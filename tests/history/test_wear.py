@@ -10,7 +10,7 @@ from ehms.plugin.messages import Notification
 from ehms.series.clock import DAY, HOUR
 from ehms.sitefile.operation import KeepSpec
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import IdealLoop, loop_site
+from tests.loop import Loop, loop_site
 from tests.sites import MONDAY
 
 
@@ -25,7 +25,7 @@ def test_signals_take_turns_but_the_meter_never_waits():
 
 
 def test_samples_and_the_checkpoint_wait_ten_seconds_and_a_stop_writes_them(tmp_path):
-    loop = IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db").run(30, tick=1)
+    loop = Loop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db").run(30, tick=1)
 
     def stored():
         return loop.history.telemetry("grid", "power", 0, math.inf)[-1][0], loop.history.load("checkpoint")[0]
@@ -37,7 +37,7 @@ def test_samples_and_the_checkpoint_wait_ten_seconds_and_a_stop_writes_them(tmp_
 
 
 def test_a_crash_loses_nothing_that_was_acted_on(tmp_path):
-    loop = IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db").run(3, tick=1)
+    loop = Loop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db").run(3, tick=1)
     loop.deliver(Limit("a", hour(0), hour(1), 10))
     loop.deliver(Notification("override", {"action": "off", "asset": "mill", "for": "1 h", "by": "Ana"}))
     loop.kill()

@@ -5,7 +5,7 @@ from pytest import approx
 from ehms.series.clock import DAY, HOUR, iso, parse_time
 from ehms.series.intervals import Series
 from ehms.site.bill import bill
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, Loop, loop_site
 from tests.sites import MONDAY, plan_of, tiny_site, told
 
 MILL = """
@@ -68,7 +68,7 @@ def test_a_holiday_has_sundays_prices():
 
 
 def test_an_announced_critical_peak_moves_production_and_can_be_cancelled():
-    loop = IdealLoop(loop_site(MILL, prices=[3, 1, 2])).run(55 * MINUTE)
+    loop = Loop(loop_site(MILL, prices=[3, 1, 2])).run(55 * MINUTE)
     peak = {
         "id": 4,
         "start": iso(MONDAY + HOUR),

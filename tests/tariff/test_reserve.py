@@ -6,7 +6,7 @@ from ehms.errors import InputError, NoResultError
 from ehms.planning.verify import VerificationError, verify
 from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR, iso
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import MONDAY, plan_of, snapshot_of, tiny_site, told
 
 MILL = """
@@ -71,7 +71,7 @@ def test_an_asset_that_cannot_turn_down_is_refused():
 
 
 def test_offers_are_published_and_committed_as_their_time_comes():
-    loop = IdealLoop(loop_site(MILL, prices=[9, 9, 1, 1, 9])).run(HOUR)
+    loop = Loop(loop_site(MILL, prices=[9, 9, 1, 1, 9])).run(HOUR)
     assert loop.reports("reserve/offers")[-1]["blocks"][0] == {
         "start": iso(MONDAY + 2 * HOUR),
         "end": iso(MONDAY + 4 * HOUR),
@@ -121,7 +121,7 @@ def test_a_call_pauses_a_batch():
 
 
 def test_a_call_for_nothing_is_an_alarm():
-    loop = IdealLoop(loop_site(MILL)).run(10 * MINUTE)
+    loop = Loop(loop_site(MILL)).run(10 * MINUTE)
     loop.deliver(Notification("reserve/call", call(loop, 20)))
     assert "no reserve is committed" in loop.alarms()["unreadable"]
 

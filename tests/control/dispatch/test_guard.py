@@ -9,7 +9,7 @@ from ehms.errors import InputError
 from ehms.series.clock import HOUR
 from ehms.simulation.plant import Plant
 from tests.control.mills import hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 # All three run flat out, at 90 kW beside 200 kW of background.
 WORKS = """
@@ -28,7 +28,7 @@ JUMP = "background.base={power: {daily: {'00:00': 200 kW, '00:18': 240 kW, '00:4
 def jumped(*settings, limit=295):
     """The background rises by a fifth, unforeseen, and no plan comes to help."""
     site = loop_site(WORKS, "control.deviation=100 %", *settings)
-    loop = IdealLoop(site)
+    loop = Loop(site)
     loop.plant = Plant(loop_site(WORKS, *settings, JUMP), loop.start, noise=0.002)
     loop.deliver(*[Limit("a", hour(0), hour(1), limit)] * bool(limit))
     first = loop.controller.plan
@@ -74,7 +74,7 @@ def test_it_stops_no_machine_that_another_runs_with():
 
 
 def test_with_fresh_plans_it_holds_the_limit_too():
-    loop = IdealLoop(loop_site(WORKS, "control.every=15 min", "control.step=15 min", "control.margin=1 %"))
+    loop = Loop(loop_site(WORKS, "control.every=15 min", "control.step=15 min", "control.margin=1 %"))
     loop.plant = Plant(loop_site(WORKS, JUMP), loop.start, noise=0.002)
     loop.deliver(Limit("a", hour(0), hour(1), 295))
     assert max(quarters(loop.run(HOUR, tick=10))) <= 295

@@ -6,7 +6,7 @@ from ehms.domain.limit import Limit
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
 from tests.control.dispatch.fixed_plans import following, sent
-from tests.loop import IdealLoop, loop_site
+from tests.loop import Loop, loop_site
 
 QUARRY = """
 background: {base: 50 kW}
@@ -69,6 +69,6 @@ def test_flows_that_must_match_are_not_rounded_apart():
         carriers: {cold: {demand: 100.00049 kW}}
         converters: {chiller: {makes: {cold: 4}, output: 0 .. 200 kW}}
         """
-    loop = IdealLoop(loop_site(text)).run(6 * HOUR)
+    loop = Loop(loop_site(text)).run(6 * HOUR)
     assert sent(loop, "chiller", "rate") == [100.00049]
     assert loop.faults() == []

@@ -3,7 +3,7 @@ import pytest
 from ehms.domain.limit import Limit
 from ehms.errors import NoResultError
 from ehms.series.clock import HOUR
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 # The mill starts in the plan's last hour, and then owes three.
 LATE_START = """
@@ -19,7 +19,7 @@ def broken(*_):
 
 
 def test_the_plant_is_not_handed_back_before_a_minimum_run_is_complete():
-    loop = IdealLoop(loop_site(LATE_START, "control.horizon=2 h", prices=[50, 1]))
+    loop = Loop(loop_site(LATE_START, "control.horizon=2 h", prices=[50, 1]))
     loop.exchange()
     loop.planner = broken
     loop.run(6 * HOUR, tick=15 * MINUTE)

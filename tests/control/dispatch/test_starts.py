@@ -77,7 +77,7 @@ def test_a_stated_delay_lengthens_the_wait_for_a_start(delay, alarms):
 
 
 def test_a_start_that_fails_is_reported_and_owes_no_rest():
-    loop = IdealLoop(loop_site(QUICK, *MINUTES, "processes.mill.min_rest=1 h"))
+    loop = Loop(loop_site(QUICK, *MINUTES, "processes.mill.min_rest=1 h"))
     loop.deaf.add("mill")
     loop.run(MINUTE, tick=5)
     assert loop.controller.estimator.states["mill"]["starting"]

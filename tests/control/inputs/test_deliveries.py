@@ -11,15 +11,16 @@ from ehms.domain.limit import Limit
 from ehms.plugin.messages import Delivery, LimitWithdrawn, Notification, Prices
 from ehms.series.clock import HOUR, iso
 from ehms.series.intervals import Series
+from ehms.simulation.imperfections import IDEAL
 from ehms_drivers.mqtt.codec import Codec, Message
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import IdealLoop, loop_site
+from tests.loop import Loop, loop_site
 
 LIMIT = Limit("a", hour(0), hour(2), 10)
 
 
 def mill(*overrides, **options):
-    return IdealLoop(loop_site(MILL, *overrides, prices=RISING), **options)
+    return Loop(loop_site(MILL, *overrides, prices=RISING), **options)
 
 
 def plain(message, topic="ldc/limit", confirm=None):
@@ -38,7 +39,7 @@ def decoded(payload):
     "first", [plain(LIMIT), retained(plain(LIMIT))], ids=["heard live", "heard retained"]
 )
 def test_a_retained_limit_stays_cancelled_until_it_is_sent_anew(first):
-    loop = mill()
+    loop = mill(imperfections=IDEAL)
     loop.deliver(first)
     assert loop.controller.plan.steps[0].power_kw == pytest.approx(10)
     loop.deliver(plain(LimitWithdrawn("a")))

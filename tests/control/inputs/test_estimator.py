@@ -2,11 +2,11 @@ import pytest
 
 from ehms.series.clock import HOUR
 from tests.control.mills import MILL, RISING
-from tests.loop import IdealLoop, loop_site
+from tests.loop import Loop, loop_site
 
 
 def test_nobody_else_can_write_its_state():
-    estimator = IdealLoop(loop_site(MILL, prices=RISING)).run(2 * HOUR).controller.estimator
+    estimator = Loop(loop_site(MILL, prices=RISING)).run(2 * HOUR).controller.estimator
     for name in ("states", "awaited", "knowledge"):
         with pytest.raises(AttributeError):
             setattr(estimator, name, {})

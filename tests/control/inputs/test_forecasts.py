@@ -17,7 +17,7 @@ from ehms.series.intervals import Series
 from ehms.simulation.plant import Plant
 from ehms.tariff.demand.physics import DEMAND
 from ehms_drivers.mqtt.codec import Codec, Message
-from tests.loop import IdealLoop, loop_site
+from tests.loop import IdealLoop, Loop, loop_site
 from tests.sites import MONDAY
 
 MILL = """
@@ -28,7 +28,7 @@ SLOW = ("control.every=6 h", "control.deviation=100 %")
 
 
 def loop_with(believed, true, *overrides, **options):
-    loop = IdealLoop(loop_site(MILL + believed, *overrides), **options)
+    loop = Loop(loop_site(MILL + believed, *overrides), **options)
     loop.plant = Plant(loop_site(MILL + true, *overrides), MONDAY, noise=0)
     return loop
 
@@ -51,7 +51,7 @@ def test_an_unlisted_load_is_foreseen_from_the_second_day_and_after_a_restart(tm
 def test_the_sun_and_an_outside_demand_are_learnt_from_their_signals():
     text = "generators: {{pv: {{available: {{daily: {{'02:00': {}, '04:00': 0}}, unit: kW}}}}}}"
     demand = "stores.tank={{capacity: 9000 t, initial: 9000 t, demand: {{live: true, daily: {}, unit: t/h}}}}"
-    loop = IdealLoop(loop_site(MILL + text.format(50), demand.format(1), *SLOW))
+    loop = Loop(loop_site(MILL + text.format(50), demand.format(1), *SLOW))
     loop.plant = Plant(
         loop_site(MILL + text.format(20), demand.format("{'03:00': 9, '06:00': 1}")), MONDAY, noise=0
     )
@@ -70,7 +70,7 @@ def test_the_margin_under_a_limit_follows_the_measured_error(swing, margin):
 
 
 def test_a_users_forecast_is_planned_with_and_kept(tmp_path):
-    loop = IdealLoop(loop_site(MILL + "background: {oven: 10 kW}"), database=tmp_path / "h.db")
+    loop = Loop(loop_site(MILL + "background: {oven: 10 kW}"), database=tmp_path / "h.db")
     interval = {"start": "2026-06-01T02:00Z", "end": "2026-06-01T03:00Z", "value": 0.05}
     payload = json.dumps({"unit": "MW", "intervals": [interval]}).encode()
     loop.deliver(Codec("p", loop.site.zone, lambda: MONDAY).decode(Message("p/forecast/oven/power", payload)))
@@ -89,7 +89,7 @@ def test_a_users_forecast_is_planned_with_and_kept(tmp_path):
 
 @pytest.mark.parametrize(("hours", "beyond"), [(48, [5, 7, 5]), (3, [1, 1, 1])])
 def test_a_feed_of_prices_is_carried_on_but_an_event_is_not(hours, beyond):
-    loop, starts = IdealLoop(loop_site(MILL)), MONDAY + HOUR * np.arange(3 - hours, 3.0)
+    loop, starts = Loop(loop_site(MILL)), MONDAY + HOUR * np.arange(3 - hours, 3.0)
     loop.deliver(
         Prices("EUR/kWh", Series(starts, starts + HOUR, np.where(starts % DAY == 4 * HOUR, 7.0, 5.0)))
     )

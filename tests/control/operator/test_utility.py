@@ -6,7 +6,7 @@ from ehms.domain.limit import Limit
 from ehms.plugin.messages import LimitWithdrawn
 from ehms.series.clock import HOUR
 from tests.control.mills import MILL, RISING, hour
-from tests.loop import MINUTE, IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 
 def limit(name, start, end, kw):
@@ -111,7 +111,7 @@ def test_an_answer_that_could_not_be_sent_is_sent_later(loop):
 
 
 def test_a_promise_is_taken_back_when_the_plant_cannot_be_commanded():
-    loop = IdealLoop(loop_site(MILL, "control.stale_after=10 min", prices=RISING))
+    loop = Loop(loop_site(MILL, "control.stale_after=10 min", prices=RISING))
     loop.deliver(limit("a", 1, 2, 10))
     loop.silent |= {("grid", "power"), ("mill", "on")}
     loop.run(15 * MINUTE)
