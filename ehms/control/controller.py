@@ -72,7 +72,7 @@ class Controller:
         )
         dispatcher = Dispatcher(site, record, drivers)
         self.executor = PlanExecutor(
-            Availability(start, self.estimator, dispatcher, self.overrides, triggers)
+            Availability(start, self.estimator, dispatcher, self.overrides, triggers), saved.get("caps", {})
         )
         self.cycles = Cycles(record, triggers, self.intake, self.executor)
         self.publisher = Publisher(drivers, self.intake, self.executor, self.cycles)
@@ -137,6 +137,7 @@ class Controller:
     def save_checkpoint(self) -> None:
         parts = {"summaries": self.summaries.checkpoint(), "overrides": self.overrides.checkpoint()}
         parts["metering"] = self.metering.checkpoint()
+        parts["caps"] = self.executor.guard.caps.checkpoint()
         can_wait = parts["overrides"] == self._saved_overrides
         self._saved_overrides = parts["overrides"]
         self.record.save(

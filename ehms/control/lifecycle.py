@@ -191,7 +191,7 @@ class Cycles:
             self.triggers.add(Reason.SEARCH_CUT_SHORT)
         self._owes_second_look = False
         log.info(
-            "plan %d (%s): %.2f %s, peak %.0f kW, in %.1f s",
-            number, ", ".join(cycle.texts), plan.cost, plan.currency, plan.peak_kw, plan.seconds,
+            "plan %d (%s): %.2f %s, peak %d kW, in %.1f s",
+            number, ", ".join(cycle.texts), plan.cost, plan.currency, round(plan.peak_kw), plan.seconds,
             extra={"fields": {"plan": number, "cost": plan.cost, "seconds": plan.seconds}},
         )  # fmt: skip

@@ -98,7 +98,10 @@ def main() -> None:
     database, target, keep = json.load(sys.stdin)
     try:
         back_up_and_rotate(database, Path(target), keep)
-    except (InputError, NoResultError, HistoryError, OSError) as error:
+    except (InputError, NoResultError, HistoryError) as error:
         print(error)
+        sys.exit(1)
+    except OSError as error:
+        print(f"{error.filename or target}: {error.strerror}")
         sys.exit(1)
     print(target)

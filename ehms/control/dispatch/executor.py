@@ -1,6 +1,8 @@
 """Chooses the setpoints that hold now: the plan's, as the reserve and the guard amend them, or safe ones."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted, Fallback
@@ -17,12 +19,12 @@ from ehms.series.grid import TimeGrid
 
 
 class PlanExecutor:
-    def __init__(self, availability: Availability) -> None:
+    def __init__(self, availability: Availability, saved_caps: Mapping[str, Any]) -> None:
         self.availability, self.triggers = availability, availability.triggers
         self.site, self.estimator = availability.site, availability.estimator
         self.dispatcher = availability.dispatcher
         self.fallback = Fallback(availability)
-        self.guard = Guard(self.estimator)
+        self.guard = Guard(self.estimator, saved_caps)
         self.reserve = ReserveProvision(self.site.reserve, self.estimator) if self.site.reserve else None
         self.rounding = Rounding(self.estimator)
         self._step_setpoints: Values = {}

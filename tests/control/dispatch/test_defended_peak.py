@@ -36,12 +36,16 @@ def test_a_high_step_is_left_alone_where_the_plan_makes_up_for_it():
 
 
 @pytest.mark.slow
-def test_a_spike_does_not_raise_what_is_defended():
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_spike_does_not_raise_what_is_defended(restarts):
     # The flour is worth any peak, so each plan runs the mill flat out, on top of the spike.
     site = loop_site(MILL, *PEAK, "control.every=5 min", "tariff.demand.peak_so_far=125 kW")
     loop = IdealLoop(site).run(15 * MINUTE, tick=MINUTE)
     loop.plant.add_load(40, 30 * MINUTE)
-    loop.run(30 * MINUTE, tick=20)
+    loop.run(12 * MINUTE, tick=20)
+    if restarts:
+        loop.restart()
+    loop.run(18 * MINUTE, tick=20)
     assert max(loop.did("grid", "power", each=15 * MINUTE)) <= 125
 
 

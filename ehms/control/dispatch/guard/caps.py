@@ -1,7 +1,9 @@
 """What the guard defends: the utility's limits, the connection limit and each billing period's peak."""
 
 from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,17 +40,21 @@ class Cap:
 
 
 class Caps:
-    def __init__(self, monitor: LoadMonitor) -> None:
+    def __init__(self, monitor: LoadMonitor, saved: Mapping[str, Any]) -> None:
         self.monitor, self.estimator, self.site = monitor, monitor.estimator, monitor.estimator.site
         self.charges = self.site.demand_charges
         self.interval = min((charge.interval for charge in self.charges), default=_USUAL_INTERVAL)
         self._plan: Plan | None = None
         self._planned: tuple[Array, Array] = (np.empty(0), np.empty(0))
         """The start and the kW of each step, of the plan in force and of those that it has replaced."""
-        self._meter_states: deque[tuple[Instant, MeterState]] = deque()
-        """As each recent plan found it."""
-        self._meant: dict[str, tuple[Instant, float]] = {}
+        self._loads: deque[Sequence[float]] = deque(saved.get("loads", ()))
+        """For each recent plan, its time and the unexplained and explained kW that it found."""
+        self._meant: dict[str, Sequence[float]] = dict(saved.get("meant", {}))
         """For each demand charge, the end of the billing period and the peak that the plans mean to set."""
+
+    def checkpoint(self) -> dict[str, Any]:
+        """Without this, a restart during a spike would take the spike for the normal load."""
+        return {"loads": list(self._loads), "meant": dict(self._meant)}
 
     def at(self, now: Instant, plan: Plan, step_end: Instant, limits: list[Limit]) -> list[Cap]:
         site, power_limits = self.site, self.site.tariff.limits
@@ -101,14 +107,11 @@ class Caps:
 
     def _spike_kw(self, now: Instant) -> float:
         """How much more unexplained load a plan made now assumes than the recent plans did."""
-        state, states = (
-            MeterState.model_validate(dict(self.estimator.states.get(METER, {}))),
-            self._meter_states,
-        )
-        states.append((now, state))
-        while len(states) > 1 and not 0 <= now - states[1][0] < _LONGEST_SPIKE:
-            states.popleft()
-        unexplained = [then.recent_kw - state.gain * then.recently_explained_kw for _, then in states]
+        state, loads = MeterState.model_validate(dict(self.estimator.states.get(METER, {}))), self._loads
+        loads.append((now, round(state.recent_kw, 3), round(state.recently_explained_kw, 3)))
+        while len(loads) > 1 and not 0 <= now - loads[1][0] < _LONGEST_SPIKE:
+            loads.popleft()
+        unexplained = [kw - state.gain * explained_kw for _, kw, explained_kw in loads]
         return unexplained[-1] - min(unexplained)
 
     def _weigh(self, now: Instant, charge: DemandCharge, plan: Plan, spike_kw: float) -> None:

@@ -1,7 +1,9 @@
 """Compares where the meter is heading with each cap, and decides what is cut and what is restored."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -30,10 +32,10 @@ _EPISODE = 60.0
 
 
 class Guard:
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: Estimator, saved: Mapping[str, Any]) -> None:
         self.estimator, self.spec = estimator, estimator.site.spec.guard
         self.monitor = LoadMonitor(estimator)
-        self.caps, self.balancer = Caps(self.monitor), Balancer(self.monitor)
+        self.caps, self.balancer = Caps(self.monitor, saved), Balancer(self.monitor)
         self.shedder = Shedder(estimator)
         self.cause = ""
         self.beyond_reach: str | None = None
