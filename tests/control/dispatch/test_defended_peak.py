@@ -82,3 +82,13 @@ def test_it_waits_for_a_slow_ramp(reports_rate):
         loop.run(5, tick=5)
     assert sent(loop, "mill", "on") == [True]
     assert sent(loop, "mill", "rate")[-1] > 1.25
+
+
+def test_a_start_is_booked_although_the_meter_has_stalled():
+    steps = [{"mill": {"on": bool(rate), "rate": float(rate)}} for rate in (0, 12, 12, 0)]
+    loop = following(MILL, steps, *PEAK).run(290, tick=10)
+    loop.silent.add(("grid", "power"))
+    loop.run(4 * MINUTE + 10, tick=10)
+    monitor = loop.controller.executor.guard.monitor
+    loop.exchange()
+    assert monitor.drawn(loop.start, loop.now, 0) == pytest.approx(sum(meter(loop)), rel=0.05)

@@ -97,10 +97,12 @@ class LoadMonitor:
         while self._explained[0][1] < grid.end - 2 * _LONGEST_MEAN:
             self._explained.popleft()
         self.power = {name: float(kw[-1]) for name, kw in power.items()}
-        # Until a slow meter's next sample, the assets' reports tell more than its last one.
-        is_slow = self._period >= _SLOW
-        self._book(grid, result.meter.grid_kw + is_slow * (total - self._explained_then))
-        if (sample := self.estimator.latest((METER, "power"))) and sample != self._sample:
+        # While the meter is slow or has stalled, the assets' reports tell more than its last sample.
+        sample = self.estimator.latest((METER, "power"))
+        has_stalled = sample is not None and sample == self._sample and grid.end - sample[0] >= _SLOW
+        is_behind = has_stalled or self._period >= _SLOW
+        self._book(grid, result.meter.grid_kw + is_behind * (total - self._explained_then))
+        if sample and sample != self._sample:
             self._take(sample)
 
     def _book(self, grid: TimeGrid, meter_kw: Array) -> None:
