@@ -24,6 +24,8 @@ from ehms.site.site import Site
 _FINE_STEPS = 200
 # However long the horizon, the error allowed to a curve's pieces grows by no more than this factor.
 _MOST_ERROR_FACTOR = 16
+# A smaller value is a zero that the solver has missed, such as the rate of a machine that is off.
+_NOISE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,8 @@ class Formulation:
         """The setpoints of a solution. This also gives every variable its value."""
         problem = self.problem
         # Rounded as in the published plan, so that what is verified is what is sent.
-        x = np.clip(np.where(problem.integer, x.round(), x.round(9)), problem.lower, problem.upper)
+        x = np.where(problem.integer | (np.abs(x) < _NOISE), x.round(), x.round(9))
+        x = np.clip(x, problem.lower, problem.upper)
         self.model.milp.assign(x)
         setpoints: Setpoints = defaultdict(dict)
         for asset, named in self.model.setpoints.items():

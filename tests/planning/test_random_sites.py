@@ -23,7 +23,7 @@ from tests.planning.random_sites import random_case
 from tests.sites import AMPLE_SECONDS, until_gap
 
 SEEDS = int(os.environ.get("EHMS_TEST_SEEDS", "24"))
-CASES = [*product(range(SEEDS), [False]), *product(range(SEEDS // 2), [True])]
+CASES = [*product(range(SEEDS), [False]), *product(range(SEEDS // 2), [True]), (28, True)]
 
 
 def planned(seed, site, snapshot):
