@@ -193,6 +193,10 @@ class Availability:
             holds.append(hold)
         return tuple(holds)
 
+    def held_off(self, until: Instant) -> set[str]:
+        """The assets that are ours to command, and are to be at rest."""
+        return {str(hold.asset) for hold in self.holds(until) if hold.action == "off"} - self._unheard()
+
     def withheld(self, now: Instant, planned_with: tuple[Override, ...]) -> set[str]:
         """The assets that get no setpoint: they are not ours to command, or the plan is wrong about them."""
 

@@ -9,7 +9,7 @@ from ehms.control.dispatch.fallback import Adopted, Fallback
 from ehms.control.dispatch.guard.guard import Guard
 from ehms.control.dispatch.reserve import ReserveProvision
 from ehms.control.dispatch.rounding import Rounding
-from ehms.control.dispatch.trial import obstacle, safe_state
+from ehms.control.dispatch.trial import obstacle, safe_state, stops
 from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
 from ehms.planning.plan import Plan, Values
@@ -91,6 +91,9 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         unamended = planned if called else self._step_setpoints
         served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
+        if self.fallback.failure:  # a stop must not wait for a plan that may never come
+            overdue = stops(self.estimator, served, withheld & self.availability.held_off(end), end)
+            served, withheld = {**served, **overdue}, withheld - overdue.keys()
         self._send(now, plan, index, served, withheld, limits, index)
 
     def _send(

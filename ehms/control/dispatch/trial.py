@@ -1,18 +1,20 @@
 """Checks setpoints that no plan has verified, by simulating them from the present state."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
+from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.candidate import Candidate
 from ehms.planning.plan import Plan, Values
 from ehms.planning.report import write_plan
-from ehms.plugin.capabilities import WorksInLots
+from ehms.plugin.capabilities import CanBeStopped, WorksInLots
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -44,6 +46,22 @@ def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None
         return None
     violations = tried(estimator, values, until).checks.violations
     return next((f"{broken.asset}: {broken.rule}" for broken in violations if broken.blocking), None)
+
+
+def stopped(asset: CanBeStopped, snapshot: Snapshot) -> dict[str, Any]:
+    rest = {**asset.safe_setpoints(snapshot), **asset.at_rest(snapshot)}
+    return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}
+
+
+def stops(estimator: Estimator, values: Values, names: Collection[str], until: Instant) -> Values:
+    """The setpoints that stop these assets, but for those whose stop would break a hard rule."""
+    found = Values()
+    for name, asset in estimator.site.having(CanBeStopped).items():
+        if name in names:
+            more = {**found, name: stopped(asset, estimator.snapshot())}
+            old, new = (offences(tried(estimator, {**values, **case}, until), []) for case in (found, more))
+            found = more if new <= old else found
+    return found
 
 
 def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Plan | None:

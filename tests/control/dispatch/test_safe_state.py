@@ -2,7 +2,9 @@ import pytest
 
 from ehms.domain.limit import Limit
 from ehms.errors import NoResultError
+from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR
+from tests.control.mills import MILL, RISING
 from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 
 # The mill starts in the plan's last hour, and then owes three.
@@ -40,3 +42,10 @@ def test_the_guard_keeps_a_limit_in_the_safe_state():
     loop.run(HOUR, tick=MINUTE)
     assert loop.did("mill")[1:] == pytest.approx([2, 2, 1.39], abs=0.02)
     assert len({setpoint.values["rate"] for setpoint in loop.setpoints()}) == 3  # off, full and slowed
+
+
+def test_an_operator_can_stop_a_machine_while_the_solver_is_dead():
+    loop = Loop(loop_site(MILL, prices=RISING)).run(10 * MINUTE)
+    loop.planner = broken
+    loop.deliver(Notification("override", {"action": "off", "asset": "mill", "for": "2 h", "by": "Ana"}))
+    assert loop.run(110 * MINUTE).did("mill", "on", each=10 * MINUTE)[1:] == [0] * 11

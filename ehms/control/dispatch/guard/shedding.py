@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehms.control.dispatch.guard.caps import Cap
-from ehms.control.dispatch.trial import offences, tried
+from ehms.control.dispatch.trial import offences, stopped, tried
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.result import SimulationResult
@@ -76,10 +76,7 @@ class Shedder:
         if kw is not None:
             able = can_turn_down(self.site.assets).get(name)
             return able.turned_down(snapshot, values, kw, until)[0] if able else None
-        if not isinstance(asset, CanBeStopped):
-            return None
-        rest = {**asset.safe_setpoints(snapshot), **asset.at_rest(snapshot)}
-        return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}
+        return stopped(asset, snapshot) if isinstance(asset, CanBeStopped) else None
 
     def _new_offences(self, old: SimulationResult, new: SimulationResult) -> set[str]:
         ranks = self.site.ranks[: self.site.ranks.index(Rank.LIMIT)]
