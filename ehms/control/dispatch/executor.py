@@ -9,11 +9,11 @@ from ehms.control.dispatch.fallback import Adopted, Fallback
 from ehms.control.dispatch.guard.guard import Guard
 from ehms.control.dispatch.reserve import ReserveProvision
 from ehms.control.dispatch.rounding import Rounding
-from ehms.control.dispatch.trial import obstacle, safe_state, stops
+from ehms.control.dispatch.trial import harmless, obstacle, safe_state, stopped
 from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
 from ehms.planning.plan import Plan, Values
-from ehms.plugin.capabilities import TimesItsRuns
+from ehms.plugin.capabilities import CanBeStopped, TimesItsRuns
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -91,10 +91,28 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         unamended = planned if called else self._step_setpoints
         served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
-        if self.fallback.failure:  # a stop must not wait for a plan that may never come
-            overdue = stops(self.estimator, served, withheld & self.availability.held_off(end), end)
-            served, withheld = {**served, **overdue}, withheld - overdue.keys()
+        changes = {**self._owed(now, plan, served, withheld), **self._overdue_stops(withheld, end)}
+        changes = harmless(self.estimator, served, changes, min(end, now + self.site.control.lateness))
+        served, withheld = {**served, **changes}, withheld - changes.keys()
         self._send(now, plan, index, served, withheld, limits, index)
+
+    def _owed(self, now: Instant, plan: Plan, served: Values, withheld: set[str]) -> Values:
+        """A machine that switched late finishes its minimum run or rest, also without a fresh plan."""
+        snapshot, sent, owed = self.estimator.snapshot(), self.dispatcher.last_sent(), Values()
+        for name, machine in self.estimator.switchings.machines.items():
+            if name not in sent or name in withheld or name in self.guard.cuts:
+                continue
+            is_switched = served[name]["on"] != sent[name]["on"] == machine.is_on(snapshot)
+            rule = machine.cut_short_at(snapshot, now) if is_switched else None
+            if rule and rule.key not in plan.accepted_misses:
+                owed[name] = sent[name]
+        return owed
+
+    def _overdue_stops(self, withheld: set[str], until: Instant) -> Values:
+        """While cycles fail, an asset that is to be at rest must not wait for a plan that knows it."""
+        names = withheld & self.availability.held_off(until) if self.fallback.failure else set()
+        able = self.site.having(CanBeStopped) if names else {}
+        return {name: stopped(able[name], self.estimator.snapshot()) for name in able if name in names}
 
     def _send(
         self,

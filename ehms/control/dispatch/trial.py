@@ -1,6 +1,6 @@
 """Checks setpoints that no plan has verified, by simulating them from the present state."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -53,14 +53,13 @@ def stopped(asset: CanBeStopped, snapshot: Snapshot) -> dict[str, Any]:
     return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}
 
 
-def stops(estimator: Estimator, values: Values, names: Collection[str], until: Instant) -> Values:
-    """The setpoints that stop these assets, but for those whose stop would break a hard rule."""
+def harmless(estimator: Estimator, values: Values, changes: Values, until: Instant) -> Values:
+    """Those of the changes that break no hard rule, each tried on top of the ones before."""
     found = Values()
-    for name, asset in estimator.site.having(CanBeStopped).items():
-        if name in names:
-            more = {**found, name: stopped(asset, estimator.snapshot())}
-            old, new = (offences(tried(estimator, {**values, **case}, until), []) for case in (found, more))
-            found = more if new <= old else found
+    for name, changed in changes.items():
+        more = {**found, name: changed}
+        old, new = (offences(tried(estimator, {**values, **case}, until), []) for case in (found, more))
+        found = more if new <= old else found
     return found
 
 
