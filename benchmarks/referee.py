@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from ehms.assets.parts.switching.physics import Machine
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
-from ehms.plugin.capabilities import Resource
+from ehms.plugin.capabilities import Resource, StoresPower
 from ehms.series.clock import HOUR, Instant, iso, local
 from ehms.site.site import Site
 
@@ -39,6 +39,7 @@ class Referee:
 
     def __init__(self, site: Site, start: Instant, reaction: float = REACTION) -> None:
         self.site, self.reaction, self.machines = site, reaction, site.having(Machine)
+        self.batteries = site.having(StoresPower)
         self.interval = site.demand_charges[0].interval
         self.offences: list[str] = []
         self.limits: dict[str, tuple[Limit, Instant]] = {}
@@ -72,14 +73,22 @@ class Referee:
         self._watch_export(result, beyond_reach)
         spared = self._needed(result) | beyond_reach
         shed = [name for name in self.site.spec.guard.shed if name not in spared]
-        power, headroom = result.loads.power, result.loads.headroom
-        least_kw = kw - sum((power if self._may_stop(name, start) else headroom)[name][0] for name in shed)
+        least_kw = kw - sum(self._sheddable_kw(name, result) for name in shed)
         while start < end:
             boundary = (start // self.interval + 1) * self.interval
             self._slices.append(Slice(start, min(end, boundary), kw, least_kw, not beyond_reach))
             if end >= boundary:
                 self._close_interval(boundary)
             start = boundary
+
+    def _sheddable_kw(self, name: str, result: SimulationResult) -> float:
+        """A battery counts with what it can keep up for a step, so that its last kWh count only once."""
+        now, kw = result.grid.start, float(result.loads.power[name][0])
+        if battery := self.batteries.get(name):
+            return battery.turned_down(
+                result.snapshot, {"power": kw}, math.inf, now + self.site.control.step
+            )[1]
+        return kw if self._may_stop(name, now) else float(result.loads.headroom[name][0])
 
     def _needed(self, result: SimulationResult) -> set[str]:
         """The machines that keep a store from running empty or over, which comes before any limit."""

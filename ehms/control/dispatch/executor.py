@@ -91,16 +91,24 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         unamended = planned if called else self._step_setpoints
         served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
-        changes = {**self._owed(now, plan, served, withheld), **self._overdue_stops(withheld, end)}
+        changes = {
+            **self._owed(now, plan, served, self._exempt(withheld, end)),
+            **self._overdue_stops(withheld, end),
+        }
         changes = harmless(self.estimator, served, changes, min(end, now + self.site.control.lateness))
         served, withheld = {**served, **changes}, withheld - changes.keys()
         self._send(now, plan, index, served, withheld, limits, index)
 
-    def _owed(self, now: Instant, plan: Plan, served: Values, withheld: set[str]) -> Values:
+    def _exempt(self, withheld: set[str], until: Instant) -> set[str]:
+        """The assets whose setpoints only a plan may change."""
+        return withheld | {str(hold.asset) for hold in self.availability.holds(until)}
+
+    def _owed(self, now: Instant, plan: Plan, served: Values, exempt: set[str]) -> Values:
         """A machine that switched late finishes its minimum run or rest, also without a fresh plan."""
         snapshot, sent, owed = self.estimator.snapshot(), self.dispatcher.last_sent(), Values()
         for name, machine in self.estimator.switchings.machines.items():
-            if name not in sent or name in withheld or name in self.guard.cuts:
+            is_stopped_by_guard = name in self.guard.cuts and not machine.is_on(snapshot)
+            if name not in sent or name in exempt or is_stopped_by_guard:
                 continue
             is_switched = served[name]["on"] != sent[name]["on"] == machine.is_on(snapshot)
             rule = machine.cut_short_at(snapshot, now) if is_switched else None
@@ -126,8 +134,7 @@ class PlanExecutor:
     ) -> None:
         """Send a step's setpoints, as the guard amends them. The `label` goes into their ids."""
         start, end = plan.grid.edges[index : index + 2].tolist()
-        exempt = withheld | {str(hold.asset) for hold in self.availability.holds(end)}
-        in_force = self.dispatcher.in_force(now)
+        exempt, in_force = self._exempt(withheld, end), self.dispatcher.in_force(now)
         amended = {**served, **self.guard.amend(now, plan, served, in_force, limits, exempt)}
         if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)
