@@ -108,3 +108,10 @@ def test_a_surplus_goes_into_the_battery_and_the_rest_is_curtailed():
     assert sent(loop, "sun", "limit")[-1] == pytest.approx(10 + 50 - 1.6, abs=1)
     loop.plant.add_load(60, 10 * MINUTE)
     assert sent(loop.run(MINUTE, tick=3), "sun", "curtailed")[-1] is False
+
+
+def test_a_stop_that_the_meter_shows_before_the_machine_is_no_reason_to_charge():
+    steps = [{"battery": {"power": 0}, "press": press} for press in (PRESS, IDLE)]
+    loop = following(SHOP, steps, "control.step=1 min", "control.horizon=10 min").run(58, tick=1)
+    loop.silent = {("press", signal) for signal in ("on", "rate", "power")}
+    assert sent(loop.run(6, tick=1), "battery", "power") == [0]

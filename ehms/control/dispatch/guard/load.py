@@ -67,6 +67,7 @@ class LoadMonitor:
         """The mean kW of all assets in the time that the last sample stands for."""
         self._unexplained = self._metered = (0.0, 0.0)
         """The range of the last sample less all assets, and less only the batteries."""
+        self._lately_unexplained: deque[tuple[Instant, float]] = deque()
         self._jumps: deque[float] = deque(maxlen=_NOISE_SAMPLES)
         self._recent: deque[tuple[Instant, float]] = deque()
         self._asked: Values = {}
@@ -165,6 +166,10 @@ class LoadMonitor:
         if self._sample:
             self._jumps.append(abs(unexplained[0] - self._unexplained[0]))
         self._sample, self._unexplained = sample, unexplained
+        lately = self._lately_unexplained
+        lately.append((time, unexplained[0]))
+        while len(lately) > 2 and not 0 <= time - lately[0][0] <= 2 * LAG:
+            lately.popleft()
         self._metered = kw - float(stored.max()), kw - float(stored.min())
         self._explained_then = float(total[-1])
         if self._period >= _SLOW and gap <= _LONGEST_MEAN:
@@ -205,4 +210,7 @@ class LoadMonitor:
     def falling_kw(self, now: Instant) -> float:
         """The load that may vanish at any moment, because its machines have just been turned down."""
         just_changed = (name for name, time in self._changed.items() if 0 <= now - time < LAG)
-        return sum(max(self.power[name] - self._asked_kw[name], 0.0) for name in just_changed)
+        falling = sum(max(self.power[name] - self._asked_kw[name], 0.0) for name in just_changed)
+        # The meter may show a stop before the machine reports it, and that fall must not count twice.
+        shown = max((kw for _, kw in self._lately_unexplained), default=0.0) - self._unexplained[1]
+        return max(falling - max(shown, 0.0), 0.0)
