@@ -9,6 +9,9 @@ from ehms.plugin.asset import Asset
 from ehms.plugin.capabilities import Controllable
 from ehms.series.grid import Array
 
+# A hold weighs this many times less than a minimum run or rest, which protects a machine.
+_YIELDING = 100.0
+
 
 def forced_rate(asset: Asset, snapshot: Snapshot) -> Array:
     """The rate that overrides ask for in each step; NaN where they ask for none."""
@@ -21,13 +24,14 @@ def forced_rate(asset: Asset, snapshot: Snapshot) -> Array:
 
 def not_on(asset: Asset) -> SoftConstraint:
     """Soft, since a full store or a window may rule it out."""
-    return SoftConstraint(asset.name, "cannot stay on, as it is held to", Rank.COMMITMENTS, "", 1.0)
+    return SoftConstraint(asset.name, "cannot stay on, as it is held to", Rank.COMMITMENTS, "", _YIELDING)
 
 
 def off_rate(asset: Asset) -> SoftConstraint:
     rate = asset.setpoints["rate"]
+    scale = _YIELDING * rate.highest
     return SoftConstraint(
-        asset.name, "cannot keep the rate that it is held to", Rank.COMMITMENTS, rate.unit, rate.highest
+        asset.name, "cannot keep the rate that it is held to", Rank.COMMITMENTS, rate.unit, scale
     )
 
 

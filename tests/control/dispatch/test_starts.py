@@ -1,14 +1,18 @@
 """Machines that take time to start, and that report local control or a fault."""
 
+from dataclasses import replace
+
 import pytest
 
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Reason
+from ehms.domain.override import Override
+from ehms.planning.planner import make_plan
 from ehms.plugin.messages import Reading
 from ehms.series.clock import HOUR
 from ehms.simulation.imperfections import Imperfections
 from tests.loop import MINUTE, IdealLoop, Loop, loop_site
-from tests.sites import MONDAY
+from tests.sites import MONDAY, snapshot_of, tiny_site, told, until_gap
 
 # The mill makes 1 t in a minute. It is to start at once, since nothing is due later.
 QUICK = """
@@ -154,3 +158,16 @@ def test_a_stop_while_a_start_is_awaited_begins_a_rest():
     for second in (30, 300, 310):
         estimator.advance(MONDAY + second, {"mill": {"on": 1, "rate": 60}})
     assert (estimator.states["mill"]["on"], estimator.states["mill"]["since"]) == (False, MONDAY + 20)
+
+
+def test_no_rest_is_cut_short_to_feed_a_machine_that_is_held_on():
+    site = tiny_site("""
+    stores:
+      meal: {capacity: 10 t, initial: 0 t}
+    processes:
+      mill: {rate: 1 t/h, makes: {meal: 1}, power: 10 kW, min_rest: 1 h}
+      grinder: {rate: 1 t/h, takes: {meal: 1}, power: 10 kW}
+    """)
+    snapshot = snapshot_of(site, [1, 1, 1], states={"mill": {"on": False, "since": MONDAY}})
+    held = replace(snapshot, overrides=(Override("local", "on", "grinder", MONDAY + 3 * HOUR, "ehms", 1.0),))
+    assert told(make_plan(site, held, until_gap(0)), "mill", "on") == [0, 1, 1]
