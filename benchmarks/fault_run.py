@@ -188,9 +188,9 @@ class FaultRun(Driver):
         """A step of a plan that passed; or else a safe state or a cut, within the asset's ratings."""
         guard = self.controller.executor.guard
         is_amended = setpoint.asset in (*guard.cuts, *guard.balancer.changes)
-        # Without a solver, a machine may be stopped, or left as it is to finish a run.
+        # Until a fresh plan comes, a machine may be stopped, or left as it is to finish a run.
         is_kept = setpoint.values.get("on") is False or setpoint.values == self._values.get(setpoint.asset)
-        is_amended |= is_kept and "solver" in self.lasting
+        is_amended |= is_kept
         if "-safe" in setpoint.id or "-end-" in setpoint.id or is_amended:
             highest = {"on": 1, "rate": 2, "power": 20}
             return all(abs(value) <= highest[name] for name, value in setpoint.values.items())

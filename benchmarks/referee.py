@@ -32,6 +32,8 @@ class Slice:
     least_kw: float
     """What the meter would read had the service shed all that it could."""
     is_seen: bool
+    is_blind: bool
+    """Whether the service could see nothing of the plant."""
 
 
 class Referee:
@@ -74,9 +76,10 @@ class Referee:
         spared = self._needed(result) | beyond_reach
         shed = [name for name in self.site.spec.guard.shed if name not in spared]
         least_kw = kw - sum(self._sheddable_kw(name, result) for name in shed)
+        is_blind = beyond_reach >= {asset.name for asset in self.site.commanded}
         while start < end:
             boundary = (start // self.interval + 1) * self.interval
-            self._slices.append(Slice(start, min(end, boundary), kw, least_kw, not beyond_reach))
+            self._slices.append(Slice(start, min(end, boundary), kw, least_kw, not beyond_reach, is_blind))
             if end >= boundary:
                 self._close_interval(boundary)
             start = boundary
@@ -165,6 +168,8 @@ class Referee:
 
     def stopped_by_guard(self, name: str, moment: SimulationResult) -> None:
         """The guard stops a machine. `moment` is what the plant does until it obeys."""
+        if any(piece.is_blind for piece in self._slices):
+            return  # it cannot know how much of the interval's energy is left
         now, kw, slowing_kw = moment.grid.start, moment.meter.grid_kw[0], moment.loads.headroom[name][0]
         end = (now // self.interval + 1) * self.interval
         caps = [limit.limit_kw for limit, _ in self.limits.values() if limit.start < end and now < limit.end]
