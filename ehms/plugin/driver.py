@@ -74,6 +74,11 @@ class Driver(ABC):
     def take_charge(self) -> None:  # noqa: B027
         """No other copy of the service runs, so the driver may use what only one can. Called every second."""
 
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether it has delivered what its peer kept for the service. The first setpoints wait for that."""
+        return True
+
     @abstractmethod
     def start(self) -> None:
         """Connect in the background, and keep reconnecting. It is called every second, and must not block."""
@@ -103,6 +108,10 @@ class Relay(Driver):
     @property
     def faults(self) -> Mapping[str, str]:
         return self.driver.faults
+
+    @property
+    def has_caught_up(self) -> bool:
+        return self.driver.has_caught_up
 
     def take_charge(self) -> None:
         self.driver.take_charge()

@@ -7,12 +7,14 @@ from collections.abc import Mapping
 from ehms.control.inputs.inbox import Inbox
 from ehms.errors import NoResultError
 from ehms.plugin.driver import Driver, Relay
-from ehms.plugin.messages import STANDING, Outbound, Report
+from ehms.plugin.messages import STANDING, Outbound, Report, Setpoint
 
 # Seconds between two announcements of presence.
 _EVERY = 1.0
 # Seconds that a new copy listens for another before it sends anything else.
 _LISTENING = 3.0
+# Seconds after that for which the first setpoints wait for the messages that a broker has kept.
+_CATCHING_UP = 4.0
 
 
 class InstanceLock:
@@ -20,7 +22,9 @@ class InstanceLock:
 
     def __init__(self, inbox: Inbox) -> None:
         self.inbox, self.instance, self.established = inbox, secrets.token_hex(8), False
-        self._said = time.monotonic()
+        self.has_caught_up = False
+        """Whether the limits that came while no copy ran are in the inbox, so that setpoints may go out."""
+        self._said = self._unestablished = time.monotonic()
         self._listening_since: float | None = None
 
     def watch(self, drivers: Mapping[str, Driver]) -> None:
@@ -35,6 +39,13 @@ class InstanceLock:
         elif self._listening_since is None:
             self._listening_since = now
         self.established |= not hearing or now - (self._listening_since or now) >= _LISTENING
+        if self.established:
+            for driver in drivers.values():
+                driver.take_charge()
+            is_overdue = now - self._unestablished >= _CATCHING_UP
+            self.has_caught_up |= is_overdue or all(driver.has_caught_up for driver in drivers.values())
+        else:
+            self._unestablished = now
         if now - self._said >= _EVERY / 2:
             self._said = now
             for driver in hearing:
@@ -49,11 +60,6 @@ class Gated(Relay):
         self.instance_lock = instance_lock
         self._kept: dict[str, Report] = {}
 
-    def start(self) -> None:
-        self.driver.start()
-        if self.instance_lock.established:
-            self.driver.take_charge()
-
     def catch_up(self) -> None:
         while self._kept and self.instance_lock.established:
             self.driver.send(self._kept.pop(next(iter(self._kept))))
@@ -62,4 +68,6 @@ class Gated(Relay):
         self.catch_up()
         if not self.instance_lock.established and isinstance(message, Report) and message.subject in STANDING:
             self._kept[message.subject] = message
+        if isinstance(message, Setpoint) and not self.instance_lock.has_caught_up:
+            return False
         return self.instance_lock.established and self.driver.send(message)

@@ -33,4 +33,6 @@ def test_a_limit_sent_during_a_restart_is_kept_and_a_cancelled_retained_one_stay
     works.launch("run")
     wait_until(lambda: {"queued", "bad"} <= set(answered()))
     works.await_rate(1.47)
+    rates = [heard.body["values"]["rate"] for heard in works.heard.messages if "/setpoint/" in heard.topic]
+    assert max(rates) < 1.5  # no setpoint went out before the queue was read
     assert "retained" not in answered() and "Traceback" not in works.log()

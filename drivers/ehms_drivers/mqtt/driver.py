@@ -86,6 +86,10 @@ class MqttDriver(Driver):
         faults = {"size": self._connection.size_fault, "session": self._persistent and self._persistent.fault}
         return {key: fault for key, fault in faults.items() if fault}
 
+    @property
+    def has_caught_up(self) -> bool:
+        return self._persistent is None or self._persistent.is_drained
+
     def admits_anyone(self) -> bool:
         return admits_anyone(self.settings, self.context.folder)
 

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -28,6 +29,8 @@ _MOST_UNCONFIRMED = 200
 _SUBSCRIBE_EVERY = 500
 # After this many failed attempts, or evictions of the live connection, the cause is not chance.
 _TRIES = 3
+# Seconds without a message after which the queue counts as empty. MQTT does not mark its end.
+_QUIET = 0.3
 
 
 class PersistentConnection(Connection):
@@ -54,7 +57,8 @@ class PersistentConnection(Connection):
         self._client_id = f"ehmsq{hashlib.sha256(codec.prefix.encode()).hexdigest()[:16]}"
         self._live, self._live_topics, self._deliver = live, live_topics, receive
         self._capacity = threading.Semaphore(_MOST_UNCONFIRMED)
-        self._received = 0
+        self._received = self._unconfirmed = 0
+        self._last_heard = 0.0
         self._is_kept = True
         self._live_was_up = False
         self._evictions = 0
@@ -73,7 +77,13 @@ class PersistentConnection(Connection):
             f"the broker keeps no session, so a limit that is sent while the service is away is lost: {cause}"
         )
 
+    @property
+    def is_drained(self) -> bool:
+        """The broker holds back further messages while some are unconfirmed."""
+        return self.connected and not self._unconfirmed and time.monotonic() - self._last_heard >= _QUIET
+
     def _on_ready(self) -> None:
+        self._last_heard = time.monotonic()
         self._evictions += self._live_was_up and not self._live.connected
         if self._evictions >= _TRIES:
             self._stopping.set()
@@ -108,7 +118,9 @@ class PersistentConnection(Connection):
     def _on_message(self, client: Client, _data: Any, message: MQTTMessage) -> None:
         self._capacity.acquire(blocking=False)
         confirm = partial(self._confirm, client, message.mid, message.qos)
-        self._received += 1
+        with self._lock:
+            self._received += 1
+            self._unconfirmed += 1
         if self._received % _SUBSCRIBE_EVERY == 0:
             self._subscribe(client, self._subscriptions)
         try:
@@ -123,6 +135,7 @@ class PersistentConnection(Connection):
     def _confirm(self, client: Client, packet: int, qos: int) -> None:
         """If that connection has ended, the broker sends the message again."""
         with self._lock:
+            self._unconfirmed, self._last_heard = self._unconfirmed - 1, time.monotonic()
             if client is self._accepted:
                 client.ack(packet, qos)
         self._capacity.release()
