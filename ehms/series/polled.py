@@ -79,7 +79,12 @@ class Polled(File):
         except (InputError, OSError) as error:
             self._failures += 1
             self._due = time.monotonic() + min(_FIRST_RETRY * 2 ** min(self._failures - 1, 10), self.every)
-            raise InputError(f"{self.shown}{str(error).removeprefix(str(draft))}") from None
+            cause = (
+                f": cannot be kept in {kept.parent}: {error.strerror}"
+                if isinstance(error, OSError)
+                else error
+            )
+            raise InputError(f"{self.shown}{str(cause).removeprefix(str(draft))}") from None
         finally:
             self.path = kept
         before, recovered = self._series or Series.of([]), self._failures > 0
