@@ -193,6 +193,7 @@ class Controller:
             self.intake.forecaster.expire()
             self.intake.utility.clock_jumped()
             self.executor.dispatcher.shift(jump)
+            self.executor.guard.caps.shift(jump)
             self.executor.fallback.clock_jumped()
             self.cycles.clock_jumped()
         return now

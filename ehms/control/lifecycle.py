@@ -60,8 +60,8 @@ class Cycles:
         """Take up the last recorded plan if the site file is the same. Send it if it is still in force."""
         last = self.record.history.last_planned_cycle()
         if last and last.site_revision == self._revision:
-            holds = Snapshot.from_json(last.snapshot).overrides
-            adopted = Adopted(last.id, Plan.model_validate(last.plan), holds)
+            snapshot = Snapshot.from_json(last.snapshot)
+            adopted = Adopted(last.id, Plan.model_validate(last.plan), snapshot.overrides, snapshot.limits)
             self.executor.fallback.plan_adopted(now, adopted, may_send=self._still_followed(now, adopted))
         self._last_begun = now
         self.triggers.add(Reason.START)
@@ -181,7 +181,8 @@ class Cycles:
 
     def _adopt(self, now: Instant, cycle: Cycle, number: int, plan: Plan) -> None:
         may_send = not (cycle.blind or self.executor.availability.blind)
-        self.executor.fallback.plan_adopted(now, Adopted(number, plan, cycle.snapshot.overrides), may_send)
+        adopted = Adopted(number, plan, cycle.snapshot.overrides, cycle.snapshot.limits)
+        self.executor.fallback.plan_adopted(now, adopted, may_send)
         shortfalls = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
         self.explanations = [why for why in self.explanations if (why.name, why.rank) in shortfalls]
         budget = cycle.options.time_budget

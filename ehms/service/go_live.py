@@ -9,6 +9,7 @@ from ehms.assets.meter.physics import METER
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.links import make_drivers
 from ehms.errors import InputError
+from ehms.plugin.capabilities import Electrical
 from ehms.plugin.messages import Key, Reading
 from ehms.series.clock import Instant
 from ehms.service.listening import Heard
@@ -39,6 +40,7 @@ def go_live_list(site: Site, heard: Heard, good: set[Key]) -> list[Check]:
     return [
         check_signals(site, heard.links, good),
         check_meter(site, readings, time.time(), earlier),
+        *check_export(site, heard),
         check_guard(site),
         *check_brokers(site),
     ]
@@ -102,6 +104,14 @@ def _likely_cause(meter_kw: float, loads_kw: float) -> str:
     if meter_kw > loads_kw:
         return "a load is missing from the site file, or a machine draws more than it says"
     return "a generator is missing from the site file, or a machine draws less than it says"
+
+
+def check_export(site: Site, heard: Heard) -> list[Check]:
+    feeding = [name for name, asset in site.having(Electrical).items() if asset.generates]
+    if not (feeding and heard.is_counted) or (METER, "export_energy") in heard.readings:
+        return []
+    detail = f"{', '.join(feeding[:_MOST_NAMES])} can feed power in, and grid/energy alone shows no export"
+    return [Check("export", False, f"{detail}; also send grid/export_energy or grid/power")]
 
 
 def check_guard(site: Site) -> Check:

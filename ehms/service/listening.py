@@ -26,6 +26,8 @@ class Heard:
     """What `readings` held at earlier moments."""
     links: dict[str, bool] = field(default_factory=dict)
     faults: dict[str, None] = field(default_factory=dict)
+    is_counted: bool = False
+    """Whether the meter's power comes from its counters alone."""
 
 
 def listen(site: Site, seconds: float) -> Heard:
@@ -62,6 +64,7 @@ def listen(site: Site, seconds: float) -> Heard:
             driver.stop()
     bought, sold = counters.values()
     if bought.latest and (METER, "power") not in heard.readings:
+        heard.is_counted = True
         if (kw := _counted_kw(bought, sold)) is None:
             heard.faults["grid/energy stands in for grid/power, but tells no power yet; raise --wait"] = None
         heard.readings[METER, "power"] = Reading(METER, "power", math.nan if kw is None else kw, bought.heard)

@@ -71,6 +71,8 @@ class GuardSpec(Spec):
     """What may be shed, first to last."""
     hold: Seconds = 300.0
     """The least time before a machine is restored. Default: 5 min."""
+    ride_through: Seconds = 20.0
+    """How long an unlisted load must last before a machine is stopped for it. Default: 20 s."""
     balance: bool = True
     """Whether batteries and curtailable generators keep the export limit, and a charge yields to a limit."""
 

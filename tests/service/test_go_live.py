@@ -9,7 +9,8 @@ import pytest
 
 from ehms.plugin.messages import Reading
 from ehms.series.clock import iso
-from ehms.service.go_live import check_guard, check_meter, check_signals
+from ehms.service.go_live import check_export, check_guard, check_meter, check_signals
+from ehms.service.listening import Heard
 from tests.brokers import wait_until
 from tests.control.mills import MILL
 from tests.sites import MONDAY, ehms, tiny_site
@@ -104,3 +105,10 @@ def test_a_counter_is_enough_for_the_meter(works):
         signals, verdict, *_ = json.load(check.stdout)["go_live"]
     assert signals["ok"] and verdict["ok"] is False
     assert "reads 30.0 kW, and the loads add up to 20.0 kW" in verdict["detail"]
+
+
+@pytest.mark.parametrize(("exports", "found"), [(False, ["export"]), (True, [])])
+def test_a_battery_behind_a_counter_of_imports_is_named(exports, found):
+    site = tiny_site(f"{SITE}batteries: {{accu: {{capacity: 9 kWh, power: 5 kW}}}}")
+    readings = {("grid", "export_energy"): Reading("grid", "export_energy", 1, MONDAY)} if exports else {}
+    assert [check.check for check in check_export(site, Heard(readings, is_counted=True))] == found

@@ -193,6 +193,10 @@ class Availability:
             holds.append(hold)
         return tuple(holds)
 
+    def held(self, until: Instant) -> set[str]:
+        """The assets whose setpoints only a plan may choose."""
+        return {str(hold.asset) for hold in self.holds(until)}
+
     def held_off(self, until: Instant) -> set[str]:
         """The assets that are ours to command, and are to be at rest."""
         return {str(hold.asset) for hold in self.holds(until) if hold.action == "off"} - self._unheard()

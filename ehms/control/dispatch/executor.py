@@ -7,13 +7,14 @@ from typing import Any
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted, Fallback
 from ehms.control.dispatch.guard.guard import Guard
+from ehms.control.dispatch.interim import Interim
 from ehms.control.dispatch.reserve import ReserveProvision
 from ehms.control.dispatch.rounding import Rounding
-from ehms.control.dispatch.trial import harmless, obstacle, safe_state, stopped
+from ehms.control.dispatch.trial import obstacle, safe_state
 from ehms.control.triggers import Reason
 from ehms.domain.limit import Limit
 from ehms.planning.plan import Plan, Values
-from ehms.plugin.capabilities import CanBeStopped, TimesItsRuns
+from ehms.plugin.capabilities import TimesItsRuns
 from ehms.series.clock import Instant
 from ehms.series.grid import TimeGrid
 
@@ -25,6 +26,7 @@ class PlanExecutor:
         self.dispatcher = availability.dispatcher
         self.fallback = Fallback(availability)
         self.guard = Guard(self.estimator, saved_caps)
+        self.interim = Interim(availability, self.guard)
         self.reserve = ReserveProvision(self.site.reserve, self.estimator) if self.site.reserve else None
         self.rounding = Rounding(self.estimator)
         self._step_setpoints: Values = {}
@@ -91,36 +93,11 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         unamended = planned if called else self._step_setpoints
         served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
-        changes = {
-            **self._owed(now, plan, served, self._exempt(withheld, end)),
-            **self._overdue_stops(withheld, end),
-        }
-        changes = harmless(self.estimator, served, changes, min(end, now + self.site.control.lateness))
+        changes = self.interim.changes(now, plan, served, withheld, end)
         served, withheld = {**served, **changes}, withheld - changes.keys()
+        if not self.fallback.failure:
+            withheld |= self.interim.premature_starts(now, adopted, served, limits)
         self._send(now, plan, index, served, withheld, limits, index)
-
-    def _exempt(self, withheld: set[str], until: Instant) -> set[str]:
-        """The assets whose setpoints only a plan may change."""
-        return withheld | {str(hold.asset) for hold in self.availability.holds(until)}
-
-    def _owed(self, now: Instant, plan: Plan, served: Values, exempt: set[str]) -> Values:
-        """A machine that switched late finishes its minimum run or rest, also without a fresh plan."""
-        snapshot, sent, owed = self.estimator.snapshot(), self.dispatcher.last_sent(), Values()
-        for name, machine in self.estimator.switchings.machines.items():
-            is_stopped_by_guard = name in self.guard.cuts and not machine.is_on(snapshot)
-            if name not in sent or name in exempt or is_stopped_by_guard:
-                continue
-            is_switched = served[name]["on"] != sent[name]["on"] == machine.is_on(snapshot)
-            rule = machine.cut_short_at(snapshot, now) if is_switched else None
-            if rule and rule.key not in plan.accepted_misses:
-                owed[name] = sent[name]
-        return owed
-
-    def _overdue_stops(self, withheld: set[str], until: Instant) -> Values:
-        """While cycles fail, an asset that is to be at rest must not wait for a plan that knows it."""
-        names = withheld & self.availability.held_off(until) if self.fallback.failure else set()
-        able = self.site.having(CanBeStopped) if names else {}
-        return {name: stopped(able[name], self.estimator.snapshot()) for name in able if name in names}
 
     def _send(
         self,
@@ -134,7 +111,7 @@ class PlanExecutor:
     ) -> None:
         """Send a step's setpoints, as the guard amends them. The `label` goes into their ids."""
         start, end = plan.grid.edges[index : index + 2].tolist()
-        exempt, in_force = self._exempt(withheld, end), self.dispatcher.in_force(now)
+        exempt, in_force = withheld | self.availability.held(end), self.dispatcher.in_force(now)
         amended = {**served, **self.guard.amend(now, plan, served, in_force, limits, exempt)}
         if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)

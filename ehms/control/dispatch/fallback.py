@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 
 from ehms.control.dispatch.availability import Availability
+from ehms.domain.limit import Limit
 from ehms.domain.override import Override
 from ehms.planning.plan import Plan
 from ehms.series.clock import Instant
@@ -44,7 +45,8 @@ class Adopted:
     number: int
     plan: Plan
     holds: tuple[Override, ...]
-    """The overrides that the plan was made with."""
+    limits: tuple[Limit, ...]
+    """The overrides and the limits that the plan was made with."""
 
 
 class Fallback:

@@ -112,6 +112,20 @@ def test_a_surplus_goes_into_the_battery_and_the_rest_is_curtailed():
 
 def test_a_stop_that_the_meter_shows_before_the_machine_is_no_reason_to_charge():
     steps = [{"battery": {"power": 0}, "press": press} for press in (PRESS, IDLE)]
-    loop = following(SHOP, steps, "control.step=1 min", "control.horizon=10 min").run(58, tick=1)
+    loop = following(SHOP, steps, "control.step=1 min", "control.horizon=1 h").run(58, tick=1)
     loop.silent = {("press", signal) for signal in ("on", "rate", "power")}
     assert sent(loop.run(6, tick=1), "battery", "power") == [0]
+
+
+@pytest.mark.parametrize("unlisted_kw", [0, -3])
+def test_a_discharge_ends_although_a_counter_of_imports_hides_the_export(unlisted_kw):
+    plant = Imperfections(meter="counter", unlisted_kw=unlisted_kw)
+    loop = following(
+        SHOP, [{"battery": {"power": 0}, "press": IDLE}], "guard.shed=[battery]", imperfections=plant
+    )
+    loop.silent.add(("grid", "export_energy"))
+    loop.run(2 * MINUTE, tick=10).deliver(Limit("a", loop.now, loop.now + 60 * MINUTE, 20))
+    loop.plant.add_load(45, 6 * MINUTE)
+    loop.run(12 * MINUTE, tick=10)
+    assert min(meter(loop)[8 * 60 : 8 * 60 + 30]) < -20
+    assert min(meter(loop)[11 * 60 + 10 :]) >= 0

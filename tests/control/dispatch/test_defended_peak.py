@@ -92,3 +92,13 @@ def test_a_start_is_booked_although_the_meter_has_stalled():
     monitor = loop.controller.executor.guard.monitor
     loop.exchange()
     assert monitor.drawn(loop.start, loop.now, 0) == pytest.approx(sum(meter(loop)), rel=0.05)
+
+
+@pytest.mark.parametrize(("seconds", "on"), [(15, [True]), (40, [True, False])])
+def test_a_machine_is_stopped_only_for_a_spike_that_lasts(seconds, on):
+    loop = following(MILL, [{"mill": {"on": True, "rate": 4.0}}], *PEAK, kw=[40]).run(10, tick=2)
+    loop.plant.add_load(150, seconds)
+    loop.run(40, tick=2)
+    assert 1 in sent(loop, "mill", "rate")
+    assert sent(loop, "mill", "on") == on
+    assert ("nothing more" in str(loop.reports("alarms"))) == (False in on)

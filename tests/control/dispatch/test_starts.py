@@ -6,6 +6,7 @@ import pytest
 
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Reason
+from ehms.domain.limit import Limit
 from ehms.domain.override import Override
 from ehms.planning.planner import make_plan
 from ehms.plugin.messages import Reading
@@ -171,3 +172,38 @@ def test_no_rest_is_cut_short_to_feed_a_machine_that_is_held_on():
     snapshot = snapshot_of(site, [1, 1, 1], states={"mill": {"on": False, "since": MONDAY}})
     held = replace(snapshot, overrides=(Override("local", "on", "grinder", MONDAY + 3 * HOUR, "ehms", 1.0),))
     assert told(make_plan(site, held, until_gap(0)), "mill", "on") == [0, 1, 1]
+
+
+def without_plans(loop, seconds):
+    """A cycle has begun, and takes this long."""
+    for _ in range(seconds):
+        loop.report()
+        loop.controller.tick()
+        loop.controller.begin()
+        loop.wait(1)
+
+
+def test_a_tripped_machine_is_stopped_and_rests_before_the_next_plan_comes():
+    text = QUICK.replace("min_run", "min_rest").replace(
+        "0.2 t by 2026-06-01T00:01", "9 t by 2026-06-01T00:10"
+    )
+    loop = Loop(loop_site(text, *MINUTES)).run(2 * MINUTE, tick=10)
+    loop.plant.trip("mill", 8)
+    without_plans(loop, 2)
+    assert not loop.setpoints()[-1].values["on"]
+    without_plans(loop, 90)
+    assert [on for _, on in commands(loop)] == [True, False]
+
+
+def test_no_machine_is_started_on_a_plan_that_passes_a_new_limit():
+    text = QUICK.replace("0.2 t by 2026-06-01T00:01", "3 t by 2026-06-01T00:15")
+    loop = IdealLoop(
+        loop_site(
+            text, *MINUTES, 'tariff.energy={unit: EUR/kWh, daily: {"00:00": 9, "00:01": 1, "00:04": 5}}'
+        )
+    )
+    loop.run(58, tick=2)
+    loop.inbox.deliver(Limit("a", loop.now, loop.now + 5 * MINUTE, 30))
+    assert loop.controller.plan.steps[1].setpoints["mill"]["on"]
+    without_plans(loop, 10)
+    assert commands(loop) == []

@@ -56,6 +56,10 @@ class Caps:
         """Without this, a restart during a spike would take the spike for the normal load."""
         return {"loads": list(self._loads), "meant": dict(self._meant)}
 
+    def shift(self, seconds: float) -> None:
+        """The clock has jumped. A spike has lasted no longer for that."""
+        self._loads = deque((time + seconds, *kw) for time, *kw in self._loads)
+
     def at(self, now: Instant, plan: Plan, step_end: Instant, limits: list[Limit]) -> list[Cap]:
         site, power_limits = self.site, self.site.tariff.limits
         start = floor_to(now, self.interval, site.zone)

@@ -131,6 +131,8 @@ class Guard:
         """Go through the list until the excess is gone. A battery only counts here, and is set later."""
         clearance, shedder = CLEARANCE * cap.kw, self.shedder
         kw, unseen = projection.excess_kw(cap) + clearance, self.monitor.awaited_kw
+        # A stop costs a whole rest, and a mean can still be made good once a spike has proved to last.
+        tolerated = clearance + POWER_TOLERANCE_KW + cap.is_mean * self.monitor.spike_kw(projection.now)
         unlisted = [name for name in reach if name not in self.spec.shed]
         names = [name for name in (*unlisted, *self.spec.shed) if name not in exempt]
         importing = projection.meter_kw + self.balancer.export_kw
@@ -145,14 +147,14 @@ class Guard:
             before, lasting = shedder.cuts.get(name), projection.lasting(cap, projection.planned.get(name))
             saved = shedder.slow(name, setpoints, kw / lasting, until, cap) * lasting
             kw, unseen = kw - saved, unseen + saved
-            if kw > clearance + _UNDERRATED * unseen + POWER_TOLERANCE_KW:
+            if kw > tolerated + _UNDERRATED * unseen:
                 kw -= shedder.stop(name, setpoints, until, cap) * lasting
             if (cut := shedder.cuts.get(name)) and cut != before:
                 self.cause = str(cap)
                 log.warning("the guard sheds %.0f kW of %s, to keep %s", cut.saved_kw, name, cap.name)
             if kw <= clearance + _UNDERRATED * unseen + POWER_TOLERANCE_KW:
                 return
-        if kw - sum(projection.later_kw(cap, name) for name in names) > clearance + POWER_TOLERANCE_KW:
+        if kw - sum(projection.later_kw(cap, name) for name in names) > tolerated:
             self.beyond_reach = f"{cap} will be passed; nothing more can be shed"
 
     def _restore(
@@ -208,7 +210,7 @@ class Guard:
         cap = max(caps, key=projection.excess_kw)
         if not self._discharged:
             self._plan_due = now + _EPISODE
-            log.warning("the guard turns down %s, to keep %s", ", ".join(self.balancer.lowered), cap.name)
+            log.warning("the guard uses %s, to keep %s", ", ".join(self.balancer.lowered), cap.name)
         if not self.shedder.cuts:
             self.cause = str(cap)
         self._discharged |= dict.fromkeys(self.balancer.lowered, (now, cap))

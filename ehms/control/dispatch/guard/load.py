@@ -1,5 +1,6 @@
 """What the site draws at present, from a meter that may be noisy, late, or a mean over the last minute."""
 
+from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass
 
@@ -26,6 +27,10 @@ _SMOOTHING = 10.0
 _RAMP = 60.0
 # The meter's noise is judged from this many samples.
 _NOISE_SAMPLES = 30
+# A counter that stands still may hide an export, once it shows less than this share of what is fed in.
+_STANDSTILL = 0.1
+# At least this share of what is fed in is then taken to be exported, until the counter moves again.
+_HIDDEN = 0.25
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class LoadMonitor:
         """Each asset's present kW, as the estimator has it."""
         self.tick = np.inf
         """The seconds between the last two ticks."""
+        self._ride_through = estimator.site.spec.guard.ride_through
         self._keep = max([HOUR, *(charge.interval for charge in estimator.site.demand_charges)])
         self._slices: deque[tuple[Instant, Instant, float]] = deque()
         self._explained: deque[tuple[Instant, Instant, float, float]] = deque()
@@ -68,6 +74,7 @@ class LoadMonitor:
         self._unexplained = self._metered = (0.0, 0.0)
         """The range of the last sample less all assets, and less only the batteries."""
         self._lately_unexplained: deque[tuple[Instant, float]] = deque()
+        self._counted: float | None = None
         self._jumps: deque[float] = deque(maxlen=_NOISE_SAMPLES)
         self._recent: deque[tuple[Instant, float]] = deque()
         self._asked: Values = {}
@@ -162,13 +169,15 @@ class LoadMonitor:
         rows = np.array(self._explained)
         seen = rows[(rows[:, 1] > time - self._period - LAG) & (rows[:, 0] <= time)]
         total, stored = (seen if len(seen) else rows[:1])[:, 2:].T
+        if (exported_kw := self._hidden_export_kw(kw)) is not None:
+            kw, total, stored = -exported_kw, total[-1:], stored[-1:]
         unexplained = kw - float(total.max()), kw - float(total.min())
         if self._sample:
             self._jumps.append(abs(unexplained[0] - self._unexplained[0]))
         self._sample, self._unexplained = sample, unexplained
         lately = self._lately_unexplained
         lately.append((time, unexplained[0]))
-        while len(lately) > 2 and not 0 <= time - lately[0][0] <= 2 * LAG:
+        while len(lately) > 2 and not 0 <= time - lately[1][0] <= max(self._ride_through, 2 * LAG):
             lately.popleft()
         self._metered = kw - float(stored.max()), kw - float(stored.min())
         self._explained_then = float(total[-1])
@@ -178,6 +187,29 @@ class LoadMonitor:
             self._awaited_kw, self._lowest_kw = max(self._awaited_kw - fall, 0.0), self._metered[1]
             if self._awaited_kw < 0.9 * self._progress[1]:
                 self._progress = (self.estimator.time, self._awaited_kw)
+
+    def _hidden_export_kw(self, kw: float) -> float | None:
+        """A counter of imports alone cannot tell 0 kW from an export, so the known loads must."""
+        known = self.estimator.known()
+        before, self._counted = self._counted, known.get((METER, "energy"))
+        fed_kw = -sum(min(power, 0.0) for power in self.power.values())
+        stands_still = before is not None and before == self._counted and 0 <= kw < _STANDSTILL * fed_kw
+        if not stands_still or (METER, "export_energy") in known:
+            return None
+        return max(-sum(self.power.values()), _HIDDEN * fed_kw)
+
+    def _lately(self, since: Instant) -> list[float]:
+        """The unexplained load since then, beginning with the sample that held at that time."""
+        samples = self._lately_unexplained
+        first = max(bisect_right(samples, (since, np.inf)) - 1, 0)
+        return [kw for _, kw in samples][first:] or [0.0]
+
+    def spike_kw(self, now: Instant) -> float:
+        """The unlisted load that came too recently to stop a machine for. A slow meter shows none such."""
+        is_seen = self._ride_through and self._period < _SLOW
+        return (
+            max(self._unexplained[0] - min(self._lately(now - self._ride_through)), 0.0) if is_seen else 0.0
+        )
 
     def _rebook(self, time: Instant, kw: float, explained: Array) -> None:
         """Book a slow meter's sample to the time before it."""
@@ -212,5 +244,5 @@ class LoadMonitor:
         just_changed = (name for name, time in self._changed.items() if 0 <= now - time < LAG)
         falling = sum(max(self.power[name] - self._asked_kw[name], 0.0) for name in just_changed)
         # The meter may show a stop before the machine reports it, and that fall must not count twice.
-        shown = max((kw for _, kw in self._lately_unexplained), default=0.0) - self._unexplained[1]
+        shown = max(self._lately(now - LAG)) - self._unexplained[1]
         return max(falling - max(shown, 0.0), 0.0)

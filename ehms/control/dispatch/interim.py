@@ -1,0 +1,67 @@
+"""Amends a plan that events have overtaken, until the next one comes. That may take a minute, or fail."""
+
+from ehms.control.dispatch.availability import Availability
+from ehms.control.dispatch.fallback import Adopted
+from ehms.control.dispatch.guard.guard import Guard
+from ehms.control.dispatch.trial import harmless, stopped
+from ehms.domain.limit import Limit
+from ehms.planning.plan import Plan, Values
+from ehms.plugin.capabilities import CanBeStopped, Switchable, WorksInLots
+from ehms.series.clock import Instant
+
+
+class Interim:
+    def __init__(self, availability: Availability, guard: Guard) -> None:
+        self.availability, self.guard = availability, guard
+        self.site, self.estimator = availability.site, availability.estimator
+        self._stoppable = self.site.having(CanBeStopped)
+
+    def changes(self, now: Instant, plan: Plan, served: Values, withheld: set[str], until: Instant) -> Values:
+        """The setpoints that replace the plan's. One that would break a hard rule is left out."""
+        snapshot, held_off = self.estimator.snapshot(), self.availability.held_off(until)
+        changes = self._owed(now, plan, served, withheld | self.availability.held(until))
+        for name, asset in self._stoppable.items():
+            if name in withheld and name in held_off:
+                changes[name] = stopped(asset, snapshot)
+        return harmless(self.estimator, served, changes, min(until, now + self.site.control.lateness))
+
+    def _owed(self, now: Instant, plan: Plan, served: Values, exempt: set[str]) -> Values:
+        """A machine that switched late, or by itself, finishes its minimum run or rest."""
+        snapshot, sent, owed = self.estimator.snapshot(), self.availability.dispatcher.last_sent(), Values()
+        for name, machine in self.estimator.switchings.machines.items():
+            if name in exempt or served[name]["on"] == (is_on := machine.is_on(snapshot)):
+                continue
+            rule = machine.cut_short_at(snapshot, now)
+            if rule is None or rule.key in plan.accepted_misses:
+                continue
+            if is_on and sent.get(name, {}).get("on"):
+                owed[name] = sent[name]
+            elif not is_on and name in self._stoppable and name not in self.guard.cuts:
+                owed[name] = stopped(self._stoppable[name], snapshot)
+        return owed
+
+    def premature_starts(
+        self, now: Instant, adopted: Adopted, served: Values, limits: list[Limit]
+    ) -> set[str]:
+        """A start cannot be taken back, so none is made on a plan that passes a limit new to it."""
+        plan = adopted.plan
+        is_outdated = any(
+            step.power_kw > limit.limit_kw and hours
+            for limit in set(limits) - set(adopted.limits)
+            for step, hours in zip(
+                plan.steps, plan.grid.hours_within(max(limit.start, now), limit.end), strict=True
+            )
+        )
+        if not is_outdated:
+            return set()
+        snapshot, sent = self.estimator.snapshot(), self.availability.dispatcher.in_force(now)
+        starts = set()
+        for asset in self.site.commanded:
+            values = served[asset.name]
+            if isinstance(asset, WorksInLots):
+                is_start = any(values[key] != value for key, value in asset.at_rest(snapshot).items())
+            else:
+                is_start = isinstance(asset, Switchable) and bool(values["on"]) and not asset.is_on(snapshot)
+            if is_start and values != sent.get(asset.name):
+                starts.add(asset.name)
+        return starts
