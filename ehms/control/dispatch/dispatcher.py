@@ -134,7 +134,11 @@ class Dispatcher:
         return self._commands[asset].changed[name]
 
     def last_sent(self) -> Values:
-        return {asset: c.setpoint.values for asset, c in self._commands.items() if c.sent is not None}
+        """Also from before a restart, while that holds."""
+        sent = {asset: c.setpoint for asset, c in self._commands.items() if c.sent is not None}
+        return {
+            asset: s.values for asset, s in (self._withdrawals.standing(self.record.now()) | sent).items()
+        }
 
     def in_force(self, now: Instant, within: float = float("inf")) -> Values:
         """What each asset was sent and has not refused, if it changed within the last so many seconds."""

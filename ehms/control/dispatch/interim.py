@@ -34,7 +34,9 @@ class Interim:
             rule = machine.cut_short_at(snapshot, now)
             if rule is None or rule.key in plan.accepted_misses:
                 continue
-            if is_on and sent.get(name, {}).get("on"):
+            # The state lags a tick behind the report of a stop.
+            runs = name in self.estimator.switchings.pending or self.estimator.known().get((name, "on"))
+            if is_on and runs and sent.get(name, {}).get("on"):
                 owed[name] = sent[name]
             elif not is_on and name in self._stoppable and name not in self.guard.cuts:
                 owed[name] = stopped(self._stoppable[name], snapshot)

@@ -45,6 +45,14 @@ class Withdrawals:
         """The assets whose PLC is known to acknowledge setpoints."""
         self._attempts: dict[str, _Attempt] = {}
 
+    def standing(self, now: Instant) -> dict[str, Setpoint]:
+        """The setpoints that went out, and have neither expired nor been withdrawn."""
+        return {
+            asset: setpoint
+            for asset, setpoint in self._standing.items()
+            if now < setpoint.valid_until and asset not in self._attempts
+        }
+
     def note(self, now: Instant, setpoints: list[Setpoint]) -> None:
         """These have been sent."""
         if news := {

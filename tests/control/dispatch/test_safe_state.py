@@ -51,11 +51,15 @@ def test_an_operator_can_stop_a_machine_while_the_solver_is_dead():
     assert loop.run(110 * MINUTE).did("mill", "on", each=10 * MINUTE)[1:] == [0] * 11
 
 
-def test_a_late_start_still_gets_its_minimum_run_while_the_solver_is_dead():
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_late_start_still_gets_its_minimum_run_while_the_solver_is_dead(restarts):
     loop = Loop(loop_site(MILL.replace("10 kWh/t", "10 kWh/t, min_run: 2 h"), prices=RISING))
     loop.deaf.add("mill")
     loop.exchange()
     loop.planner = broken
     loop.run(2 * MINUTE, tick=MINUTE).deaf.clear()
-    loop.run(115 * MINUTE).run(15 * MINUTE, tick=30).run(48 * MINUTE)
+    loop.run(118 * MINUTE)
+    if restarts:
+        loop.restart()
+    loop.run(12 * MINUTE, tick=30).run(48 * MINUTE)
     assert sum(loop.did("mill", "on")) == pytest.approx(119 / 60, abs=1e-3)  # a minute early is on time
