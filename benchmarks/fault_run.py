@@ -220,7 +220,8 @@ class FaultRun(Driver):
     def _report(self) -> None:
         silent, stamp = self.lasting.get("silent", (0, ""))[1], self.now() + self._error("gateway clock")
         readings = self.plant.readings()
-        self._kw = readings.get(("grid", "power"), self._kw)
+        is_live = self.plant.imperfections.meter == "live"
+        self._kw = readings["grid", "power"] if is_live else self.plant.present().meter.grid_kw[0]
         for key, value in readings.items() if self.connected else ():
             if key[0] != silent:
                 self.inbox.deliver(Reading(*key, float(value), stamp))

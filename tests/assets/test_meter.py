@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 
 from ehms.assets.meter import combinations
@@ -38,3 +39,10 @@ def test_knowing_the_combinations_changes_no_optimum(seed, monkeypatch):
     plain = plan_of(site, prices, limits=limits)
     assert plan.cost == pytest.approx(plain.cost)
     assert plan.accepted_misses == pytest.approx(plain.accepted_misses, abs=1e-4)
+
+
+def test_a_load_that_did_not_come_is_no_generation_afterwards():
+    site = tiny_site("background: {base: 15 kW}")
+    snapshot = snapshot_of(site, [1, 1, 1], states={"grid": {"recent_kw": 2, "recently_foreseen_kw": 52}})
+    snapshot.series["grid"] = {"unexplained": np.array([52.0, 2.0, 1.0])}
+    assert site.meter.unexplained_kw(snapshot).tolist() == [2, 1, 1]

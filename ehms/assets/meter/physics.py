@@ -90,7 +90,9 @@ class Meter(Stateful[MeterState], Measured):
             lasting = state.lasting_kw - state.gain * state.explained_kw
             return lasting + (recent - lasting) * fade
         foreseen = state.recently_foreseen_kw
-        return np.asarray(profile + (0.0 if foreseen is None else recent - foreseen) * fade)
+        corrected = profile + (0.0 if foreseen is None else recent - foreseen) * fade
+        # A load that was foreseen and has not come must not turn into generation once its time is over.
+        return np.asarray(np.maximum(corrected, min(recent, profile.min())))
 
     def simulate(self, result: SimulationResult) -> None:
         explained = sum(result.loads.power.values(), result.zeros())
