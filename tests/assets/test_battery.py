@@ -1,7 +1,7 @@
 import pytest
 
 from ehms.series.clock import HOUR
-from tests.loop import IdealLoop, loop_site
+from tests.loop import MINUTE, IdealLoop, loop_site
 from tests.sites import expected, plan_of, tiny_site, told
 
 TRADER = """
@@ -110,3 +110,12 @@ def test_in_closed_loop_it_cycles_and_idles_when_its_setpoint_expires():
     loop.wait(2 * HOUR)
     assert loop.did("b", "power") == [10, -10, 10, 0, 0]
     assert loop.faults() == []
+
+
+def test_a_noisy_state_of_charge_is_filtered():
+    site = loop_site("batteries: {cells: {capacity: 100 kWh, power: 10 kW, initial: 50 %}}")
+    loop, levels = IdealLoop(site).run(5 * MINUTE, tick=10), []
+    for error in (2, -2) * 3:
+        loop.offsets["cells", "soc"] = error
+        levels.append(loop.run(10, tick=10).controller.estimator.states["cells"]["level"])
+    assert levels == pytest.approx([50] * 6, abs=0.5)

@@ -6,6 +6,7 @@ import numpy as np
 from ehms.assets.battery.cells import Cells
 from ehms.assets.parts.audit import audit_closing_level
 from ehms.assets.parts.decay import decay
+from ehms.assets.parts.level import FilteredLevel
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
@@ -20,7 +21,6 @@ from ehms.plugin.capabilities import (
     StoresPower,
     Trend,
 )
-from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 
@@ -28,9 +28,8 @@ from ehms.series.grid import Array
 RESERVE_HOURS = 1.0
 
 
-class Charged(State):
-    level: float
-    """In kWh."""
+class Charged(FilteredLevel):
+    """Its level is in kWh."""
 
 
 class Battery(Electrical, Stateful[Charged], HoldsStock, StoresPower, Audited, ExplainsItself):
@@ -93,7 +92,7 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, StoresPower, Audited, E
             result.bill.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0) @ result.grid.hours)
         result.report.outputs[self.name].update({"soc": 100 * levels / cells.capacity, self.flow: kw})
         self._exchange(result, kw, levels)
-        result.leave(self.name, Charged(level=float(levels[-1])))
+        result.leave(self.name, self.state(snapshot).model_copy(update={"level": float(levels[-1])}))
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
         audit_closing_level(result, checks, self.closing_short, self.final)
@@ -131,7 +130,10 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, StoresPower, Audited, E
         return {self.flow: np.nan_to_num(measured[self.flow], nan=commanded.get(self.flow, 0.0))}
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> Charged | None:
-        return Charged(level=max(news["soc"], 0) / 100 * self.cells.capacity) if "soc" in news else None
+        if "soc" not in news:
+            return None
+        kwh = max(news["soc"], 0) / 100 * self.cells.capacity
+        return self.state(snapshot).after_reading(kwh, snapshot.grid.start, self.cells.capacity)
 
     def readings(self, result: SimulationResult) -> dict[str, float]:
         return {**super().readings(result), "soc": 100 * self.level(result.snapshot) / self.cells.capacity}

@@ -9,6 +9,7 @@ from pydantic import Field
 from ehms.assets.parts.audit import audit_closing_level
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.decay import decay, decayed
+from ehms.assets.parts.level import FilteredLevel
 from ehms.assets.store.audit import amounts_lacking
 from ehms.assets.store.production import Due, Quota
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
@@ -35,10 +36,6 @@ from ehms.spec.base import KeyPath, SpecError
 
 # A totaliser that gains more than this many times what the machines can make has jumped.
 _PLAUSIBLE_GAIN = 1.5
-# Seconds. The time constant with which the simulated level follows its noisy readings.
-_LEVEL_FILTER = 120.0
-# A reading that is off by more than this share of the store's size is no noise, and is taken as it is.
-_LEVEL_JUMP = 0.05
 
 
 class Totaliser(State):
@@ -48,16 +45,12 @@ class Totaliser(State):
     """The store's own total when this was read."""
 
 
-class StoreState(State):
-    level: float
+class StoreState(FilteredLevel):
     total: float = 0.0
     """All that has flowed in."""
     made: dict[str, float] = Field(default_factory=dict)
     """What has flowed in towards each amount that is still due."""
     totaliser: Totaliser | None = None
-    read_at: Instant | None = None
-    readings: int = 0
-    """When its level was last read, and how often since it last jumped."""
 
 
 @dataclass(frozen=True)
@@ -336,18 +329,10 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> StoreState:
         state = self.state(snapshot)
         if "level" in news:
-            state = self._filtered(state, max(news["level"], 0.0), snapshot.grid.start)
+            state = state.after_reading(
+                max(news["level"], 0.0), snapshot.grid.start, self.scale * self.is_storable
+            )
         return self._counted(state, news["made"], snapshot.grid.start) if "made" in news else state
-
-    def _filtered(self, state: StoreState, reading: float, now: Instant) -> StoreState:
-        """The first readings are averaged. Later, each counts by the time since the one before."""
-        error = reading - state.level
-        has_jumped = abs(error) > _LEVEL_JUMP * self.scale or not self.is_storable
-        readings = 1 if has_jumped else state.readings + 1
-        gain = min(max((now - (state.read_at or now)) / _LEVEL_FILTER, 1 / readings), 1)
-        return state.model_copy(
-            update={"level": reading - (1 - gain) * error, "read_at": now, "readings": readings}
-        )
 
     def _counted(self, state: StoreState, reading: float, now: Instant) -> StoreState:
         """Trust the totaliser over the added-up rates, unless it was reset or has jumped."""
