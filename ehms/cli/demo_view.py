@@ -5,7 +5,9 @@ from typing import Any
 from ehms.cli.outcome_view import print_bills, print_verdict
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
+from ehms.plugin.capabilities import Resource
 from ehms.series.clock import iso
+from ehms.simulation.baseline import unequal_outputs
 from ehms.simulation.demo import DemoResult
 from ehms.simulation.outcome import metered_kw, totals, verdict
 from ehms.site.site import Site
@@ -24,7 +26,7 @@ def _limit(site: Site, run: SimulationResult, limit: Limit) -> dict[str, Any]:
 
 
 def summarise(site: Site, result: DemoResult) -> dict[str, Any]:
-    run = result.run
+    run, stores = result.run, site.having(Resource)
     return {
         "site": site.name,
         "currency": site.currency,
@@ -34,6 +36,10 @@ def summarise(site: Site, result: DemoResult) -> dict[str, Any]:
         **totals(run),
         **totals(result.baseline, "baseline_"),
         **verdict(site, run),
+        "unequal_outputs": {
+            name: {"amount": round(made, 4), "baseline_amount": round(other, 4), "unit": stores[name].unit}
+            for name, (made, other) in unequal_outputs(site, run, result.baseline).items()
+        },
         "limit": _limit(site, run, result.limit) if result.limit else None,
         "alarms": result.alarms,
     }
@@ -43,6 +49,9 @@ def print_summary(report: dict[str, Any]) -> None:
     heading = "\n{hours:g} h, {cycles} plans, {setpoints_received} setpoints received by the plant\n"
     print(heading.format(**report))
     print_bills(report, {"": "ehms", "baseline": "price-blind"})
+    for store, made in report["unequal_outputs"].items():
+        ours, theirs = figure(made["amount"]), figure(made["baseline_amount"])
+        print(f"UNEQUAL  the bills are for {ours} and {theirs} {made['unit']} of {store}; compare with care")
     if limit := report["limit"]:
         fate = "kept" if limit["kept"] else "MISSED"
         asked, drawn = figure(limit["limit_kw"]), figure(limit["peak_kw"])

@@ -8,7 +8,7 @@ from ehms.control.cycle import Planner
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.planning.options import Options
-from ehms.plugin.capabilities import FollowsWeather, WorksInLots
+from ehms.plugin.capabilities import FollowsWeather, Resource, WorksInLots
 from ehms.series.grid import TimeGrid
 from ehms.series.intervals import Series
 from ehms.simulation.imperfections import IDEAL
@@ -21,6 +21,8 @@ from ehms.tariff.reserve.physics import RESERVE
 
 # The baseline sees a price that rises this much over its plan, so it works early but wastes nothing.
 _PRICE_RISE = 0.2
+# Two runs made the same if their outputs differ by less than this share.
+_SAME_OUTPUT = 0.03
 
 
 def price_blind(site: Site, real: Snapshot, planner: Planner) -> SimulationResult:
@@ -42,7 +44,9 @@ def beside(site: Site, run: SimulationResult, planner: Planner, plant: Plant) ->
     flaws = replace(plant.imperfections, trips_per_day=0, local_per_day=0)
     same = Plant(site, grid.start, plant.noise, plant.seed, plant.forecast_error, flaws)
     states = run.snapshot.states if flaws == IDEAL else {**run.snapshot.states, **same.described()}
-    real = replace(site.snapshot(grid, states, run.snapshot.limits), closing=run.states)
+    real = replace(
+        site.snapshot(grid, states, run.snapshot.limits), closing=run.states, billed=run.snapshot.billed
+    )
     for asset in site.having(FollowsWeather).values():
         for name in asset.weather:
             came = Series(run.grid.starts, run.grid.ends, run.snapshot.series[asset.name][name])
@@ -66,7 +70,9 @@ def _carried_out(plant: Plant, planned: SimulationResult, states: States) -> Sim
         slices += plant.advance(end)
         plant.draw_noise()
     trace = Trace.of(slices)
-    snapshot = Snapshot(trace.grid, states, trace.series, limits=planned.snapshot.limits)
+    snapshot = Snapshot(
+        trace.grid, states, trace.series, limits=planned.snapshot.limits, billed=planned.snapshot.billed
+    )
     result = advance_truly(plant.site, snapshot, trace.setpoints)
     result.snapshot = replace(result.snapshot, closing=planned.snapshot.closing)
     return result
@@ -83,6 +89,22 @@ def unfinished_work(site: Site, blind: SimulationResult, run_kwh: float) -> floa
     hours = blind.grid.hours
     owed_kwh = max(run_kwh - float(blind.meter.grid_kw @ hours), 0)
     return owed_kwh * float(np.average(blind.bill.price, weights=hours))
+
+
+def unequal_outputs(
+    site: Site, run: SimulationResult, blind: SimulationResult
+) -> dict[str, tuple[float, float]]:
+    """Per product, what the run and the baseline made, where that is too different to compare their bills."""
+    found = {}
+    for name, store in site.having(Resource).items():
+        is_product = store.has_dues or not any(name in asset.most_taken for asset in site.assets.values())
+        made = [
+            float(of.flows.made[name] @ of.grid.hours + of.flows.added[name].sum()) + of.flows.finishing[name]
+            for of in (run, blind)
+        ]
+        if is_product and store.is_storable and abs(made[0] - made[1]) > _SAME_OUTPUT * max(made):
+            found[name] = (made[0], made[1])
+    return found
 
 
 def with_materials_of(run: SimulationResult, other: SimulationResult) -> SimulationResult:

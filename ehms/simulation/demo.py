@@ -30,6 +30,8 @@ from ehms.site.site import Site
 _TIMEOUT = 30.0
 # The utility asks for this share of the power that was planned for its window.
 _LIMIT_SHARE = 0.75
+# It asks nothing of a plant that draws less than this.
+_IDLE_KW = 1.0
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,8 @@ def _demo_limit(controller: Controller, now: Instant, end: Instant) -> Limit | N
     planned = [
         s.power_kw for s, h in zip(plan.steps, plan.grid.hours_within(start, finish), strict=True) if h
     ]
-    return Limit(
-        "demo", start, finish, float(f"{_LIMIT_SHARE * (max(planned, default=0) or plan.peak_kw):.3g}")
-    )
+    kw = next((kw for kw in (max(planned, default=0), plan.peak_kw) if kw >= _IDLE_KW), None)
+    return None if kw is None else Limit("demo", start, finish, float(f"{_LIMIT_SHARE * kw:.3g}"))
 
 
 def run_demo(
@@ -159,7 +160,9 @@ def run_demo(
             show(Progress(now, done, controller.cycles.count, float(slices[-1].meter.grid_kw[0]), news))
             status_view.serve_until(controller, began + (plant.time - start) / speed)
         controller.stop()
-    run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices)
+    # With a peak so far, a run would otherwise pay the whole period's price for each kW above it.
+    billed = span if any(charge.peak_so_far is not None for charge in site.demand_charges) else None
+    run = whole_run(plant.site, Trace.of(slices), [limit] if limit else [], plant.notices, billed)
     baseline = beside(replace(plant.site, spec=site.spec), run, planner, plant)
     return DemoResult(
         controller.cycles.count, gateway.received, run, baseline, limit, list(alarms.values()), controller

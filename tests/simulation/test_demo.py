@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -73,6 +74,34 @@ def test_a_run_too_short_for_a_limit_claims_none(tiny, capsys):
     print_summary(summarise(site, result))
     printed = capsys.readouterr().out
     assert "none broken" in printed and "Limit" not in printed
+
+
+def demo_of(path, *settings):
+    with embedded_broker() as port, History.open(":memory:", "tiny") as history:
+        site = load_site(str(path), [f"drivers.mqtt.port={port}", "control.mode=control", *settings])
+        return site, run_demo(site, history, make_plan, (MONDAY, MONDAY + 6 * HOUR), math.inf, lambda _: None)
+
+
+def test_a_peak_above_the_one_so_far_is_prorated_too(tiny):
+    # The baseline runs at 20 kW, and 6 h are a 120th of June.
+    report = summarise(*demo_of(tiny, "tariff.demand={price: 12 EUR/kW, peak_so_far: 15 kW}"))
+    assert report["baseline_breakdown"]["demand"] == pytest.approx(20 * 12 / 120, rel=0.01)
+    assert report["breakdown"]["demand"] == pytest.approx(15 * 12 / 120, rel=0.01)
+    assert report["unequal_outputs"] == {}
+
+
+def test_nothing_is_asked_of_an_idle_plant(tiny):
+    assert (
+        demo_of(tiny, "stores.flour.produce=0.001 t per day", "processes.mill.rate=0 .. 2 t/h")[1].limit
+        is None
+    )
+
+
+def test_a_baseline_that_made_less_is_named(tiny, capsys):
+    site, result = demo_of(tiny)
+    result.baseline.flows.made["flour"] /= 3
+    print_summary(summarise(site, result))
+    assert re.search(r"UNEQUAL  the bills are for 4\S* and 1.3\d* t of flour", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("arguments", [("demo", "--speed", "0"), ("demo", "--hours", "nan")])
