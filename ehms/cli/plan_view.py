@@ -75,6 +75,9 @@ def print_summary(plan: Plan) -> None:
     print(f"Checked  verified against the physics; {quality} ({plan.solver}, {plan.seconds:.1f} s)")
     for shortfall in plan.shortfalls:
         print(f"MISSED   {shortfall}")
+    if plan.unproven_ranks:
+        ranks = " and ".join(plan.unproven_ranks)
+        print(f"Note     the shortfall in {ranks} is not proven least; a longer --time-limit may lower it")
     for explanation in plan.explanations:
         print(f"Why      {explanation.name}: {explanation.text}")
 

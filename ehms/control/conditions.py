@@ -70,5 +70,6 @@ def plan_conditions(now: Instant, plan: Plan | None, explanations: list[Explanat
         for shortfall in reversed(plan.shortfalls):
             if shortfall.rank != Rank.OUTLOOK:
                 text = texts.get((shortfall.name, shortfall.rank), "")
+                text = " (not proven least)" * (shortfall.rank in plan.unproven_ranks) + text
                 found[f"shortfall:{shortfall.name}:{shortfall.rank}"] = f"{shortfall}{text}"
     return found

@@ -20,6 +20,7 @@ class Candidate:
     approximate: bool
     curve_errors: dict[str, float]
     open_gap: float
+    unproven: tuple[str, ...] = ()
 
     @classmethod
     def unsolved(cls, result: SimulationResult) -> "Candidate":

@@ -186,6 +186,7 @@ class SuccessiveLinearisation:
             is_approximate,
             approximation.curve_errors,
             open_gap,
+            incumbent.unproven,
         )
 
     def _has_converged(self, plan: Candidate, best: Candidate | None) -> bool:

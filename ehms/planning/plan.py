@@ -114,6 +114,8 @@ class Plan(_Record):
     peak_kw: float
     breakdown: dict[str, float]
     shortfalls: list[PlannedShortfall]
+    unproven_ranks: list[str] = []
+    """The ranks whose shortfall may not be the least, because the time ended the search."""
     explanations: list[Explanation] = []
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}

@@ -39,6 +39,8 @@ class Incumbent:
     """The bound from the LP relaxation alone."""
     root_seconds: float = 0.0
     """How long that LP took."""
+    unproven: tuple[str, ...] = ()
+    """The ranks whose shortfall is the least that was found in the time, and may not be the least of all."""
 
     @property
     def objective(self) -> float:

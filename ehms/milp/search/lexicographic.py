@@ -56,6 +56,7 @@ def lexicographic_search(
         )
         if incumbent.x is not None:
             break
+    unproven: list[Rank] = []
     for level in range(first, len(ranks) + 1):
         current, enough = objective_at(level, held)
         budget = deadline.share(1 if level == len(ranks) else tuning.RANK_TIME)
@@ -80,8 +81,10 @@ def lexicographic_search(
                 CONTRADICTION if is_infeasible else "the time limit passed before a plan was found"
             )
         if level < len(ranks):
-            held = _holding(held, ranks[level], weights[ranks[level]], incumbent)
-    return incumbent
+            held = _holding(held, weights[ranks[level]], incumbent)
+            is_least = incumbent.objective <= tuning.ZERO_SHORTFALL or incumbent.within(enough)
+            unproven += [] if is_least or ranks[level] in _ADVISORY else [ranks[level]]
+    return replace(incumbent, unproven=tuple(unproven))
 
 
 def _tolerance_of(rank: Rank) -> Tolerance:
@@ -97,17 +100,10 @@ def _forbidding(problem: Problem, weights: Array) -> Problem:
     return problem.fixing(columns, np.zeros(len(columns)))
 
 
-def _holding(problem: Problem, rank: Rank, weights: Array, incumbent: Incumbent) -> Problem:
+def _holding(problem: Problem, weights: Array, incumbent: Incumbent) -> Problem:
     """The problem with one rank's shortfall held at the least that was found."""
     if incumbent.objective <= tuning.ZERO_SHORTFALL:
         return _forbidding(problem, weights)
-    if (
-        rank not in _ADVISORY
-        and not is_large(problem)  # the bound of a decomposed problem is too weak to judge by
-        and not incumbent.within(_tolerance_of(rank))
-        and incumbent.objective - max(incumbent.bound, 0) > tuning.REFUSE_ABOVE_SHORTFALL_GAP
-    ):
-        raise NoResultError(f"the time limit passed before a plan was found that does its best for '{rank}'")
     # The row is scaled up, so that the solver's tolerance on it leaves nothing to trade for money.
     most = incumbent.objective + tuning.HELD_SHORTFALL_SLACK
     return problem.with_rows(weights[None, :] / weights.max(), -np.inf, most / weights.max())

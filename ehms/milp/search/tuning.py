@@ -22,7 +22,6 @@ MARGIN_ABSOLUTE_GAP = 1e-3
 TERMINAL_TARGET_GAP = 0.01
 RANK_TIME = 0.5  # each rank leaves half for the ranks below it and for the cost
 RETRY_ABOVE_SHORTFALL_GAP = 0.005  # a shortfall this far above its bound is worth all of the rank's time
-REFUSE_ABOVE_SHORTFALL_GAP = 0.02  # a plan that may fall short by this much more than it must is not sent
 UNDECOMPOSED_SECONDS = 2.0  # a short try on the whole problem, where its parts left a shortfall in doubt
 HELD_SHORTFALL_SLACK = 1e-10  # keeps the incumbent feasible when its shortfall becomes a constraint
 
