@@ -36,7 +36,10 @@ CASES = [
     Case("flour-mill", ONTARIO, ("flour_mill", 15, "")),
     # The textbook cannot express the feeder.
     Case("pump-station", ONTARIO, ("pump_station", 15, ""), ("feeder=null",), hard=True),
-    Case("steel-mill", "pjm_comed_2014-03-20.csv", ("steel_mill", 60, ""), hard=True),
+    # The textbook's batches all end by hour 47.
+    Case(
+        "steel-mill", "pjm_comed_2014-03-20.csv", ("steel_mill", 60, ""), ("control.horizon=47 h",), hard=True
+    ),
     Case("melt-shop", "melt_shop_day.csv", ("melt_shop", 15, "6"), hard=True),
     Case("tire-plant", None, ("tire_plant", 15, ""), hard=True),
     *(Case(f"flex-loads-{n}", FLEX, ("flex_loads", 60, str(n))) for n in (1, 2, 3)),

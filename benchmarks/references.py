@@ -24,7 +24,7 @@ CASES: list[tuple[str, str, str | None, list[str], float]] = [
     ("60 min, 1 pu", "pump-station", ONTARIO, ["--step=60min", "--set=feeder=null"], 166.427),
     ("15 min, 1 pu", "pump-station", ONTARIO, ["--set=feeder=null"], 166.162),
     ("60 min, tap free", "pump-station", ONTARIO, ["--step=60min"], 156.2),
-    ("48 h", "steel-mill", "pjm_comed_2014-03-20.csv", [], -983_573),
+    ("47 h", "steel-mill", "pjm_comed_2014-03-20.csv", ["--horizon=47h"], -983_573),
     ("6 groups, reserve", "melt-shop", MELT, [], 84_690),
     ("6 groups", "melt-shop", MELT, first_heats(24), 86_346),
     ("5 groups", "melt-shop", MELT, first_heats(20), 69_731),

@@ -81,8 +81,9 @@ def test_the_pump_station_with_its_tap_free():
 
 
 def test_the_steel_mill():
-    plan = planned("steel-mill", "pjm_comed_2014-03-20.csv", "2014-03-20")
-    assert -983_588 <= plan.cost <= -983_573 * 0.999
+    plan = planned("steel-mill", "pjm_comed_2014-03-20.csv", "2014-03-20", "control.horizon=47 h")
+    # The reference's batches end by hour 47. It also pays 0.47 USD for the offices in hour 48.
+    assert -983_588 <= plan.cost + 0.47 <= -983_573 * 0.999
 
 
 def melt_shop(heats, *overrides):

@@ -25,6 +25,8 @@ class Flows:
         """These two change hands at once, at the start of each step."""
         self.arriving: dict[str, float] = defaultdict(float)
         """What batches in progress will add, whether or not it fits."""
+        self.finishing: dict[str, float] = defaultdict(float)
+        """What is ready at the grid's very end. It counts for a plan, and changes hands in the next grid."""
 
 
 @dataclass

@@ -42,6 +42,7 @@ class FlowTerms:
         self.added: dict[str, list[Expression]] = defaultdict(list)
         self.removed: dict[str, list[Expression]] = defaultdict(list)
         self.arriving: dict[str, float] = defaultdict(float)
+        self.finishing: dict[str, list[Expression]] = defaultdict(list)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import MONDAY, expected, plan_of, snapshot_of, tasks, tiny_site, told, until_gap
 
 KILN = """
@@ -27,7 +27,7 @@ batches:
   furnace: {size: 1 .. 5 t, duration: 1 h, makes: {melt: 1}, power: 10 kW}
   caster: {size: 1 .. 5 t, duration: 1 h, takes: {melt: 1}, makes: {ingots: 1}, power: 10 kW}
 """
-PRICES = [1, 5, 2, 3, 9, 0.1]
+PRICES = [1, 5, 2, 3, 9, 4]
 
 
 def starts(plan):
@@ -36,7 +36,7 @@ def starts(plan):
 
 @pytest.mark.parametrize("solver", ["highs", "scip"])
 def test_a_batch_takes_the_cheapest_hours_in_a_row_at_the_size_needed(solver):
-    # 16 kW in the hours at 2 and 3. The last hour is cheaper, but its output would come too late.
+    # 16 kW in the hours at 2 and 3.
     plan = plan_of(tiny_site(KILN), PRICES, solver=solver)
     assert (starts(plan), plan.tasks[0].size, plan.cost) == ([2], approx(6), approx(80))
 
@@ -45,6 +45,28 @@ def test_a_pausable_batch_skips_the_dear_hour():
     plan = plan_of(tiny_site(KILN, "batches.kiln.pausable=true"), PRICES)
     assert told(plan, "kiln", "on") == [1, 0, 1, 0, 0, 0]
     assert plan.cost == approx(48)
+
+
+@pytest.mark.parametrize("pausable", ["false", "true"])
+def test_a_batch_may_end_with_the_horizon(pausable):
+    site = tiny_site(KILN, "batches.kiln.size=2 t", f"batches.kiln.pausable={pausable}")
+    plan = plan_of(site, PRICES)
+    assert (starts(plan), plan.shortfalls, expected(plan, "bricks", "made")[-1]) == ([0, 2, 4], [], 6)
+
+
+def test_a_batch_that_ends_at_a_deadline_counts_for_it_and_not_for_the_next():
+    site = tiny_site(
+        KILN, "batches.kiln.size=2 t", "batches.kiln.duration=8 h", "stores.bricks.produce=6 t per day"
+    )
+    plan = plan_of(site, [1] * 48)
+    assert (starts(plan), plan.shortfalls) == ([0, 8, 16, 24, 32, 40], [])
+    loop = IdealLoop(loop_site(KILN, "batches.kiln.size=2 t")).run(6 * HOUR)
+    assert loop.faults() == []
+
+
+def test_the_last_batch_must_fit_into_its_store():
+    site = tiny_site(KILN, "stores.bricks={capacity: 15 t, price: 100 EUR/t}")
+    assert sum(task.size for task in plan_of(site, [1] * 4).tasks) == approx(15)
 
 
 def test_a_batch_is_no_smaller_than_its_least_size():
@@ -93,10 +115,10 @@ def test_a_batch_takes_only_what_is_there_when_it_starts():
 
 
 def test_prices_of_materials_and_holding_make_a_profit():
-    # Each t earns 30 - 10 - 2 - 2 kWh. Holding is 10 t for the one hour after the latest possible batch.
+    # Each t earns 30 - 10 - 2 - 2 kWh. Holding is 10 t for the one hour after the last cheap batch.
     money = ["stores.clay.price=10 EUR/t", "batches.kiln.cost=5 EUR + 2 EUR/t"]
     site = tiny_site(KILN, "stores.bricks={capacity: 10 t, price: 30 EUR/t, holding_cost: 1 EUR/t/h}", *money)
-    plan = plan_of(site, [1, 1, 1, 1])
+    plan = plan_of(site, [1, 1, 1, 9])
     assert starts(plan) == [1]
     assert plan.breakdown == approx(
         {"energy": 40, "materials": 100, "batches": 25, "products": -300, "holding": 10}
@@ -104,7 +126,6 @@ def test_prices_of_materials_and_holding_make_a_profit():
 
 
 def test_kondilis_network_gives_the_published_optimum():
-    # What is ready at hour 10 arrives in the eleventh step.
     site = tiny_site("""
     stores:
       feed_a: {initial: 200 kg}
@@ -133,7 +154,7 @@ def test_kondilis_network_gives_the_published_optimum():
         makes: {product_2: {amount: 0.9, after: 1 h}, ab: 0.1}
         power: 0 kW
     """)
-    assert plan_of(site, [0] * 11).cost == approx(-2744.375)
+    assert plan_of(site, [0] * 10).cost == approx(-2744.375)
 
 
 @pytest.mark.parametrize(

@@ -127,12 +127,13 @@ class _Group:
     def _yield(self, output: Output, batches: _Batches, after: int) -> None:
         amount = output.share.fixed * batches.count + output.share.per_size * batches.size
         self.model.flows.added[output.store].append(delayed(self.steps, after) @ amount)
+        if 0 < after <= self.steps:
+            self.model.flows.finishing[output.store].append(amount[self.steps - after])
 
     def _plan(self, number: int, recipe: Recipe) -> _Batches:
         model, phases = self.model, _phases(self.unit, recipe, 0.0, list(recipe.makes))
         index, allowed = np.arange(self.steps), self.unit.allowed(model.grid) & self.whole
-        # All its outputs must arrive within the plan, the last of them in the step after its work.
-        possible = allowed & (index + len(phases) < self.steps) & ~model.snapshot.resting(self.unit.name)
+        possible = allowed & (index + len(phases) <= self.steps) & ~model.snapshot.resting(self.unit.name)
         if not self.unit.pausable:
             possible &= sums(index, np.minimum(index + len(phases), self.steps), self.steps) @ allowed == len(
                 phases
@@ -144,7 +145,7 @@ class _Group:
         model.add_cost(cp.sum(recipe.cost.fixed * start.count + recipe.cost.per_size * start.size))
         if self.unit.pausable:
             self._work(start, phases, 0)
-            unfinished = self._chain(start, phases, 1, recipe, allowed & (index + 1 < self.steps))
+            unfinished = self._chain(start, phases, 1, recipe, allowed)
             model.require("finished", unfinished == 0)
         else:
             self.kwh.append(delayed(self.steps, 0, phases.fixed_kwh) @ start.count)
@@ -171,7 +172,8 @@ class _Group:
         model, unfinished, previous = self.model, cp.Constant(0), delayed(self.steps, 1)
         for phase in range(first, len(phases)):
             with model.prefixed(f"phase_{phase}"):
-                working = self._batches("working", recipe, allowed, integer=True)
+                ends_in_time = np.arange(self.steps) + len(phases) - phase <= self.steps
+                working = self._batches("working", recipe, allowed & ends_in_time, integer=True)
                 paused = self._batches("paused", recipe, 1, integer=False)
                 model.require("count", paused.count + working.count == previous @ (paused.count + done.count))
                 model.require("size", paused.size + working.size == previous @ (paused.size + done.size))

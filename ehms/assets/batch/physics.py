@@ -48,6 +48,10 @@ class _Running:
     def left(self) -> float:
         return max(self.recipe.duration - self.progress, 0)
 
+    @property
+    def ready(self) -> list[Output]:
+        return [output for output in self.waiting if output.after <= self.progress + ROUNDING]
+
 
 class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audited):
     counts_steps = True
@@ -151,6 +155,9 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
             kwh[step] += self.standby_kw * (seconds - worked) / HOUR
         if running and running.left > ROUNDING:
             self._list(result, running, None)
+        if running and grid.end - self.steps.floor(grid.end) <= ROUNDING:
+            for output in running.ready:
+                result.flows.finishing[output.store] += output.share.of(running.size)
         result.report.outputs[self.name].update(shown)
         result.draw(self.name, kwh / grid.hours)
         result.loads.headroom[self.name] = headroom * self.pausable
@@ -181,7 +188,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
 
     def _hand_over(self, result: SimulationResult, step: int, running: _Running) -> _Running | None:
         """Outputs leave on step boundaries, so that an unstorable one goes straight into the next batch."""
-        for output in [output for output in running.waiting if output.after <= running.progress + ROUNDING]:
+        for output in running.ready:
             result.flows.added[output.store][step] += output.share.of(running.size)
             running.waiting.remove(output)
         return running if running.left > ROUNDING else None

@@ -62,7 +62,8 @@ def audit_closing_level(
     is_steered = bool(targets.levels.get(constraint.asset)) and targets.times[0] <= end <= targets.times[-1]
     least = snapshot.closing[constraint.asset]["level"] if snapshot.closing is not None else final
     if least is not None and not (snapshot.open_ended or is_steered):
-        checks.shortfall_once(constraint, least - result.states[constraint.asset]["level"], (end, end))
+        level = result.states[constraint.asset]["level"] + result.flows.finishing[constraint.asset]
+        checks.shortfall_once(constraint, least - level, (end, end))
 
 
 def _local_minutes(moments: Array, zone: tzinfo) -> Array:

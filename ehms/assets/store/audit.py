@@ -30,7 +30,8 @@ def amounts_lacking(
                 due = replace(due, amount=override.value or 0.0)
         made = made_before.get(due.key, on_schedule if due.recurring else 0.0)
         made += np.diff(np.interp((due.opens, due.deadline), grid.edges, flowed))[0]
-        made += result.flows.added[store][(grid.starts >= due.opens) & (grid.starts < due.deadline)].sum()
+        lots = np.append(result.flows.added[store], result.flows.finishing[store])
+        made += lots[(grid.edges > due.opens) & (grid.edges <= due.deadline)].sum()
         yield due, due.amount - float(made)
 
 

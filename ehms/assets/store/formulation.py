@@ -9,8 +9,9 @@
     lots.min       after_lots ≥ 0
     lots.max       after_lots ≤ capacity
     min, max       min ≤ level ≤ max          soft; min.margin, max.margin and lots.margin keep a margin
-    final          level[end] ≥ final         soft; terminal_target does so for the look-ahead's level
-    final_max      level[end] ≤ final_max     soft
+    last_lot       closing = level[end] + the lots that are ready at the very end ≤ capacity
+    final          closing ≥ final            soft; terminal_target does so for the look-ahead's level
+    final_max      closing ≤ final_max        soft
 
     power          fixed + per_held · the step's mean level + per_inflow · (made + added / h), plus any curve
     cost           holding_cost · Σ h · the mean level − price · Σ (h · (made − taken) + added − removed)
@@ -48,10 +49,11 @@ def formulate_store(store: Store, model: Model) -> None:
         held = (level + model.before(level, state.level) + lots) / 2
     _production(store, model, flow, added)
     if store.price and model.snapshot.closing is None:
-        model.add_cost(-store.price * (hours @ net_flow + cp.sum(lots)))
+        model.add_cost(-store.price * (hours @ net_flow + cp.sum(lots) + _last_lot(store, model)))
         if model.snapshot.margin and store.price > 0 and not store.most_out:
             discount = _DISCOUNT_PER_HOUR * store.price * (np.cumsum(hours) - hours)
             model.add_cost((discount * hours) @ flow + discount @ added)
+            model.add_cost(_DISCOUNT_PER_HOUR * store.price * hours.sum() * _last_lot(store, model))
     if store.holding_cost:
         model.add_cost(store.holding_cost * hours @ held)
     if store.power == NO_POWER and not store.curves:
@@ -66,6 +68,10 @@ def formulate_store(store: Store, model: Model) -> None:
         curved_kw, kvar = curved_power(store, store.curves, share, always_on, model)
         model.loads.power[store.name] = kw + curved_kw
         model.loads.reactive[store.name] = kvar + store.kvar_per_kw * kw
+
+
+def _last_lot(store: Store, model: Model) -> Expression:
+    return sum(model.flows.finishing[store.name], cp.Constant(0.0))
 
 
 def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -> Variable:
@@ -103,12 +109,15 @@ def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:
         model.require("min", level >= lowest - model.slack(store.below_minimum))
     if store.highest < ceiling:
         model.require("max", level <= store.highest + model.slack(store.above_maximum))
+    end_level = level[-1] + _last_lot(store, model)
+    if model.flows.finishing[store.name] and np.isfinite(ceiling):
+        model.require("last_lot", end_level <= ceiling)
     if (closing := store.closing_level(model.snapshot)) is not None:
-        model.require("final", level[-1] >= closing - model.slack_once(store.closing_short))
+        model.require("final", end_level >= closing - model.slack_once(store.closing_short))
     if store.ends_freely:
         model.follow_terminal_target(store.name, level, store.closing_short)
     if store.final_max is not None:
-        model.require("final_max", level[-1] <= store.final_max + model.slack_once(store.closing_over))
+        model.require("final_max", end_level <= store.final_max + model.slack_once(store.closing_over))
 
 
 def _margins(store: Store, model: Model, level: Variable, after_lots: Expression, most_demand: float) -> None:
@@ -134,7 +143,7 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
     produce_N.pace     made ≥ the plan's share of what remains     if the deadline is later
     output             all that is made ≥ what the snapshot's closing state has made by then
     """
-    snapshot, grid = model.snapshot, model.grid
+    snapshot, grid, last_lot = model.snapshot, model.grid, _last_lot(store, model)
     # With several entries under `produce`, the look-ahead's inflow would not tell which one it is for.
     if len(store.production) == 1:
         model.terminal.inflows[store.name] = flow
@@ -143,7 +152,8 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
         if remaining <= 0:
             continue
         rule = f"produce_{index}"
-        made = grid.hours_within(due.opens, due.deadline) @ flow + store.lots_within(due, grid) @ added
+        counts = store.lots_within(due, grid)
+        made = grid.hours_within(due.opens, due.deadline) @ flow + counts[:-1] @ added + counts[-1] * last_lot
         if due.deadline <= grid.end:
             model.require(rule, made >= remaining - model.slack_once(constraint))
             if margin := snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS:
@@ -162,4 +172,6 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
     if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
         constraint = store.constraint("output", Rank.OUTLOOK)
-        model.require("output", grid.hours @ flow + cp.sum(added) >= output - model.slack_once(constraint))
+        model.require(
+            "output", grid.hours @ flow + cp.sum(added) + last_lot >= output - model.slack_once(constraint)
+        )

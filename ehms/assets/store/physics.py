@@ -195,8 +195,8 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
     @staticmethod
     def lots_within(due: Due, grid: TimeGrid) -> Array:
-        """The steps whose arrivals count towards an amount that is due."""
-        return ((grid.starts >= due.opens) & (grid.starts < due.deadline)) * 1.0
+        """The edges of the grid whose arrivals count towards an amount. They were made before they arrive."""
+        return ((grid.edges > due.opens) & (grid.edges <= due.deadline)) * 1.0
 
     def demand(self, snapshot: Snapshot) -> Array:
         return snapshot.series[self.name]["demand"] if self.has_demand else np.zeros(len(snapshot.grid))
@@ -241,24 +241,28 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         grid, state = result.grid, self.state(result.snapshot)
         flow, added = result.flows.made[self.name], result.flows.added[self.name]
         lots, put_in = added - result.flows.removed[self.name], flow * grid.hours + added
-        level = result.zeros() if self.unlimited else self._simulate_level(result, state, lots)
+        ready = result.flows.finishing[self.name]
+        closing = 0.0 if result.snapshot.open_ended else ready
+        level = result.zeros() if self.unlimited else self._simulate_level(result, state, lots, closing)
         total = state.total + np.cumsum(put_in)
         made = {}
         for due, before in self.dues(result.snapshot):
             amount = before + float(flow @ grid.hours_within(due.opens, due.deadline))
-            amount += float(added @ self.lots_within(due, grid)) if added.any() else 0
+            counts = self.lots_within(due, grid)
+            amount += float(added @ counts[:-1])
             if due.deadline <= grid.end:
+                amount += ready * counts[-1]
                 span = (max(due.opens, grid.start), due.deadline)
                 result.checks.shortfall_once(self.production_short(due), due.amount - amount, span)
             else:
                 made[due.key] = amount
         for signal, values in (("level", level), ("made", total)):
             if signal in self.signals:
-                result.report.outputs[self.name][signal] = values
+                result.report.outputs[self.name][signal] = np.append(values[:-1], values[-1] + closing)
         held = (level + np.concatenate([[state.level], level[:-1]]) + lots) / 2
         self._draw(result, held, put_in / grid.hours)
         if self.price and result.snapshot.closing is None:
-            gain = float(((flow - result.flows.taken[self.name]) * grid.hours + lots).sum())
+            gain = float(((flow - result.flows.taken[self.name]) * grid.hours + lots).sum()) + closing
             line = "products" if self.most_in and not self.most_out else "materials"
             result.bill.costs[line] -= self.price * gain
         if self.holding_cost:
@@ -284,7 +288,9 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         elif self.power != NO_POWER:
             result.draw(self.name, kw)
 
-    def _simulate_level(self, result: SimulationResult, state: StoreState, lots: Array) -> Array:
+    def _simulate_level(
+        self, result: SimulationResult, state: StoreState, lots: Array, last_lot: float
+    ) -> Array:
         hours, demand = result.grid.hours, self.demand(result.snapshot)
         tolerance = RELATIVE_TOLERANCE * self.scale
         ceiling = self.ceiling(state, result.flows.arriving[self.name])
@@ -300,7 +306,9 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True
         )
         result.checks.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
-        result.checks.forbid(self.name, overfull, np.maximum(level, after_lots) > ceiling + tolerance)
+        end_level = float(level[-1]) + last_lot
+        highest = np.maximum(np.append(level[:-1], end_level), after_lots)
+        result.checks.forbid(self.name, overfull, highest > ceiling + tolerance)
         if self.has_demand:
             result.checks.shortfall(self.unserved, np.minimum(lack / hours, demand))
         if self.band[0]:
@@ -309,9 +317,9 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             result.checks.shortfall(self.above_maximum, level - self.highest)
         at_end = (result.grid.end, result.grid.end)
         if (closing := self.closing_level(result.snapshot)) is not None:
-            result.checks.shortfall_once(self.closing_short, closing - float(level[-1]), at_end)
+            result.checks.shortfall_once(self.closing_short, closing - end_level, at_end)
         if self.final_max is not None and not result.snapshot.open_ended:
-            result.checks.shortfall_once(self.closing_over, float(level[-1]) - self.final_max, at_end)
+            result.checks.shortfall_once(self.closing_over, end_level - self.final_max, at_end)
         return level
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
