@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehms.domain.snapshot import Snapshot
+from ehms.feeder.physics import FEEDER
 from ehms.plugin.registry import kinds
 from ehms.series.clock import local
 from ehms.site.site import Site
@@ -20,6 +21,9 @@ _LOWERED = ("produce", "amount", "min", "final", "leaves_with", "min_run", "min_
 _RAISED = ("capacity", "max", "max_run", "limit", "connection_limit", "discharge_power", "people")
 _RANGES = ("rate", "output", "size")
 _MOST_FACTOR = 4.0
+# For each limit of a feeder, the most that each of its figures is multiplied by.
+_FEEDER_FACTORS = {"voltage": (0.85, 1.15), "loading": (2.0,), "power_factor": (0.6,)}
+_USUAL_FEEDER_LIMITS = {"voltage": "0.9 .. 1.1 pu", "loading": "100 %"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class RuleRelaxation:
     @property
     def asset(self) -> str | None:
         is_site_wide = self.place[0] in ("tariff", "limits", "overrides", "dependencies")
-        return None if is_site_wide else str(self.place[1])
+        return None if is_site_wide else FEEDER if self.place[0] == FEEDER else str(self.place[1])
 
     def relaxed(self, share: float) -> str | None:
         """The rule with this share of the relaxation, to three digits and rounded the way that helps."""
@@ -63,10 +67,19 @@ def rule_relaxations(site: Site, snapshot: Snapshot) -> Iterator[RuleRelaxation]
     for index, entry in enumerate(site.document.data.get("dependencies", ())):
         written = ", ".join(f"{key}: {_shown(value)}" for key, value in entry.items())
         yield RuleRelaxation(("dependencies", index), f"dependencies[{index}]", written)
-    sections = {"tariff", *(asset.place[0] for asset in site.assets.values() if asset.place)}
+    if feeder := site.document.data.get(FEEDER):
+        yield from _of_feeder({**_USUAL_FEEDER_LIMITS, **(feeder.get("limits") or {})})
+    sections = {"tariff", *(asset.place[0] for asset in site.assets.values() if asset.place)} - {FEEDER}
     for section, entries in site.document.data.items():
         if section in sections and isinstance(entries, dict):
             yield from _within(entries, (section,))
+
+
+def _of_feeder(limits: dict[str, Any]) -> Iterator[RuleRelaxation]:
+    for key, factors in _FEEDER_FACTORS.items():
+        path, written = (FEEDER, "limits", key), str(limits.get(key))
+        for number, factor in zip(_NUMBER.finditer(written), factors, strict=False):
+            yield RuleRelaxation(path, ".".join(path), written, number, factor)
 
 
 def _shown(value: Any) -> str:

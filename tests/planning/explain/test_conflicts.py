@@ -1,7 +1,11 @@
 from ehms.domain.limit import Limit
 from ehms.domain.override import Override
+from ehms.milp.deadline import Deadline
 from ehms.planning.explain.conflicts import explain
+from ehms.planning.explain.relaxations import rule_relaxations
+from ehms.planning.explain.trials import Trials
 from ehms.series.clock import DAY
+from tests.feeder.test_planning import FEEDER, MILL
 from tests.sites import AMPLE_SECONDS, MONDAY, plan_of, snapshot_of, tiny_site
 
 LINE = """
@@ -57,3 +61,39 @@ def test_a_conflict_that_only_whole_runs_show():
     processes: {press: {rate: 1 t/h, makes: {parts: 1}, power: 1 kW, min_run: 3 h, window: "00:00 .. 12:00"}}
     """
     assert "change processes.press.min_run from 3 h to 2 h" in explained(text=text).changes
+
+
+def test_the_change_is_the_least_that_whole_runs_need():
+    # The relaxation gets by with 2.5 t of room. A run of three whole hours makes 3 t.
+    text = """
+    stores: {parts: {capacity: 2 t, produce: 2.5 t per day}}
+    processes: {press: {rate: 1 t/h, makes: {parts: 1}, power: 1 kW}}
+    """
+    assert "change stores.parts.capacity from 2 t to 3 t" in explained(text=text).changes
+
+
+def test_a_change_that_helps_in_part_says_what_it_leaves():
+    # Four times the rate makes 4 t in the hour, and no other rule is written.
+    text = """
+    stores: {parts: {unit: t, demand: 9 t/h, capacity: 0 t}}
+    processes: {press: {rate: 0 .. 1 t/h, makes: {parts: 1}, power: 1 kW}}
+    """
+    assert "in part to change processes.press.rate from 0 .. 1 t/h to 0 .. 4 t/h (which leaves 5 t/h)" in (
+        explained(text=text).text
+    )
+
+
+def test_a_gain_that_needs_no_change_is_no_advice():
+    """The plan is poor, so any further search does better, whatever rule is relaxed."""
+    site, prices = tiny_site(LINE, "tariff.connection_limit=500 kW"), [1] * 24
+    poor = plan_of(site, prices, overrides=(Override("o", "off", "dryer", MONDAY + DAY, "Ana"),))
+    trials = Trials(site, snapshot_of(site, prices), poor, ("flour", "production"), Deadline(AMPLE_SECONDS))
+    (way,) = (way for way in rule_relaxations(site, trials.snapshot) if "connection" in way.label)
+    assert trials.outcome({way: 1}) is None
+
+
+def test_a_feeders_voltage_band():
+    # 6 MW for two hours leave (1 + √(1 - 0.24)) / 2 = 0.9359 pu.
+    site = tiny_site(FEEDER + MILL, "stores.flour.produce=12 t by 2026-06-01T02:00")
+    (found,) = explain(site, snapshot_of(site, [1, 1]), plan_of(site, [1, 1]), seconds=AMPLE_SECONDS)
+    assert "change feeder.limits.voltage from 0.95 .. 1.05 pu to 0.935 .. 1.05 pu" in found.changes
