@@ -51,6 +51,16 @@ class Formulation:
         return [self.columns(variable) for named in straight for variable in named.values()]
 
     @property
+    def switches(self) -> list[Array]:
+        """For each asset, the columns of the integers that tell its state, as rows over the steps."""
+        found = []
+        for asset, named in self.model.setpoints.items():
+            rows = map(self.columns, (*named.values(), *self.model.decoding.states.get(asset, ())))
+            if integers := [columns for columns in rows if self.problem.integer[columns].any()]:
+                found.append(np.array(integers))
+        return found
+
+    @property
     def coarseness(self) -> float:
         """What one step of every tap and the error of one curve are worth, in money."""
         model = self.model

@@ -20,6 +20,7 @@ from ehms.milp.search import tuning
 from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.lexicographic import lexicographic_search
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
+from ehms.milp.search.switchings import fewer_switchings
 from ehms.milp.search.tie_breaking import break_ties
 from ehms.milp.solvers import Solver
 from ehms.planning.candidate import Candidate
@@ -134,9 +135,11 @@ class SuccessiveLinearisation:
             return incumbent.x
         previous = formulation.columns_of(self.snapshot.previous)[0]
         seconds = tuning.TIE_BREAKING_TIME * deadline.left
-        x = break_ties(
-            incumbent.problem, incumbent.x, formulation.movable, previous, heuristic.solver, seconds
+        price, short = self.linearisation.around.bill.price, Deadline(min(seconds, tuning.SWITCHINGS_SECONDS))
+        x = fewer_switchings(
+            incumbent.problem, incumbent.x, formulation.switches, price, heuristic.solver, short
         )
+        x = break_ties(incumbent.problem, x, formulation.movable, previous, heuristic.solver, seconds)
         if x is not None:
             return x
         # The shortfalls were held at a level that only the integer tolerance reaches: a machine that is off

@@ -83,6 +83,8 @@ class Decoding:
     """The same, for all setpoints of some assets at once."""
     hints: list[tuple[Variable, Callable[[Setpoints], Array]]] = field(default_factory=list)
     """For a warm start: how to read an integer that is no setpoint off another plan's setpoints."""
+    states: dict[str, list[Variable]] = field(default_factory=dict)
+    """Per asset, the binaries that stand for its states, if these are no setpoints."""
 
 
 @dataclass

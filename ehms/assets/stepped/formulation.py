@@ -32,6 +32,7 @@ def formulate_stepped(process: SteppedProcess, model: Model) -> None:
 
     if len(chosen) > 1:
         model.require("one_state", model.total(chosen) == on)
+        model.decoding.states[process.name] = chosen
         for number, in_state in enumerate(chosen, 1):
             model.decoding.hints.append((in_state, partial(was_equal, process.name, "state", number)))
     for flows, totals in ((process.takes, model.flows.taken), (process.makes, model.flows.made)):

@@ -13,6 +13,7 @@ For each of these objectives the methods run in this order, until the gap is clo
    - A full `branch_and_bound` gets the time that is left.
    - A large problem is instead improved by `decomposition`, one part at a time.
 
-Afterwards `tie_breaking` picks, among solutions of the same cost, the one whose setpoints move least.
+Afterwards, among solutions of the same cost, `switchings` looks for one with fewer changes of state, and
+`tie_breaking` picks the one whose setpoints move least.
 All constants are in `tuning`. Each method logs its result at debug level.
 """

@@ -123,6 +123,9 @@ RESTART_TIME = 0.9  # the rest is for neighbourhood search on the restart's solu
 # --- Tie-breaking ---
 
 TIE_BREAKING_TIME = 0.5  # the rest is for verifying and writing the plan
+FEW_SWITCHINGS = 6  # a plan in which no machine changes more often is left as it is
+SWITCHINGS_SECONDS = 0.3  # at most, for finding fewer; that saves no money, so it must not delay the plan
+SAME_COST = 1e-8  # the share by which a steadier plan may cost more, which is rounding noise
 STEP_CHANGE_WEIGHT = 0.1  # a change between steps matters less than a change from the previous plan
 
 # --- The hourly plan that warm-starts a plan from scratch ---
