@@ -105,6 +105,7 @@ def check(
     """Check a site file, and list the signals and setpoints that the plant must exchange."""
     from ehms.cli.console import print_table
     from ehms.control.links import make_drivers
+    from ehms.planning.lookahead.reach import beyond_look_ahead
     from ehms.plugin.asset import Stage
     from ehms.site.warnings import warnings
 
@@ -133,6 +134,7 @@ def check(
         for name, s in asset.setpoints.items()
     ]
     report = {"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": doubts}
+    report["beyond_look_ahead"] = unhelped = beyond_look_ahead(site)
     if live:
         from ehms.cli.live import check_live
 
@@ -155,6 +157,11 @@ def check(
     )
     for warning in doubts:
         print(f"warning: {warning}")
+    if unhelped:
+        print(
+            f"note: batches or flexible loads fill or empty {', '.join(unhelped)}, so the look-ahead "
+            "cannot help there; to carry their stock over days, lengthen control.horizon"
+        )
     # The meter and the tariff's parts are assets too, but no user thinks of them so.
     counts = Counter(a.kind for a in site.assets.values() if a.place or a.stage < Stage.METER)
     contents = ", ".join(f"{kind} ×{count}" for kind, count in counts.items())

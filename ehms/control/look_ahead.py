@@ -9,6 +9,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Urgency
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
+from ehms.planning.lookahead.reach import can_look_ahead
 from ehms.planning.plan import Plan
 from ehms.plugin.capabilities import HasBias
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
@@ -28,8 +29,8 @@ class LookAhead:
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.site = estimator, estimator.site
         self.charges = self.site.demand_charges
-        self.is_exact = any(asset.counts_steps for asset in self.site.assets.values())
-        self.step = self.site.control.step if self.is_exact else max(self.site.control.step, HOUR)
+        counts_steps = any(asset.counts_steps for asset in self.site.assets.values())
+        self.step = self.site.control.step if counts_steps else max(self.site.control.step, HOUR)
 
     def adding(self, snapshot: Snapshot, plan: Plan | None, urgency: Urgency) -> Snapshot:
         """Add the last plan's terminal targets, and the inputs to renew them if the cycle has time."""
@@ -71,9 +72,9 @@ class LookAhead:
         return aims
 
     def _next_days(self, snapshot: Snapshot) -> Snapshot | None:
-        """A coarse snapshot that reaches beyond the horizon. With batches its relaxation would mislead."""
+        """A coarse snapshot that reaches beyond the horizon."""
         site, control = self.site, self.site.control
-        if self.is_exact or not control.look_beyond:
+        if not (control.look_beyond and can_look_ahead(site)):
             return None
         grid = TimeGrid.covering(
             snapshot.grid.start, self.step, control.horizon + control.look_beyond, site.zone

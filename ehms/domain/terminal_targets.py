@@ -17,6 +17,8 @@ class TerminalTargets(BaseModel):
     levels: dict[str, list[float]] = {}
     inflows: dict[str, list[float]] = {}
     """At `times`, each store's level and its cumulative inflow, in the look-ahead's plan of the next days."""
+    ceilings: dict[str, list[float]] = {}
+    """At `times`, the most that a store may hold if what must flow into it later is to fit."""
     peaks_kw: dict[str, float] = {}
     """Per demand charge, the peak that those days need or repay."""
     open_gap: float = 0.0
@@ -27,6 +29,9 @@ class TerminalTargets(BaseModel):
 
     def level(self, asset: str, moment: Instant) -> float | None:
         return self._at(self.levels.get(asset), moment)
+
+    def ceiling(self, store: str, moment: Instant) -> float | None:
+        return self._at(self.ceilings.get(store), moment)
 
     def inflow(self, store: str, start: Instant, end: Instant) -> float | None:
         first, last = (self._at(self.inflows.get(store), moment) for moment in (start, end))

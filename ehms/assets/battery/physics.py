@@ -37,8 +37,6 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, StoresPower, Audited, E
     stage = Stage.MACHINES
     flow = "power"
     """The name of its setpoint."""
-    ends_freely = False
-    """Whether the site file leaves its level at a plan's end to the look-ahead."""
 
     def __init__(self, name: str, cells: Cells, initial: float, final: float, leak: float) -> None:
         super().__init__(name)

@@ -11,7 +11,7 @@
     min, max       min ≤ level ≤ max          soft; min.margin, max.margin and lots.margin keep a margin
     last_lot       closing = level[end] + the lots that are ready at the very end ≤ capacity
     final          closing ≥ final            soft; terminal_target does so for the look-ahead's level
-    final_max      closing ≤ final_max        soft
+    final_max      closing ≤ final_max        soft; terminal_ceiling does so for the look-ahead's ceiling
 
     power          fixed + per_held · the step's mean level + per_inflow · (made + added / h), plus any curve
     cost           holding_cost · Σ h · the mean level − price · Σ (h · (made − taken) + added − removed)
@@ -116,6 +116,8 @@ def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:
         model.require("final", end_level >= closing - model.slack_once(store.closing_short))
     if store.ends_freely:
         model.follow_terminal_target(store.name, level, store.closing_short)
+        if (most := model.snapshot.terminal_targets.ceiling(store.name, model.grid.end)) is not None:
+            model.require("terminal_ceiling", end_level <= most + model.slack_once(store.closing_over.pace))
     if store.final_max is not None:
         model.require("final_max", end_level <= store.final_max + model.slack_once(store.closing_over))
 

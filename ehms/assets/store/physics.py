@@ -96,8 +96,6 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         self.production, self.power, self.curves = production, power, curves
         self.price, self.holding_cost = price, holding_cost
         self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
-        self.ends_freely = False
-        """Whether the site file leaves its level at a plan's end to the look-ahead."""
         self.most_in = self.most_out = 0.0
         self.flowing_in = self.flowing_out = 0.0
         """The part of `most_in` and `most_out` that flows continuously, and so may deviate from its plan."""

@@ -1,6 +1,7 @@
 """Sets the terminal targets: the peak aim from a typical day, and the stocks from an LP of the next days."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,14 @@ from ehms.domain.linearisation import Mode
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
 from ehms.milp.deadline import Deadline
+from ehms.milp.model import Variable
 from ehms.milp.search import tuning
-from ehms.milp.solvers import Solver
+from ehms.milp.solvers import Effort, Solver
 from ehms.planning.auxiliary import solve_auxiliary
-from ehms.planning.formulate import first_linearisation, formulate_site
+from ehms.planning.formulate import Formulation, first_linearisation, formulate_site
 from ehms.planning.lookahead.peak_aims import billed_peaks, peak_aims
+from ehms.planning.lookahead.reach import filled_unasked, has_lumpy_power, in_lots
+from ehms.series.grid import Array
 from ehms.site.site import Site
 
 log = logging.getLogger(__name__)
@@ -67,15 +71,36 @@ def _with_stock_targets(
     relaxed = replace(
         formulation, problem=problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)
     )
-    if solve_auxiliary(site, relaxed, solver, tuning.LOOKAHEAD_BUDGET_SECONDS, deadline) is None:
+    if (x := solve_auxiliary(site, relaxed, solver, tuning.LOOKAHEAD_BUDGET_SECONDS, deadline)) is None:
         log.debug("look-ahead: the next days have no plan")
         return terminal_targets
+    left_out = in_lots(site)
+    levels = {name: level for name, level in model.terminal.levels.items() if name not in left_out}
+    filled = {name: level for name, level in levels.items() if name in filled_unasked(site)}
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
-        peaks_kw=billed_peaks(site, model),
-        levels={name: level.value.round(6).tolist() for name, level in model.terminal.levels.items()},
+        peaks_kw={} if has_lumpy_power(site) else billed_peaks(site, model),
+        levels={name: level.value.round(6).tolist() for name, level in levels.items()},
         inflows={
             name: np.cumsum(model.value(flow) * days.grid.hours).round(6).tolist()
             for name, flow in model.terminal.inflows.items()
+            if name not in left_out
         },
+        ceilings=dict(_ceilings(relaxed, x, filled, solver, deadline)),
     )
+
+
+def _ceilings(
+    relaxed: Formulation, x: Array, levels: dict[str, Variable], solver: Solver, deadline: Deadline
+) -> Iterator[tuple[str, list[float]]]:
+    """For each store, its levels if it is kept as full as it can be with no more shortfall than `x` has."""
+    problem, upper = relaxed.problem, relaxed.problem.upper.copy()
+    for slack in relaxed.model.slacks:
+        columns = relaxed.columns(slack.variable)
+        upper[columns] = np.maximum(x[columns], 0) + tuning.AT_BOUND
+    for name, level in levels.items():
+        columns, cost = relaxed.columns(level), np.zeros(len(x))
+        cost[columns] = -1.0
+        fullest = solver.solve(replace(problem, upper=upper).minimising(cost), Effort(deadline.left)).x
+        if fullest is not None:
+            yield name, fullest[columns].round(6).tolist()

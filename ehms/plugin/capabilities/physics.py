@@ -86,6 +86,9 @@ class Resource(Asset):
 class HoldsStock(Asset):
     """Its state has a `level`, which the runs that a backtest compares must all end with."""
 
+    ends_freely = False
+    """Whether the site file leaves its level at a plan's end to the look-ahead."""
+
     @abstractmethod
     def level(self, snapshot: Snapshot) -> float:
         """At the start of the snapshot's grid."""
