@@ -10,7 +10,7 @@ from ehms.planning.verify import VerificationError, verify
 from ehms.plugin.messages import Notification
 from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
-from tests.loop import MINUTE, Loop, loop_site
+from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import MONDAY, plan_of, snapshot_of, tasks, tiny_site, until_gap
 
 SHOP = """
@@ -179,3 +179,33 @@ def test_random_routes_get_a_plan_from_any_moment_whose_objective_is_its_bill(se
     )
     again = make_plan(site, snapshot, until_gap(0))
     assert again.cost == approx(again.objective, abs=1e-4)
+
+
+LATER = """
+routes:
+  jobs:
+    stages: {mould: {units: [M1], power: 50 kW}}
+    orders:
+      1: &order {durations: {mould: 4 h}, due: 2026-06-01T13:00}
+      2: *order
+      3: *order
+"""
+
+
+def test_an_order_starts_early_enough_for_those_beyond_the_horizon():
+    # Three orders of 4 h are due at 13:00, so the first must start by 01:00, although 03:00 is cheaper.
+    plan = plan_of(tiny_site(LATER), [9, 9, 9, 1, 1, 1, 1])
+    assert ([start for _, _, start in tasks(plan)], plan.shortfalls) == ([1], [])
+
+
+def test_an_order_that_will_be_late_is_reported_at_once():
+    plan = plan_of(tiny_site(LATER.replace("T13", "T10")), [9, 9, 9, 1, 1, 1, 1])
+    assert [start for _, _, start in tasks(plan)] == [0]
+    assert list(map(str, plan.shortfalls)) == [
+        "jobs: will be late for 2026-06-01 10:00, by 2 h (2026-06-01 10:00)"
+    ]
+
+
+def test_orders_beyond_the_horizon_end_in_time_in_closed_loop():
+    loop = IdealLoop(loop_site(LATER, prices=[9, 9, 9, 1])).run(14 * HOUR)
+    assert [(start, end) for *_, start, end in loop.tasks()] == [(1, 5), (5, 9), (9, 13)]

@@ -25,6 +25,7 @@ For the whole route:
     longest_wait         the orders from before the plan that have waited too long ≤ 0     soft
     due_N                the unfinished orders of due date N ≤ 0     soft; from that date on
     due_N.pace           for a later date: those unfinished at the end ≤ their share of the time left     soft
+    due_N.in_time        in each step: those unfinished ≤ what the bottleneck can still do by then     soft
 """
 
 from collections import defaultdict
@@ -35,6 +36,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ehms.assets.route.backlog import Backlog
 from ehms.assets.route.initial import InitialConditions, OrderClass, Pool
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
@@ -43,7 +45,7 @@ from ehms.domain.snapshot import Setpoints
 from ehms.milp.matrices import delayed
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate
-from ehms.series.clock import HOUR
+from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING
 
@@ -264,6 +266,7 @@ class _Schedule:
             model.require(
                 "longest_wait", model.total(self.waiting) <= model.slack(waits_too_long(route.name))
             )
+        backlog = route.backlog(model.snapshot)
         for index, (due, terms) in enumerate(self.late.items()):
             unfinished, is_due = cp.Constant(0) + model.total(terms), steps_from_due(grid, due, route.steps)
             constraint = overdue(route.name, due, route.steps)
@@ -275,7 +278,23 @@ class _Schedule:
                 may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
                 slack = model.slack_once(constraint.pace)
                 model.require(f"due_{index}.pace", unfinished[-1] <= may_wait + slack)
+                self._keep_in_time(f"due_{index}.in_time", due, backlog)
+        for constraint, hours, _ in backlog.foreseen_delays(grid):
+            model.approximation.conceded[constraint] = hours
         model.decoding.decoders.append(self._setpoints)
+
+    def _keep_in_time(self, rule: str, due: Instant, backlog: Backlog) -> None:
+        """Finish enough orders early that the rest, which later plans schedule, still fit before a date."""
+        model, earlier = self.model, [terms for other, terms in self.late.items() if other <= due]
+        may_wait = backlog.may_wait(due, model.grid.ends)
+        if (binds := may_wait < sum(terms[0] for terms in earlier)).any():
+            unfinished = cp.Constant(0) + model.total([term for terms in earlier for term in terms])
+            slack = model.slack(
+                overdue(self.route.name, due, self.route.steps).pace, np.where(binds, np.inf, 0)
+            )
+            model.require(
+                rule, unfinished[binds] <= may_wait[binds] + slack[binds], steps=np.flatnonzero(binds)
+            )
 
     def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:
         """How many of these orders another plan has started on a pool, by each step."""

@@ -3,6 +3,7 @@ from typing import Any
 
 import numpy as np
 
+from ehms.assets.route.backlog import Backlog
 from ehms.assets.route.orders import OrdersNotice, make_order
 from ehms.assets.route.plant import Order, RouteStage, RouteState, UnitState
 from ehms.assets.route.shop import Shop, overdue
@@ -85,9 +86,15 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
     def shop(self, result: SimulationResult) -> Shop:
         return Shop(self.name, self.stages, self.steps, self.state(result.snapshot), result)
 
+    def backlog(self, snapshot: Snapshot) -> Backlog:
+        return Backlog(self.name, self.stages, self.steps, self.state(snapshot))
+
     def simulate(self, result: SimulationResult) -> None:
         shop = self.shop(result)
         shop.simulate(result.setpoints[self.name])
+        if not result.snapshot.open_ended:
+            for constraint, hours, due in self.backlog(result.snapshot).foreseen_delays(result.grid):
+                result.checks.shortfall_once(constraint, hours, (due, due))
         result.leave(self.name, self._trimmed(shop.state()))
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
