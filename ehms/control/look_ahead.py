@@ -9,7 +9,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Urgency
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
-from ehms.planning.lookahead.reach import can_look_ahead
+from ehms.planning.lookahead.reach import can_look_ahead, rough_step, without_timed_rules
 from ehms.planning.plan import Plan
 from ehms.plugin.capabilities import HasBias
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
@@ -29,8 +29,7 @@ class LookAhead:
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.site = estimator, estimator.site
         self.charges = self.site.demand_charges
-        counts_steps = any(asset.counts_steps for asset in self.site.assets.values())
-        self.step = self.site.control.step if counts_steps else max(self.site.control.step, HOUR)
+        self.step = rough_step(without_timed_rules(self.site))
 
     def adding(self, snapshot: Snapshot, plan: Plan | None, urgency: Urgency) -> Snapshot:
         """Add the last plan's terminal targets, and the inputs to renew them if the cycle has time."""
@@ -74,7 +73,7 @@ class LookAhead:
     def _next_days(self, snapshot: Snapshot) -> Snapshot | None:
         """A coarse snapshot that reaches beyond the horizon."""
         site, control = self.site, self.site.control
-        if not (control.look_beyond and can_look_ahead(site)):
+        if not (control.look_beyond and can_look_ahead(without_timed_rules(site))):
             return None
         grid = TimeGrid.covering(
             snapshot.grid.start, self.step, control.horizon + control.look_beyond, site.zone
@@ -89,7 +88,9 @@ class LookAhead:
         periods = {charge.name: charge.billing.periods(now, now) for charge in self.charges}
         if max((period.end for period in periods.values()), default=now) - now <= site.control.horizon:
             return None
-        grid = TimeGrid.covering(today, self.step, DAY * max(site.control.horizon // DAY, 1), site.zone)
+        grid = TimeGrid.covering(
+            today, rough_step(site), DAY * max(site.control.horizon // DAY, 1), site.zone
+        )
         # The typical day starts from the site file's initial states, with no peak paid for yet.
         states = {
             name: DemandState(period=period.start).model_dump(mode="json") for name, period in periods.items()

@@ -136,10 +136,10 @@ class SuccessiveLinearisation:
         previous = formulation.columns_of(self.snapshot.previous)[0]
         seconds = tuning.TIE_BREAKING_TIME * deadline.left
         price, short = self.linearisation.around.bill.price, Deadline(min(seconds, tuning.SWITCHINGS_SECONDS))
-        x = fewer_switchings(
+        steady = fewer_switchings(
             incumbent.problem, incumbent.x, formulation.switches, price, heuristic.solver, short
         )
-        x = break_ties(incumbent.problem, x, formulation.movable, previous, heuristic.solver, seconds)
+        x = break_ties(incumbent.problem, steady, formulation.movable, previous, heuristic.solver, seconds)
         if x is not None:
             return x
         # The shortfalls were held at a level that only the integer tolerance reaches: a machine that is off

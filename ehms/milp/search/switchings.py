@@ -24,7 +24,7 @@ def fewer_switchings(
     restless = [columns for columns in switches if _changes(x[columns].round()) > tuning.FEW_SWITCHINGS]
     if not restless:
         return x
-    cost, everything = problem.cost @ x, np.vstack(switches)
+    cost, everything = float(problem.cost @ x), np.vstack(switches)
     as_cheap = problem.with_rows(problem.cost[None, :], -np.inf, cost + tuning.SAME_COST * max(abs(cost), 1))
     edges = np.flatnonzero(np.diff(prices, prepend=np.nan, append=np.nan) != 0).tolist()
     # Moving all assets together keeps the peak, and moving one alone keeps the others' rules.

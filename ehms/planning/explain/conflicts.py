@@ -148,7 +148,7 @@ def _least_change(trials: Trials, ways: list[RuleRelaxation], reached: float) ->
             return None
         works = _bisect(trials, ways, fails, lambda share: does_as_well(share, full.total))[1]
     outcome = trials.outcome(at(works))
-    return outcome and _Remedy(ways, works, outcome)
+    return _Remedy(ways, works, outcome) if outcome else None
 
 
 def _bisect(

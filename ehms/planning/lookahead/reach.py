@@ -1,7 +1,25 @@
 """Which stores the look-ahead can set targets for."""
 
+from dataclasses import replace
+
 from ehms.plugin.capabilities import Electrical, HoldsStock, Resource, Switchable
+from ehms.series.clock import HOUR
 from ehms.site.site import Site
+
+
+def without_timed_rules(site: Site) -> Site:
+    """A relaxation hardly feels a rule on the times of starts, and without them it can take longer steps."""
+    kept = {
+        name: asset
+        for name, asset in site.assets.items()
+        if not asset.counts_steps or asset.setpoints or isinstance(asset, Electrical)
+    }
+    return replace(site, assets=kept)
+
+
+def rough_step(site: Site) -> float:
+    counts_steps = any(asset.counts_steps for asset in site.assets.values())
+    return site.control.step if counts_steps else max(site.control.step, HOUR)
 
 
 def in_lots(site: Site) -> set[str]:

@@ -11,12 +11,13 @@ from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
 from ehms.milp.deadline import Deadline
 from ehms.milp.model import Variable
+from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.solvers import Effort, Solver
 from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import Formulation, first_linearisation, formulate_site
 from ehms.planning.lookahead.peak_aims import billed_peaks, peak_aims
-from ehms.planning.lookahead.reach import filled_unasked, has_lumpy_power, in_lots
+from ehms.planning.lookahead.reach import filled_unasked, has_lumpy_power, in_lots, without_timed_rules
 from ehms.series.grid import Array
 from ehms.site.site import Site
 
@@ -39,7 +40,9 @@ def with_terminal_targets(site: Site, snapshot: Snapshot, solver: Solver, deadli
     if snapshot.next_days:
         log.debug("look-ahead: planning the next days in %d steps", len(snapshot.next_days.grid))
         days = _under_lower_peaks(site, snapshot.next_days, terminal_targets)
-        terminal_targets = _with_stock_targets(terminal_targets, site, days, solver, deadline)
+        terminal_targets = _with_stock_targets(
+            terminal_targets, without_timed_rules(site), days, solver, deadline
+        )
     return replace(snapshot, terminal_targets=terminal_targets, typical_day=None, next_days=None)
 
 
@@ -77,6 +80,7 @@ def _with_stock_targets(
     left_out = in_lots(site)
     levels = {name: level for name, level in model.terminal.levels.items() if name not in left_out}
     filled = {name: level for name, level in levels.items() if name in filled_unasked(site)}
+    held = _with_no_more_shortfall(relaxed, x)
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
         peaks_kw={} if has_lumpy_power(site) else billed_peaks(site, model),
@@ -86,21 +90,24 @@ def _with_stock_targets(
             for name, flow in model.terminal.inflows.items()
             if name not in left_out
         },
-        ceilings=dict(_ceilings(relaxed, x, filled, solver, deadline)),
+        ceilings=dict(_ceilings(relaxed, held, filled, solver, deadline)),
     )
 
 
-def _ceilings(
-    relaxed: Formulation, x: Array, levels: dict[str, Variable], solver: Solver, deadline: Deadline
-) -> Iterator[tuple[str, list[float]]]:
-    """For each store, its levels if it is kept as full as it can be with no more shortfall than `x` has."""
-    problem, upper = relaxed.problem, relaxed.problem.upper.copy()
+def _with_no_more_shortfall(relaxed: Formulation, x: Array) -> Problem:
+    upper = relaxed.problem.upper.copy()
     for slack in relaxed.model.slacks:
         columns = relaxed.columns(slack.variable)
-        upper[columns] = np.maximum(x[columns], 0) + tuning.AT_BOUND
+        upper[columns] = np.maximum(x[columns], 0) + tuning.AT_BOUND * (x[columns] > 0)
+    return replace(relaxed.problem, upper=upper)
+
+
+def _ceilings(
+    relaxed: Formulation, held: Problem, levels: dict[str, Variable], solver: Solver, deadline: Deadline
+) -> Iterator[tuple[str, list[float]]]:
+    """For each store, its levels if it is kept as full as it can be."""
     for name, level in levels.items():
-        columns, cost = relaxed.columns(level), np.zeros(len(x))
+        columns, cost = relaxed.columns(level), np.zeros(len(held.cost))
         cost[columns] = -1.0
-        fullest = solver.solve(replace(problem, upper=upper).minimising(cost), Effort(deadline.left)).x
-        if fullest is not None:
+        if (fullest := solver.solve(held.minimising(cost), Effort(deadline.left)).x) is not None:
             yield name, fullest[columns].round(6).tolist()
