@@ -1,6 +1,7 @@
 """The hard rules that a run breaks, and the soft constraints that it misses."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,8 @@ class Shortfall:
     amount: float
     start: Instant
     end: Instant
+    items: tuple[str, ...] = ()
+    """What it concerns, such as the orders that are late."""
 
 
 class Checks:
@@ -56,12 +59,14 @@ class Checks:
         if not any((known.asset, known.rule) == (asset, rule) for known in self.violations):
             self.violations.append(Violation(asset, rule, float(self.grid.starts[step]), blocking))
 
-    def shortfall(self, constraint: SoftConstraint, amounts: Array) -> None:
+    def shortfall(self, constraint: SoftConstraint, amounts: Array, items: Sequence[str] = ()) -> None:
         """Note by how much a soft constraint is missed in each step. An amount below zero counts as none."""
         self.shortfall_totals[constraint] += float(np.nansum(np.maximum(amounts, 0) * self.grid.hours))
         for first, after in runs(amounts > RELATIVE_TOLERANCE * constraint.scale):
             start, end = self.grid.edges[[first, after]].tolist()
-            self.shortfalls.append(Shortfall(constraint, float(amounts[first:after].max()), start, end))
+            self.shortfalls.append(
+                Shortfall(constraint, float(amounts[first:after].max()), start, end, tuple(items))
+            )
 
     def shortfall_once(self, constraint: SoftConstraint, amount: float, span: Span) -> None:
         """Note by how much a soft constraint on a total is missed."""

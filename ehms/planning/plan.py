@@ -17,6 +17,9 @@ from ehms.site.site import Site
 
 Values: TypeAlias = dict[str, dict[str, bool | int | float]]
 
+# A shortfall's line of text names no more of its items.
+_MOST_ITEMS = 10
+
 
 class _Record(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -32,6 +35,8 @@ class PlannedShortfall(_Record):
     unit: str
     start: str
     end: str
+    items: list[str] = []
+    """What it concerns, such as the orders that are late."""
 
     @classmethod
     def of(cls, shortfall: Shortfall, site: Site) -> "PlannedShortfall":
@@ -39,7 +44,7 @@ class PlannedShortfall(_Record):
         start, end = iso(shortfall.start, site.zone), iso(shortfall.end, site.zone)
         return cls(
             name=constraint.asset, rule=constraint.rule, rank=constraint.rank, unit=constraint.unit,
-            amount=float(f"{shortfall.amount:.6g}"), start=start, end=end,
+            amount=float(f"{shortfall.amount:.6g}"), start=start, end=end, items=list(shortfall.items),
         )  # fmt: skip
 
     def covers(self, other: "PlannedShortfall") -> bool:
@@ -52,7 +57,9 @@ class PlannedShortfall(_Record):
         start, end = (moment[:16].replace("T", " ") for moment in (self.start, self.end))
         size = f"{self.amount:,.0f}" if self.amount >= 1000 else f"{self.amount:.4g}"
         amount = f", by {size} {self.unit}" if self.unit else ""
-        return f"{self.name}: {self.rule}{amount} ({start if start == end else f'{start} to {end}'})"
+        named, more = self.items[:_MOST_ITEMS], len(self.items) - _MOST_ITEMS
+        items = f": {', '.join(named)}" * bool(named) + f" and {more} more" * (more > 0)
+        return f"{self.name}: {self.rule}{amount} ({start if start == end else f'{start} to {end}'}){items}"
 
 
 class Explanation(_Record):

@@ -209,3 +209,11 @@ def test_an_order_that_will_be_late_is_reported_at_once():
 def test_orders_beyond_the_horizon_end_in_time_in_closed_loop():
     loop = IdealLoop(loop_site(LATER, prices=[9, 9, 9, 1])).run(14 * HOUR)
     assert [(start, end) for *_, start, end in loop.tasks()] == [(1, 5), (5, 9), (9, 13)]
+
+
+def test_the_orders_that_are_late_are_named():
+    site = tiny_site(
+        LATER.replace("T13", "T08"), "routes.jobs.orders.3={durations: {mould: 5 h}, due: 2026-06-01T08:00}"
+    )
+    (shortfall,) = plan_of(site, [1] * 8).shortfalls
+    assert str(shortfall).endswith("by 1 orders (2026-06-01 07:00 to 2026-06-01 08:00): order 3")

@@ -1,5 +1,6 @@
 """Simulates a route's setpoints, step by step and unit by unit."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
@@ -55,6 +56,8 @@ class Shop:
         self.orders, self.units, self.finished = dict(state.orders), dict(state.units), list(state.finished)
         self.kwh, self.headroom, self.waiting = result.zeros(), result.zeros(), result.zeros()
         self.late = {due: result.zeros() for order in self.orders.values() if (due := order.due)}
+        self._last_unfinished: dict[Instant, dict[int, int]] = defaultdict(dict)
+        """Per due date and order, the last step at whose end it was not finished."""
 
     def state(self) -> RouteState:
         return RouteState(orders=self.orders, units=self.units, finished=tuple(self.finished))
@@ -93,13 +96,15 @@ class Shop:
             is_due = steps_from_due(grid, due, self.steps)
             if result.snapshot.open_ended:
                 is_due &= grid.ends >= due
-            result.checks.shortfall(overdue(self.name, due, self.steps), count * is_due)
+            late = [f"order {number}" for number, step in self._last_unfinished[due].items() if is_due[step]]
+            result.checks.shortfall(overdue(self.name, due, self.steps), count * is_due, late)
 
     def _tally(self, step: int) -> None:
         end = self.grid.ends[step]
         for order in self.orders.values():
             if order.due:
                 self.late[order.due][step] += 1
+                self._last_unfinished[order.due][order.number] = step
             self.waiting[step] += (
                 last_start(order, self.stages, self.steps) + self.steps.seconds <= end + ROUNDING
             )
