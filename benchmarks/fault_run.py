@@ -387,9 +387,13 @@ def main() -> int:
             memory.append(resident_megabytes())
             line = f"day {day}: {memory[-1]:.0f} MB, history {run.path.stat().st_size / 1e6:.1f} MB"
             print(line, *run.offences[known:], sep="\n  ", flush=True)
-    growth = max(memory[min(2, days - 1) :]) / memory[min(2, days - 1)] - 1
+    # The forecasts fill their memory of six weeks in the first eighth of a year.
+    settled = min(max(days // 8, 3), days)
+    growth = max(memory[settled - 1 :]) / memory[settled - 1] - 1
     print(f"{run.injected.total()} faults: {dict(run.injected)}")
-    print(f"{run.setpoints} setpoints, {len(run.offences)} offences, memory {growth:+.1%} after day 3")
+    print(
+        f"{run.setpoints} setpoints, {len(run.offences)} offences, memory {growth:+.1%} after day {settled}"
+    )
     print(f"{time.process_time() / days:.1f} s of processor time for each day")
     return int(bool(run.offences) or growth >= 0.1)
 

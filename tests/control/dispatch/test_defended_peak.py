@@ -102,3 +102,14 @@ def test_a_machine_is_stopped_only_for_a_spike_that_lasts(seconds, on):
     assert 1 in sent(loop, "mill", "rate")
     assert sent(loop, "mill", "on") == on
     assert ("nothing more" in str(loop.reports("alarms"))) == (False in on)
+
+
+def test_a_start_that_a_new_plan_amends_is_not_counted_twice():
+    """The press's 40 kW give way to the mill's 30."""
+    text = MILL.replace("processes: {", "processes: {press: {power: 40 kW}, ")
+    loop = following(text, [{"press": {"on": True, "rate": 1.0}, "mill": {"on": False, "rate": 0.0}}])
+    monitor = loop.run(20, tick=5).controller.executor.guard.monitor
+    for rate in (3.0, 3.01):
+        setpoints = {"press": {"on": False, "rate": 0.0}, "mill": {"on": True, "rate": rate}}
+        monitor.expect(loop.now, setpoints, loop.now + MINUTE)
+    assert monitor.load(loop.now).settled == pytest.approx(30.1)

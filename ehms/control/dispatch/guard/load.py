@@ -231,8 +231,10 @@ class LoadMonitor:
             return
         power, fall = tried(self.estimator, setpoints, until).loads.power, 0.0
         for name in changed:
-            kw = float(power[name][0])
-            fall += min(self._asked_kw.get(name, np.inf), self.power[name]) - kw
+            # What it was asked for before has been counted already, whether or not it has got there.
+            kw, drawn = float(power[name][0]), self.power[name]
+            low, high = sorted((self._asked_kw.get(name, drawn), drawn))
+            fall += min(max(kw, low), high) - kw
             self._asked_kw[name], self._changed[name] = kw, now
         if not self._awaited_kw:
             self._lowest_kw = self._metered[0]
