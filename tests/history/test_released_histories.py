@@ -36,7 +36,7 @@ def test_each_recorded_plan_still_verifies_at_its_recorded_cost(database):
     assert len(cycles) == 4
     for cycle in cycles:
         snapshot, plan = Snapshot.from_json(cycle.snapshot), Plan.model_validate(cycle.plan)
-        assert snapshot.to_json().items() >= cycle.snapshot.items()
+        assert holds(snapshot.to_json(), cycle.snapshot)
         result = verify(
             site, replace(snapshot, terminal_targets=plan.outlook), plan.setpoints(), plan.accepted_misses
         )
