@@ -31,11 +31,16 @@ def steadied(prices, *settings):
 
 
 def test_runs_are_joined_among_equal_prices_only():
-    assert steadied([1] * 4 + [2] * 4) == [0, 0, 1, 1, 1, 1, 0, 0]
+    assert steadied([1] * 4 + [2] * 4) == [1, 1, 0, 0, 0, 0, 1, 1]
 
 
 def test_runs_stay_apart_where_the_store_would_overflow():
-    assert steadied([1] * 8, "stores.tank.capacity=11 m3") == [1, 0] * 4
+    assert steadied([1] * 8, "stores.tank.capacity=11 m3", "stores.tank.min=10 m3") == [1, 0] * 4
+
+
+def test_a_small_store_gets_shorter_runs():
+    on = steadied([1] * 16, "stores.tank={capacity: 5 m3, initial: 2 m3, demand: 1 m3/h}")
+    assert 2 < len(list(groupby(on))) <= 8
 
 
 def test_a_mill_changes_its_product_a_few_times(monkeypatch):

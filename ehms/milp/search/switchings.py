@@ -1,10 +1,11 @@
 """Among the solutions of the same cost, looks for one in which machines switch and change state less often.
 
 Steps with the same price can trade places. So the states in each run of such steps are sorted until equal
-ones lie together, and the solver says whether that is feasible at the same cost. Minimising the changes
-as a MILP takes seconds, and seldom finds more.
+ones lie together, and the solver says whether that is feasible at the same cost. If not, each half of
+the run is tried. Minimising the changes as a MILP takes seconds, and seldom finds more.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -27,35 +28,38 @@ def fewer_switchings(
     cost, everything = float(problem.cost @ x), np.vstack(switches)
     as_cheap = problem.with_rows(problem.cost[None, :], -np.inf, cost + tuning.SAME_COST * max(abs(cost), 1))
     edges = np.flatnonzero(np.diff(prices, prepend=np.nan, append=np.nan) != 0).tolist()
-    # Moving all assets together keeps the peak, and moving one alone keeps the others' rules.
-    for columns in [everything] * (len(switches) > 1) + restless:
-        for spans in _spans(edges):
-            trial = x.round()
-            trial[columns] = _grouped(trial[columns], spans)
-            if deadline.left and _changes(trial[columns]) < _changes(x[columns].round()):
+    # The first step stays as it is, since a change there would be one more switching of the real machine.
+    spans = sorted(pairwise([1, *edges[1:]]), key=lambda span: span[0] - span[1])
+    # Moving one asset alone keeps the others' rules, and moving all together keeps the peak.
+    groups = restless + [everything] * (len(switches) > 1)
+    waiting = deque((columns, *span) for span in spans for columns in groups)
+    while waiting and deadline.left:
+        columns, first, after = waiting.popleft()
+        states, found = x[columns].round(), None
+        for grouped in _groupings(states, first, after):
+            if found is None and _changes(grouped) < _changes(states):
+                trial = x.round()
+                trial[columns] = grouped
                 fixed = as_cheap.fixing(everything.ravel(), trial[everything].ravel())
                 found = solver.solve(fixed, Effort(deadline.left, gap=1.0, nodes=1, short_run=True)).x
-                x = x if found is None else found
+        if found is not None:
+            x = found
+            waiting.append((columns, first, after))  # its neighbours may have changed by its next turn
+        elif _changes(states[:, first:after]) > 1:  # within a shorter span, the stocks move less
+            middle = (first + after) // 2
+            waiting += [(columns, first, middle), (columns, middle, after)]
     return x
-
-
-def _spans(edges: list[int]) -> Iterator[list[tuple[int, int]]]:
-    """All runs of equal prices at once, and then each alone, the longest first."""
-    spans = [(first, after) for first, after in pairwise(edges) if after - first > 1]
-    yield spans
-    yield from ([span] for span in sorted(spans, key=lambda span: span[0] - span[1]))
 
 
 def _changes(states: Array) -> int:
     return int(np.diff(states).any(axis=0).sum())
 
 
-def _grouped(states: Array, spans: list[tuple[int, int]]) -> Array:
-    """In each span, the state from before it comes first, and the one that follows it comes last."""
+def _groupings(states: Array, first: int, after: int) -> Iterator[Array]:
+    """With equal states in a span put together: the state from before the span first, and then last."""
     steps = list(map(tuple, states.T.tolist()))
-    for first, after in spans:
-        order = {state: place for place, state in enumerate(dict.fromkeys(steps[first:after]))}
-        order |= dict.fromkeys(steps[after : after + 1], len(steps))
-        order |= dict.fromkeys(steps[max(first - 1, 0) : first], -1)
-        steps[first:after] = sorted(steps[first:after], key=order.__getitem__)
-    return np.array(steps).T
+    order = {state: place for place, state in enumerate(dict.fromkeys(steps[first:after]))}
+    order |= dict.fromkeys(steps[after : after + 1], len(steps)) | {steps[first - 1]: -1}
+    for reverse in (False, True):
+        grouped = sorted(steps[first:after], key=order.__getitem__, reverse=reverse)
+        yield np.array([*steps[:first], *grouped, *steps[after:]]).T
