@@ -18,6 +18,8 @@ _STEP_AWAITED = 300.0
 _IDLE = 55.0
 # A period that is within this share of the usual one differs only by jitter.
 _JITTER = 0.1
+# A first span with fewer steps than this tells the power too badly.
+_FEW_STEPS = 3.5
 # kWh. No counter is taken to have coarser steps.
 _COARSEST = 10.0
 # A rise above this many times the site's rating counts only if the next reading bears it out.
@@ -101,14 +103,12 @@ class Counter:
         """The latest mean, or less if the counter would have taken its next step by now."""
         if self.latest is None:
             return None
-        still = self.latest.time - self._mark.time
+        still = self.latest.time - self._refresh.moved
         if self._single_steps >= 3 and not self._doubted:
-            still = max(still, (now - self._mark.time) / (1 + _JITTER))
+            still = max(still, (now - self._refresh.moved) / (1 + _JITTER))
         if self._kw is None:
             return 0.0 if still >= _IDLE else None
-        if still >= _SHORTEST and self.latest.value == self._mark.value:
-            return min(self._kw, self._step * HOUR / still)
-        return self._kw
+        return min(self._kw, self._step * HOUR / still) if still >= _SHORTEST else self._kw
 
     def stands_still(self, time: Instant) -> None:
         """Another signal shows that the counter is alive, although it has sent nothing."""
@@ -194,7 +194,6 @@ class Counter:
         self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
         seconds, steps = sample.time - previous.time, (sample.value - previous.value) / (self._step or 1)
         is_gap = steps > 1.5 and self._is_gap(seconds)
-        has_repeated = self._refresh.has_repeated
         if steps:
             self._refresh.note_move(sample.time, steps)
         if seconds:
@@ -211,7 +210,10 @@ class Counter:
                 self._cover_idle(sample.time)
             return
         is_step = round(steps) == 1
-        has_waited = (has_repeated and steps > 0) or (is_step and previous.time > self._mark.time)
+        is_coarse = is_step and sample.value - self._mark.value < _FEW_STEPS * self._step
+        has_waited = (steps > 0 and self._refresh.period > 0) or (
+            is_coarse and previous.time > self._mark.time
+        )
         # The first move after a wait holds energy from before the first reading, and so tells no power.
         is_partial = self._began_mid_step and has_waited
         kw = self.power(sample.time) if self._kw is None and is_step else self._kw

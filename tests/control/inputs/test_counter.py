@@ -98,3 +98,19 @@ def test_one_standstill_is_not_taken_for_a_slow_register():
         kwh += 91.3 / 3600 * (second < 100 or 200 <= second < 370)
         counter.take(second, round(kwh, 3))
     assert counter.power(399) == 0
+
+
+@pytest.mark.parametrize("stops", range(60, 72, 2))
+def test_a_standstill_shows_after_ten_seconds_wherever_it_begins(stops):
+    counter = Counter(200, 1000, 600, {})
+    for second in range(0, stops + 11, 2):
+        counter.take(second, round(500 + 47 * min(second, stops) / 3600, 2))
+    assert counter.power(stops + 10) == pytest.approx(3.6)  # less than one step of 0.01 kWh in 10 s
+
+
+@pytest.mark.parametrize("kw", [15, 30, 47])
+def test_a_fast_counter_tells_a_power_after_its_first_span(kw):
+    counter = Counter(200, 1000, 600, {})
+    for second in range(0, 13, 2):
+        counter.take(second, round(500 + kw * second / 3600, 2))
+    assert counter.power(12) == pytest.approx(kw, abs=3.6)
