@@ -134,7 +134,7 @@ class Dispatcher:
         return self._commands[asset].changed[name]
 
     def last_sent(self) -> Values:
-        """Also from before a restart, while that holds."""
+        """Each asset's last published setpoint, or the one from before a restart while it is still valid."""
         sent = {asset: c.setpoint for asset, c in self._commands.items() if c.sent is not None}
         return {
             asset: s.values for asset, s in (self._withdrawals.standing(self.record.now()) | sent).items()

@@ -53,7 +53,7 @@ class Caps:
         """For each demand charge, the end of the billing period and the peak that the plans mean to set."""
 
     def checkpoint(self) -> dict[str, Any]:
-        """Without this, a restart during a spike would take the spike for the normal load."""
+        """The recent loads and planned peaks, so that a restart in a spike does not take it as normal."""
         return {"loads": list(self._loads), "meant": dict(self._meant)}
 
     def shift(self, seconds: float) -> None:

@@ -231,7 +231,7 @@ class LoadMonitor:
             return
         power, fall = tried(self.estimator, setpoints, until).loads.power, 0.0
         for name in changed:
-            # What it was asked for before has been counted already, whether or not it has got there.
+            # The asset's previous setpoint has been counted already, whether or not its power has followed.
             kw, drawn = float(power[name][0]), self.power[name]
             low, high = sorted((self._asked_kw.get(name, drawn), drawn))
             fall += min(max(kw, low), high) - kw
