@@ -1,10 +1,13 @@
 """When the clock jumps no time passes for the plant, so every run, rest and wait keeps its length."""
 
+import sqlite3
+from contextlib import closing
 from typing import NamedTuple
 
 import pytest
 
 from ehms.domain.limit import Limit
+from ehms.history import database
 from ehms.plugin.messages import LimitWithdrawn, Notification
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, CalendarTime, Instant
@@ -128,3 +131,17 @@ def test_a_limit_that_seemed_over_holds_again_when_the_clock_comes_back(restarts
     loop.clock_error = 0
     loop.run(109 * MINUTE)
     assert loop.did("mill")[1] == 1  # 2 t/h without the limit, and none with the withdrawn one
+
+
+def test_limits_come_back_with_the_clock_while_the_database_is_locked(tmp_path, monkeypatch):
+    monkeypatch.setattr(database, "BUSY_TIMEOUT_SECONDS", 0.01)
+    loop = IdealLoop(loop_site(MILL, prices=RISING), database=tmp_path / "h.db")
+    loop.deliver(Limit("stored", hour(0), hour(2), 15), Limit("withdrawn", hour(0), hour(2), 5))
+    loop.run(5 * MINUTE)
+    with closing(sqlite3.connect(tmp_path / "h.db")) as other:
+        other.execute("begin immediate")
+        loop.deliver(Limit("waiting", hour(0), hour(2), 10), LimitWithdrawn("withdrawn"))
+        loop.run(MINUTE).clock_error = 3 * HOUR
+        loop.run(5 * MINUTE, tick=MINUTE).clock_error = 0
+        assert loop.controller.intake.utility.limits == {}
+        assert set(loop.run(MINUTE).controller.intake.utility.limits) == {"stored", "waiting"}

@@ -33,6 +33,8 @@ class Utility:
         self._refusals: deque[dict[str, Any]] = deque(maxlen=_MOST_UNSENT_REFUSALS)
         self._log_limit = LogLimit("refused limits")
         self._must_recall = False
+        self._unwritten: dict[str, Limit | None] = {}
+        """The changes that the history may not show yet. None stands for a withdrawal."""
 
     def current(self, now: Instant) -> list[Limit]:
         """The limits that are in force or are still to come."""
@@ -51,7 +53,7 @@ class Utility:
             self.refuse(now, limit.id, cause, limit.limit_kw)
             raise InputError(cause)
         self.record.write(History.add_limit, now, limit)
-        self.limits[limit.id] = limit
+        self.limits[limit.id] = self._unwritten[limit.id] = limit
         return old is not None or limit.end > now
 
     def refuse(self, now: Instant, limit_id: str | None, cause: str, limit_kw: float | None = None) -> None:
@@ -67,6 +69,7 @@ class Utility:
     def withdraw(self, now: Instant, limit_id: str) -> bool:
         self.record.write(History.withdraw_limit, now, limit_id)
         self._answers.pop(limit_id, None)
+        self._unwritten[limit_id] = None
         return self.limits.pop(limit_id, None) is not None
 
     def inform(self, now: Instant, number: int, plan: Plan | None, send: Callable[[Outbound], bool]) -> None:
@@ -93,14 +96,17 @@ class Utility:
 
     def recall(self, now: Instant) -> bool:
         """Take up the limits that only seemed over while the clock was ahead. Says whether there were any."""
-        # While writes wait, the history may still hold a limit that has been withdrawn.
-        if not self._must_recall or self.record.fault:
+        if not self.record.waiting:
+            self._unwritten.clear()
+        if not self._must_recall:
             return False
         try:
             recorded = {limit.id: limit for limit in self.record.history.limits(now)}
         except HistoryError:
             return False
-        known, self.limits, self._must_recall = self.limits, recorded | self.limits, False
+        latest = (recorded | self._unwritten).values()
+        recalled = {limit.id: limit for limit in latest if limit and limit.end > now}
+        known, self.limits, self._must_recall = self.limits, recalled | self.limits, False
         return self.limits != known
 
     def forget_past(self, now: Instant) -> None:
