@@ -188,10 +188,7 @@ class FaultRun(Driver):
         """A step of a plan that passed; or else a safe state or a cut, within the asset's ratings."""
         guard = self.controller.executor.guard
         is_amended = setpoint.asset in (*guard.cuts, *guard.balancer.changes)
-        # Until a fresh plan comes, a machine may be stopped, or left as it is to finish a run.
-        is_kept = setpoint.values.get("on") is False or setpoint.values == self._values.get(setpoint.asset)
-        is_amended |= is_kept
-        if "-safe" in setpoint.id or "-end-" in setpoint.id or is_amended:
+        if "-safe" in setpoint.id or "-end-" in setpoint.id or is_amended or self._overrules_plan(setpoint):
             highest = {"on": 1, "rate": 2, "power": 20}
             return all(abs(value) <= highest[name] for name, value in setpoint.values.items())
         steps = (
@@ -204,6 +201,20 @@ class FaultRun(Driver):
             )
             for step in steps
         )
+
+    def _overrules_plan(self, setpoint: Setpoint) -> bool:
+        """Whether events since the plan was made call for this stop, or for this setpoint to stay."""
+        asset, is_stop = setpoint.asset, setpoint.values.get("on") is False
+        executor, now = self.controller.executor, self.now()
+        adopted, availability = executor.fallback.adopted, executor.availability
+        is_outdated = adopted is not None and asset in availability.withheld(now, adopted.holds)
+        if is_stop and is_outdated and asset in availability.held_off(now + 1):
+            return True
+        if not (is_stop or setpoint.values == self._values.get(asset)):
+            return False
+        # A run or a rest that began out of the service's sight counts from when it could see again.
+        unseen_until = min(self.beyond_reach[asset], self.plant.time)
+        return self.referee.may_owe(asset, not is_stop, self.plant.time, unseen_until)
 
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
         if "solver" in self.lasting:
@@ -308,7 +319,7 @@ class FaultRun(Driver):
         earliest = min(self.now(), self.plant.time)
         self.limits = {key: limit for key, limit in self.limits.items() if limit.end > earliest}
         standing = {limit for limit in self.limits.values() if limit.end > self.now()}
-        if standing - set(self.controller.intake.utility.limits.values()) and "locked" not in self.lasting:
+        if standing - set(self.controller.intake.utility.limits.values()):
             self.referee.offend(self.plant.time, "a limit was lost")
         if self.controller.estimator.states.get("tariff.demand", {}).get("peak_kw", 0) > 400:
             self.referee.offend(self.plant.time, "a wild sample reached the month's peak")

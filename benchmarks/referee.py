@@ -111,6 +111,15 @@ class Referee:
         on, since = self._switched[name]
         return on and now >= since + self.machines[name].switching.min_run
 
+    def may_owe(self, name: str, on: bool, now: Instant, unseen_until: Instant) -> bool:
+        """Whether a machine may still be within its minimum run, or its minimum rest if not `on`."""
+        if name not in self.machines:
+            return False
+        rules, (is_on, since) = self.machines[name].switching, self._switched[name]
+        least = rules.min_run if on else rules.min_rest
+        began = max(since if is_on == on else -math.inf, unseen_until)
+        return bool(least) and now < began + least + self.site.control.lateness
+
     def _close_interval(self, end: Instant) -> None:
         start = end - self.interval
         self._hold("the billed peak", self.peak_kw, self._slices, start)
