@@ -7,7 +7,6 @@ from typing import Any
 
 import typer
 
-from ehms.assets.meter.physics import METER
 from ehms.cli.console import print_table
 from ehms.cli.options import print_json
 from ehms.service.go_live import go_live_list
@@ -27,8 +26,6 @@ def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool
         row["age"] = round(time.time() - reading.time, 1) if reading and not reading.retained else None
         if reading is None:
             row["state"] = "not heard"
-        elif row["value"] is None and key == (METER, "power") and heard.is_counted:
-            row["state"] = "not heard"  # its counter has not yet told a power
         elif reading.retained:
             row["state"] = "good" if rules[key].fresh_with else "retained, of unknown age"
         elif not reading.good or row["value"] is None:

@@ -67,7 +67,8 @@ def listen(site: Site, seconds: float) -> Heard:
         heard.is_counted = True
         if (kw := _counted_kw(bought, sold)) is None:
             heard.faults["grid/energy stands in for grid/power, but tells no power yet; raise --wait"] = None
-        heard.readings[METER, "power"] = Reading(METER, "power", math.nan if kw is None else kw, bought.heard)
+        else:
+            heard.readings[METER, "power"] = Reading(METER, "power", kw, bought.heard)
     return heard
 
 

@@ -56,7 +56,7 @@ class PersistentConnection(Connection):
         # Brokers need accept only ids of up to 23 letters and digits.
         self._client_id = f"ehmsq{hashlib.sha256(codec.prefix.encode()).hexdigest()[:16]}"
         self._live, self._live_topics, self._deliver = live, live_topics, receive
-        self._capacity = threading.Semaphore(_MOST_UNCONFIRMED)
+        self._confirmed = threading.Condition(self._lock)
         self._received = self._unconfirmed = 0
         self._last_heard = 0.0
         self._is_kept = True
@@ -106,17 +106,15 @@ class PersistentConnection(Connection):
             super()._connect(client, keepalive)
 
     def _exchange(self, client: Client) -> MQTTErrorCode:
-        if not self._capacity.acquire(timeout=self._pause):
-            return client.loop_write()
-        self._capacity.release()
-        return super()._exchange(client)
+        with self._confirmed:
+            may_read = self._confirmed.wait_for(lambda: self._unconfirmed < _MOST_UNCONFIRMED, self._pause)
+        return super()._exchange(client) if may_read else client.loop_write()
 
     def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, stated: Any) -> None:
         self._is_kept = getattr(stated, "SessionExpiryInterval", _EXPIRY) > 0
         super()._on_connect(client, _data, _flags, reason, stated)
 
     def _on_message(self, client: Client, _data: Any, message: MQTTMessage) -> None:
-        self._capacity.acquire(blocking=False)
         confirm = partial(self._confirm, client, message.mid, message.qos)
         with self._lock:
             self._received += 1
@@ -138,4 +136,4 @@ class PersistentConnection(Connection):
             self._unconfirmed, self._last_heard = self._unconfirmed - 1, time.monotonic()
             if client is self._accepted:
                 client.ack(packet, qos)
-        self._capacity.release()
+            self._confirmed.notify()

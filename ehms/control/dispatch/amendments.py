@@ -5,12 +5,13 @@ from ehms.control.dispatch.fallback import Adopted
 from ehms.control.dispatch.guard.guard import Guard
 from ehms.control.dispatch.trial import harmless, stopped
 from ehms.domain.limit import Limit
+from ehms.domain.snapshot import Snapshot
 from ehms.planning.plan import Plan, Values
 from ehms.plugin.capabilities import CanBeStopped, Switchable, WorksInLots
 from ehms.series.clock import Instant
 
 
-class Interim:
+class PlanAmendments:
     def __init__(self, availability: Availability, guard: Guard) -> None:
         self.availability, self.guard = availability, guard
         self.site, self.estimator = availability.site, availability.estimator
@@ -18,16 +19,17 @@ class Interim:
 
     def changes(self, now: Instant, plan: Plan, served: Values, withheld: set[str], until: Instant) -> Values:
         """The setpoints that replace the plan's. One that would break a hard rule is left out."""
-        snapshot, held_off = self.estimator.snapshot(), self.availability.held_off(until)
-        changes = self._owed(now, plan, served, withheld | self.availability.held(until))
+        snapshot = self.estimator.snapshot()
+        changes = self._owed(now, snapshot, plan, served, withheld | self.availability.held(until))
+        held_off = self.availability.held_off(until) if withheld else set()
         for name, asset in self._stoppable.items():
             if name in withheld and name in held_off:
                 changes[name] = stopped(asset, snapshot)
         return harmless(self.estimator, served, changes, min(until, now + self.site.control.lateness))
 
-    def _owed(self, now: Instant, plan: Plan, served: Values, exempt: set[str]) -> Values:
+    def _owed(self, now: Instant, snapshot: Snapshot, plan: Plan, served: Values, exempt: set[str]) -> Values:
         """A machine that switched late, or by itself, finishes its minimum run or rest."""
-        snapshot, sent, owed = self.estimator.snapshot(), self.availability.dispatcher.last_sent(), Values()
+        sent, owed = self.availability.dispatcher.last_sent(), Values()
         for name, machine in self.estimator.switchings.machines.items():
             if name in exempt or served[name]["on"] == (is_on := machine.is_on(snapshot)):
                 continue

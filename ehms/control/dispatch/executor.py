@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ehms.control.dispatch.amendments import PlanAmendments
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted, Fallback
 from ehms.control.dispatch.guard.guard import Guard
-from ehms.control.dispatch.interim import Interim
 from ehms.control.dispatch.reserve import ReserveProvision
 from ehms.control.dispatch.rounding import Rounding
 from ehms.control.dispatch.trial import obstacle, safe_state
@@ -26,7 +26,7 @@ class PlanExecutor:
         self.dispatcher = availability.dispatcher
         self.fallback = Fallback(availability)
         self.guard = Guard(self.estimator, saved_caps)
-        self.interim = Interim(availability, self.guard)
+        self.amendments = PlanAmendments(availability, self.guard)
         self.reserve = ReserveProvision(self.site.reserve, self.estimator) if self.site.reserve else None
         self.rounding = Rounding(self.estimator)
         self._step_setpoints: Values = {}
@@ -93,10 +93,10 @@ class PlanExecutor:
         called = self.reserve.amendments(adopted.number) if self.reserve else {}
         unamended = planned if called else self._step_setpoints
         served = {asset: {**values, **called.get(asset, {})} for asset, values in unamended.items()}
-        changes = self.interim.changes(now, plan, served, withheld, end)
+        changes = self.amendments.changes(now, plan, served, withheld, end)
         served, withheld = {**served, **changes}, withheld - changes.keys()
         if not self.fallback.failure:
-            withheld |= self.interim.premature_starts(now, adopted, served, limits)
+            withheld |= self.amendments.premature_starts(now, adopted, served, limits)
         self._send(now, plan, index, served, withheld, limits, index)
 
     def _send(

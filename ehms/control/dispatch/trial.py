@@ -1,6 +1,6 @@
 """Checks setpoints that no plan has verified, by simulating them from the present state."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +30,7 @@ def tried(
     return site.advance(replace(estimator.snapshot_on(grid), limits=tuple(limits)), setpoints)
 
 
-def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
+def offences(result: SimulationResult, ranks: Collection[Rank]) -> set[str]:
     """The hard rules that are broken, and the soft ones of these ranks."""
     unmet = {
         shortfall.constraint.key
@@ -38,6 +38,18 @@ def offences(result: SimulationResult, ranks: list[Rank]) -> set[str]:
         if shortfall.constraint.rank in ranks
     }
     return unmet | {f"{broken.asset}: {broken.rule}" for broken in result.checks.violations}
+
+
+def new_offences(old: SimulationResult, new: SimulationResult, ranks: Collection[Rank] = ()) -> set[str]:
+    return offences(new, ranks) - offences(old, ranks)
+
+
+def offends(
+    estimator: Estimator, values: Values, changes: Values, until: Instant, ranks: Collection[Rank] = ()
+) -> bool:
+    """Whether the changes break a hard rule, or a soft one of these ranks, that the setpoints kept."""
+    old, new = (tried(estimator, case, until) for case in (values, {**values, **changes}))
+    return bool(new_offences(old, new, ranks))
 
 
 def obstacle(estimator: Estimator, values: Values, until: Instant) -> str | None:
@@ -57,9 +69,8 @@ def harmless(estimator: Estimator, values: Values, changes: Values, until: Insta
     """Those of the changes that break no hard rule, each tried on top of the ones before."""
     found = Values()
     for name, changed in changes.items():
-        more = {**found, name: changed}
-        old, new = (offences(tried(estimator, {**values, **case}, until), []) for case in (found, more))
-        found = more if new <= old else found
+        if not offends(estimator, {**values, **found}, {name: changed}, until):
+            found[name] = changed
     return found
 
 

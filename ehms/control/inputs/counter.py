@@ -210,16 +210,17 @@ class Counter:
                 self._cover_idle(sample.time)
             return
         is_step = round(steps) == 1
-        is_coarse = is_step and sample.value - self._mark.value < _FEW_STEPS * self._step
-        has_waited = (steps > 0 and self._refresh.period > 0) or (
-            is_coarse and previous.time > self._mark.time
-        )
-        # The first move after a wait holds energy from before the first reading, and so tells no power.
-        is_partial = self._began_mid_step and has_waited
+        is_partial = self._began_mid_step and self._has_waited(previous, sample, steps)
         kw = self.power(sample.time) if self._kw is None and is_step else self._kw
         self._close(sample, is_gap)
+        # The first move after a wait holds energy from before the first reading, and so tells no power.
         if is_partial:
             self._kw, self._before = kw, None
+
+    def _has_waited(self, previous: Sample, sample: Sample, steps: float) -> bool:
+        """Whether this move had to wait for the register's refresh, or for the step of a coarse counter."""
+        is_coarse = round(steps) == 1 and sample.value - self._mark.value < _FEW_STEPS * self._step
+        return (steps > 0 and self._refresh.period > 0) or (is_coarse and previous.time > self._mark.time)
 
     def _close(self, sample: Sample, is_gap: bool = False) -> None:
         """End a span at this reading, and take the power from it."""

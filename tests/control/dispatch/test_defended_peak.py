@@ -91,7 +91,7 @@ def test_a_start_is_booked_although_the_meter_has_stalled():
     loop.run(4 * MINUTE + 10, tick=10)
     monitor = loop.controller.executor.guard.monitor
     loop.exchange()
-    assert monitor.drawn(loop.start, loop.now, 0) == pytest.approx(sum(meter(loop)), rel=0.05)
+    assert monitor.energy.drawn(loop.start, loop.now, 0) == pytest.approx(sum(meter(loop)), rel=0.05)
 
 
 @pytest.mark.parametrize(("seconds", "on"), [(15, [True]), (40, [True, False])])

@@ -72,7 +72,7 @@ class Caps:
         for opens, closes, kw in spans:
             if opens <= now < closes:
                 span = max(opens, start), min(closes, end)
-                drawn = self.monitor.drawn(span[0], now, kw)
+                drawn = self.monitor.energy.drawn(span[0], now, kw)
                 caps.append(_on_mean("the utility's limit", kw, span, now, drawn))
         if (connection_kw := power_limits.connection_kw) is not None:
             caps.append(Cap("the connection limit", connection_kw, step_end, connection_kw, is_mean=False))
@@ -97,7 +97,9 @@ class Caps:
         state = charge.state(moment)
         is_counted = state.interval == start and state.interval_hours
         mean_kw = state.interval_kwh / state.interval_hours if is_counted else kw
-        return _on_mean("the billing period's peak", kw, span, now, self.monitor.drawn(start, now, mean_kw))
+        return _on_mean(
+            "the billing period's peak", kw, span, now, self.monitor.energy.drawn(start, now, mean_kw)
+        )
 
     def _adopt(self, now: Instant, plan: Plan) -> None:
         starts, kw = self._planned

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.meter.physics import METER
+from ehms.control.dispatch.guard.energy import EnergyRecord
+from ehms.control.dispatch.guard.ramp_down import RampDown
 from ehms.control.dispatch.trial import tried
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
 from ehms.plugin.capabilities import StoresPower
 from ehms.series.clock import HOUR, Instant
-from ehms.series.grid import Array, TimeGrid
+from ehms.series.grid import Array
 
 # Seconds by which a sample of the meter may lag behind the plant.
 LAG = 5.0
@@ -23,8 +25,6 @@ _LONGEST_MEAN = 120.0
 _SLOW = 15.0
 # Seconds. Machines are cut for the mean load over this long, so that a starting current sheds nothing.
 _SMOOTHING = 10.0
-# Seconds. A machine that was turned down is waited for until the meter has not fallen for this long.
-_RAMP = 60.0
 # The meter's noise is judged from this many samples.
 _NOISE_SAMPLES = 30
 # A counter that stands still may hide an export, once it shows less than this share of what is fed in.
@@ -61,8 +61,9 @@ class LoadMonitor:
         self.tick = np.inf
         """The seconds between the last two ticks."""
         self._ride_through = estimator.site.spec.guard.ride_through
-        self._keep = max([HOUR, *(charge.interval for charge in estimator.site.demand_charges)])
-        self._slices: deque[tuple[Instant, Instant, float]] = deque()
+        self.energy = EnergyRecord(
+            keep=max([HOUR, *(charge.interval for charge in estimator.site.demand_charges)])
+        )
         self._explained: deque[tuple[Instant, Instant, float, float]] = deque()
         """The start and end of each recent slice of time, with the kW of all assets and of the batteries."""
         self._battery_sent: dict[str, tuple[Instant, float]] = {}
@@ -80,16 +81,13 @@ class LoadMonitor:
         self._asked: Values = {}
         self._asked_kw: dict[str, float] = {}
         self._changed: dict[str, Instant] = {}
-        self._awaited_kw = self._lowest_kw = 0.0
-        """The fall that the meter has yet to show, and the lowest that it has read since that was asked."""
-        self._progress = (-np.inf, 0.0)
-        """When the meter last fell markedly, and what was still awaited then."""
+        self._ramp_down = RampDown()
 
     def measure(self, result: SimulationResult, sent: Values) -> None:
         grid = result.grid
         self.tick = grid.end - grid.start
         if self._explained and abs(self._explained[-1][1] - grid.start) > LAG:  # the clock has jumped
-            self._slices.clear()
+            self.energy.clear()
             self._explained.clear()
             self._recent.clear()
         power = {name: kw + result.zeros() for name, kw in result.loads.power.items()}
@@ -109,25 +107,9 @@ class LoadMonitor:
         sample = self.estimator.latest((METER, "power"))
         has_stalled = sample is not None and sample == self._sample and grid.end - sample[0] >= _SLOW
         is_behind = has_stalled or self._period >= _SLOW
-        self._book(grid, result.meter.grid_kw + is_behind * (total - self._explained_then))
+        self.energy.book(grid, result.meter.grid_kw + is_behind * (total - self._explained_then))
         if sample and sample != self._sample:
             self._take(sample)
-
-    def _book(self, grid: TimeGrid, meter_kw: Array) -> None:
-        known = ~np.isnan(meter_kw)
-        # One slice for each second is fine enough, however many samples it held.
-        for second in np.unique(grid.starts[known] // 1).tolist()[-3600:]:
-            within = known & (grid.starts // 1 == second)
-            kw = float(np.average(meter_kw[within], weights=grid.hours[within]))
-            self._slices.append((float(grid.starts[within][0]), float(grid.ends[within][-1]), kw))
-        while self._slices and self._slices[0][1] <= grid.end - self._keep:
-            self._slices.popleft()
-
-    def drawn(self, start: Instant, end: Instant, otherwise_kw: float) -> float:
-        """The energy drawn, in kW × s. Time that was not measured counts at `otherwise_kw`."""
-        starts, ends, kw = np.array(self._slices).reshape(-1, 3).T
-        seconds = np.clip(ends, start, end) - np.clip(starts, start, end)
-        return float(seconds @ np.maximum(kw, 0) + (end - start - seconds.sum()) * otherwise_kw)
 
     @property
     def noise_kw(self) -> float:
@@ -137,14 +119,13 @@ class LoadMonitor:
     @property
     def awaited_kw(self) -> float:
         """By how much the meter is still expected to fall, because machines were turned down."""
-        return self._awaited_kw
+        return self._ramp_down.awaited_kw
 
     def load(self, now: Instant) -> Load | None:
         """The last sample, moved by what the assets have reported since. None if the meter is stale."""
         if self._sample is None or self.estimator.latest((METER, "power")) is None:
             return None
-        if not 0 <= now - self._progress[0] < _RAMP + self._period:
-            self._awaited_kw = 0.0
+        self._ramp_down.expire(now, self._period)
         machines = sum(kw for name, kw in self.power.items() if name not in self.batteries)
         low, high = (machines + kw for kw in self._unexplained)
         if not self._recent or self._recent[-1][0] < now:
@@ -152,8 +133,8 @@ class LoadMonitor:
         while self._recent[0][0] < now - _SMOOTHING:
             self._recent.popleft()
         settled = min(low, float(np.mean([kw for _, kw in self._recent])))
-        if self._awaited_kw:
-            settled = min(settled, self._metered[0] - self._awaited_kw)
+        if self.awaited_kw:
+            settled = min(settled, self._metered[0] - self.awaited_kw)
         return Load(low, high, self._unexplained[0], settled)
 
     def _take(self, sample: tuple[Instant, float]) -> None:
@@ -183,10 +164,7 @@ class LoadMonitor:
         self._explained_then = float(total[-1])
         if self._period >= _SLOW and gap <= _LONGEST_MEAN:
             self._rebook(time, kw, rows)
-        if (fall := self._lowest_kw - self._metered[1]) > 0:
-            self._awaited_kw, self._lowest_kw = max(self._awaited_kw - fall, 0.0), self._metered[1]
-            if self._awaited_kw < 0.9 * self._progress[1]:
-                self._progress = (self.estimator.time, self._awaited_kw)
+        self._ramp_down.observe(self.estimator.time, self._metered[1])
 
     def _hidden_export_kw(self, kw: float) -> float | None:
         """A counter of imports alone cannot tell 0 kW from an export, so the known loads must."""
@@ -216,9 +194,7 @@ class LoadMonitor:
         opens = time - self._period
         seconds = np.diff(np.clip(explained[:, :2], opens, time)).ravel()
         self._explained_then = float(np.average(explained[:, 2], weights=seconds + 1e-9))
-        earlier = [(start, min(end, opens), held) for start, end, held in self._slices if start < opens]
-        later = [(max(start, time), end, held) for start, end, held in self._slices if end > time]
-        self._slices = deque([*earlier, (opens, time, kw), *later])
+        self.energy.replace(opens, time, kw)
 
     def expect(self, now: Instant, setpoints: Values, until: Instant) -> None:
         """Note the setpoints that the machines are sent, so as to wait for their effect."""
@@ -236,10 +212,8 @@ class LoadMonitor:
             low, high = sorted((self._asked_kw.get(name, drawn), drawn))
             fall += min(max(kw, low), high) - kw
             self._asked_kw[name], self._changed[name] = kw, now
-        if not self._awaited_kw:
-            self._lowest_kw = self._metered[0]
-        self._asked, self._awaited_kw = setpoints, max(self._awaited_kw + fall, 0.0)
-        self._progress = (now if fall > 0 else self._progress[0], self._awaited_kw)
+        self._asked = setpoints
+        self._ramp_down.expect(now, fall, self._metered[0])
 
     def falling_kw(self, now: Instant) -> float:
         """The load that may vanish at any moment, because its machines have just been turned down."""

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehms.control.dispatch.guard.caps import Cap
-from ehms.control.dispatch.trial import offences, stopped, tried
+from ehms.control.dispatch.trial import new_offences, offends, stopped, tried
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.checks import POWER_TOLERANCE_KW
-from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Values
 from ehms.plugin.capabilities import CanBeStopped, can_turn_down
@@ -32,6 +31,8 @@ class Shedder:
         """In the order in which they were made."""
         self._applied: tuple[Values, Values] = ({}, {})
         """The setpoints that the cuts were last applied to, and the changes that this gave."""
+        above_limits = self.site.ranks[: self.site.ranks.index(Rank.LIMIT)]
+        self._kept_ranks = [rank for rank in above_limits if rank != Rank.PRODUCTION]
 
     def slow(self, name: str, setpoints: Values, kw: float, until: Instant, cap: Cap) -> float:
         """Turn a machine down by up to `kw`. Returns the kW that the meter falls by."""
@@ -59,7 +60,7 @@ class Shedder:
             return 0.0
         old, new = tried(self.estimator, values, until), tried(self.estimator, {**values, name: lower}, until)
         saved = float(old.meter.grid_kw[0] - new.meter.grid_kw[0])
-        if saved < POWER_TOLERANCE_KW / 2 or self._new_offences(old, new):
+        if saved < POWER_TOLERANCE_KW / 2 or new_offences(old, new, self._kept_ranks):
             return 0.0
         earlier = self.cuts.pop(name, Cut(None, 0.0, cap))
         self.cuts[name] = Cut(
@@ -78,14 +79,8 @@ class Shedder:
             return able.turned_down(snapshot, values, kw, until)[0] if able else None
         return stopped(asset, snapshot) if isinstance(asset, CanBeStopped) else None
 
-    def _new_offences(self, old: SimulationResult, new: SimulationResult) -> set[str]:
-        ranks = self.site.ranks[: self.site.ranks.index(Rank.LIMIT)]
-        ranks = [rank for rank in ranks if rank != Rank.PRODUCTION]
-        return offences(new, ranks) - offences(old, ranks)
-
-    def _offends(self, values: Values, name: str, changed: dict[str, Any], until: Instant) -> str | None:
-        old, new = (tried(self.estimator, case, until) for case in (values, {**values, name: changed}))
-        return min(self._new_offences(old, new), default=None)
+    def _offends(self, values: Values, name: str, changed: dict[str, Any], until: Instant) -> bool:
+        return offends(self.estimator, values, {name: changed}, until, self._kept_ranks)
 
     def amended(self, setpoints: Values, until: Instant) -> Values:
         """The cuts, applied to whatever the plan in force now says. One that would break a rule ends."""
