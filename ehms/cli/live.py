@@ -52,7 +52,9 @@ def check_live(site: Site, seconds: float, report: dict[str, Any], as_json: bool
             print(f"Link     {peer}, {'connected' if connected else 'NOT connected'}")
         for fault in list(heard.faults)[:20]:
             print(f"warning: {fault}")
-        print(f"{lacking} required signals are lacking." if lacking else "Every required signal is there.")
+        print(
+            f"Required signals that are lacking: {lacking}." if lacking else "Every required signal is there."
+        )
         print("\nBefore going live:")
         for check in checks:
             print(f"  {_VERDICTS[check.ok]:<3} {check.check:<8} {check.detail}")

@@ -124,7 +124,7 @@ class Controller:
             for ack in self.intake.take(now):
                 dispatcher.acknowledge(ack)
             if result := estimator.advance(now, dispatcher.in_force(now)):
-                self.executor.guard.measure(result, dispatcher.in_force(now))
+                self.executor.guard.measure(result, dispatcher.in_force(now), self.metering.counted(now))
                 values = {**estimator.measured, **forecaster.derived(result), **money_flows(result)}
                 ended = self.summaries.add(result.grid, values, self.metering.book(result, values))
                 forecaster.remember(ended)

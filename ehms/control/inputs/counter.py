@@ -5,8 +5,11 @@ from collections import deque
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ehms.control.inputs.refresh import Refresh
 from ehms.series.clock import HOUR, Instant
+from ehms.series.grid import Array
 
 # Seconds. No mean is taken over less, since the times of arrival are not exact.
 _SHORTEST = 10.0
@@ -18,8 +21,8 @@ _STEP_AWAITED = 300.0
 _IDLE = 55.0
 # A period that is within this share of the usual one differs only by jitter.
 _JITTER = 0.1
-# A first span with fewer steps than this tells the power too badly.
-_FEW_STEPS = 3.5
+# Seconds by which the time of arrival of a reading may vary.
+_ARRIVAL = 1.5
 # kWh. No counter is taken to have coarser steps.
 _COARSEST = 10.0
 # A rise above this many times the site's rating counts only if the next reading bears it out.
@@ -48,6 +51,16 @@ class Sample(NamedTuple):
     value: float
 
 
+class Readings(NamedTuple):
+    """A counter's recent course, without its rollovers. A reading is low by less than `step` kWh."""
+
+    times: Array
+    kwh: Array
+    ages: Array
+    """The most seconds by which each value may be older than its time."""
+    step: float
+
+
 class Counter:
     def __init__(self, rated_kw: float, most_kw: float, stale_after: float, saved: dict[str, Any]) -> None:
         self.rated_kw, self.most_kw, self.stale_after = rated_kw, most_kw, stale_after
@@ -68,6 +81,9 @@ class Counter:
         self._single_steps = 0
         """How many readings in a row rose by just one step, as those do that are sent on change."""
         self._began_mid_step = False
+        self._course: deque[tuple[Instant, float, float]] = deque(maxlen=1000)
+        """The rows of `Readings`."""
+        self._polled: Instant = self.heard
 
     def checkpoint(self) -> dict[str, Any]:
         if self.latest is None:
@@ -89,6 +105,8 @@ class Counter:
         self._mark = Sample(self._mark.time + seconds, self._mark.value)
         self._doubted = [Sample(time + seconds, value) for time, value in self._doubted]
         self._refresh.shift(seconds)
+        self._course.clear()
+        self._polled += seconds
         self.heard += seconds
         self._covered += seconds
         moved = [span._replace(start=span.start + seconds, end=span.end + seconds) for span in self.spans]
@@ -110,6 +128,13 @@ class Counter:
             return 0.0 if still >= _IDLE else None
         return min(self._kw, self._step * HOUR / still) if still >= _SHORTEST else self._kw
 
+    def readings(self, now: Instant) -> Readings:
+        rows = list(self._course)
+        if rows and self._single_steps >= 3 and not self._doubted:  # its silence says that it has not moved
+            rows.append((now, rows[-1][1], _ARRIVAL + _JITTER * (now - rows[-1][0])))
+        times, kwh, ages = np.array(rows).reshape(-1, 3).T
+        return Readings(times, kwh, ages, self._step)
+
     def stands_still(self, time: Instant) -> None:
         """Another signal shows that the counter is alive, although it has sent nothing."""
         if self.latest and not self._doubted and time >= self.heard + _STEP_AWAITED / 5:
@@ -123,8 +148,10 @@ class Counter:
             self._covered = time
             self._begin(sample)
             return None
-        is_repeat = value == self.latest.value and time > self.latest.time
-        if time < self.latest.time or (is_repeat and self._refresh.is_copy(time)):
+        if time < self.latest.time:
+            return None
+        if value == self.latest.value and time > self.latest.time and self._refresh.is_copy(time):
+            self._polled = time
             return None
         doubted = self._doubted
         if self._follows(self.latest, sample, max(_DOUBTED * self.rated_kw, _DOUBTED * (self._kw or 0))):
@@ -183,6 +210,7 @@ class Counter:
         self.heard, self._before, self._began_mid_step = sample.time, None, True
         self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
         self._refresh.begin(sample.time)
+        self._course.clear()
 
     def _is_gap(self, seconds: float) -> bool:
         usual = _GAP_PERIODS * median(self._periods) if self._periods else self.stale_after
@@ -194,33 +222,41 @@ class Counter:
         self._step_wh = math.gcd(self._step_wh, round(sample.value * 1000))
         seconds, steps = sample.time - previous.time, (sample.value - previous.value) / (self._step or 1)
         is_gap = steps > 1.5 and self._is_gap(seconds)
+        has_repeated = self._refresh.has_repeated
         if steps:
             self._refresh.note_move(sample.time, steps)
+        self._note(previous, sample)
         if seconds:
             self._periods.append(seconds)
             self._single_steps = self._single_steps + 1 if round(steps) == 1 else 0
         waited = previous.time > self._mark.time and previous.value == self._mark.value
         if is_gap or (waited and steps > 1.5):  # the rise took place after the previous reading
             self._close(previous)
-        if sample.time - self._mark.time < _SHORTEST:
-            return
-        # Between the steps of a coarse counter, only the times of the steps tell the power.
-        if not steps and self._step * HOUR > sample.time - self._mark.time:
-            if sample.value == self._mark.value:
-                self._cover_idle(sample.time)
-            return
         is_step = round(steps) == 1
-        is_partial = self._began_mid_step and self._has_waited(previous, sample, steps)
-        kw = self.power(sample.time) if self._kw is None and is_step else self._kw
-        self._close(sample, is_gap)
-        # The first move after a wait holds energy from before the first reading, and so tells no power.
-        if is_partial:
-            self._kw, self._before = kw, None
+        # The first step, or the first refresh, holds energy from before the first reading, so tells no power.
+        is_first_step = is_step and previous.value == self._mark.value
+        was_watched = has_repeated or waited or seconds < _SHORTEST
+        if self._began_mid_step and steps and (self._refresh.period > 0 or (is_first_step and was_watched)):
+            kw = self.power(sample.time) if self._kw is None and is_step else self._kw
+            self._close(sample, is_gap=True)
+            self._kw, self._began_mid_step = kw, is_gap
+        elif sample.time - self._mark.time < _SHORTEST:
+            return
+        elif steps or self._step * HOUR <= sample.time - self._mark.time:
+            self._close(sample, is_gap)
+        elif sample.value == self._mark.value:  # of a coarse counter, only the steps' times tell the power
+            self._cover_idle(sample.time)
 
-    def _has_waited(self, previous: Sample, sample: Sample, steps: float) -> bool:
-        """Whether this move had to wait for the register's refresh, or for the step of a coarse counter."""
-        is_coarse = round(steps) == 1 and sample.value - self._mark.value < _FEW_STEPS * self._step
-        return (steps > 0 and self._refresh.period > 0) or (is_coarse and previous.time > self._mark.time)
+    def _note(self, previous: Sample, sample: Sample) -> None:
+        """A register's value dates from its last refresh. If it has moved, that was since the last poll."""
+        age = self._refresh.period
+        if not self._course:
+            self._course.append((previous.time, 0.0, _ARRIVAL + age))
+        if sample.value != previous.value:
+            age = min(age, sample.time - max(self._polled, previous.time))
+        self._course.append(
+            (sample.time, self._course[-1][1] + sample.value - previous.value, _ARRIVAL + age)
+        )
 
     def _close(self, sample: Sample, is_gap: bool = False) -> None:
         """End a span at this reading, and take the power from it."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.meter.physics import COUNTERS, FORECAST_ERROR, METER, UNEXPLAINED
-from ehms.control.inputs.counter import Counter, Sample, Span
+from ehms.control.inputs.counter import Counter, Readings, Sample, Span
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.screening import Screen
 from ehms.control.operator.alarms import Alarms
@@ -162,6 +162,14 @@ class Metering:
             return []
         self._derived = Sample(time, kw)
         return [Reading(*POWER, kw, time)]
+
+    def counted(self, now: Instant) -> tuple[Readings, Readings | None] | None:
+        """The course of the import and the export counter, if the power comes from these alone."""
+        if self._reports_power(now) or not self._is_alive("energy", now):
+            return None
+        return self._import.readings(now), self._export.readings(now) if self._is_alive(
+            "export_energy", now
+        ) else None
 
     def is_starting(self, now: Instant) -> bool:
         """Whether a counter is known, and has not yet had the time since the start to tell a power."""

@@ -23,7 +23,7 @@ class Refresh:
         """The seconds between its last moves. A move that shows no sign of such a register counts as 0."""
         self.moved: Instant = saved.get("moved", 0.0)
         """When its value last changed."""
-        self._has_repeated = False
+        self.has_repeated = False
         """Whether a reading has repeated the value since it last moved."""
 
     def checkpoint(self) -> dict[str, Any]:
@@ -35,21 +35,21 @@ class Refresh:
 
     def begin(self, time: Instant) -> None:
         """The count begins, or begins anew."""
-        self.moved, self._has_repeated = time, False
+        self.moved, self.has_repeated = time, False
 
     @property
     def period(self) -> float:
         """The seconds of energy that one move may hold, however soon it follows the last reading."""
-        return min(self._periods, default=_USUAL * self._has_repeated)
+        return min(self._periods, default=_USUAL * self.has_repeated)
 
     def is_copy(self, time: Instant) -> bool:
         """Note a reading that repeats the last value, and say whether the register is yet to be refreshed."""
         # A first repeat after a whole minute comes from a gateway that polls no faster than that.
-        self._has_repeated |= bool(self._periods) or time - self.moved < 0.9 * _USUAL
+        self.has_repeated |= bool(self._periods) or time - self.moved < 0.9 * _USUAL
         return time - self.moved < _OVERDUE * self.period
 
     def note_move(self, time: Instant, steps: float) -> None:
         """A coarse counter repeats itself too, but then rises by a single step."""
         seconds = min(max(time - self.moved, 0.0 if self._periods else _USUAL), _LONGEST)
-        self._periods.append(seconds if self._has_repeated and steps > 1.5 else 0.0)
-        self.moved, self._has_repeated = time, False
+        self._periods.append(seconds if self.has_repeated and steps > 1.5 else 0.0)
+        self.moved, self.has_repeated = time, False

@@ -111,6 +111,14 @@ def test_a_standstill_shows_after_ten_seconds_wherever_it_begins(stops):
 @pytest.mark.parametrize("kw", [15, 30, 47])
 def test_a_fast_counter_tells_a_power_after_its_first_span(kw):
     counter = Counter(200, 1000, 600, {})
-    for second in range(0, 13, 2):
+    for second in range(0, 17, 2):
         counter.take(second, round(500 + kw * second / 3600, 2))
-    assert counter.power(12) == pytest.approx(kw, abs=3.6)
+    assert counter.power(16) == pytest.approx(kw, abs=3.6)
+
+
+def test_a_coarse_counter_tells_no_power_until_it_has_taken_two_steps():
+    counter, told = Counter(200, 1000, 600, {}), {}
+    for second in range(100):  # 60 kW take a step at 29 s, and the next at 89 s
+        counter.take(second, 5000 + (second + 31) // 60)
+        told[second] = counter.power(second)
+    assert (told[30], told[80], told[90]) == (None, None, pytest.approx(60))

@@ -95,7 +95,10 @@ class Balancer:
 
         # Whatever is right for some load in the range stays. So a change is waited for until it shows.
         total = min(max(present, wanted(load.high)), wanted(load.low))
-        is_near = abs(total - present) <= band and max(least, floor(load.high)) <= present <= most
+        lowest = max(floor(load.high), min(floor(load.assured), 0.0))
+        if total < lowest - POWER_TOLERANCE_KW:
+            total = min(max(total, min(lowest + band, 0.0)), most)
+        is_near = abs(total - present) <= band and max(least, lowest) <= present <= most
         if is_active and is_near and total != planned:
             total = present
         self.changes = {name: values for name, values in self.changes.items() if name not in reach}

@@ -9,6 +9,7 @@ import numpy as np
 
 from ehms.control.dispatch.guard.balancing import Balancer, Reach
 from ehms.control.dispatch.guard.caps import CLEARANCE, Cap, Caps
+from ehms.control.dispatch.guard.counted import Counters
 from ehms.control.dispatch.guard.load import LAG, Load, LoadMonitor
 from ehms.control.dispatch.guard.projection import Projection, planned_power
 from ehms.control.dispatch.guard.shedding import Shedder
@@ -52,9 +53,9 @@ class Guard:
         """The assets that are held below their plan to keep a cap."""
         return [*self._discharged, *self.shedder.cuts]
 
-    def measure(self, result: SimulationResult, sent: Values) -> None:
+    def measure(self, result: SimulationResult, sent: Values, counters: Counters | None) -> None:
         if self.spec.shed or self.monitor.batteries or self.balancer.generators:
-            self.monitor.measure(result, sent)
+            self.monitor.measure(result, sent, counters)
 
     def amend(
         self, now: Instant, plan: Plan, setpoints: Values, sent: Values, limits: list[Limit], exempt: set[str]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.meter.physics import METER
+from ehms.control.dispatch.guard.counted import CountedLoad, Counters
 from ehms.control.dispatch.guard.energy import EnergyRecord
 from ehms.control.dispatch.guard.ramp_down import RampDown
 from ehms.control.dispatch.trial import tried
@@ -15,7 +16,7 @@ from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
 from ehms.plugin.capabilities import StoresPower
 from ehms.series.clock import HOUR, Instant
-from ehms.series.grid import Array
+from ehms.series.grid import Array, TimeGrid
 
 # Seconds by which a sample of the meter may lag behind the plant.
 LAG = 5.0
@@ -27,10 +28,8 @@ _SLOW = 15.0
 _SMOOTHING = 10.0
 # The meter's noise is judged from this many samples.
 _NOISE_SAMPLES = 30
-# A counter that stands still may hide an export, once it shows less than this share of what is fed in.
-_STANDSTILL = 0.1
-# At least this share of what is fed in is then taken to be exported, until the counter moves again.
-_HIDDEN = 0.25
+# Seconds for which the assets' power is kept, to compare it with the meter. A coarse counter needs long.
+_COMPARED = 600.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,8 @@ class Load:
     """The part of `low` that no asset accounts for."""
     settled: float
     """What is left of `low` once starting currents have passed and the machines have ramped down."""
+    assured: float
+    """What a discharge may cover. It is `low` if the range stems from the meter and not from a change."""
 
 
 class LoadMonitor:
@@ -75,7 +76,8 @@ class LoadMonitor:
         self._unexplained = self._metered = (0.0, 0.0)
         """The range of the last sample less all assets, and less only the batteries."""
         self._lately_unexplained: deque[tuple[Instant, float]] = deque()
-        self._counted: float | None = None
+        self._counted, self._is_counted = CountedLoad(), False
+        self._counted_at = self._booked_until = -np.inf
         self._jumps: deque[float] = deque(maxlen=_NOISE_SAMPLES)
         self._recent: deque[tuple[Instant, float]] = deque()
         self._asked: Values = {}
@@ -83,7 +85,7 @@ class LoadMonitor:
         self._changed: dict[str, Instant] = {}
         self._ramp_down = RampDown()
 
-    def measure(self, result: SimulationResult, sent: Values) -> None:
+    def measure(self, result: SimulationResult, sent: Values, counters: Counters | None) -> None:
         grid = result.grid
         self.tick = grid.end - grid.start
         if self._explained and abs(self._explained[-1][1] - grid.start) > LAG:  # the clock has jumped
@@ -100,9 +102,12 @@ class LoadMonitor:
         total = sum(power.values(), result.zeros())
         stored = sum((power[name] for name in self.batteries), result.zeros())
         self._explained.extend(zip(grid.starts, grid.ends, total, stored, strict=True))
-        while self._explained[0][1] < grid.end - 2 * _LONGEST_MEAN:
+        while self._explained[0][1] < grid.end - _COMPARED:
             self._explained.popleft()
         self.power = {name: float(kw[-1]) for name, kw in power.items()}
+        self._is_counted = counters is not None and self._count(grid, total, counters)
+        if self._is_counted:
+            return
         # While the meter is slow or has stalled, the assets' reports tell more than its last sample.
         sample = self.estimator.latest((METER, "power"))
         has_stalled = sample is not None and sample == self._sample and grid.end - sample[0] >= _SLOW
@@ -135,7 +140,7 @@ class LoadMonitor:
         settled = min(low, float(np.mean([kw for _, kw in self._recent])))
         if self.awaited_kw:
             settled = min(settled, self._metered[0] - self.awaited_kw)
-        return Load(low, high, self._unexplained[0], settled)
+        return Load(low, high, self._unexplained[0], settled, low if self._is_counted else high)
 
     def _take(self, sample: tuple[Instant, float]) -> None:
         time, kw = sample
@@ -144,37 +149,51 @@ class LoadMonitor:
             # One long gap, as from a meter that reports only changes, does not make a meter slow.
             self._gaps.append(gap)
             self._period = min(*self._gaps, _LONGEST_MEAN)
-            # A counter's short spans are averaged in pairs.
-            if 2 * LAG <= self._period < 4 * LAG and (METER, "energy") in self.estimator.known():
-                self._period *= 2
         rows = np.array(self._explained)
         seen = rows[(rows[:, 1] > time - self._period - LAG) & (rows[:, 0] <= time)]
         total, stored = (seen if len(seen) else rows[:1])[:, 2:].T
-        if (exported_kw := self._hidden_export_kw(kw)) is not None:
-            kw, total, stored = -exported_kw, total[-1:], stored[-1:]
+        self._sample, self._explained_then = sample, float(total[-1])
+        if self._period >= _SLOW and gap <= _LONGEST_MEAN:
+            self._rebook(time, kw, rows)
         unexplained = kw - float(total.max()), kw - float(total.min())
-        if self._sample:
-            self._jumps.append(abs(unexplained[0] - self._unexplained[0]))
-        self._sample, self._unexplained = sample, unexplained
+        self._note(time, unexplained, (kw - float(stored.max()), kw - float(stored.min())))
+
+    def _note(self, time: Instant, unexplained: tuple[float, float], metered: tuple[float, float]) -> None:
         lately = self._lately_unexplained
+        if lately:
+            self._jumps.append(abs(unexplained[0] - self._unexplained[0]))
+        self._unexplained, self._metered = unexplained, metered
         lately.append((time, unexplained[0]))
         while len(lately) > 2 and not 0 <= time - lately[1][0] <= max(self._ride_through, 2 * LAG):
             lately.popleft()
-        self._metered = kw - float(stored.max()), kw - float(stored.min())
-        self._explained_then = float(total[-1])
-        if self._period >= _SLOW and gap <= _LONGEST_MEAN:
-            self._rebook(time, kw, rows)
-        self._ramp_down.observe(self.estimator.time, self._metered[1])
+        self._ramp_down.observe(self.estimator.time, metered[1])
 
-    def _hidden_export_kw(self, kw: float) -> float | None:
-        """A counter of imports alone cannot tell 0 kW from an export, so the known loads must."""
-        known = self.estimator.known()
-        before, self._counted = self._counted, known.get((METER, "energy"))
-        fed_kw = -sum(min(power, 0.0) for power in self.power.values())
-        stands_still = before is not None and before == self._counted and 0 <= kw < _STANDSTILL * fed_kw
-        if not stands_still or (METER, "export_energy") in known:
-            return None
-        return max(-sum(self.power.values()), _HIDDEN * fed_kw)
+    def _count(self, grid: TimeGrid, explained_kw: Array, counters: Counters) -> bool:
+        """Go by the counters themselves. False while they have too few readings for that."""
+        bought = counters[0]
+        time = max(
+            (float(readings.times[-1]) for readings in counters if readings and len(readings.times)),
+            default=0.0,
+        )
+        if time != self._counted_at:
+            fed_kw = -sum(min(kw, 0.0) for kw in self.power.values())
+            if (unexplained := self._counted.range(counters, np.array(self._explained), fed_kw)) is None:
+                return False
+            machines = sum(kw for name, kw in self.power.items() if name not in self.batteries)
+            self._counted_at, self._period = time, min(float(np.diff(bought.times)[-2:].min()), _LONGEST_MEAN)
+            self._sample, self._explained_then = (
+                self.estimator.latest((METER, "power")),
+                float(explained_kw[-1]),
+            )
+            self._note(time, unexplained, (unexplained[0] + machines, unexplained[1] + machines))
+        self.energy.book(grid, explained_kw + sum(self._unexplained) / 2)
+        moves = np.flatnonzero(np.diff(bought.kwh))[-2:] + 1
+        if len(moves) == 2 and self._booked_until != bought.times[moves[1]]:
+            (start, end), kwh = bought.times[moves].tolist(), float(np.diff(bought.kwh[moves])[0])
+            self._booked_until = end
+            if end > start:
+                self.energy.replace(start, end, kwh * HOUR / (end - start))
+        return True
 
     def _lately(self, since: Instant) -> list[float]:
         """The unexplained load since then, beginning with the sample that held at that time."""
