@@ -3,7 +3,7 @@
     python -m benchmarks.fault_run [DAYS [SEED]] [--ideal] [--meter live|minute|counter]
 
 Exits with 1 if an unverified or expired setpoint was sent, a limit or a count was lost, memory grew, or the
-true plant did something that `benchmarks/referee.py` forbids.
+true plant did something that `benchmarks/outcomes.py` forbids.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.referee import REACTION, Referee
+from benchmarks.outcomes import REACTION, Referee
 from ehms.control.controller import Controller
 from ehms.control.dispatch.fallback import FallbackLevel
 from ehms.control.inputs.inbox import Inbox

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cases import CASES, FLEX, ONTARIO, OTHER_DAYS, Case, write_prices
-from benchmarks.plants import write_plant
+from benchmarks.mills import write_plant
 
 PEERS = Path(__file__).parent / "peers"
 REQUIREMENTS = {

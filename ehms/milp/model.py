@@ -34,6 +34,8 @@ class VariableBlock:
     integer: bool
     rounding: Array | float
     priority: int
+    part: str = ""
+    """The part of its owner that it belongs to, if that can move by itself, as an order can."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,9 @@ class Milp:
             lower[columns], upper[columns], integer[columns] = block.lower, block.upper, block.integer
             rounding[columns], priority[columns] = block.rounding, block.priority
             shared[columns] = block.owner in site_wide or bool(np.any(block.rounding))
+        subjects = np.unique(
+            [f"{block.owner}.{block.part}" for block in self.variables], return_inverse=True
+        )[1]
         pairs = [np.array([self.columns(binary), self.columns(other)]) for binary, other in self.indicators]
         indicators = np.hstack([np.zeros((2, 0), int), *pairs])
         return Problem(
@@ -116,6 +121,7 @@ class Milp:
             rounding=rounding,
             priority=priority,
             line=_lines(rows, shared, integer & ~np.isin(np.arange(self._width), indicators[0])),
+            subject=np.repeat(subjects, [block.variable.size for block in self.variables]),
             deferred=np.repeat([block.deferred for block in self.rows], sizes),
             polynomials=tuple(self._polynomial_rows(*entry) for entry in self.polynomials),
             indicators=indicators,

@@ -37,6 +37,8 @@ class Problem:
     """Integers of a higher priority decide more, and are settled first."""
     line: Array
     """The production line that a column belongs to; -1 if all share it."""
+    subject: Array
+    """The number of the asset, or of the order, that a column belongs to."""
     deferred: Array
     """Marks the rows that a relaxation may leave out. It is then far quicker, and hardly weaker."""
     polynomials: tuple[PolynomialRows, ...] = ()
@@ -48,6 +50,14 @@ class Problem:
 
     def relaxed(self) -> "Problem":
         return replace(self, integer=np.zeros_like(self.integer))
+
+    def roughly_relaxed(self) -> "Problem":
+        """Without the deferred rows too."""
+        return self.relaxed().part(np.ones(len(self.cost), bool), ~self.deferred, np.zeros(len(self.cost)))
+
+    @property
+    def free_integers(self) -> Array:
+        return np.asarray(self.integer & (self.lower < self.upper))
 
     def fixing(self, columns: Array, values: Array) -> "Problem":
         """The problem with some variables fixed at values, or as near to them as their bounds allow."""
@@ -63,7 +73,8 @@ class Problem:
             self.cost[columns], self.objective(held),
             matrix[:, columns], self.row_lower[rows] - used, self.row_upper[rows] - used,
             self.lower[columns], self.upper[columns], self.integer[columns],
-            self.rounding[columns], self.priority[columns], self.line[columns], self.deferred[rows],
+            self.rounding[columns], self.priority[columns], self.line[columns], self.subject[columns],
+            self.deferred[rows],
             indicators=numbers[self.indicators[:, columns[self.indicators].all(axis=0)]],
         )  # fmt: skip
 
@@ -93,4 +104,5 @@ class Problem:
             priority=np.concatenate([self.priority, np.zeros(count)]),
             rounding=np.concatenate([self.rounding, np.zeros(count)]),
             line=np.concatenate([self.line, np.full(count, -1)]),
+            subject=np.concatenate([self.subject, np.full(count, -1)]),
         )

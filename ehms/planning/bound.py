@@ -18,12 +18,12 @@ class Bound:
         self.ranks = site.ranks
         self.formulation = formulate_site(
             site, replace(snapshot, margin=0.0), replace(linearisation, mode=Mode.BOUND)
-        )
+        ).with_priced_stocks(site)
 
     def shortfalls(self, plan: Candidate) -> dict[Rank, float]:
         """The plan's shortfall in each rank. The bound holds for all plans that fall short by no more."""
         accepted = dict.fromkeys(self.ranks, 0.0)
-        for constraint in self.formulation.soft_constraints:
+        for constraint in self.formulation.soft_constraints - self.formulation.prices.keys():
             accepted[constraint.rank] += plan.accepted.get(constraint.key, 0) / constraint.scale
         return {
             rank: shortfall

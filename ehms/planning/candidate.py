@@ -21,6 +21,8 @@ class Candidate:
     curve_errors: dict[str, float]
     open_gap: float
     unproven: tuple[str, ...] = ()
+    penalty: float = 0.0
+    """The price of the stocks that are missing at its end."""
 
     @classmethod
     def unsolved(cls, result: SimulationResult) -> "Candidate":
@@ -29,7 +31,7 @@ class Candidate:
 
     @property
     def cost(self) -> float:
-        return self.result.bill.total - self.result.bill.deferred
+        return self.result.bill.total - self.result.bill.deferred + self.penalty
 
     def beats(self, other: "Candidate") -> bool:
         for rank, shortfall in self.shortfalls.items():

@@ -1,8 +1,10 @@
 """From a site and a snapshot to matrices, and from a solution back to setpoints."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -14,7 +16,10 @@ from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.feeder.physics import FEEDER
 from ehms.milp.model import Variable
 from ehms.milp.problem import Problem
+from ehms.milp.search.primal_heuristic import PrimalHeuristic
+from ehms.milp.solvers import Solver
 from ehms.planning.holds import formulate_holds
+from ehms.planning.stock_prices import replacement_costs
 from ehms.plugin.asset import Stage
 from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array, held
@@ -32,6 +37,21 @@ _NOISE = 1e-8
 class Formulation:
     model: Model
     problem: Problem
+    prices: dict[SoftConstraint, float] = field(default_factory=dict)
+    """The constraints whose shortfall is a part of the cost and not of a rank, each with its price."""
+
+    def with_priced_stocks(self, site: Site) -> "Formulation":
+        """A stock that costs nothing to replace keeps its rank, since no price would keep it up."""
+        costs, cost = replacement_costs(site, self.model.linearisation.around), self.problem.cost.copy()
+        prices = {}
+        for slack in self.model.slacks:
+            if (price := slack.premium * costs.get(slack.constraint.asset, 0.0)) > 0:
+                prices[slack.constraint] = cost[self.columns(slack.variable)] = price
+        return Formulation(self.model, replace(self.problem, cost=cost), prices)
+
+    def penalty(self, accepted: Mapping[str, float]) -> float:
+        """The price of these shortfalls, which is a part of the objective but not of the bill."""
+        return sum(price * accepted.get(constraint.key, 0.0) for constraint, price in self.prices.items())
 
     def columns(self, variable: Variable) -> Array:
         return self.model.milp.columns(variable)
@@ -85,11 +105,45 @@ class Formulation:
                 values[self.columns(variable)] = derive(setpoints)
         return values, steps
 
+    def at_rest(self, site: Site) -> Array:
+        """Like `columns_of`, for a plan of safe setpoints."""
+        snapshot = self.model.snapshot
+        setpoints = {
+            asset.name: {
+                name: np.full(len(snapshot.grid), float(value))
+                for name, value in asset.safe_setpoints(snapshot).items()
+            }
+            for asset in site.commanded
+        }
+        return self.columns_of(setpoints)[0]
+
+    def proposed(self) -> Array:
+        """Like `columns_of`, for what the assets propose."""
+        values = np.full(len(self.problem.cost), np.nan)
+        for propose in self.model.decoding.proposals:
+            for variable, proposal in propose():
+                values[self.columns(variable)] = proposal
+        return values
+
+    def heuristic(
+        self, site: Site, solver: Solver, previous: Setpoints, time_budget: float
+    ) -> PrimalHeuristic:
+        model = self.model
+        worth = np.abs(model.linearisation.around.bill.price) * model.grid.hours
+        return PrimalHeuristic(
+            solver,
+            *self.columns_of(previous),
+            time_budget,
+            self.proposed,
+            partial(self.at_rest, site),
+            money=max(float(worth @ np.abs(model.meter.grid_range).max(axis=0)), 1.0),
+        )
+
     def shortfall(self, rank: Rank) -> Array:
         """The objective that weighs all shortfalls of one rank."""
         weights = np.zeros_like(self.problem.cost)
         for slack in self.model.slacks:
-            if slack.constraint.rank == rank:
+            if slack.constraint.rank == rank and slack.constraint not in self.prices:
                 weights[self.columns(slack.variable)] = slack.weights / slack.constraint.scale
         return weights
 

@@ -17,14 +17,13 @@ from ehms.domain.soft_constraint import Rank
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
-from ehms.milp.search.incumbent import Incumbent, Tolerance
-from ehms.milp.search.lexicographic import lexicographic_search
+from ehms.milp.search.incumbent import Tolerance
+from ehms.milp.search.lexicographic import Solution, lexicographic_search
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.milp.search.switchings import fewer_switchings
 from ehms.milp.search.tie_breaking import break_ties
 from ehms.milp.solvers import Solver
 from ehms.planning.candidate import Candidate
-from ehms.planning.coarse import coarse_start
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.planning.options import Options
 from ehms.planning.symmetry import without_symmetric_swaps
@@ -52,7 +51,9 @@ class SuccessiveLinearisation:
         first_deep_round = 1 if linearisation.has_feeder and not setpoints else 0
         for linearisation.round in range(tuning.MAX_ROUNDS):
             began = deadline.left
-            formulation = formulate_site(self.site, self.snapshot, linearisation)
+            formulation = formulate_site(self.site, self.snapshot, linearisation).with_priced_stocks(
+                self.site
+            )
             finishing = _finishing_seconds(began, began - deadline.left)
             rows, columns = formulation.problem.rows.shape
             log.debug("linearisation round %d: %d columns, %d rows", linearisation.round, columns, rows)
@@ -63,9 +64,7 @@ class SuccessiveLinearisation:
                 * (tuning.LATER_ROUND_BUDGET if linearisation.round > first_deep_round else 1),
                 deadline.left * (tuning.ROUND_TIME if is_approximate else 1),
             )
-            heuristic = self._heuristic(
-                formulation, setpoints, solver, time_budget if is_deep else 0.0, deadline
-            )
+            heuristic = formulation.heuristic(self.site, solver, setpoints, time_budget if is_deep else 0.0)
             # A gap that one round could not close, the next will not close either.
             tolerance = Tolerance(self.options.gap, allowance=max(formulation.coarseness, open_gap))
             weights = formulation.shortfall_weights(self.site.ranks)
@@ -108,29 +107,14 @@ class SuccessiveLinearisation:
         assert best is not None
         return best
 
-    def _heuristic(
-        self,
-        formulation: Formulation,
-        previous: Setpoints,
-        solver: Solver,
-        time_budget: float,
-        deadline: Deadline,
-    ) -> PrimalHeuristic:
-        start = previous or coarse_start(
-            self.site, self.snapshot, formulation.problem, solver, deadline.share(tuning.COARSE_START_TIME)
-        )
-        is_coarse = bool(start and not previous)
-        return PrimalHeuristic(solver, *formulation.columns_of(start), time_budget, is_coarse_start=is_coarse)
-
     def _break_ties(
         self,
         formulation: Formulation,
-        incumbent: Incumbent,
+        incumbent: Solution,
         heuristic: PrimalHeuristic,
         weights: dict[Rank, Array],
         deadline: Deadline,
     ) -> Array:
-        assert incumbent.x is not None
         if formulation.problem.polynomials:
             return incumbent.x
         previous = formulation.columns_of(self.snapshot.previous)[0]
@@ -167,14 +151,16 @@ class SuccessiveLinearisation:
         formulation: Formulation,
         result: SimulationResult,
         accepted: dict[str, float],
-        incumbent: Incumbent,
+        incumbent: Solution,
     ) -> Candidate:
         shortfalls = dict.fromkeys(self.site.ranks, 0.0)
         for constraint, amount in result.checks.shortfall_totals.items():
-            shortfalls[constraint.rank] += amount / constraint.scale
+            if constraint not in formulation.prices:
+                shortfalls[constraint.rank] += amount / constraint.scale
         # Margins can make the objective exceed the bill, and the bound must be a bound on the bill.
         objective, approximation = incumbent.objective, formulation.model.approximation
         bound = incumbent.bound - max(objective - result.bill.total, 0)
+        penalty = formulation.penalty(accepted)
         is_approximate = bool(approximation.refiners) or approximation.restricted
         open_gap, root_gap = self.snapshot.terminal_targets.open_gap, objective - incumbent.root_bound
         tolerance = Tolerance(self.options.gap, allowance=max(formulation.coarseness, open_gap))
@@ -184,12 +170,13 @@ class SuccessiveLinearisation:
             result,
             accepted,
             shortfalls,
-            objective,
+            objective - penalty,
             bound,
             is_approximate,
             approximation.curve_errors,
             open_gap,
             incumbent.unproven,
+            penalty,
         )
 
     def _has_converged(self, plan: Candidate, best: Candidate | None) -> bool:

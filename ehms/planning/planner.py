@@ -45,6 +45,7 @@ def make_plan(site: Site, snapshot: Snapshot, options: Options) -> Plan:
     if best.approximate and relaxation and proven:
         shortfalls = relaxation.shortfalls(best)
         bound = relaxation.solve(shortfalls, solver, deadline.left) if shortfalls else proven.result()
+        bound -= best.penalty
     if options.exact and best.curve_errors:
         log.debug("solving again with the exact curves")
         linearisation.mode, linearisation.around = Mode.EXACT, best.result

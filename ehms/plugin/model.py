@@ -26,6 +26,12 @@ from ehms.milp.polynomial import Polynomial
 from ehms.plugin.asset import Asset
 from ehms.series.grid import Array
 
+# A stock that is missing at the plan's end costs this many times what it takes to replace. With less, plans
+# would put the work off in every hour that is a little dearer than the mean.
+_CLOSING_PREMIUM = 2.0
+# The look-ahead knows what the next days need, so its level gives way to little but rounding.
+_TARGET_PREMIUM = 10.0
+
 
 @singledispatch
 def formulate(asset: Asset, model: "Model") -> None:
@@ -67,6 +73,10 @@ class MeterTerms:
     """The least and the most kW that the ratings allow."""
     least_kw: Array
     """The least that the meter reads, with all machines off."""
+    cap_kw: Array | float = np.inf
+    """The tightest of the limits on its power."""
+    paid_kw: float = np.inf
+    """The lowest peak that a demand charge has billed already."""
     per_kw: float = 1.0
     """What each kW of an asset adds to its reading."""
     grid_kw: Expression = None
@@ -85,6 +95,8 @@ class Decoding:
     """For a warm start: how to read an integer that is no setpoint off another plan's setpoints."""
     states: dict[str, list[Variable]] = field(default_factory=dict)
     """Per asset, the binaries that stand for its states, if these are no setpoints."""
+    proposals: list[Callable[[], list[tuple[Variable, Array]]]] = field(default_factory=list)
+    """For a constructive start: each gives values for some integers, found by a quick rule."""
 
 
 @dataclass
@@ -119,6 +131,8 @@ class Slack:
     constraint: SoftConstraint
     variable: Variable
     weights: Array
+    premium: float = 0.0
+    """If not 0, a plan may fall short, at this many times what the asset's stock costs to replace."""
 
 
 class Model:
@@ -154,18 +168,21 @@ class Model:
         integer: bool = False,
         rounding: Array | float = 0.0,
         priority: int = 0,
+        part: str = "",
     ) -> Variable:
         """A vector with one entry for each step, or for each of some `steps`, or of a `size`.
 
-        Its `name` is unique within the asset. `Problem` describes `rounding` and `priority`, which steer the
-        search.
+        Its `name` is unique within the asset. `rounding`, `priority` and `part` steer the search; see
+        `Problem` and `VariableBlock`.
         """
         if steps is None:
             steps = np.full(size, np.nan) if size else np.arange(len(self.grid))
         name = self._prefix + name
         variable = cp.Variable(len(steps))
         return self.milp.add_variable(
-            VariableBlock(self.milp.owner, name, variable, steps, lower, upper, integer, rounding, priority)
+            VariableBlock(
+                self.milp.owner, name, variable, steps, lower, upper, integer, rounding, priority, part
+            )
         )
 
     def binary(self, name: str, allowed: Array | float = 1.0) -> Variable:
@@ -191,17 +208,24 @@ class Model:
         self.slacks.append(Slack(constraint, variable, self.grid.hours))
         return variable
 
-    def slack_once(self, constraint: SoftConstraint) -> Variable:
+    def slack_once(self, constraint: SoftConstraint, premium: float = 0.0) -> Variable:
         """A variable for the shortfall on a soft constraint that holds once, such as one on a total."""
         variable = self.variable(f"shortfall.{constraint.rule}", size=1)
-        self.slacks.append(Slack(constraint, variable, np.ones(1)))
+        self.slacks.append(Slack(constraint, variable, np.ones(1), premium))
         return variable
+
+    def closing_slack(self, constraint: SoftConstraint, is_written: bool) -> Variable:
+        """The shortfall on a closing level. One that the site file does not give is only priced."""
+        is_held = is_written or self.snapshot.closing is not None
+        return self.slack_once(constraint, 0.0 if is_held else _CLOSING_PREMIUM)
 
     def follow_terminal_target(self, asset: str, level: Variable, closing: SoftConstraint) -> None:
         """End at the level that the look-ahead has at the horizon's end, if it has one."""
         self.terminal.levels[asset] = level
         if target := self.snapshot.terminal_targets.level(asset, self.grid.end):
-            self.require("terminal_target", level[-1] >= target - self.slack_once(closing.pace))
+            self.require(
+                "terminal_target", level[-1] >= target - self.slack_once(closing.pace, _TARGET_PREMIUM)
+            )
 
     def voltage(self, asset: Asset, kw_per_pu: Array) -> Variable:
         """The voltage at an asset, which the feeder will tie to the loads and taps."""

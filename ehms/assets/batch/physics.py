@@ -112,6 +112,15 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
     def still_to_come(self, batch: Batch) -> list[Output]:
         return [output for output in self.recipe_of(batch).makes if output.store not in batch.handed_over]
 
+    def cost_of_most_made(self, snapshot: Snapshot, per_kwh: float) -> float:
+        def of_a_batch(recipe: Recipe) -> float:
+            fixed, per_size = recipe.kwh(np.array([0.0, recipe.duration]))
+            return per_kwh * float(fixed[0] + per_size[0] * recipe.size.high) + recipe.cost.of(
+                recipe.size.high
+            )
+
+        return max(map(of_a_batch, self.recipes)) * HOUR / self.steps.seconds
+
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         batch = self.state(snapshot).batch
         most = (

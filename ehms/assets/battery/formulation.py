@@ -67,7 +67,8 @@ def _band(battery: Battery, model: Model, level: Variable) -> None:
     if cells.highest < battery.ceiling(snapshot):
         model.require("max", level <= cells.highest + model.slack(battery.above_maximum))
     if closing := battery.closing_level(snapshot):
-        model.require("final", level[-1] >= closing - model.slack_once(battery.closing_short))
+        slack = model.closing_slack(battery.closing_short, is_written=not battery.ends_freely)
+        model.require("final", level[-1] >= closing - slack)
     if battery.ends_freely:
         model.follow_terminal_target(battery.name, level, battery.closing_short)
     step_kwh = max(cells.charge_kw, cells.discharge_kw) * model.grid.hours.max()

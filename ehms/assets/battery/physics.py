@@ -63,6 +63,9 @@ class Battery(Electrical, Stateful[Charged], HoldsStock, StoresPower, Audited, E
     def ceiling(self, snapshot: Snapshot) -> float:
         return max(self.cells.capacity, self.level(snapshot))
 
+    def replacement_cost(self, per_kwh: float, resources: Mapping[str, float]) -> float:
+        return per_kwh / self.cells.charge_efficiency
+
     def closing_level(self, snapshot: Snapshot) -> float | None:
         if snapshot.open_ended or snapshot.terminal_targets.level(self.name, snapshot.grid.end) is not None:
             return None
@@ -187,6 +190,10 @@ class Tank(Battery):
         self.generates = False
         self.most_taken[self.carrier] = cells.charge_kw * self.per_kwh
         self.most_made[self.carrier] = cells.discharge_kw * self.per_kwh
+
+    def replacement_cost(self, per_kwh: float, resources: Mapping[str, float]) -> float:
+        filling = self.per_kwh * resources[self.carrier] + self.pumps[0] * per_kwh
+        return super().replacement_cost(filling, resources)
 
     def _exchange(self, result: SimulationResult, kw: Array, levels: Array) -> None:
         filling, drawing = np.maximum(kw, 0), np.maximum(-kw, 0)

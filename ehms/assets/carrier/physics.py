@@ -2,6 +2,7 @@ from datetime import tzinfo
 
 from ehms.assets.store.physics import Store
 from ehms.domain.result import SimulationResult
+from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.series.sources import Source
 
@@ -25,6 +26,9 @@ class Fuel(Carrier):
         return SoftConstraint(
             self.name, "more is drawn than its limit", Rank.CONNECTION, "kW", self.limit_kw or 1.0
         )
+
+    def unit_price(self, snapshot: Snapshot) -> float:
+        return float(abs(snapshot.series[self.name]["price"]).mean())
 
     def simulate(self, result: SimulationResult) -> None:
         super().simulate(result)

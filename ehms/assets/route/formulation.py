@@ -29,6 +29,7 @@ For the whole route:
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -38,12 +39,13 @@ import scipy.sparse as sp
 
 from ehms.assets.route.backlog import Backlog
 from ehms.assets.route.initial import InitialConditions, OrderClass, Pool
+from ehms.assets.route.list_scheduling import Lot, Operation, Passage, list_schedule
 from ehms.assets.route.physics import Route
-from ehms.assets.route.plant import Job, Order, Unit
+from ehms.assets.route.plant import Job, Order, RouteStage, Unit
 from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
 from ehms.domain.snapshot import Setpoints
 from ehms.milp.matrices import delayed
-from ehms.milp.model import Expression
+from ehms.milp.model import Expression, Variable
 from ehms.plugin.model import Model, formulate
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
@@ -62,6 +64,8 @@ class _Starts:
     pool: Pool
     seconds: float
     so_far: Expression
+    counts: Variable
+    operation: Operation
 
 
 class _Schedule:
@@ -78,6 +82,8 @@ class _Schedule:
         self.taken: dict[int, list[Expression]] = defaultdict(list)
         """Per order of a group, whether the last stage has taken it on, by each step."""
         self.group_starts: list[tuple[int, _Starts]] = []
+        self.group_ways: dict[tuple[int, ...], dict[Operation, Sequence[int]]] = defaultdict(dict)
+        """Per group, by its orders: see `Lot.unbroken`."""
         self.endings: list[tuple[Unit, Expression, list[int]]] = []
         """Per group in progress: its unit, a binary for each way to end, and the step that then is free."""
 
@@ -113,6 +119,12 @@ class _Schedule:
         )
         return self.count(min(seconds, 1e9)) + self.count(current.transfer)
 
+    def _wait(self, stage: RouteStage) -> int:
+        """The most steps that an order may wait after a stage and its transfer."""
+        if stage.longest_wait is None:
+            return self.size
+        return int((stage.longest_wait - stage.transfer + ROUNDING) // self.route.steps.seconds)
+
     def _earliest_last_stage(self, order_class: OrderClass) -> int:
         order = order_class.orders[0]
         return order_class.ready + sum(
@@ -136,7 +148,13 @@ class _Schedule:
         priority = 2 if self.route.stages[unit.stage].unbroken else int(draws_most)
         possible = np.arange(first, last + 1)
         counts = model.variable(
-            f"{unit.name}.started", 0, len(numbers), steps=possible, integer=True, priority=priority
+            f"{unit.name}.started",
+            0,
+            len(numbers),
+            steps=possible,
+            integer=True,
+            priority=priority,
+            part=str(numbers[0]),
         )
         if last > first:
             model.require(f"{unit.name}.cumulative", counts[1:] >= counts[:-1], steps=possible[1:])
@@ -153,7 +171,10 @@ class _Schedule:
             filled = int((seconds + ROUNDING) // self.route.steps.seconds)
             self.headroom.append(unit.turn_down_kw * (so_far - self._shifted(so_far, filled)))
         self.busy[pool].append(so_far - self._shifted(so_far, self.count(seconds + unit.setup)))
-        return _Starts(pool, seconds, so_far)
+        operation = Operation(
+            pool, first, last, self.count(seconds), self.count(seconds + unit.setup), unit.kw
+        )
+        return _Starts(pool, seconds, so_far, counts, operation)
 
     def _finish(self, orders: list[Order], by_step_end: Expression) -> None:
         for order in orders:
@@ -177,6 +198,7 @@ class _Schedule:
                         self.taken[order.number].append(self._shifted(starts.so_far, offset))
                     self._finish(orders, self._shifted(starts.so_far, length - 1))
                     self.group_starts.append((orders[0].number, starts))
+                    self.group_ways[tuple(order.number for order in orders)][starts.operation] = offsets
                     chosen.append(starts.so_far[-1])
         if chosen:
             self.model.require("once", sum(chosen) <= allowed)
@@ -243,7 +265,7 @@ class _Schedule:
                 model.require(f"{stages[stage].name}.finished", taken[-1] == started[-1])
                 before = stages[stage - 1]
                 if before.longest_wait is not None:
-                    wait = int((before.longest_wait - before.transfer + ROUNDING) // self.route.steps.seconds)
+                    wait = self._wait(before)
                     model.require(f"{stages[stage].name}.longest_wait", taken >= self._shifted(arrived, wait))
             transfer = self.count(stages[stage].transfer)
             arrived = model.total(
@@ -258,8 +280,7 @@ class _Schedule:
         """The power, and the rows over all orders."""
         model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
         for pool, terms in self.busy.items():
-            free = sum(1.0 * (steps >= self.initial.free_from(u)) for u in pool)
-            model.require(f"{pool[0].name}.capacity", model.total(terms) <= free)
+            model.require(f"{pool[0].name}.capacity", model.total(terms) <= self._free(pool))
         model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
         model.loads.headroom[route.name] = model.total(self.headroom)
         if self.initial.shop.waiting.any():
@@ -282,6 +303,8 @@ class _Schedule:
         for constraint, hours, _ in backlog.foreseen_delays(grid):
             model.approximation.conceded[constraint] = hours
         model.decoding.decoders.append(self._setpoints)
+        if not self.endings:  # the rule does not know when a group in progress frees its unit
+            model.decoding.proposals.append(self._list_schedule)
 
     def _keep_in_time(self, rule: str, due: Instant, backlog: Backlog) -> None:
         """Finish enough orders early that the rest, which later plans schedule, still fit before a date."""
@@ -295,6 +318,48 @@ class _Schedule:
             model.require(
                 rule, unfinished[binds] <= may_wait[binds] + slack[binds], steps=np.flatnonzero(binds)
             )
+
+    def _lots(self) -> list[Lot]:
+        grid, passages = self.model.grid, dict[int, list[Passage]]()
+        lots: list[tuple[tuple[int, ...], dict[Operation, Sequence[int]]]] = []
+        for order_class, passed in self.stage_starts.items():
+            stages = self.route.stages[order_class.orders[0].stage :]
+            way = [
+                Passage(
+                    [starts.operation for starts in options], self.count(stage.transfer), self._wait(stage)
+                )
+                for options, stage in zip(passed, stages, strict=False)
+            ]
+            passages |= {order.number: way for order in order_class.orders}
+            lots += [((order.number,), {}) for order in order_class.orders if not order_class.grouped]
+        found = []
+        for numbers, unbroken in [*lots, *self.group_ways.items()]:
+            orders = [self.initial.orders[number] for number in numbers]
+            due = self.route.steps.floor(min(order.due or grid.end for order in orders))
+            step = round((due - grid.end) / self.route.steps.seconds) + self.size - 1
+            found.append(Lot([passages[n] for n in numbers], step, any(o.stage for o in orders), unbroken))
+        return found
+
+    def _list_schedule(self) -> list[tuple[Variable, Array]]:
+        meter, steps = self.model.meter, np.arange(self.size)
+        running_kw = self.initial.shop.kwh / self.model.grid.hours
+        caps = [np.minimum(meter.cap_kw, meter.paid_kw)] * (0 < meter.paid_kw < np.inf) + [meter.cap_kw]
+        spare_kw = [(cap - meter.least_kw) / meter.per_kw - running_kw for cap in caps]
+        started = defaultdict(list)
+        for operation, step in list_schedule(
+            self._lots(), {pool: self._free(pool) for pool in self.busy}, spare_kw
+        ):
+            started[operation].append(step)
+        every = [starts for passed in self.stage_starts.values() for options in passed for starts in options]
+        return [
+            (s.counts, np.searchsorted(sorted(started[way]), steps[way.first : way.last + 1], "right"))
+            for s in (*every, *(starts for _, starts in self.group_starts))
+            for way in [s.operation]
+        ]
+
+    def _free(self, pool: Pool) -> Array:
+        """In each step, how many of a pool's units are free of earlier work."""
+        return np.searchsorted(sorted(map(self.initial.free_from, pool)), np.arange(self.size), "right") * 1.0
 
     def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:
         """How many of these orders another plan has started on a pool, by each step."""

@@ -113,7 +113,8 @@ def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:
     if model.flows.finishing[store.name] and np.isfinite(ceiling):
         model.require("last_lot", end_level <= ceiling)
     if (closing := store.closing_level(model.snapshot)) is not None:
-        model.require("final", end_level >= closing - model.slack_once(store.closing_short))
+        slack = model.closing_slack(store.closing_short, store.is_final_written)
+        model.require("final", end_level >= closing - slack)
     if store.ends_freely:
         model.follow_terminal_target(store.name, level, store.closing_short)
         if (most := model.snapshot.terminal_targets.ceiling(store.name, model.grid.end)) is not None:

@@ -93,6 +93,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         super().__init__(name)
         self.unit, self.zone, self.capacity, self.band = unit, zone, capacity, band
         self.initial, self.final, self.unlimited = initial, final, unlimited
+        self.is_final_written = final is not None
         self.production, self.power, self.curves = production, power, curves
         self.price, self.holding_cost = price, holding_cost
         self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
@@ -124,7 +125,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             self.signals["level"] = replace(self.signals["level"], span=self.scale)
         if self.production and not self.most_in:
             raise SpecError(f"nothing makes '{self.name}'; list it under 'makes' of a process", "produce")
-        is_buffer = self.final is None and self.most_in > 0 and (self.most_out > 0 or self.has_demand)
+        is_buffer = not self.is_final_written and self.most_in > 0 and (self.most_out > 0 or self.has_demand)
         self.ends_freely = is_buffer and self.final_max is None and self.is_storable
         if is_buffer and self.initial:
             self.final = min(self.initial, self.highest, np.inf if self.final_max is None else self.final_max)
@@ -229,6 +230,12 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
     def level(self, snapshot: Snapshot) -> float:
         return self.state(snapshot).level
+
+    def unit_price(self, snapshot: Snapshot) -> float:
+        return self.price
+
+    def replacement_cost(self, per_kwh: float, resources: Mapping[str, float]) -> float:
+        return resources[self.name] + per_kwh * self.power.per_inflow
 
     def closing_state(self, reached: dict[str, Any], level: float, is_last: bool) -> dict[str, Any]:
         """A by-product's total is due only at the end; else the other run would copy this run's days."""

@@ -44,7 +44,10 @@ class Diver:
         self.is_decision = (self.rounding == 0) & (self.indicated < 0)
         """The integers that are neither indicator binaries nor fine-grained, as a tap is."""
         self.relaxation = solver.relax(problem)
-        self.root = self._solve(problem.lower[self.columns], problem.upper[self.columns])
+        lower, upper = problem.lower[self.columns], problem.upper[self.columns]
+        root = self.relaxation.solve(lower, upper, deadline.left)
+        self.bound = root.bound
+        self.root = None if root.x is None else Node(lower, upper, root.x, root.bound)
 
     def _solve(self, lower: Array, upper: Array) -> Node | None:
         if not self.deadline.left:
@@ -128,7 +131,9 @@ class Diver:
         problem = self.problem.fixing(decisions, node.x[decisions].round())
         problem = replace(problem, integer=problem.integer & (problem.rounding == 0))
         seconds = tuning.INDICATOR_TIME * self.deadline.left
-        effort = Effort(seconds, 0, tuning.INDICATOR_GAPS * absolute_gap, tuning.INDICATOR_NODES)
+        effort = Effort(
+            seconds, 0, tuning.INDICATOR_GAPS * absolute_gap, tuning.INDICATOR_NODES, until=self.deadline
+        )
         if (x := self.solver.solve(problem, effort).x) is None:
             return None
         chosen = np.flatnonzero(self.is_decision | (self.indicated >= 0))

@@ -1,20 +1,19 @@
-"""The incumbent, which is the best solution so far, and the gap at which a search stops."""
+"""The best solution and the best bound so far, which all methods share, and when they are near enough."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import wraps
-from typing import ParamSpec
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.series.grid import Array
 
 log = logging.getLogger(__name__)
-P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
@@ -29,48 +28,61 @@ class Tolerance:
         return max(self.relative * abs(objective), self.absolute) + self.allowance
 
 
-@dataclass(frozen=True, eq=False)
 class Incumbent:
-    problem: Problem
-    """With the shortfalls of the higher ranks held at their least."""
-    x: Array | None
-    bound: float
-    root_bound: float = -np.inf
-    """The bound from the LP relaxation alone."""
-    root_seconds: float = 0.0
-    """How long that LP took."""
-    unproven: tuple[str, ...] = ()
-    """The ranks whose shortfall is the least that was found in the time, and may not be the least of all."""
+    """The state of the search for one objective. Two threads may make offers to it."""
+
+    def __init__(
+        self, problem: Problem, tolerance: Tolerance, deadline: Deadline, is_logged: bool = True
+    ) -> None:
+        self.problem, self.tolerance, self._is_logged = problem, tolerance, is_logged
+        self.deadline = deadline.share(1)
+        """It ends early once the gap is closed, or the problem has proved infeasible."""
+        self.x: Array | None = None
+        self.objective, self.bound = np.inf, -np.inf
+        self.relaxed: Array | None = None
+        """The solution of the LP relaxation."""
+        self.on_solution: Callable[[], None] = lambda: None
+        self.began = self.improved = time.monotonic()
+        self._lock, self._is_closed = threading.Lock(), False
 
     @property
-    def objective(self) -> float:
-        return np.inf if self.x is None else self.problem.objective(self.x)
+    def is_proven(self) -> bool:
+        return self.x is not None and self.objective - self.bound <= self.absolute_gap
 
-    def within(self, tolerance: Tolerance) -> bool:
-        return self.x is not None and self.objective - self.bound <= tolerance.at(self.objective)
+    @property
+    def absolute_gap(self) -> float:
+        return self.tolerance.at(next((v for v in (self.objective, self.bound) if np.isfinite(v)), 0.0))
 
-    def or_better(self, x: Array | None, bound: float = -np.inf) -> "Incumbent":
-        better = x is not None and self.problem.objective(x) < self.objective - tuning.MIN_IMPROVEMENT
-        return replace(self, x=x if better else self.x, bound=max(self.bound, bound))
+    @property
+    def root_bound(self) -> float:
+        return -np.inf if self.relaxed is None else self.problem.objective(self.relaxed)
 
-
-def logged(method: str) -> Callable[[Callable[P, Incumbent]], Callable[P, Incumbent]]:
-    """Logs a search method's result, unless it was skipped and returned the incumbent that it was given."""
-
-    def decorate(search: Callable[P, Incumbent]) -> Callable[P, Incumbent]:
-        @wraps(search)
-        def run(*args: P.args, **kwargs: P.kwargs) -> Incumbent:
-            if not log.isEnabledFor(logging.DEBUG):
-                return search(*args, **kwargs)
-            began = time.monotonic()
-            best = search(*args, **kwargs)
-            if not any(best is given for given in args):
-                seconds = time.monotonic() - began
+    def offer(self, method: str, x: Array | None, bound: float = -np.inf) -> bool:
+        """Take a solution, a bound or both. Returns whether the solution is the new incumbent."""
+        with self._lock:
+            if self._is_closed:
+                return False
+            # A solver that finds no solution where one is known has met a rounding error, and proven nothing.
+            if bound < np.inf or self.x is None:
+                self.bound = max(self.bound, bound)
+            objective = np.inf if x is None else self.problem.objective(x)
+            # A solution that is good enough stays, so that a plan does not change for a trifle.
+            is_better = objective < self.objective - tuning.MIN_IMPROVEMENT and not self.is_proven
+            if is_better:
+                self.x, self.objective, self.improved = x, objective, time.monotonic()
+                self.bound = self.bound if self.bound < np.inf else -np.inf
+                self.on_solution()
+            if is_better and self._is_logged:
                 log.debug(
-                    "%s: objective %.8g, bound %.8g, %.3f s", method, best.objective, best.bound, seconds
-                )
-            return best
+                    "%s: objective %.8g, bound %.8g, %.3f s",
+                    method, objective, self.bound, self.improved - self.began, extra={"objective": objective},
+                )  # fmt: skip
+            if self.is_proven or self.bound == np.inf:
+                self.deadline.end()
+        return is_better
 
-        return run
-
-    return decorate
+    def close(self) -> None:
+        """End the search. A solver that is still winding down changes nothing any more."""
+        with self._lock:
+            self._is_closed = True
+            self.deadline.end()

@@ -1,7 +1,7 @@
 """Relax-and-fix: solves for one stage of the integers with the later stages relaxed, fixes it, and goes on.
 
 On a route the stages are the integers' priorities: casting groups first, then the production stage that draws
-the most power, then the rest. In a part of a decomposition whose dive was poor, the stages are spans of time.
+the most power, then the rest.
 """
 
 import logging
@@ -12,16 +12,13 @@ import numpy as np
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
-from ehms.milp.search.incumbent import Incumbent, logged
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
 
 log = logging.getLogger(__name__)
 
 
-def relax_and_fix(
-    problem: Problem, absolute_gap: float, solver: Solver, deadline: Deadline, quick: bool = False
-) -> Array | None:
+def relax_and_fix(problem: Problem, absolute_gap: float, solver: Solver, deadline: Deadline) -> Array | None:
     """The highest priority goes first. A stage with no solution is merged with the one before."""
     priorities = np.unique(problem.priority[problem.integer])[::-1].tolist()
     fixed_so_far, x = [problem], None
@@ -29,9 +26,14 @@ def relax_and_fix(
         last = fixed_so_far[-1]
         stage = replace(last, integer=last.integer & (last.priority >= priorities[0]))
         seconds = deadline.left * (tuning.STAGE_TIME if len(priorities) > 1 else 1)
-        nodes = tuning.TIME_STAGE_NODES if quick else tuning.STAGE_NODES * len(fixed_so_far)
+        nodes = tuning.STAGE_NODES * len(fixed_so_far)
         effort = Effort(
-            seconds, 0, tuning.STAGE_GAPS * absolute_gap, nodes, skip_sub_mips=quick, short_run=True
+            seconds,
+            0,
+            tuning.STAGE_GAPS * absolute_gap,
+            nodes,
+            short_run=True,
+            until=deadline,
         )
         result = solver.solve(stage, effort)
         log.debug("relax-and-fix: stage of priority %g, bound %.8g", priorities[0], result.bound)
@@ -44,23 +46,3 @@ def relax_and_fix(
         else:
             return None
     return None if priorities else x
-
-
-@logged("relax-and-fix in time")
-def relax_and_fix_in_time(
-    incumbent: Incumbent, steps: Array, absolute_gap: float, solver: Solver, deadline: Deadline
-) -> Incumbent:
-    """The stages are spans of time. The first try fixes each peak at its value in the LP relaxation."""
-    problem = incumbent.problem
-    relaxed = solver.solve(problem.relaxed(), Effort(deadline.left)).x
-    timed = problem.integer & (problem.lower < problem.upper) & ~np.isnan(steps)
-    if relaxed is None or not timed.any():
-        return incumbent
-    first, width = steps[timed].min(), (np.ptp(steps[timed]) + 1) * tuning.TIME_STAGE_INTEGERS / timed.sum()
-    staged = replace(problem, priority=np.nan_to_num(-((steps - first) // width), nan=-len(steps)))
-    peaks = np.flatnonzero(~problem.integer & np.isnan(steps) & (problem.cost > 0))
-    capped = staged.fixing(peaks, relaxed[peaks])
-    x = relax_and_fix(capped, absolute_gap, solver, deadline.share(tuning.FIXED_PEAK_TIME), quick=True)
-    if x is None and len(peaks):
-        x = relax_and_fix(staged, absolute_gap, solver, deadline, quick=True)
-    return incumbent.or_better(x)

@@ -20,9 +20,13 @@ SHORTFALL_GAP = 1e-3  # the relative gap to which an unavoidable shortfall is mi
 MARGIN_GAP = 0.05
 MARGIN_ABSOLUTE_GAP = 1e-3
 TERMINAL_TARGET_GAP = 0.01
+FIRST_DIVE_TIME = 0.4  # the rest is for a plan with shortfalls, if the dive finds none without
+CONSTRUCTION_TIME = 0.85  # the rest is for the plant at rest, which is the last resort
+LATER_DIVE_TIME = 0.25  # there is a solution by then, which LNS can improve
+RANK_RATIO = 5.0  # in the weighted sum, a rank counts so many times the one below it
+STALL_SECONDS = 10.0  # a shortfall that has not fallen for this long is left as it is
 RANK_TIME = 0.5  # each rank leaves half for the ranks below it and for the cost
 RETRY_ABOVE_SHORTFALL_GAP = 0.005  # a shortfall this far above its bound is worth all of the rank's time
-UNDECOMPOSED_SECONDS = 2.0  # a short try on the whole problem, where its parts left a shortfall in doubt
 HELD_SHORTFALL_SLACK = 1e-10  # keeps the incumbent feasible when its shortfall becomes a constraint
 
 # --- Warm start ---
@@ -36,23 +40,17 @@ MAX_FRUITLESS_DIVES = 2  # where two dives gained nothing, further ones seldom d
 DIVING_TIME = 0.5  # of the time budget; where dives are poor, neighbourhood search does better
 DIVE_MIN_GAIN_GAPS = 1 / 4  # no dive starts from an LP solution that promises less
 # A re-plan's dives that find nothing in this time are in a dead end. The next try allows more shortfalls.
-DEAD_END_SECONDS = 1.0
-DEAD_END_LPS = 30
-DEAD_END_TIME = 0.5  # at most, so that the next try has time too
-OUTDATED_GAPS = 10  # a previous plan this far above the bound was made for other prices
-# From an outdated plan, only a quick dive that fixes little of it pays. It starts within this share of the
-# open gap from the bound, and may lose as much in one rounding.
-OUTDATED_GAP_SHARE = 1 / 8
-OUTDATED_MIN_LOSS_GAPS = 2  # and at least this much, so that the dive stays quick
-OUTDATED_DIVE_LPS = 5  # about how long that dive takes
-REGRET_DIVE_LPS = 10  # about how long a dive in one window of high regret takes
-REGRET_WINDOWS = 3  # new prices seldom have more spikes
-REGRET_WINDOW_WIDTH = 1 / 5  # of the horizon, so that work can move out of a spike
+DEAD_END_SECONDS = 0.4
+DEAD_END_LPS = 5
 COMPLETION_TIME = 0.5  # completing a plan for exact curves leaves half for a second try
 COMPLETION_GAP = 1e-3  # that solution is only a start
 
 # --- Diving ---
 
+# With more integers than these, a dive is too slow: from scratch, from a previous plan, and on a route.
+DIVE_MOST_INTEGERS = 700
+WARM_DIVE_MOST_INTEGERS = 4000
+ROUTE_DIVE_MOST_INTEGERS = 6000
 FIRST_BATCH = 8  # variables rounded for each LP at first; a plant has hundreds to round
 BATCH_GROWTH = 2  # after a rounding that was cheap
 BATCH_SHRINKAGE = 4  # after one that was not; shrinking faster than growing wastes fewer LPs
@@ -66,13 +64,6 @@ INDICATOR_TIME = 0.5
 INDICATOR_GAPS = 1 / 4
 INDICATOR_NODES = 50
 
-# --- Rounding in the order of time ---
-
-TIME_ORDER_LOSS_GAPS = 1 / 50  # a rounding that loses more is tried the other way too
-TAIL_SHARE = 0.25  # the solver takes this end of the horizon, where too few steps remain to offset a rounding
-TAIL_TIME = 0.7  # the rest is for a longer tail, if this one is infeasible
-TAIL_NODES = 50  # a feasible tail matters more than the best one
-
 # --- Relax-and-fix ---
 
 STAGE_GAPS = 1 / 3  # a route has three stages, which share the gap
@@ -80,45 +71,41 @@ STAGE_TIME = 0.5  # each stage but the last leaves half for those that follow
 STAGE_NODES = 200  # times the stage's number, as later stages have fewer feasible solutions
 # What one rounding of the highest priority may lose. Neighbourhood search wins most of it back.
 PRIORITY_LOSS_GAPS = 10
-RESTART_LOSS_GAPS = (1, 1 / 8)  # if time is left, the search restarts with these more careful values
-TIME_STAGE_INTEGERS = 100  # the solver settles a span of time with so many integers quickly
-TIME_STAGE_NODES = 20  # there are many such stages
-FIXED_PEAK_TIME = 0.6  # the rest is for a second try with the peak free
 
-# --- Decomposition ---
+# --- Rolling horizon ---
 
-DECOMPOSE_ABOVE_INTEGERS = 3000  # beyond this, the LPs of a dive on the whole problem take too long
-PART_INTEGERS = 1000  # a dive handles so many quickly
-PART_OVERLAP = 0.1  # of its length, a part is integral beyond its end, so that the next part can join on
-PART_LOOKAHEAD = 0.5  # of its length, its flows are free beyond its end, so that stocks can adjust
-PART_TIME_RESERVE = 1.2  # time is shared out as if there were a fifth more parts, for retries and the last LP
-PART_LOSS_GAPS = 5  # of a part's share of the gap; most parts lose far less, and the last LP wins some back
-PART_FALLBACK_TIME = 1 / 4  # for branch and bound on a part where the heuristics found nothing
-PART_NODES = 50  # each part is improved only briefly, so that all get a turn
-PART_TIME_SHARES = 2  # a part that is being improved may take about twice its share, as most need less
-POLISH_GAP = 1e-4  # the last solve has few integers left, so a small gap is cheap
+PART_INTEGERS = 120  # a dive rounds so many in a few hundredths of a second
+PART_LEAST_STEPS = 8
+PART_LOOKAHEAD_STEPS = 12  # relaxed after each part, so that minimum runs fit and stocks can adjust
+PART_NODES = 50  # for the solver, where a part's dive has ended without a solution
+TRACKING_PRICE = 1.0  # missing a stock by all that a part can move it costs so many times a whole plan
+CAREFUL_TIME = 0.5  # a construction that would take longer rounds in a hurry
+HURRIED_GAPS = 1000
 
 # --- Branch and bound ---
 
-SHORT_RUN_NODES = 500  # enough to finish an easy problem
-SHORT_RUN_TIME = 0.4  # most of the time is kept for neighbourhood search
-# The solver gets nowhere in less than the sum of these two.
-MIN_SOLVE_SECONDS = 0.05
-MIN_SOLVE_LPS = 10
+SMALL_INTEGERS = 100  # with fewer, the solver alone does better, and gets the first core
+HEAD_START_SECONDS = 0.2  # most re-plans are done by then
 
 # --- Large neighbourhood search ---
 
-LNS_MIN_INTEGERS = 100  # with fewer, the solver does better on the whole problem
-LNS_TIME = 0.6  # the rest is for the full branch and bound
-LNS_ALL_TIME_SECONDS = 2.0  # with no more than this left, that run would gain nothing, and LNS gets all
-# Each size is a window's share of the horizon, and the steps of two shifts. Small ones are quick to solve.
-LNS_SIZES = ((1 / 6, (1, 2)), (1 / 3, (3, 5)), (1 / 2, (8, 12)))
-LNS_NODES = 30  # many short solves gain more than a few long ones
-LNS_SOLVE_TIME = 0.5  # no neighbourhood may take all the time
-LNS_SOLVE_EXTRA_SECONDS = 0.02  # lets the last solve start at all
-LNS_SOLVE_GAPS = 1 / 10  # a window is a small part of the plan, so its gains are small too
-PASS_MIN_GAIN_GAPS = 1 / 4  # a pass over all neighbourhoods, or all parts, that gains less is not repeated
-RESTART_TIME = 0.9  # the rest is for neighbourhood search on the restart's solution
+LNS_FIRST_SIZE = 60  # integers that are freed at first
+LNS_MOST_SHARE = 0.7  # more is nearly the whole problem, which the second core has
+LNS_GROWTH = 1.25
+LNS_SECONDS = 0.15  # for each solve at first; many short ones gain more than a few long ones
+LNS_SECONDS_GROWTH = 0.05  # the share of a fruitless solve's time that later ones get in addition
+LNS_GAPS = 1 / 10  # a neighbourhood is a small part of the plan, so its gains are small too
+LNS_GAIN_DISCOUNT = 0.3
+LNS_TIME = 0.5  # for a solver that cannot run beside it; branch and bound gets the rest
+SHIFT_STEPS = 3
+RINS_DIFFERENCE = 0.1
+LNS_STALL_SECONDS = 0.6  # without a gain for this long, it tries to lower a peak; then twice as long
+
+# --- Lowering a peak ---
+
+PEAK_LEAST_ROWS = 8  # a peak of fewer steps fits into one neighbourhood
+PEAK_LEAST_RISE = 0.01
+PEAK_LOWERINGS = (1.0, 0.4, 0.1)  # tried in turn, as shares of the way down to the LP relaxation's peak
 
 # --- Tie-breaking ---
 
@@ -127,12 +114,6 @@ FEW_SWITCHINGS = 6  # a plan in which no machine changes more often is left as i
 SWITCHINGS_SECONDS = 0.3  # at most, for finding fewer; that saves no money, so it must not delay the plan
 SAME_COST = 1e-8  # the share by which a steadier plan may cost more, which is rounding noise
 STEP_CHANGE_WEIGHT = 0.1  # a change between steps matters less than a change from the previous plan
-
-# --- The hourly plan that warm-starts a plan from scratch ---
-
-COARSE_START_ABOVE_INTEGERS = 2000  # with fewer, a dive from scratch is as quick
-COARSE_START_TIME = 0.5  # the plan itself needs the rest
-AUXILIARY_GAP = 0.003  # the hourly plan and the look-ahead only inform the plan
 
 # --- Successive linearisation ---
 
@@ -153,6 +134,7 @@ BOUND_TIME = 0.5  # the rest is for a second bound, in case the plan has shortfa
 
 # --- Look-ahead ---
 
+AUXILIARY_GAP = 0.003  # its plans only inform the real one
 LOOKAHEAD_TIME = 0.3  # the plan itself needs most of the time
 LOOKAHEAD_BUDGET_SECONDS = 2.0  # for improving each of its plans, which only set targets
 PEAK_AIM_TIME = 0.7  # the typical day has integers, and the next days are only an LP

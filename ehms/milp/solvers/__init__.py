@@ -7,8 +7,17 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Protocol, cast
 
+from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.series.grid import Array
+
+
+class Exchange(Protocol):
+    """Where a running solver leaves what it finds, and fetches what others have found."""
+
+    x: Array | None
+
+    def offer(self, method: str, x: Array | None, bound: float) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +33,9 @@ class Effort:
     """Turns off the solver's sub-MIP heuristics, such as RINS, which often cost more than they save."""
     short_run: bool = False
     """Turns off what pays only in a long search, such as restarts and strong branching."""
+    until: Deadline | None = None
+    """Interrupts the solver if it ends early."""
+    exchange: Exchange | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +54,9 @@ class Relaxation(Protocol):
 
 
 class Solver(Protocol):
+    IS_CONCURRENT: bool
+    """Whether it heeds `Effort.until` and `Effort.exchange`, and so can run beside another search."""
+
     def solve(self, problem: Problem, effort: Effort) -> Result: ...
 
     def relax(self, problem: Problem) -> Relaxation: ...

@@ -12,6 +12,8 @@ from ehms.milp.problem import Problem
 from ehms.milp.solvers import Effort, Result
 from ehms.series.grid import Array
 
+IS_CONCURRENT = True
+
 # With more columns, the interior point method beats the simplex method from scratch.
 _LARGE = 30_000
 # So it does, several times over, where the rows far outnumber the free columns and the problem is not tiny.
@@ -24,10 +26,12 @@ _SHORT_RUN = {
     "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_pscost_minreliable": 0,
+    "mip_detect_symmetry": False,
+    "mip_allow_cut_separation_at_nodes": False,
 }
 
 
-def _build(problem: Problem) -> Any:
+def build(problem: Problem) -> Any:
     highs, rows = highspy.Highs(), problem.rows
     highs.setOptionValue("output_flag", False)
     passed = highs.passModel(
@@ -59,7 +63,7 @@ def _is_degenerate(problem: Problem) -> bool:
 
 
 def solve(problem: Problem, effort: Effort) -> Result:
-    highs, is_mixed = _build(problem), bool(problem.integer.any())
+    highs, is_mixed = build(problem), bool(problem.integer.any())
     highs.setOptionValue("time_limit", effort.seconds)
     highs.setOptionValue("mip_rel_gap", effort.gap)
     highs.setOptionValue("mip_abs_gap", effort.absolute_gap)
@@ -73,12 +77,41 @@ def solve(problem: Problem, effort: Effort) -> Result:
         highs.setOptionValue("mip_max_nodes", effort.nodes)
     if effort.start is not None and is_mixed:
         highs.setSolution(len(effort.start), np.arange(len(effort.start), dtype=np.int32), effort.start)
+    if is_mixed:
+        _connect(highs, problem, effort)
     return _run(highs, is_mixed)
+
+
+def _connect(highs: Any, problem: Problem, effort: Effort) -> None:
+    until, exchange, passed = effort.until, effort.exchange, effort.start
+
+    def check(event: Any) -> None:
+        if exchange and np.isfinite(bound := event.data_out.mip_dual_bound):
+            exchange.offer("branch and bound", None, bound)
+        if until and not until.left:
+            event.interrupt()
+
+    def give(event: Any) -> None:
+        assert exchange
+        exchange.offer("branch and bound", np.array(event.data_out.mip_solution), -np.inf)
+
+    def fetch(event: Any) -> None:
+        nonlocal passed
+        assert exchange
+        x = exchange.x
+        if x is not None and x is not passed and problem.objective(x) < event.data_out.mip_primal_bound:
+            event.data_in.setSolution(passed := x)
+
+    if until or exchange:
+        highs.cbMipInterrupt.subscribe(check)
+    if exchange:
+        highs.cbMipImprovingSolution.subscribe(give)
+        highs.cbMipUserSolution.subscribe(fetch)
 
 
 class _Relaxation:
     def __init__(self, problem: Problem) -> None:
-        self.highs = _build(problem.relaxed())
+        self.highs = build(problem.relaxed())
         self.highs.setOptionValue("solver", "ipm" if _is_degenerate(problem) else "simplex")
         self.columns = np.flatnonzero(problem.integer).astype(np.int32)
         # Devex pricing: steepest-edge weights cost more to set up than a short re-solve saves.
@@ -97,7 +130,7 @@ def relax(problem: Problem) -> _Relaxation:
 
 def write(problem: Problem, column_names: Iterable[str], row_names: Iterable[str], path: Path) -> None:
     """The path's ending chooses the format."""
-    highs = _build(problem)
+    highs = build(problem)
     for index, name in enumerate(column_names):
         highs.passColName(index, name)
     for index, name in enumerate(row_names):

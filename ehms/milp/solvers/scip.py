@@ -11,6 +11,8 @@ from ehms.milp.problem import Problem
 from ehms.milp.solvers import Effort, Result
 from ehms.series.grid import Array
 
+IS_CONCURRENT = False
+
 
 def _finite(bound: float) -> float | None:
     return float(bound) if np.isfinite(bound) else None

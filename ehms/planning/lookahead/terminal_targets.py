@@ -70,10 +70,7 @@ def _with_stock_targets(
         curve_error_factor=tuning.LOOKAHEAD_CURVE_ERROR_FACTOR,
     )
     formulation = formulate_site(site, days, linearisation)
-    problem, model = formulation.problem.relaxed(), formulation.model
-    relaxed = replace(
-        formulation, problem=problem.part(np.ones(len(problem.cost), bool), ~problem.deferred, problem.cost)
-    )
+    relaxed, model = replace(formulation, problem=formulation.problem.roughly_relaxed()), formulation.model
     if (x := solve_auxiliary(site, relaxed, solver, tuning.LOOKAHEAD_BUDGET_SECONDS, deadline)) is None:
         log.debug("look-ahead: the next days have no plan")
         return terminal_targets

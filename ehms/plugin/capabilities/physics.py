@@ -32,6 +32,10 @@ class Electrical(Asset):
     def power_range(self, snapshot: Snapshot) -> tuple[Array | float, Array | float]:
         """The least and the most kW that it can draw, from its ratings. The verifier holds it to them."""
 
+    def cost_of_most_made(self, snapshot: Snapshot, per_kwh: float) -> float:
+        """About what it costs to make `most_made`, without the materials. It prices a missing stock."""
+        return per_kwh * max(float(np.max(self.power_range(snapshot)[1])), 0.0)
+
 
 class Stateful(Asset, Generic[S]):
     """It remembers something from one plan to the next, such as a level or the time of its last start."""
@@ -82,6 +86,10 @@ class Resource(Asset):
     def nearness(self, level: float, share: float) -> Literal["low", "full"] | None:
         """Which end of its band a level is near, to within a share of its capacity."""
 
+    def unit_price(self, snapshot: Snapshot) -> float:
+        """What the site file says that a unit of it costs, or earns."""
+        return 0.0
+
 
 class HoldsStock(Asset):
     """Its state has a `level`, which the runs that a backtest compares must all end with."""
@@ -92,6 +100,10 @@ class HoldsStock(Asset):
     @abstractmethod
     def level(self, snapshot: Snapshot) -> float:
         """At the start of the snapshot's grid."""
+
+    def replacement_cost(self, per_kwh: float, resources: Mapping[str, float]) -> float:
+        """What a unit of its level costs, given the cost of electricity and of each resource."""
+        return 0.0
 
     def closing_state(self, reached: dict[str, Any], level: float, is_last: bool) -> dict[str, Any]:
         """The state for another run to end a day in: the one that ehms `reached`, but at this level."""

@@ -52,6 +52,7 @@ def formulate_demand(charge: DemandCharge, model: Model) -> None:
     most_kw = (
         model.meter.grid_range[1].max() + earlier_kw[0] + max(2 * p.peak_so_far + p.floor_kw for p in periods)
     )
+    model.meter.paid_kw = min(model.meter.paid_kw, max(periods[0].paid_kw, periods[0].aim_kw))
     peaks: dict[Instant, Variable] = {}
     for index, period in enumerate(periods):
         with model.prefixed(f"period_{index}"):

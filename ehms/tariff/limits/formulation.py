@@ -32,7 +32,7 @@ def formulate_limits(limits: PowerLimits, model: Model) -> None:
 
 
 def _cap(model: Model, constraint: SoftConstraint, kw: Array) -> None:
-    capped = np.isfinite(kw)
+    capped, model.meter.cap_kw = np.isfinite(kw), np.minimum(model.meter.cap_kw, kw)
     steps = np.flatnonzero(capped)
     power, excess = model.meter.grid_kw[capped], model.slack(constraint, np.where(capped, np.inf, 0))
     # The worst step counts as well, so that an excess that cannot be avoided is spread thin.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.plants import write_plant
+from benchmarks.mills import write_plant
 from ehms.milp.search import tuning
 from ehms.planning.formulate import formulate_site
 from ehms.planning.planner import make_plan

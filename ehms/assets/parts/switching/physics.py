@@ -20,6 +20,9 @@ from ehms.series.grid import Array, TimeGrid, held, runs
 # Beside a machine's measured setpoints: whether it reports that it runs. `on` holds from the command.
 RUNS = "runs"
 
+# What a machine makes bears the cost of one start in every shift.
+_USUAL_RUN_HOURS = 8.0
+
 
 class SwitchState(State):
     on: bool = False
@@ -151,6 +154,9 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited):
     def __init__(self, name: str, switching: Switching) -> None:
         super().__init__(name)
         self.switching, self.is_scheduled = switching, switching.scheduled
+
+    def cost_of_most_made(self, snapshot: Snapshot, per_kwh: float) -> float:
+        return super().cost_of_most_made(snapshot, per_kwh) + self.switching.start_cost / _USUAL_RUN_HOURS
 
     def initial_state(self) -> SwitchState:
         return SwitchState()

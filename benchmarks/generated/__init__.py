@@ -1,0 +1,1 @@
+"""Plans for generated plants, measured against HiGHS alone on the same matrices."""

@@ -1,0 +1,156 @@
+"""Plans generated plants under several time limits, and compares each plan with the referee's at equal time.
+
+python -m benchmarks.generated DATA [--seeds tuning|figures|1,2,3] [--limits 2,6,20] [--without METHOD]
+"""
+
+import argparse
+import json
+import logging
+import math
+import statistics
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from benchmarks.generated.ablation import METHODS, without
+from benchmarks.generated.cases import SEEDS, Case, Score
+from benchmarks.generated.referee import Found, referee
+from ehms.errors import NoResultError
+from ehms.planning.options import Options
+from ehms.planning.planner import make_plan
+
+# A cost counts as reached within this share, and a plan as dearer beyond the second.
+_REACHED, _DEARER = 0.001, 0.005
+
+
+@dataclass(frozen=True)
+class Run:
+    score: Score | None
+    seconds: float
+    incumbents: list[tuple[float, float]]
+    """The seconds and the objective of each, once the shortfalls are settled."""
+
+
+class _Incumbents(logging.Handler):
+    """Reads the search's progress off its log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.began, self.found, self.is_cost = time.monotonic(), list[tuple[float, float]](), False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.msg.startswith("minimising") and isinstance(record.args, tuple):
+            self.is_cost = record.args[0] == "cost"
+        elif self.is_cost and hasattr(record, "objective"):
+            self.found.append((time.monotonic() - self.began, record.objective))
+
+
+def planned(case: Case, seconds: float) -> Run:
+    log, incumbents = logging.getLogger("ehms.milp"), _Incumbents()
+    log.setLevel(logging.DEBUG)
+    log.addHandler(incumbents)
+    try:
+        plan = make_plan(case.site, case.snapshot, Options(time_limit=seconds))
+    except NoResultError:
+        return Run(None, seconds, [])
+    finally:
+        log.removeHandler(incumbents)
+    return Run(case.score(case.formulation(), plan.setpoints(), plan.accepted_misses), plan.seconds, incumbents.found)
+
+
+def kept_referee(case: Case, path: Path, settings: argparse.Namespace) -> list[Found]:
+    if settings.again or not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(list(map(asdict, referee(case, settings.seconds, settings.cores)))))
+    return [Found(**{**found, "score": Score(**found["score"])}) for found in json.loads(path.read_text())]
+
+
+def above(ours: Score | None, theirs: list[Found], seconds: float = math.inf) -> float:
+    """How much dearer a plan is than the referee's at that time. Having no plan is infinitely dear."""
+    known = [found.score for found in theirs if found.seconds <= seconds]
+    return math.inf if ours is None else ours.above(known[-1]) if known else -math.inf
+
+
+def times_to_reach(runs: list[Run], theirs: list[Found], seconds: float) -> tuple[float, float]:
+    """When ehms and the referee first came near the referee's final cost. Infinite for never."""
+    if not theirs:
+        return min((run.seconds for run in runs if run.score), default=math.inf), seconds
+    last, moments = theirs[-1], [math.inf]
+    enough = last.objective + _REACHED * abs(last.objective)
+    for run in runs:
+        if (share := above(run.score, theirs)) <= _REACHED:
+            moments += [run.seconds, *(at for at, cost in run.incumbents if cost <= enough or math.isinf(share))]
+    return min(moments), min(found.seconds for found in theirs if found.score.above(last.score) <= _REACHED)
+
+
+def shown(share: float) -> str:
+    return f"{share:+z.2%}" if math.isfinite(share) else "worse" if share > 0 else "better"
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def header(*cells: str) -> None:
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def main(settings: argparse.Namespace) -> None:
+    limits = [float(limit) for limit in settings.limits.split(",") if limit]
+    seeds = SEEDS.get(settings.seeds) or list(map(int, settings.seeds.split(",")))
+    results: list[tuple[list[Run], list[Found]]] = []
+    header("seed", "plant", *(f"at {limit:g} s" for limit in limits), "to its last", "reached, s", "its s")
+    for seed in seeds:
+        case, runs = Case.of(seed, settings.data), list[Run]()
+        theirs = kept_referee(case, settings.kept / f"{seed}-{settings.seconds:g}s-{settings.cores}.json", settings)
+        for index, limit in enumerate(limits):
+            # A search that has closed its gap well before one limit would do the same under the next.
+            is_settled = index and runs[-1].score and runs[-1].seconds < limits[index - 1] / 3
+            runs.append(runs[-1] if is_settled else planned(case, limit))
+        if runs:
+            results.append((runs, theirs))
+            shares = [above(run.score, theirs, limit) for run, limit in zip(runs, limits, strict=True)]
+            times = (f"{moment:.1f}" for moment in times_to_reach(runs, theirs, settings.seconds))
+            row(seed, case.label, *map(shown, [*shares, above(runs[-1].score, theirs)]), *times)
+    if results:
+        summarise(results, limits, settings.seconds)
+
+
+def summarise(results: list[tuple[list[Run], list[Found]]], limits: list[float], seconds: float) -> None:
+    print()
+    header("time limit", "with a plan", "the referee", "median", "worst", "over 0.5 % dearer", "more shortfall", "less")
+    for index, limit in enumerate(limits):
+        shares = [above(runs[index].score, theirs, limit) for runs, theirs in results]
+        both = [bool(theirs) and theirs[0].seconds <= limit for _, theirs in results]
+        costs = [share for share in shares if math.isfinite(share)] or [math.nan]
+        row(
+            f"{limit:g} s",
+            f"{sum(runs[index].score is not None for runs, _ in results)} of {len(results)}",
+            sum(both),
+            shown(statistics.median(costs)),
+            shown(max(costs)),
+            sum(share > _DEARER for share in costs),
+            *(sum(has and share == end for has, share in zip(both, shares, strict=True)) for end in (math.inf, -math.inf)),
+        )
+    times = [times_to_reach(runs, theirs, seconds) for runs, theirs in results]
+    # A cost that was never reached counts with all of the referee's time.
+    ratio = statistics.geometric_mean(min(ours, seconds) / its for ours, its in times)
+    reached = sum(math.isfinite(ours) for ours, _ in times)
+    print(f"\nThe referee's final cost was reached on {reached} of {len(times)} plants. As a geometric mean,")
+    print(f"that took {statistics.geometric_mean(min(ours, seconds) for ours, _ in times):.2f} s: {ratio:.2f} of the referee's time to it.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with prices/")
+    parser.add_argument("--seeds", default="figures")
+    parser.add_argument("--limits", default="2,6,20", help="seconds for ehms")
+    parser.add_argument("--seconds", type=float, default=60, help="for the referee")
+    parser.add_argument("--cores", type=int, default=2, help="for the referee")
+    parser.add_argument("--kept", type=Path, default=Path("build/referee"), help="for the referee's results")
+    parser.add_argument("--again", action="store_true", help="solve again where a result is kept")
+    parser.add_argument("--without", choices=METHODS, help="switch this method off")
+    given = parser.parse_args()
+    with without(given.without):
+        main(given)
