@@ -62,7 +62,9 @@ def check_meter(
 ) -> Check:
     """A slow meter may still show the loads of the `earlier` readings, or a mean of them."""
     if _POWER not in readings or not math.isfinite(meter_kw := readings[_POWER].value):
-        return Check("meter", None, "its power is not known; if it reports once a minute, give --wait 130")
+        return Check(
+            "meter", None, "its power is not known; a slow meter or a coarse counter needs --wait 130 or more"
+        )
     if any(signal.required and key not in readings for key, signal in site.signals().items()):
         return Check(
             "meter", None, f"it reads {meter_kw:,.1f} kW; the loads are not known while signals lack"

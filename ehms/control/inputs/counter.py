@@ -82,7 +82,7 @@ class Counter:
         """How many readings in a row rose by just one step, as those do that are sent on change."""
         self._began_mid_step = False
         self._course: deque[tuple[Instant, float, float]] = deque(maxlen=1000)
-        """The rows of `Readings`."""
+        """Per reading: its time, the kWh so far, and if it has moved, the seconds since the last poll."""
         self._polled: Instant = self.heard
 
     def checkpoint(self) -> dict[str, Any]:
@@ -128,12 +128,18 @@ class Counter:
             return 0.0 if still >= _IDLE else None
         return min(self._kw, self._step * HOUR / still) if still >= _SHORTEST else self._kw
 
-    def readings(self, now: Instant) -> Readings:
-        rows = list(self._course)
+    @property
+    def refresh_period(self) -> float | None:
+        """The seconds between its register's refreshes; 0 if that is live, and None until it has moved."""
+        return self._refresh.period if self._refresh.is_known else None
+
+    def readings(self, now: Instant, refresh_period: float) -> Readings:
+        """A value dates from the last refresh. If it has moved, that was since the poll before."""
+        rows = [(time, kwh, min(since_poll, refresh_period)) for time, kwh, since_poll in self._course]
         if rows and self._single_steps >= 3 and not self._doubted:  # its silence says that it has not moved
-            rows.append((now, rows[-1][1], _ARRIVAL + _JITTER * (now - rows[-1][0])))
+            rows.append((now, rows[-1][1], refresh_period + _JITTER * (now - rows[-1][0])))
         times, kwh, ages = np.array(rows).reshape(-1, 3).T
-        return Readings(times, kwh, ages, self._step)
+        return Readings(times, kwh, ages + _ARRIVAL, self._step)
 
     def stands_still(self, time: Instant) -> None:
         """Another signal shows that the counter is alive, although it has sent nothing."""
@@ -248,15 +254,11 @@ class Counter:
             self._cover_idle(sample.time)
 
     def _note(self, previous: Sample, sample: Sample) -> None:
-        """A register's value dates from its last refresh. If it has moved, that was since the last poll."""
-        age = self._refresh.period
         if not self._course:
-            self._course.append((previous.time, 0.0, _ARRIVAL + age))
-        if sample.value != previous.value:
-            age = min(age, sample.time - max(self._polled, previous.time))
-        self._course.append(
-            (sample.time, self._course[-1][1] + sample.value - previous.value, _ARRIVAL + age)
-        )
+            self._course.append((previous.time, 0.0, math.inf))
+        rise = sample.value - previous.value
+        unmoved = max(self._polled, previous.time) if rise else -math.inf
+        self._course.append((sample.time, self._course[-1][1] + rise, sample.time - unmoved))
 
     def _close(self, sample: Sample, is_gap: bool = False) -> None:
         """End a span at this reading, and take the power from it."""

@@ -38,6 +38,8 @@ _EXPORT_AWAITED = 90.0
 _COUNTER_AWAITED = 1000.0
 # Seconds in which a counter that is read once a minute gives two readings.
 _STARTING = 130.0
+# Seconds. A counter that has not yet moved may be a register that is refreshed only so often.
+_USUAL_REFRESH = 60.0
 # The held values of at most this many ticks are kept. A longer span is booked flat.
 _MOST_TICKS = 2000
 # A counter that has been silent for longer than this starts afresh.
@@ -167,9 +169,11 @@ class Metering:
         """The course of the import and the export counter, if the power comes from these alone."""
         if self._reports_power(now) or not self._is_alive("energy", now):
             return None
-        return self._import.readings(now), self._export.readings(now) if self._is_alive(
-            "export_energy", now
-        ) else None
+        # Both are registers of one meter. That of the import moves more often, and so tells more.
+        periods = (counter.refresh_period for counter in (self._import, self._export))
+        period = next((period for period in periods if period is not None), _USUAL_REFRESH)
+        sold = self._export.readings(now, period) if self._is_alive("export_energy", now) else None
+        return self._import.readings(now, period), sold
 
     def is_starting(self, now: Instant) -> bool:
         """Whether a counter is known, and has not yet had the time since the start to tell a power."""

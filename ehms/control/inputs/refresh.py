@@ -42,6 +42,10 @@ class Refresh:
         """The seconds of energy that one move may hold, however soon it follows the last reading."""
         return min(self._periods, default=_USUAL * self.has_repeated)
 
+    @property
+    def is_known(self) -> bool:
+        return bool(self._periods)
+
     def is_copy(self, time: Instant) -> bool:
         """Note a reading that repeats the last value, and say whether the register is yet to be refreshed."""
         # A first repeat after a whole minute comes from a gateway that polls no faster than that.
@@ -51,5 +55,8 @@ class Refresh:
     def note_move(self, time: Instant, steps: float) -> None:
         """A coarse counter repeats itself too, but then rises by a single step."""
         seconds = min(max(time - self.moved, 0.0 if self._periods else _USUAL), _LONGEST)
-        self._periods.append(seconds if self.has_repeated and steps > 1.5 else 0.0)
+        is_register = steps > 1.5 or (
+            self.is_known and self.period > 0
+        )  # at a low power, it rises by one too
+        self._periods.append(seconds if self.has_repeated and is_register else 0.0)
         self.moved, self.has_repeated = time, False

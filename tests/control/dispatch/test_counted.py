@@ -18,16 +18,18 @@ guard: {shed: [battery]}
 
 
 class CountedLoop(IdealLoop):
-    def __init__(self, limit_kw, step_kwh, period=1, has_export=False):
+    def __init__(self, limit_kw, step_kwh, period=1, has_export=False, refresh=1):
         limit = f"tariff.limits=[{{limit: {limit_kw} kW, when: mon-sun}}]"
         super().__init__(loop_site(SITE, limit, "control.horizon=2 h", prices=[0.1]))
         self.step_kwh, self.period, self.has_export = step_kwh, period, has_export
-        self.silent, self.polled = {("grid", "power")}, None
+        self.silent, self.polled, self.refresh, self.register = {("grid", "power")}, None, refresh, None
 
     def report(self):
         super().report()
         if self.now % self.period == 0 and self.polled != self.now:
-            self.polled, (bought, sold) = self.now, self.plant._instruments.kwh
+            if self.now % self.refresh == 0:
+                self.register = self.plant._instruments.kwh
+            self.polled, (bought, sold) = self.now, self.register
             for name, kwh in [("energy", bought + 0.37), ("export_energy", sold)][: 1 + self.has_export]:
                 value = round(math.floor(kwh / self.step_kwh) * self.step_kwh, 6)
                 self.inbox.deliver(Reading("grid", name, value, self.now))
@@ -70,3 +72,13 @@ def test_a_load_that_goes_and_comes_back_is_followed_without_overshoot(step_kwh,
     loop.plant.add_load(50, HOUR)
     kw = loop.true_kw(MINUTE)
     assert kw.min() > -0.5 and kw[-1] < 25
+
+
+@pytest.mark.parametrize("has_export", [False, True])
+def test_a_register_that_is_refreshed_slowly_sets_off_no_swing(has_export):
+    loop = CountedLoop(15, 0.01, has_export=has_export, refresh=15)
+    loop.plant.add_load(20, HOUR)
+    loop.plant.add_load(30, 125)
+    assert loop.true_kw(125).min() > -0.5
+    kw = loop.true_kw(2 * MINUTE)
+    assert -20 < kw.min() <= kw.max() < 50 and kw[50:].min() > -0.5

@@ -75,6 +75,7 @@ class CountedLoad:
         bought, sold = (readings and _since(readings, slices[0, 0]) for readings in counters)
         if bought is None or len(bought.times) < 2 or slices[-1, 1] - slices[0, 0] < 2:
             return None
+        seen_until = max((r.times - r.ages).max(initial=-np.inf) for r in (bought, sold) if r)
         spans = np.maximum(np.diff(bought.times), 1)
         bounds = _Bounds.of(slices, max(_MACHINE_LAG, round(spans[-1])))
         counted_kw = (np.diff(bought.kwh) * HOUR / spans).max()
@@ -87,7 +88,7 @@ class CountedLoad:
             since = _contradicted(bought, bounds, least, most)
             if sold is not None and len(sold.times) > 1:
                 since = np.maximum(since, _contradicted(sold, bounds, -most, -least))
-            reach = bought.times[-1] - since
+            reach = seen_until - since
             fits = np.flatnonzero(reach >= min(_NEARLY_AS_FAR * reach.max(), reach.max()))
             best = np.flatnonzero(reach == reach.max())[-1]
             if levels[best + 1] - levels[best] < _FINE * offsets[-1]:
