@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date, datetime
 from json import dumps
 from pathlib import Path
@@ -50,7 +51,7 @@ def plan(site: Site, start: str | date | None = None, *, prices: Any = None, uni
     given = parse_time(start if isinstance(start, datetime) else str(start), site.zone) if start else None
     begin = site.first_moment(given, prices is not None, floor_to(time.time(), control.step, site.zone))
     grid = TimeGrid.covering(begin, control.step, control.horizon, site.zone)
-    return make_plan(site, site.snapshot(grid), Options.of(control))
+    return make_plan(site, site.snapshot(grid), replace(Options.of(control), may_rest=True))
 
 
 def _plain(value: Any) -> Any:

@@ -50,12 +50,14 @@ def planned(case: Case, seconds: float) -> Run:
     log.setLevel(logging.DEBUG)
     log.addHandler(incumbents)
     try:
-        plan = make_plan(case.site, case.snapshot, Options(time_limit=seconds))
+        plan = make_plan(case.site, case.snapshot, Options(time_limit=seconds, may_rest=True))
     except NoResultError:
         return Run(None, seconds, [])
     finally:
         log.removeHandler(incumbents)
-    return Run(case.score(case.formulation(), plan.setpoints(), plan.accepted_misses), plan.seconds, incumbents.found)
+    return Run(
+        case.score(case.formulation(), plan.setpoints(), plan.accepted_misses), plan.seconds, incumbents.found
+    )
 
 
 def kept_referee(case: Case, path: Path, settings: argparse.Namespace) -> list[Found]:
@@ -79,7 +81,10 @@ def times_to_reach(runs: list[Run], theirs: list[Found], seconds: float) -> tupl
     enough = last.objective + _REACHED * abs(last.objective)
     for run in runs:
         if (share := above(run.score, theirs)) <= _REACHED:
-            moments += [run.seconds, *(at for at, cost in run.incumbents if cost <= enough or math.isinf(share))]
+            moments += [
+                run.seconds,
+                *(at for at, cost in run.incumbents if cost <= enough or math.isinf(share)),
+            ]
     return min(moments), min(found.seconds for found in theirs if found.score.above(last.score) <= _REACHED)
 
 
@@ -103,7 +108,9 @@ def main(settings: argparse.Namespace) -> None:
     header("seed", "plant", *(f"at {limit:g} s" for limit in limits), "to its last", "reached, s", "its s")
     for seed in seeds:
         case, runs = Case.of(seed, settings.data), list[Run]()
-        theirs = kept_referee(case, settings.kept / f"{seed}-{settings.seconds:g}s-{settings.cores}.json", settings)
+        theirs = kept_referee(
+            case, settings.kept / f"{seed}-{settings.seconds:g}s-{settings.cores}.json", settings
+        )
         for index, limit in enumerate(limits):
             # A search that has closed its gap well before one limit would do the same under the next.
             is_settled = index and runs[-1].score and runs[-1].seconds < limits[index - 1] / 3
@@ -119,7 +126,16 @@ def main(settings: argparse.Namespace) -> None:
 
 def summarise(results: list[tuple[list[Run], list[Found]]], limits: list[float], seconds: float) -> None:
     print()
-    header("time limit", "with a plan", "the referee", "median", "worst", "over 0.5 % dearer", "more shortfall", "less")
+    header(
+        "time limit",
+        "with a plan",
+        "the referee",
+        "median",
+        "worst",
+        "over 0.5 % dearer",
+        "more shortfall",
+        "less",
+    )
     for index, limit in enumerate(limits):
         shares = [above(runs[index].score, theirs, limit) for runs, theirs in results]
         both = [bool(theirs) and theirs[0].seconds <= limit for _, theirs in results]
@@ -131,14 +147,18 @@ def summarise(results: list[tuple[list[Run], list[Found]]], limits: list[float],
             shown(statistics.median(costs)),
             shown(max(costs)),
             sum(share > _DEARER for share in costs),
-            *(sum(has and share == end for has, share in zip(both, shares, strict=True)) for end in (math.inf, -math.inf)),
+            *(
+                sum(has and share == end for has, share in zip(both, shares, strict=True))
+                for end in (math.inf, -math.inf)
+            ),
         )
     times = [times_to_reach(runs, theirs, seconds) for runs, theirs in results]
     # A cost that was never reached counts with all of the referee's time.
     ratio = statistics.geometric_mean(min(ours, seconds) / its for ours, its in times)
     reached = sum(math.isfinite(ours) for ours, _ in times)
-    print(f"\nThe referee's final cost was reached on {reached} of {len(times)} plants. As a geometric mean,")
-    print(f"that took {statistics.geometric_mean(min(ours, seconds) for ours, _ in times):.2f} s: {ratio:.2f} of the referee's time to it.")
+    mean = statistics.geometric_mean(min(ours, seconds) for ours, _ in times)
+    print(f"\nThe referee's final cost was reached on {reached} of {len(times)} plants.")
+    print(f"As a geometric mean, that took {mean:.2f} s, or {ratio:.2f} of the referee's own time to it.")
 
 
 if __name__ == "__main__":

@@ -1,2 +1,1 @@
-from contextlib import nullcontext as without
 METHODS = []

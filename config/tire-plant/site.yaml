@@ -23,7 +23,7 @@ crews:
   workers: {people: {night: 40, day: 180, evening: 140}} # without the office staff
 
 stores: # stocks and capacities assumed
-  rubber: &stock {capacity: 20 t, initial: 2 t}
+  rubber: &stock {capacity: 20 t, initial: 2 t, final: 2 t}
   tread: *stock
   bead: *stock
   carcass: *stock

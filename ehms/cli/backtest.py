@@ -31,6 +31,10 @@ if TYPE_CHECKING:
     from ehms.site.site import Site
 
 _MOST_CASES = 1000
+# Seconds for perfect foresight to plan a month.
+_FORESIGHT, _QUICK_FORESIGHT = 600.0, 20.0
+# A quick backtest plans on schedule at the longest of these periods that is at most a sixth of the horizon.
+_QUICK_HOURS = (1, 2, 3, 4)
 
 
 def backtest(
@@ -73,8 +77,10 @@ def backtest(
     resume: Annotated[bool, typer.Option(help="Go on from where the same backtest was stopped.")] = True,
     noise: Annotated[float, typer.Option(min=0, max=0.3, help="The spread of rates and power.")] = 0.003,
     time_limit: Annotated[
-        float, typer.Option(min=1, metavar="SECONDS", help="For perfect foresight to plan a month.")
-    ] = 600,
+        float | None,
+        typer.Option(min=1, metavar="SECONDS", help="For perfect foresight to plan a month. Default: 600."),
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Plan less often, and in hourly steps.")] = False,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
@@ -86,13 +92,16 @@ def backtest(
     from ehms.text import write_text
     from ehms.web.reports import backtest_report
 
+    foresight_seconds = time_limit or (_QUICK_FORESIGHT if quick else _FORESIGHT)
     hints, cases = file_hints(column, where, timezone, stamps, date_order, sheet), {}
     for name, choice in product(site_names, _choices(sweep or [])):
         swept = [(setting, f"--sweep {setting}") for setting in choice]
         site = open_site(name, [HURRY, *(overrides or []), *swept], None, prices, hints)
+        if quick:
+            site = open_site(name, [*_quick(site), *(overrides or []), *swept], None, prices, hints)
         refuse_to_overwrite("--html", report, site)
         label = ", ".join([name, *choice] if len(site_names) > 1 else choice or [site.name])
-        case = Case(label, site, _span(site, first, after), _minute(published), noise, time_limit)
+        case = Case(label, site, _span(site, first, after), _minute(published), noise, foresight_seconds)
         cases[case.fingerprint] = case
     if not report.parent.is_dir() or report.is_dir():
         raise InputError(f"--html {report}: name a file in a folder that exists")
@@ -110,6 +119,18 @@ def backtest(
         print_json({**(summaries[0] if len(results) == 1 else {}), "report": str(report), "cases": summaries})
     else:
         print_results(results, report)
+
+
+def _quick(site: "Site") -> list[str]:
+    """Batches and the like keep the site's own step, since their durations are rounded to it."""
+    from ehms.planning.lookahead.reach import rough_step
+    from ehms.series.clock import HOUR
+
+    control = site.control
+    periods = [HOUR * hours for hours in _QUICK_HOURS if 6 * HOUR * hours <= control.horizon]
+    every = max([control.every, *periods])
+    step = rough_step(site) if periods else control.step
+    return ["control.improve_for=0.1 s", f"control.every={every:g} s", f"control.step={step:g} s"]
 
 
 def _choices(sweeps: list[str]) -> list[tuple[str, ...]]:

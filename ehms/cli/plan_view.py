@@ -10,6 +10,9 @@ from ehms.plugin.capabilities import Unplanned, headline, trends
 from ehms.site.site import Site
 from ehms.units import figure
 
+# From this share on, the gap is stated in money too.
+_SMALL_GAP = 0.005
+
 
 def _cell(step: Step, asset: str, name: str) -> str:
     values = {**step.expected.get(asset, {}), **step.setpoints.get(asset, {})}
@@ -65,14 +68,19 @@ def _print_tasks(plan: Plan) -> None:
     print_table(["start", "end", "unit", "task", "size"], rows)
 
 
+def _quality(plan: Plan) -> str:
+    """Where earnings offset the costs, a share of what is left says little."""
+    if plan.gap is None or plan.bound is None:
+        return "not proven near the cheapest"
+    money = f", or {plan.cost - plan.bound:,.2f} {plan.currency}," * (plan.gap >= _SMALL_GAP)
+    return f"at most {plan.gap:.2%}{money} above the cheapest"
+
+
 def print_summary(plan: Plan) -> None:
     parts = ", ".join(f"{name} {amount:z,.2f}" for name, amount in plan.breakdown.items())
-    quality = (
-        "not proven near the cheapest" if plan.gap is None else f"at most {plan.gap:.2%} above the cheapest"
-    )
     print(f"Cost     {plan.cost:,.2f} {plan.currency} ({parts})")
     print(f"Energy   {plan.energy_kwh:,.0f} kWh, peak {figure(plan.peak_kw)} kW")
-    print(f"Checked  verified against the physics; {quality} ({plan.solver}, {plan.seconds:.1f} s)")
+    print(f"Checked  verified against the physics; {_quality(plan)} ({plan.solver}, {plan.seconds:.1f} s)")
     for shortfall in plan.shortfalls:
         print(f"MISSED   {shortfall}")
     if plan.unproven_ranks:

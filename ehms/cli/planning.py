@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -115,7 +116,7 @@ def plan(
             return []
 
         try:
-            result = worker.plan(site, snapshot, Options.of(control))
+            result = worker.plan(site, snapshot, replace(Options.of(control), may_rest=True))
         except NoResultError as error:
             causes = explained(None) if str(error) == CONTRADICTION else []
             message = "\n".join([str(error), *(cause.text for cause in causes)])

@@ -187,7 +187,8 @@ class Cycles:
         self.explanations = [why for why in self.explanations if (why.name, why.rank) in shortfalls]
         budget = cycle.options.time_budget
         gap_widened = plan.outlook.open_gap > cycle.snapshot.terminal_targets.open_gap
-        was_cut_short = gap_widened and plan.seconds > budget and budget < self.site.control.improve_for
+        is_open = (gap_widened and plan.seconds > budget) or bool(plan.unproven_ranks)
+        was_cut_short = is_open and budget < self.site.control.improve_for
         if was_cut_short or self._owes_second_look:
             self.triggers.add(Reason.SEARCH_CUT_SHORT)
         self._owes_second_look = False

@@ -13,7 +13,7 @@ class Urgency(float, Enum):
     HURRIED = 0.5
     """After a limit or a fault, the plant needs its setpoints at once."""
     ROUTINE = 1.0
-    THOROUGH = 10.0
+    THOROUGH = 8.0
     """The best plan may differ much from the last one, and the plant can wait for it."""
 
     @classmethod

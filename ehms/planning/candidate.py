@@ -1,6 +1,6 @@
 """A verified plan, and which of two is the better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Candidate:
     unproven: tuple[str, ...] = ()
     penalty: float = 0.0
     """The price of the stocks that are missing at its end."""
+    stock_prices: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def unsolved(cls, result: SimulationResult) -> "Candidate":

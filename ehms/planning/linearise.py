@@ -45,8 +45,8 @@ class SuccessiveLinearisation:
         linearisation, best = self.linearisation, None
         open_gap = inherited_gap = self.snapshot.terminal_targets.open_gap
         setpoints = start.result.setpoints if start else self.snapshot.previous
-        # A re-plan that has passed verification is refined only within its time budget.
-        refining = Deadline(self.options.time_budget if self.snapshot.previous and not start else np.inf)
+        # A plan that has passed verification is refined only within its time budget.
+        budget = Deadline(np.inf if start else self.options.time_budget)
         # A feeder that is linearised around a plant at rest is too inaccurate to be worth a deep search.
         first_deep_round = 1 if linearisation.has_feeder and not setpoints else 0
         for linearisation.round in range(tuning.MAX_ROUNDS):
@@ -59,19 +59,18 @@ class SuccessiveLinearisation:
             log.debug("linearisation round %d: %d columns, %d rows", linearisation.round, columns, rows)
             is_approximate = bool(formulation.model.approximation.refiners)
             is_deep = linearisation.round >= first_deep_round
-            time_budget = min(
-                self.options.time_budget
-                * (tuning.LATER_ROUND_BUDGET if linearisation.round > first_deep_round else 1),
-                deadline.left * (tuning.ROUND_TIME if is_approximate else 1),
+            share = tuning.ROUND_TIME if is_approximate else 1
+            time_budget = max(budget.left * share, tuning.LEAST_ROUND_BUDGET * self.options.time_budget)
+            heuristic = formulation.heuristic(
+                self.site, solver, setpoints, min(time_budget, deadline.left * share) * is_deep
             )
-            heuristic = formulation.heuristic(self.site, solver, setpoints, time_budget if is_deep else 0.0)
+            heuristic = replace(heuristic, may_rest=self.options.may_rest)
+            until = Deadline((deadline.left - finishing) * (1 if is_deep else tuning.FIRST_ROUND_TIME))
             # A gap that one round could not close, the next will not close either.
             tolerance = Tolerance(self.options.gap, allowance=max(formulation.coarseness, open_gap))
             weights = formulation.shortfall_weights(self.site.ranks)
             try:
-                incumbent = lexicographic_search(
-                    heuristic, formulation.problem, weights, tolerance, Deadline(deadline.left - finishing)
-                )
+                incumbent = lexicographic_search(heuristic, formulation.problem, weights, tolerance, until)
             except NoResultError:
                 if best is None:
                     raise
@@ -99,7 +98,7 @@ class SuccessiveLinearisation:
                 if (
                     is_final
                     or deadline.left < tuning.ROUND_MIN_FINISHING_TIMES * finishing
-                    or not refining.left
+                    or (is_deep and not budget.left)
                 ):
                     break
             formulation.learn(result)
@@ -177,6 +176,7 @@ class SuccessiveLinearisation:
             open_gap,
             incumbent.unproven,
             penalty,
+            {constraint.asset: price for constraint, price in formulation.prices.items()},
         )
 
     def _has_converged(self, plan: Candidate, best: Candidate | None) -> bool:

@@ -123,6 +123,8 @@ class Plan(_Record):
     shortfalls: list[PlannedShortfall]
     unproven_ranks: list[str] = []
     """The ranks whose shortfall may not be the least, because the time ended the search."""
+    stock_prices: dict[str, float] = {}
+    """For each closing level that the site file does not give, the price of a unit that is missing."""
     explanations: list[Explanation] = []
     accepted_misses: dict[str, float]
     curve_error_kw: dict[str, float] = {}

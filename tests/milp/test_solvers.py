@@ -18,7 +18,7 @@ def binaries(cost, rows, lower, upper):
     return Problem(
         np.array(cost, float), 10.0, sp.csr_array(np.array(rows, float)), lower, upper,
         np.zeros(count), np.ones(count), np.ones(count, bool), np.zeros(count), np.zeros(count),
-        np.zeros(count), np.zeros(len(rows), bool),
+        np.zeros(count), np.zeros(count), np.zeros(len(rows), bool),
     )  # fmt: skip
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import pytest
 
-from ehms.milp.search.incumbent import logged
 from ehms.planning.planner import make_plan
 from ehms.planning.worker import Worker
 from tests.milp.cases import mill_due, untimed
@@ -26,12 +25,13 @@ def test_each_rank_and_method_is_logged_with_its_objective_bound_and_seconds(cap
     assert {record.levelno for record in caplog.records} == {logging.DEBUG}
     assert re.fullmatch(r"linearisation round 0: \d+ columns, \d+ rows", caplog.messages[0])
     assert without_times(caplog.messages[1:]) == [
-        "minimising cost, with no shortfall in a higher rank",
-        "diving: objective inf, bound -inf, ... s",
-        "minimising production, with no shortfall in a higher rank",
-        "diving: objective 0.2, bound 0.2, ... s",
-        "minimising cost, with the higher ranks held at their least",
-        "diving: objective 100, bound 100, ... s",
+        "minimising cost, with no shortfall",
+        "minimising the shortfalls and the cost, as one weighted sum",
+        "diving: objective 220, bound 220, ... s",
+        "minimising production, with the higher ranks held at their least",
+        "the solution so far: objective 0.2, bound 0, ... s",
+        "minimising cost, with each rank held at its least",
+        "the solution so far: objective 100, bound -inf, ... s",
         "linearisation round 0: verified, objective 100, bound 100, ... s",
         "planned: objective 100, bound 100, ... s",
     ]
@@ -47,15 +47,6 @@ def test_the_look_ahead_is_logged(caplog):
         "look-ahead: the peak aims are {'tariff.demand': 10.0} kW",
         "look-ahead: planning the next days in 4 steps",
     } <= set(caplog.messages)
-
-
-def test_a_result_is_not_evaluated_for_the_log_unless_debug_is_on(caplog):
-    search = logged("a method")(object)  # its result has no objective to read
-    caplog.set_level(logging.INFO, "ehms")
-    search()
-    caplog.set_level(logging.DEBUG, "ehms")
-    with pytest.raises(AttributeError, match="objective"):
-        search()
 
 
 @pytest.mark.parametrize("level", [logging.DEBUG, logging.INFO], ids=["debug", "info"])

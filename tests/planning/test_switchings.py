@@ -47,8 +47,8 @@ def test_a_mill_changes_its_product_a_few_times(monkeypatch):
     monkeypatch.setattr(tuning, "SWITCHINGS_SECONDS", AMPLE_SECONDS)
     site = tiny_site("""
     stores:
-      a: {capacity: 4000 t, initial: 2000 t, demand: 40 t/h}
-      b: {capacity: 4000 t, initial: 2000 t, demand: 50 t/h}
+      a: {capacity: 4000 t, initial: 2000 t, final: 2000 t, demand: 40 t/h}
+      b: {capacity: 4000 t, initial: 2000 t, final: 2000 t, demand: 50 t/h}
     processes:
       mill:
         min_run: 3 h

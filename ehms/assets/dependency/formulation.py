@@ -115,7 +115,7 @@ def formulate_timed(dependency: Timed, model: Model) -> None:
         )
     )
     pairs = dependency.pairs(snapshot)
-    broken = model.variable("broken", 0, 1, size=len(pairs.step))
+    broken = model.variable("broken", 0, 1, steps=pairs.step)
     if dependency.required:
         judged, unanswered = (
             np.flatnonzero(pairs.judged),

@@ -8,14 +8,18 @@ import time
 from concurrent.futures import Executor
 
 from ehms.milp.deadline import Deadline
+from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.search.incumbent import Incumbent
 from ehms.milp.solvers import Effort, Solver
 
 
-def branch_and_bound(
-    incumbent: Incumbent, solver: Solver, deadline: Deadline, nodes: int | None = None
-) -> None:
+def is_small(problem: Problem) -> bool:
+    """Whether the solver does best alone. No heuristic can handle polynomials, so they count too."""
+    return bool(problem.free_integers.sum() < tuning.SMALL_INTEGERS or problem.polynomials)
+
+
+def branch_and_bound(incumbent: Incumbent, solver: Solver, deadline: Deadline) -> None:
     if not (deadline.left and incumbent.deadline.left):
         return
     tolerance = incumbent.tolerance
@@ -23,8 +27,7 @@ def branch_and_bound(
         deadline.left,
         tolerance.relative,
         tolerance.at(0 if incumbent.x is None else incumbent.objective),
-        nodes,
-        incumbent.x,
+        start=incumbent.x,
         until=deadline,
         exchange=incumbent,
     )
@@ -38,7 +41,9 @@ def start_beside(incumbent: Incumbent, solver: Solver, second_core: Executor) ->
     def run() -> None:
         while incumbent.deadline.left and time.monotonic() < incumbent.began + tuning.HEAD_START_SECONDS:
             time.sleep(0.01)
-        branch_and_bound(incumbent, solver, incumbent.deadline)
-        incumbent.deadline.end()
+        try:
+            branch_and_bound(incumbent, solver, incumbent.deadline)
+        finally:
+            incumbent.deadline.end()
 
     second_core.submit(run)

@@ -132,7 +132,13 @@ class Diver:
         problem = replace(problem, integer=problem.integer & (problem.rounding == 0))
         seconds = tuning.INDICATOR_TIME * self.deadline.left
         effort = Effort(
-            seconds, 0, tuning.INDICATOR_GAPS * absolute_gap, tuning.INDICATOR_NODES, until=self.deadline
+            seconds,
+            0,
+            tuning.INDICATOR_GAPS * absolute_gap,
+            tuning.INDICATOR_NODES,
+            skip_sub_mips=True,
+            short_run=True,
+            until=self.deadline,
         )
         if (x := self.solver.solve(problem, effort).x) is None:
             return None

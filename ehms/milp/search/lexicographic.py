@@ -5,22 +5,20 @@ shortfall. Every search enters here.
 """
 
 import logging
-import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from itertools import cycle
+from dataclasses import dataclass
 
 import numpy as np
 
 from ehms.domain.soft_constraint import Rank
-from ehms.errors import CONTRADICTION, NoResultError
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
-from ehms.milp.search.branch_and_bound import branch_and_bound, start_beside
+from ehms.milp.search.branch_and_bound import is_small, start_beside
+from ehms.milp.search.first_solution import first_solution
+from ehms.milp.search.improvement import improve
 from ehms.milp.search.incumbent import Incumbent, Tolerance
-from ehms.milp.search.lns import LargeNeighbourhoodSearch, polish
-from ehms.milp.search.peaks import lower_peaks, raised_peaks
+from ehms.milp.search.lns import polish
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.series.grid import Array
 
@@ -69,141 +67,85 @@ class _Search:
         self.heuristic, self.solver, self.problem = heuristic, heuristic.solver, problem
         self.weights = {rank: row for rank, row in weights.items() if row.any()}
         self.all_slacks = sum(self.weights.values(), np.zeros_like(problem.cost))
-        self.second_core = ThreadPoolExecutor(1)
+        self.second_core, self.budget = ThreadPoolExecutor(1), Deadline(heuristic.time_budget)
         self.unproven: list[Rank] = []
-        self.is_small = problem.free_integers.sum() < tuning.SMALL_INTEGERS or bool(problem.polynomials)
-        """Whether branch and bound alone does better than LNS."""
 
     def run(self, tolerance: Tolerance, deadline: Deadline) -> Incumbent:
         # Most plans have no shortfall, so that is tried first. The solver keeps trying on the second core.
         log.debug("minimising %s, with no shortfall", "cost")
         best = self._begin(_forbidding(self.problem, self.all_slacks), tolerance, deadline)
         # A list schedule takes no time, whereas a dive through a route may take all of it.
-        is_dive_first = self.is_small or self.heuristic.is_replan or not self.problem.priority.any()
-        until = self._dive(best, tuning.FIRST_DIVE_TIME) if is_dive_first else best.deadline
+        dives_first = is_small(self.problem) or self.heuristic.is_replan or not self.problem.priority.any()
+        if dives_first:
+            self.heuristic.dive(best, tuning.FIRST_DIVE_TIME)
         if best.x is None:
             log.debug("minimising %s, as one weighted sum", "the shortfalls and the cost")
-            x = self._any_solution(best, tolerance, deadline)
-            if self.all_slacks @ x > tuning.ZERO_SHORTFALL and not is_dive_first:
-                is_dive_first, until = True, self._dive(best, tuning.LATER_DIVE_TIME)
-            meanwhile = deadline.share(1)
-            best.on_solution = meanwhile.end
-            held, x = self._least_shortfalls(x, meanwhile) if best.x is None else (self.problem, x)
-            log.debug("minimising %s, with each rank held at its least", "cost")
+            x = first_solution(self.heuristic, self.problem, list(self.weights.values()), best, deadline)
             if self.all_slacks @ x <= tuning.ZERO_SHORTFALL:
-                best.offer("the solution so far", x)
-                polish(best, x, self.solver) if not self.problem.polynomials else None
+                log.debug("minimising %s, with no shortfall", "cost")
+                self._take(best, x)
+            if not dives_first:
+                self.heuristic.dive(best, tuning.FIRST_DIVE_TIME)
             if best.x is None:
-                best.close()
-                best, is_dive_first = self._begin(held, tolerance, deadline, x), False
-            else:
-                self.unproven = []
-            until = best.deadline.within(self.heuristic.time_budget)
-            if not is_dive_first:
-                self._dive(best, tuning.FIRST_DIVE_TIME)
-        self._improve(best, until)
+                best = self._after_shortfalls(best, x, deadline)
+        improve(best, self.heuristic, self._budget(best))
         best.close()
         return best
 
-    def _dive(self, incumbent: Incumbent, share: float) -> Deadline:
-        return self.heuristic.dive(incumbent, incumbent.deadline.share(share))
-
-    def _begin(
-        self, problem: Problem, tolerance: Tolerance, deadline: Deadline, x: Array | None = None
-    ) -> Incumbent:
+    def _begin(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> Incumbent:
         incumbent = Incumbent(problem, tolerance, deadline)
-        if x is not None:
-            incumbent.offer("the solution so far", x)
-            if not problem.polynomials:
-                polish(incumbent, x, self.solver)
-        if self.solver.IS_CONCURRENT and not self.is_small:
+        if self.solver.IS_CONCURRENT and not is_small(problem):
             start_beside(incumbent, self.solver, self.second_core)
         return incumbent
 
-    def _improve(self, incumbent: Incumbent, until: Deadline, stall: float = np.inf) -> None:
-        """It ends early after `stall` seconds without a better solution."""
-        is_alone = self.is_small or not self.solver.IS_CONCURRENT
-        share = until.share(tuning.LNS_TIME).within(tuning.STALL_SECONDS) if is_alone else until
-        steps, seconds, lowering = (
-            self.heuristic.steps,
-            tuning.LNS_STALL_SECONDS,
-            cycle(tuning.PEAK_LOWERINGS),
-        )
-        search = LargeNeighbourhoodSearch(incumbent, steps, self.solver)
-        while not self.is_small and share.left and time.monotonic() < incumbent.improved + stall:
-            search.run(share, min(seconds, stall))
-            before = incumbent.objective
-            if share.left and len(raised_peaks(incumbent, steps)):
-                lower_peaks(incumbent, self.heuristic, next(lowering), share)
-            seconds *= 1 if incumbent.objective < before else 2
-            if not search.most:
-                is_alone = True
-                break
-        if is_alone:
-            branch_and_bound(incumbent, self.solver, until)
+    def _take(self, incumbent: Incumbent, x: Array) -> None:
+        """Go on from the solution of another objective."""
+        incumbent.offer("the solution so far", x)
+        polish(incumbent, x, self.solver)
 
-    def _least_shortfalls(self, x: Array, deadline: Deadline) -> tuple[Problem, Array]:
-        """The problem with each rank held at the least shortfall that was found, and a solution of it."""
-        held = self.problem
+    def _budget(self, incumbent: Incumbent) -> Deadline:
+        return incumbent.deadline.within(
+            max(self.budget.left, tuning.LEAST_BUDGET * self.heuristic.time_budget)
+        )
+
+    def _after_shortfalls(self, without: Incumbent, x: Array, deadline: Deadline) -> Incumbent:
+        """Minimises each rank's shortfall, unless a solution `without` any turns up, and begins on cost."""
+        held, meanwhile = self.problem, deadline.share(1)
+        without.on_solution = meanwhile.end
         for rank, weights in self.weights.items():
             if weights @ x > tuning.ZERO_SHORTFALL:
                 log.debug("minimising %s, with the higher ranks held at their least", rank)
                 least = self._begin(
-                    held.minimising(weights), _tolerance_of(rank), deadline.share(tuning.RANK_TIME), x
+                    held.minimising(weights), _tolerance_of(rank), meanwhile.share(tuning.RANK_TIME)
                 )
-                least.offer("the slacks' bounds", None, 0.0)
-                until = self._dive(least, tuning.LATER_DIVE_TIME)
-                self._improve(least, until)
-                if rank not in _ADVISORY and _is_in_doubt(least):
-                    self._improve(least, least.deadline, tuning.STALL_SECONDS)
-                least.close()
-                assert least.x is not None
-                x = least.x
-                self.unproven += [] if least.is_proven or rank in _ADVISORY else [rank]
+                least.relaxed = without.relaxed
+                x = self._least_shortfall(rank, least, x)
             held = _holding(held, weights, float(weights @ x))
-        return held, x
+        log.debug("minimising %s, with each rank held at its least", "cost")
+        if self.all_slacks @ x <= tuning.ZERO_SHORTFALL:
+            self._take(without, x)
+        if without.x is not None:
+            self.unproven = []
+            return without
+        without.close()
+        best = self._begin(held, without.tolerance, deadline)
+        best.relaxed = without.relaxed
+        self._take(best, x)
+        self.heuristic.dive(best, tuning.LATER_DIVE_TIME)
+        return best
 
-    def _any_solution(self, best: Incumbent, tolerance: Tolerance, deadline: Deadline) -> Array:
-        """With all shortfalls at a high price, nearly any rounding is feasible."""
-        heuristic, cost = replace(self.heuristic, time_budget=0.0), self.problem.cost
-        for level, weights in enumerate(reversed(self.weights.values()), 1):
-            cost = cost + heuristic.money * tuning.RANK_RATIO**level * weights
-        first = Incumbent(replace(self.problem, cost=cost), tolerance, deadline)
-        first.relaxed, until = best.relaxed, first.deadline.share(tuning.CONSTRUCTION_TIME)
-        has_routes = self.problem.priority.any()
-
-        def is_lacking() -> bool:
-            return best.x is None and (
-                first.x is None or float(self.all_slacks @ first.x) > tuning.ZERO_SHORTFALL
-            )
-
-        if self.is_small or (heuristic.is_replan and heuristic.suits_diving(self.problem)):
-            heuristic.dive(first, until.share(tuning.FIRST_DIVE_TIME))
-        elif heuristic.is_replan:
-            heuristic.construct(first, heuristic.previous, until)
-        if not self.is_small and is_lacking() and not (first.x is not None and best.bound == np.inf):
-            heuristic.construct(first, heuristic.proposed() if has_routes else None, until)
-            best.relaxed = first.relaxed if best.relaxed is None else best.relaxed
-        if first.relaxed is not None and self.all_slacks @ first.relaxed <= tuning.ZERO_SHORTFALL:
-            best.offer("the LP relaxation", None, min(first.bound, first.root_bound))
-        first.offer("branch and bound", best.x)
-        if first.x is None and not self.is_small:
-            heuristic.rest(first)
-        if not self.is_small and is_lacking():
-            until = first.deadline.share(tuning.FIRST_DIVE_TIME).within(self.heuristic.time_budget)
-            best.on_solution, first.on_solution = until.end, lambda: None if is_lacking() else until.end()
-            LargeNeighbourhoodSearch(first, heuristic.steps, self.solver).run(
-                until, 2 * tuning.LNS_STALL_SECONDS
-            )
-        if first.x is None:
-            first.on_solution = first.deadline.end
-            branch_and_bound(first, self.solver, first.deadline)
-        if first.x is None:
-            is_infeasible = first.bound == np.inf
-            raise NoResultError(
-                CONTRADICTION if is_infeasible else "the time limit passed before a plan was found"
-            )
-        return first.x
+    def _least_shortfall(self, rank: Rank, least: Incumbent, x: Array) -> Array:
+        least.offer("the slacks' bounds", None, 0.0)
+        self._take(least, x)
+        self.heuristic.dive(least, tuning.LATER_DIVE_TIME)
+        improve(least, self.heuristic, self._budget(least), tuning.STALL_SECONDS[1])
+        if rank not in _ADVISORY and _is_in_doubt(least):
+            stall = np.clip(tuning.STALL_BUDGETS * self.heuristic.time_budget, *tuning.STALL_SECONDS)
+            improve(least, self.heuristic, least.deadline, stall)
+        least.close()
+        self.unproven += [] if least.is_proven or rank in _ADVISORY else [rank]
+        assert least.x is not None
+        return least.x
 
 
 def _tolerance_of(rank: Rank) -> Tolerance:

@@ -35,11 +35,18 @@ class LargeNeighbourhoodSearch:
         first = min(tuning.LNS_FIRST_SIZE, self.most)
         self.neighbourhoods = [_Neighbourhood(*named, first) for named in around.rankings.items()]
 
+    @property
+    def has_neighbourhoods(self) -> bool:
+        return self.most >= 1
+
     def run(self, deadline: Deadline, stall: float = np.inf) -> None:
         """It ends early after `stall` seconds without a gain."""
         gained = time.monotonic()
         while (
-            self.most and self.incumbent.x is not None and deadline.left and time.monotonic() < gained + stall
+            self.has_neighbourhoods
+            and self.incumbent.x is not None
+            and deadline.left
+            and time.monotonic() < gained + stall
         ):
             if self._solve(
                 min(self.neighbourhoods, key=lambda choice: choice.spent), self.incumbent.x, deadline
@@ -52,9 +59,10 @@ class LargeNeighbourhoodSearch:
         gap, seconds = tuning.LNS_GAPS * incumbent.absolute_gap, min(self.seconds, deadline.left)
         effort = Effort(seconds, 0, gap, None, x, skip_sub_mips=True, short_run=True, until=deadline)
         found = self.solver.solve(problem.fixing(fixed, x[fixed].round()), effort).x
-        has_gained = (
-            incumbent.offer(f"LNS, {chosen.name}", found) and problem.objective(x) - incumbent.objective > gap
-        )
+        before = problem.objective(x)
+        gain = 0.0 if found is None else before - problem.objective(found)
+        is_real = gain > tuning.LNS_LEAST_GAIN * abs(before)
+        has_gained = is_real and incumbent.offer(f"LNS, {chosen.name}", found) and gain > gap
         took = time.monotonic() - began
         chosen.spent += took * (tuning.LNS_GAIN_DISCOUNT if has_gained else 1)
         if took >= self.seconds:
@@ -68,6 +76,8 @@ class LargeNeighbourhoodSearch:
 
 def polish(incumbent: Incumbent, x: Array, solver: Solver) -> None:
     """Offers the best solution with the integers of `x`."""
+    if incumbent.problem.polynomials or not incumbent.deadline.left:
+        return
     fixed = np.flatnonzero(incumbent.problem.integer)
     problem = incumbent.problem.fixing(fixed, x[fixed].round())
     incumbent.offer("the same integers", solver.solve(problem, Effort(incumbent.deadline.left)).x)

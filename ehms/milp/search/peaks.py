@@ -39,9 +39,13 @@ def lower_peaks(incumbent: Incumbent, heuristic: PrimalHeuristic, share: float, 
     capped = replace(capped, rows=sp.hstack([problem.rows, excess], format="csr"))
     timed = abs(problem.rows[rows]).sign() @ sp.diags_array(np.nan_to_num(steps))
     trial = Incumbent(capped, incumbent.tolerance, deadline, is_logged=False)
+    until = trial.deadline.share(1)
     trial.relaxed, padding = np.append(relaxed, np.zeros(len(rows))), np.zeros(len(rows))
     polish(trial, np.append(x, padding), heuristic.solver)
+    trial.on_solution = lambda: (
+        None if trial.x is None or trial.x[len(x) :].max() > tuning.AT_BOUND else until.end()
+    )
     search = LargeNeighbourhoodSearch(trial, np.append(steps, timed.max(axis=1).toarray()), heuristic.solver)
-    search.run(trial.deadline, tuning.LNS_STALL_SECONDS)
+    search.run(until, tuning.LNS_STALL_SECONDS)
     if trial.x is not None:
         polish(incumbent, trial.x[: len(x)], heuristic.solver)

@@ -14,7 +14,8 @@ import numpy as np
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning, warm_start
-from ehms.milp.search.diving import Diver
+from ehms.milp.search.branch_and_bound import is_small
+from ehms.milp.search.diving import Diver, Node
 from ehms.milp.search.incumbent import Incumbent
 from ehms.milp.search.rolling_horizon import RollingHorizon
 from ehms.milp.search.rounding import round_node
@@ -36,6 +37,8 @@ class PrimalHeuristic:
     """Values like `previous`: what the assets propose by rules of their own, and the whole plant at rest."""
     money: float
     """About the most that a plan can cost."""
+    may_rest: bool = False
+    """Whether a plant at rest is better than no plan."""
 
     @property
     def is_replan(self) -> bool:
@@ -49,46 +52,39 @@ class PrimalHeuristic:
             count <= (tuning.WARM_DIVE_MOST_INTEGERS if self.is_replan else tuning.DIVE_MOST_INTEGERS)
         )
 
-    def dive(self, incumbent: Incumbent, deadline: Deadline) -> Deadline:
-        """Returns the end of the time budget, which begins with the first solution that this finds."""
-        problem, until = incumbent.problem, None
+    def dive(self, incumbent: Incumbent, share: float) -> None:
+        """It takes at most this share of the time that is left."""
+        problem, deadline = incumbent.problem, incumbent.deadline.share(share)
         if problem.polynomials:
             warm_start.complete(incumbent, self.previous, self.solver)
-            return incumbent.deadline
-        if deadline.left and self.suits_diving(problem):
+        elif deadline.left and self.suits_diving(problem):
             # A total over the horizon is integral once its terms are, and rounding it leads into dead ends.
             is_total = np.isnan(self.steps) & (problem.upper > 1)
             began = time.monotonic()
             diver = Diver(replace(problem, integer=problem.integer & ~is_total), self.solver, deadline)
             incumbent.offer("the LP relaxation", None, diver.bound)
-            until = self._dives(incumbent, diver, time.monotonic() - began)
-        return until or incumbent.deadline.within(self.time_budget)
+            if not problem.priority.any() and not is_small(problem):
+                seconds = tuning.DEAD_END_SECONDS + tuning.DEAD_END_LPS * (time.monotonic() - began)
+                diver.deadline = deadline.within(seconds)
+            if diver.root:
+                incumbent.relaxed = diver.root.x
+                self._dives(incumbent, diver, diver.root)
 
-    def _dives(self, incumbent: Incumbent, diver: Diver, root_seconds: float) -> Deadline | None:
-        if (root := diver.root) is None:
-            return None
-        incumbent.relaxed = root.x
-        if not diver.problem.priority.any():
-            diver.deadline = diver.deadline.within(
-                tuning.DEAD_END_SECONDS + tuning.DEAD_END_LPS * root_seconds
-            )
+    def _dives(self, incumbent: Incumbent, diver: Diver, root: Node) -> None:
         # The second dive sets the taps afresh. It is quick and gains much, so the time budget spares it.
-        unbudgeted, fruitless = 2 if diver.rounding.any() else 1, 0
-        gap, until, found = incumbent.tolerance.at(root.objective), None, list[Array]()
-        for attempt, fixed in enumerate(
-            warm_start.fixings(diver, self.previous, self.steps, lambda: bool(found))
-        ):
-            if found and attempt >= unbudgeted and until is None:
-                until = incumbent.deadline.within(self.time_budget)
-                diver.deadline = until.share(tuning.DIVING_TIME)
+        unbudgeted, fruitless, found = 2 if diver.rounding.any() else 1, 0, list[Array]()
+        gap = incumbent.tolerance.at(root.objective)
+        fixings = warm_start.fixings(diver, self.previous, self.steps, lambda: bool(found))
+        for attempt, fixed in enumerate(fixings):
+            if is_extra := bool(found) and attempt >= unbudgeted:
+                diver.deadline = diver.deadline.within(tuning.DIVING_TIME * self.time_budget)
             node = diver.fix(root, fixed, self.previous[diver.columns[fixed]]) if len(fixed) else root
             if node is not None and node.objective < incumbent.objective - tuning.DIVE_MIN_GAIN_GAPS * gap:
-                x = round_node(diver, node, fixed, gap)
-                found.extend([] if x is None else [x])
-                fruitless += not incumbent.offer("diving", x) and until is not None
+                if (x := round_node(diver, node, fixed, gap)) is not None:
+                    found.append(x)
+                fruitless += not incumbent.offer("diving", x) and is_extra
             if fruitless >= tuning.MAX_FRUITLESS_DIVES or not diver.deadline.left:
                 break
-        return until
 
     def construct(self, incumbent: Incumbent, values: Array | None, deadline: Deadline) -> None:
         """Fixes the integers that have `values`, and sets the others by a rolling horizon."""

@@ -44,15 +44,15 @@ class RollingHorizon:
     def solve(self, relaxed: Array, absolute_gap: float) -> Array | None:
         x, parts, began = relaxed.copy(), self._split(), self.deadline.left
         for index, part in enumerate(parts):
-            # Rounding carefully takes about twice as long.
-            is_late = (began - self.deadline.left) * len(parts) > tuning.CAREFUL_TIME * began * index
-            gap = absolute_gap * (tuning.HURRIED_GAPS if index and is_late else 1) / len(parts)
+            each = (began - self.deadline.left + tuning.PART_SECONDS) / (index + 1)
+            is_hurried = each * (len(parts) - index) > tuning.CAREFUL_TIME * self.deadline.left
+            gap = absolute_gap * tuning.PART_GAPS[is_hurried] / len(parts)
+            end = part.after + tuning.PART_LOOKAHEAD_STEPS[is_hurried]
             # A part without a solution is solved again together with those before it.
-            firsts = (earlier.first for earlier in parts[index::-1] if earlier.line == part.line)
-            if not any(
-                self.deadline.left and self._solve_part(replace(part, first=first), x, gap)
-                for first in firsts
-            ):
+            tries = (
+                replace(part, first=other.first) for other in parts[index::-1] if other.line == part.line
+            )
+            if not any(self.deadline.left and self._solve_part(tried, end, x, gap) for tried in tries):
                 return None
         fixed = np.flatnonzero(self.timed)
         effort = Effort(self.deadline.left, tuning.COMPLETION_GAP, until=self.deadline)
@@ -68,9 +68,9 @@ class RollingHorizon:
             parts += [_Part(line, first, after) for first, after in pairwise(edges)]
         return parts
 
-    def _solve_part(self, part: _Part, x: Array, absolute_gap: float) -> bool:
+    def _solve_part(self, part: _Part, end: float, x: Array, absolute_gap: float) -> bool:
         """Writes the part's solution into `x`, if it has one."""
-        small, free = self._problem_of(part, x)
+        small, free = self._problem_of(part, end, x)
         diver = Diver(small, self.solver, self.deadline)
         node = diver.dive(diver.root, absolute_gap)
         solution = node.x if node else None
@@ -83,14 +83,14 @@ class RollingHorizon:
             x[free] = solution[: free.sum()]
         return solution is not None
 
-    def _problem_of(self, part: _Part, x: Array) -> tuple[Problem, Array]:
+    def _problem_of(self, part: _Part, end: float, x: Array) -> tuple[Problem, Array]:
         """The part's problem, and the mask of its columns in the whole one."""
-        problem, steps, end = self.problem, self.steps, part.after + tuning.PART_LOOKAHEAD_STEPS
-        is_near = np.isin(problem.line, (part.line, -1))
+        problem, steps = self.problem, self.steps
+        is_near = np.isin(problem.line, (part.line, -1)) & (problem.lower < problem.upper)
         free, later = is_near & ~(steps < part.first) & ~(steps >= end), is_near & (steps >= end)
         rows, crosses = self.sizes @ free > 0, self.sizes @ later > 0
         # Of the rows that reach beyond the end, those on switching are left out, and those on amounts priced.
-        is_amount = free & ~problem.integer & (problem.upper != 1) & (problem.lower < problem.upper)
+        is_amount = free & ~problem.integer & (problem.upper != 1)
         priced = rows & crosses & (self.sizes @ is_amount > 0)
         rows &= priced | ~crosses
         integer = self.timed & (problem.line == part.line) & (steps < part.after)

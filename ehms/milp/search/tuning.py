@@ -24,7 +24,10 @@ FIRST_DIVE_TIME = 0.4  # the rest is for a plan with shortfalls, if the dive fin
 CONSTRUCTION_TIME = 0.85  # the rest is for the plant at rest, which is the last resort
 LATER_DIVE_TIME = 0.25  # there is a solution by then, which LNS can improve
 RANK_RATIO = 5.0  # in the weighted sum, a rank counts so many times the one below it
-STALL_SECONDS = 10.0  # a shortfall that has not fallen for this long is left as it is
+# A shortfall that may be avoidable is left as it is once it has not fallen for so many time budgets.
+STALL_BUDGETS = 4
+STALL_SECONDS = (2.0, 10.0)  # the least and the most that this comes to
+LEAST_BUDGET = 1 / 3  # of the time budget; each objective gets it, however long the search has taken so far
 RANK_TIME = 0.5  # each rank leaves half for the ranks below it and for the cost
 RETRY_ABOVE_SHORTFALL_GAP = 0.005  # a shortfall this far above its bound is worth all of the rank's time
 HELD_SHORTFALL_SLACK = 1e-10  # keeps the incumbent feasible when its shortfall becomes a constraint
@@ -76,11 +79,13 @@ PRIORITY_LOSS_GAPS = 10
 
 PART_INTEGERS = 120  # a dive rounds so many in a few hundredths of a second
 PART_LEAST_STEPS = 8
-PART_LOOKAHEAD_STEPS = 12  # relaxed after each part, so that minimum runs fit and stocks can adjust
+PART_SECONDS = 0.15  # what a part is expected to take, until some are done
+# The next two have a value for rounding with care, and one for a hurry, which takes half as long.
+PART_LOOKAHEAD_STEPS = (12, 8)  # relaxed after each part, so that minimum runs fit and stocks can adjust
+PART_GAPS = (100, 100_000)  # LNS wins back in less time what finer rounding would save
 PART_NODES = 50  # for the solver, where a part's dive has ended without a solution
 TRACKING_PRICE = 1.0  # missing a stock by all that a part can move it costs so many times a whole plan
 CAREFUL_TIME = 0.5  # a construction that would take longer rounds in a hurry
-HURRIED_GAPS = 1000
 
 # --- Branch and bound ---
 
@@ -95,6 +100,7 @@ LNS_GROWTH = 1.25
 LNS_SECONDS = 0.15  # for each solve at first; many short ones gain more than a few long ones
 LNS_SECONDS_GROWTH = 0.05  # the share of a fruitless solve's time that later ones get in addition
 LNS_GAPS = 1 / 10  # a neighbourhood is a small part of the plan, so its gains are small too
+LNS_LEAST_GAIN = 1e-6  # a smaller share of the objective comes from the solver's tolerances
 LNS_GAIN_DISCOUNT = 0.3
 LNS_TIME = 0.5  # for a solver that cannot run beside it; branch and bound gets the rest
 SHIFT_STEPS = 3
@@ -120,7 +126,8 @@ STEP_CHANGE_WEIGHT = 0.1  # a change between steps matters less than a change fr
 MAX_ROUNDS = 15  # to reach a plan that passes verification
 MAX_REFINING_ROUNDS = 4  # a verified plan is not refined beyond this round, as gains are small by then
 ROUND_TIME = 0.5  # at most, for improving an approximate model, as another round may follow
-LATER_ROUND_BUDGET = 1 / 4  # of the time budget; later rounds start from a good plan
+FIRST_ROUND_TIME = 0.4  # for a round that only finds the point to linearise a feeder around
+LEAST_ROUND_BUDGET = 1 / 8  # of the time budget; later rounds start from a good plan
 ROUND_MIN_GAIN_GAPS = 1 / 2  # a round that gains less is the last
 CONVERGED_POWER_CHANGE = 0.05  # a re-plan whose grid power moved by less was linearised well enough
 # Tie-breaking, verifying and writing a plan take a few times as long as formulating it. That time is kept.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank
 from ehms.feeder.physics import FEEDER
 from ehms.milp.deadline import Deadline
 from ehms.planning.explain.relaxations import RuleRelaxation, rule_relaxations
@@ -49,9 +50,24 @@ def explain(site: Site, snapshot: Snapshot, plan: Plan | None, seconds: float = 
     deadline, found = Deadline(seconds), []
     for index, of in enumerate(missed):
         trials = Trials(site, snapshot, plan, of, deadline.share(1 / min(len(missed) - index, 2)))
-        if explanation := _explain(trials):
+        if explanation := _left_for_later(trials, plan) or _explain(trials):
             found.append(explanation)
     return found
+
+
+def _left_for_later(trials: Trials, plan: Plan | None) -> Explanation | None:
+    """Explains a closing level that is within reach, but that the plan found too dear."""
+    name, rank = trials.of
+    if not (plan and rank == Rank.OUTLOOK and name in plan.stock_prices) or trials.estimate({}) > NONE:
+        return None
+    unit = next(
+        shortfall.unit for shortfall in plan.shortfalls if (shortfall.name, shortfall.rank) == trials.of
+    )
+    text = (
+        f"The plan found no way to make the rest for less than {plan.stock_prices[name]:.3g} "
+        f"{plan.currency}/{unit}, and leaves it for later. To insist on a level, give {name} a 'final'."
+    )
+    return Explanation(name=name, rank=rank, rules=[], changes=[], text=text)
 
 
 def _explain(trials: Trials) -> Explanation | None:

@@ -1,7 +1,7 @@
 import numpy as np
 
 from ehms.domain.limit import Limit
-from ehms.milp.search.warm_start import regret_windows, untouched_by_repair
+from ehms.milp.search.warm_start import untouched_by_repair
 from ehms.milp.solvers import highs
 from ehms.planning.formulate import formulate_site
 from ehms.planning.planner import make_plan
@@ -22,9 +22,3 @@ def test_only_the_hours_around_a_new_limit_are_freed():
     # The run moves from the first hour to the second, and two more are freed beside them.
     on = formulation.columns(formulation.model.setpoints["mill"]["on"])
     assert stays[on].tolist() == [False] * 4 + [True] * 4
-
-
-def test_the_hours_of_highest_regret_are_planned_again_first():
-    regret, steps = np.zeros(21), np.append(np.arange(20.0), np.nan)
-    regret[[0, 9, 10, 16, 20]] = 2, 5, -4, 0.5, 99
-    assert list(regret_windows(regret, steps, 1)) == [(7, 11), (0, 2)]

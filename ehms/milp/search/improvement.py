@@ -1,0 +1,33 @@
+"""Improves the incumbent on the first core: by LNS, and by lowering its peaks whenever LNS stalls."""
+
+import time
+from itertools import cycle
+
+import numpy as np
+
+from ehms.milp.deadline import Deadline
+from ehms.milp.search import tuning
+from ehms.milp.search.branch_and_bound import branch_and_bound, is_small
+from ehms.milp.search.incumbent import Incumbent
+from ehms.milp.search.lns import LargeNeighbourhoodSearch
+from ehms.milp.search.peaks import lower_peaks, raised_peaks
+from ehms.milp.search.primal_heuristic import PrimalHeuristic
+
+
+def improve(incumbent: Incumbent, heuristic: PrimalHeuristic, until: Deadline, stall: float = np.inf) -> None:
+    """It ends early after `stall` seconds without a better solution."""
+    solver, seconds, shares = heuristic.solver, tuning.LNS_STALL_SECONDS, cycle(tuning.PEAK_LOWERINGS)
+    if is_small(incumbent.problem):
+        branch_and_bound(incumbent, solver, until)
+        return
+    search = LargeNeighbourhoodSearch(incumbent, heuristic.steps, solver)
+    if not (solver.IS_CONCURRENT and search.has_neighbourhoods):
+        search.run(until.share(tuning.LNS_TIME), seconds)
+        branch_and_bound(incumbent, solver, until)
+        return
+    while until.left and (left := incumbent.improved + stall - time.monotonic()) > 0:
+        search.run(until, min(seconds, left))
+        before = incumbent.objective
+        if until.left and len(raised_peaks(incumbent, heuristic.steps)):
+            lower_peaks(incumbent, heuristic, next(shares), until)
+        seconds *= 1 if incumbent.objective < before else 2
