@@ -214,7 +214,16 @@ class FaultRun(Driver):
             return False
         # A run or a rest that began out of the service's sight counts from when it could see again.
         unseen_until = min(self.beyond_reach[asset], self.plant.time)
-        return self.referee.may_owe(asset, not is_stop, self.plant.time, unseen_until)
+        if self.referee.may_owe(asset, not is_stop, self.plant.time, unseen_until):
+            return True
+        # The other machine may be out of step with the plan, and the meal between them at an end.
+        other = {"mill": "grinder", "grinder": "mill"}.get(asset)
+        if not (is_stop and other and adopted):
+            return False
+        planned = adopted.plan.steps[adopted.plan.grid.index(now) or 0].setpoints[other]["on"]
+        level = self.controller.estimator.states["meal"]["level"]
+        is_at_an_end = self.site.assets["meal"].nearness(level, 0.01) is not None
+        return is_at_an_end and planned != self.controller.estimator.states[other]["on"]
 
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
         if "solver" in self.lasting:

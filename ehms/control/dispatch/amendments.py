@@ -1,13 +1,15 @@
 """Amends a plan that events have overtaken, until the next one comes. That may take a minute, or fail."""
 
+from collections.abc import Iterator
+
 from ehms.control.dispatch.availability import Availability
 from ehms.control.dispatch.fallback import Adopted
 from ehms.control.dispatch.guard.guard import Guard
-from ehms.control.dispatch.trial import harmless, stopped
+from ehms.control.dispatch.trial import offends, stopped
 from ehms.domain.limit import Limit
 from ehms.domain.snapshot import Snapshot
 from ehms.planning.plan import Plan, Values
-from ehms.plugin.capabilities import CanBeStopped, Switchable, WorksInLots
+from ehms.plugin.capabilities import CanBeStopped, Switchable, TimesItsRuns, WorksInLots
 from ehms.series.clock import Instant
 
 
@@ -18,14 +20,45 @@ class PlanAmendments:
         self._stoppable = self.site.having(CanBeStopped)
 
     def changes(self, now: Instant, plan: Plan, served: Values, withheld: set[str], until: Instant) -> Values:
-        """The setpoints that replace the plan's. One that would break a hard rule is left out."""
+        """The setpoints that replace the plan's."""
         snapshot = self.estimator.snapshot()
-        changes = self._owed(now, snapshot, plan, served, withheld | self.availability.held(until))
+        # A machine that refuses is still sent setpoints, and follows them the moment that it is back.
+        exempt = withheld | (self.availability.held(until) - self.availability.dispatcher.refusals.keys())
+        changes = self._owed(now, snapshot, plan, served, exempt)
         held_off = self.availability.held_off(until) if withheld else set()
         for name, asset in self._stoppable.items():
             if name in withheld and name in held_off:
                 changes[name] = stopped(asset, snapshot)
-        return harmless(self.estimator, served, changes, min(until, now + self.site.control.lateness))
+        found, soon = Values(), min(until, now + self.site.control.lateness)
+        for name, values in changes.items():
+            kept = exempt | changes.keys()
+            tries = ({name: values, **stops} for stops in self._stops_around(now, snapshot, name, kept))
+            found |= next((t for t in tries if not offends(self.estimator, {**served, **found}, t, soon)), {})
+        return found
+
+    def _stops_around(self, now: Instant, snapshot: Snapshot, name: str, kept: set[str]) -> Iterator[Values]:
+        """No stop at first. Then those of the machines that share a store with this one, and so on.
+
+        A change that breaks a hard rule even then, such as by emptying a store, is left out.
+        """
+        stops, assets = Values(), self.site.assets
+        while True:
+            yield stops
+            stores = {s for n in (name, *stops) for s in (*assets[n].most_made, *assets[n].most_taken)}
+            nearby = {
+                other: stopped(machine, snapshot)
+                for other, machine in self._stoppable.items()
+                if other not in (*kept, *stops)
+                and stores & {*machine.most_made, *machine.most_taken}
+                and not (
+                    isinstance(machine, TimesItsRuns)
+                    and machine.is_on(snapshot)
+                    and machine.cut_short_at(snapshot, now)
+                )
+            }
+            if not nearby:
+                return
+            stops = {**stops, **nearby}
 
     def _owed(self, now: Instant, snapshot: Snapshot, plan: Plan, served: Values, exempt: set[str]) -> Values:
         """A machine that switched late, or by itself, finishes its minimum run or rest."""

@@ -65,15 +65,6 @@ def stopped(asset: CanBeStopped, snapshot: Snapshot) -> dict[str, Any]:
     return {key: asset.setpoints[key].to_json(value) for key, value in rest.items()}
 
 
-def harmless(estimator: Estimator, values: Values, changes: Values, until: Instant) -> Values:
-    """Those of the changes that break no hard rule, each tried on top of the ones before."""
-    found = Values()
-    for name, changed in changes.items():
-        if not offends(estimator, {**values, **found}, {name: changed}, until):
-            found[name] = changed
-    return found
-
-
 def safe_state(estimator: Estimator, last_sent: Values, until: Instant) -> Plan | None:
     """A plan of one step with each asset's safe setpoints, except where it owes a minimum run.
 

@@ -31,7 +31,7 @@ class LargeNeighbourhoodSearch:
         """`steps` has each column's step, or NaN."""
         around = Neighbourhoods(incumbent, steps)
         self.incumbent, self.solver, self.columns = incumbent, solver, around.columns
-        self.seconds, self.most = tuning.LNS_SECONDS, tuning.LNS_MOST_SHARE * len(self.columns)
+        self.seconds, self.most = 0.0, tuning.LNS_MOST_SHARE * len(self.columns)
         first = min(tuning.LNS_FIRST_SIZE, self.most)
         self.neighbourhoods = [_Neighbourhood(*named, first) for named in around.rankings.items()]
 
@@ -41,7 +41,11 @@ class LargeNeighbourhoodSearch:
 
     def run(self, deadline: Deadline, stall: float = np.inf) -> None:
         """It ends early after `stall` seconds without a gain."""
-        gained = time.monotonic()
+        if not self.seconds and self.incumbent.x is not None and deadline.left:
+            began = time.monotonic()
+            polish(self.incumbent, self.incumbent.x, self.solver)
+            self.seconds = max(tuning.LNS_SECONDS, tuning.LNS_LPS * (time.monotonic() - began))
+        gained, stall = time.monotonic(), max(stall, tuning.LNS_STALL_SOLVES * self.seconds)
         while (
             self.has_neighbourhoods
             and self.incumbent.x is not None

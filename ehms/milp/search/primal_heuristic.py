@@ -64,7 +64,9 @@ class PrimalHeuristic:
             diver = Diver(replace(problem, integer=problem.integer & ~is_total), self.solver, deadline)
             incumbent.offer("the LP relaxation", None, diver.bound)
             if not problem.priority.any() and not is_small(problem):
-                seconds = tuning.DEAD_END_SECONDS + tuning.DEAD_END_LPS * (time.monotonic() - began)
+                seconds = tuning.DEAD_END_SECONDS + self.is_replan * tuning.DEAD_END_LPS * (
+                    time.monotonic() - began
+                )
                 diver.deadline = deadline.within(seconds)
             if diver.root:
                 incumbent.relaxed = diver.root.x

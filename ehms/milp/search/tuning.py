@@ -98,6 +98,8 @@ LNS_FIRST_SIZE = 60  # integers that are freed at first
 LNS_MOST_SHARE = 0.7  # more is nearly the whole problem, which the second core has
 LNS_GROWTH = 1.25
 LNS_SECONDS = 0.15  # for each solve at first; many short ones gain more than a few long ones
+LNS_LPS = 5  # and at least this, as a large plant takes long even with all integers fixed
+LNS_STALL_SOLVES = 3  # it has not stalled before so many solves were fruitless
 LNS_SECONDS_GROWTH = 0.05  # the share of a fruitless solve's time that later ones get in addition
 LNS_GAPS = 1 / 10  # a neighbourhood is a small part of the plan, so its gains are small too
 LNS_LEAST_GAIN = 1e-6  # a smaller share of the objective comes from the solver's tolerances
@@ -111,7 +113,7 @@ LNS_STALL_SECONDS = 0.6  # without a gain for this long, it tries to lower a pea
 
 PEAK_LEAST_ROWS = 8  # a peak of fewer steps fits into one neighbourhood
 PEAK_LEAST_RISE = 0.01
-PEAK_LOWERINGS = (1.0, 0.4, 0.1)  # tried in turn, as shares of the way down to the LP relaxation's peak
+PEAK_LOWERINGS = (0.3, 1.0, 0.1)  # tried in turn, as shares of the way down to the LP relaxation's peak
 
 # --- Tie-breaking ---
 
