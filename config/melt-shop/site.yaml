@@ -12,7 +12,7 @@ control:
   every: 15 min
   step: 15 min
   horizon: 24 h
-  improve_for: 1.5 s # heats repay a longer search than the default 1 s
+  improve_for: 1.2 s # heats repay a longer search than the default 1 s
 
 tariff:
   currency: USD

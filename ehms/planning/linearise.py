@@ -60,7 +60,10 @@ class SuccessiveLinearisation:
             is_approximate = bool(formulation.model.approximation.refiners)
             is_deep = linearisation.round >= first_deep_round
             share = tuning.ROUND_TIME if is_approximate else 1
-            time_budget = max(budget.left * share, tuning.LEAST_ROUND_BUDGET * self.options.time_budget)
+            time_budget = max(
+                budget.left * (tuning.ROUND_BUDGET if is_approximate else 1),
+                tuning.LEAST_ROUND_BUDGET * self.options.time_budget,
+            )
             heuristic = formulation.heuristic(
                 self.site, solver, setpoints, min(time_budget, deadline.left * share) * is_deep
             )

@@ -14,7 +14,7 @@ from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.search.branch_and_bound import branch_and_bound, is_small
 from ehms.milp.search.incumbent import Incumbent
-from ehms.milp.search.lns import LargeNeighbourhoodSearch
+from ehms.milp.search.lns.adaptive import LargeNeighbourhoodSearch
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.series.grid import Array
 

@@ -1,4 +1,4 @@
-"""Improves the incumbent on the first core: by LNS, and by lowering its peaks whenever LNS stalls."""
+"""Improves the incumbent on the first core: by LNS, and by a lower peak or a restart when LNS stalls."""
 
 import time
 from itertools import cycle
@@ -9,8 +9,8 @@ from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
 from ehms.milp.search.branch_and_bound import branch_and_bound, is_small
 from ehms.milp.search.incumbent import Incumbent
-from ehms.milp.search.lns import LargeNeighbourhoodSearch
-from ehms.milp.search.peaks import lower_peaks, raised_peaks
+from ehms.milp.search.lns.adaptive import LargeNeighbourhoodSearch
+from ehms.milp.search.lns.peaks import lower_peaks, raised_peaks
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 
 
@@ -25,9 +25,22 @@ def improve(incumbent: Incumbent, heuristic: PrimalHeuristic, until: Deadline, s
         search.run(until.share(tuning.LNS_TIME), seconds)
         branch_and_bound(incumbent, solver, until)
         return
+    restarts = list(tuning.RESTART_CARE) if heuristic.suits_diving(incumbent.problem) else []
     while until.left and (left := incumbent.improved + stall - time.monotonic()) > 0:
         search.run(until, min(seconds, left))
         before = incumbent.objective
         if until.left and len(raised_peaks(incumbent, heuristic.steps)):
             lower_peaks(incumbent, heuristic, next(shares), until)
+        if until.left and restarts and incumbent.objective == before:
+            _restart(incumbent, heuristic, restarts.pop(0), until)
         seconds *= 1 if incumbent.objective < before else 2
+
+
+def _restart(incumbent: Incumbent, heuristic: PrimalHeuristic, care: float, until: Deadline) -> None:
+    """A solution from scratch may lie in a better valley, even if it costs more at first."""
+    trial = Incumbent(incumbent.problem, incumbent.tolerance, until, is_logged=False)
+    trial.relaxed = incumbent.relaxed
+    heuristic.restart(trial, care, until.share(tuning.RESTART_TIME))
+    search = LargeNeighbourhoodSearch(trial, heuristic.steps, heuristic.solver)
+    search.run(until.share(tuning.RESTART_TIME), tuning.LNS_STALL_SECONDS)
+    incumbent.offer("a restart", trial.x)

@@ -18,7 +18,7 @@ from ehms.milp.search.branch_and_bound import is_small, start_beside
 from ehms.milp.search.first_solution import first_solution
 from ehms.milp.search.improvement import improve
 from ehms.milp.search.incumbent import Incumbent, Tolerance
-from ehms.milp.search.lns import polish
+from ehms.milp.search.lns.adaptive import polish
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.series.grid import Array
 

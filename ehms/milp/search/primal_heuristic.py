@@ -58,10 +58,7 @@ class PrimalHeuristic:
         if problem.polynomials:
             warm_start.complete(incumbent, self.previous, self.solver)
         elif deadline.left and self.suits_diving(problem):
-            # A total over the horizon is integral once its terms are, and rounding it leads into dead ends.
-            is_total = np.isnan(self.steps) & (problem.upper > 1)
-            began = time.monotonic()
-            diver = Diver(replace(problem, integer=problem.integer & ~is_total), self.solver, deadline)
+            began, diver = time.monotonic(), self._diver(problem, deadline)
             incumbent.offer("the LP relaxation", None, diver.bound)
             if not problem.priority.any() and not is_small(problem):
                 seconds = tuning.DEAD_END_SECONDS + self.is_replan * tuning.DEAD_END_LPS * (
@@ -71,6 +68,11 @@ class PrimalHeuristic:
             if diver.root:
                 incumbent.relaxed = diver.root.x
                 self._dives(incumbent, diver, diver.root)
+
+    def _diver(self, problem: Problem, deadline: Deadline) -> Diver:
+        # A total over the horizon is integral once its terms are, and rounding it leads into dead ends.
+        is_total = np.isnan(self.steps) & (problem.upper > 1)
+        return Diver(replace(problem, integer=problem.integer & ~is_total), self.solver, deadline)
 
     def _dives(self, incumbent: Incumbent, diver: Diver, root: Node) -> None:
         # The second dive sets the taps afresh. It is quick and gains much, so the time budget spares it.
@@ -104,7 +106,15 @@ class PrimalHeuristic:
                 return
         rolling = RollingHorizon(problem, self.steps, self.money, self.solver, deadline)
         gap = incumbent.tolerance.at(problem.objective(relaxed))
-        incumbent.offer("rolling horizon", rolling.solve(relaxed, gap))
+        target = deadline.share(tuning.CAREFUL_TIME).within(tuning.CAREFUL_BUDGET * self.time_budget)
+        incumbent.offer("rolling horizon", rolling.solve(relaxed, gap, target))
+
+    def restart(self, incumbent: Incumbent, care: float, deadline: Deadline) -> None:
+        """A dive from scratch. With more `care`, it may lose less in a rounding."""
+        diver = self._diver(incumbent.problem, deadline)
+        if diver.root:
+            gap = incumbent.tolerance.at(diver.root.objective) / care
+            incumbent.offer("diving", round_node(diver, diver.root, np.zeros(0, int), gap))
 
     def rest(self, incumbent: Incumbent) -> None:
         """A plant at rest keeps every hard rule."""

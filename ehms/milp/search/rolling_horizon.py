@@ -41,11 +41,12 @@ class RollingHorizon:
         self.sizes = abs(problem.rows)
         self.timed = problem.free_integers & ~np.isnan(steps)
 
-    def solve(self, relaxed: Array, absolute_gap: float) -> Array | None:
+    def solve(self, relaxed: Array, absolute_gap: float, target: Deadline) -> Array | None:
+        """It rounds in a hurry while it would otherwise end after the `target`."""
         x, parts, began = relaxed.copy(), self._split(), self.deadline.left
         for index, part in enumerate(parts):
             each = (began - self.deadline.left + tuning.PART_SECONDS) / (index + 1)
-            is_hurried = each * (len(parts) - index) > tuning.CAREFUL_TIME * self.deadline.left
+            is_hurried = each * (len(parts) - index) > target.left
             gap = absolute_gap * tuning.PART_GAPS[is_hurried] / len(parts)
             end = part.after + tuning.PART_LOOKAHEAD_STEPS[is_hurried]
             # A part without a solution is solved again together with those before it.

@@ -27,7 +27,7 @@ RANK_RATIO = 5.0  # in the weighted sum, a rank counts so many times the one bel
 # A shortfall that may be avoidable is left as it is once it has not fallen for so many time budgets.
 STALL_BUDGETS = 4
 STALL_SECONDS = (2.0, 10.0)  # the least and the most that this comes to
-LEAST_BUDGET = 1 / 3  # of the time budget; each objective gets it, however long the search has taken so far
+LEAST_BUDGET = 1 / 2  # of the time budget; each objective gets it, however long the search has taken so far
 RANK_TIME = 0.5  # each rank leaves half for the ranks below it and for the cost
 RETRY_ABOVE_SHORTFALL_GAP = 0.005  # a shortfall this far above its bound is worth all of the rank's time
 HELD_SHORTFALL_SLACK = 1e-10  # keeps the incumbent feasible when its shortfall becomes a constraint
@@ -85,6 +85,7 @@ PART_LOOKAHEAD_STEPS = (12, 8)  # relaxed after each part, so that minimum runs 
 PART_GAPS = (100, 100_000)  # LNS wins back in less time what finer rounding would save
 PART_NODES = 50  # for the solver, where a part's dive has ended without a solution
 TRACKING_PRICE = 1.0  # missing a stock by all that a part can move it costs so many times a whole plan
+CAREFUL_BUDGET = 1 / 3  # of the time budget; the same
 CAREFUL_TIME = 0.5  # a construction that would take longer rounds in a hurry
 
 # --- Branch and bound ---
@@ -109,6 +110,9 @@ SHIFT_STEPS = 3
 RINS_DIFFERENCE = 0.1
 LNS_STALL_SECONDS = 0.6  # without a gain for this long, it tries to lower a peak; then twice as long
 
+RESTART_CARE = (10, 80)  # one restart for each
+RESTART_TIME = 0.6
+
 # --- Lowering a peak ---
 
 PEAK_LEAST_ROWS = 8  # a peak of fewer steps fits into one neighbourhood
@@ -130,6 +134,7 @@ MAX_REFINING_ROUNDS = 4  # a verified plan is not refined beyond this round, as 
 ROUND_TIME = 0.5  # at most, for improving an approximate model, as another round may follow
 FIRST_ROUND_TIME = 0.4  # for a round that only finds the point to linearise a feeder around
 LEAST_ROUND_BUDGET = 1 / 8  # of the time budget; later rounds start from a good plan
+ROUND_BUDGET = 0.8  # of what is left of the time budget, for such a model
 ROUND_MIN_GAIN_GAPS = 1 / 2  # a round that gains less is the last
 CONVERGED_POWER_CHANGE = 0.05  # a re-plan whose grid power moved by less was linearised well enough
 # Tie-breaking, verifying and writing a plan take a few times as long as formulating it. That time is kept.

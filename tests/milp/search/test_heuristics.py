@@ -11,9 +11,9 @@ from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
 from ehms.milp.search.first_solution import first_solution
 from ehms.milp.search.incumbent import Incumbent, Tolerance
-from ehms.milp.search.lns import LargeNeighbourhoodSearch, polish
-from ehms.milp.search.neighbourhoods import Neighbourhoods
-from ehms.milp.search.peaks import lower_peaks, raised_peaks
+from ehms.milp.search.lns.adaptive import LargeNeighbourhoodSearch, polish
+from ehms.milp.search.lns.neighbourhoods import Neighbourhoods
+from ehms.milp.search.lns.peaks import lower_peaks, raised_peaks
 from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
 from ehms.planning.planner import make_plan

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
 from ehms.milp.search.incumbent import Incumbent
-from ehms.milp.search.lns import LargeNeighbourhoodSearch, polish
+from ehms.milp.search.lns.adaptive import LargeNeighbourhoodSearch, polish
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.series.grid import Array
 

@@ -12,7 +12,7 @@ import numpy as np
 from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
 from ehms.milp.search.incumbent import Incumbent
-from ehms.milp.search.neighbourhoods import Neighbourhoods, Ranking
+from ehms.milp.search.lns.neighbourhoods import Neighbourhoods, Ranking
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
 
