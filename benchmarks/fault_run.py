@@ -223,7 +223,8 @@ class FaultRun(Driver):
         planned = adopted.plan.steps[adopted.plan.grid.index(now) or 0].setpoints[other]["on"]
         level = self.controller.estimator.states["meal"]["level"]
         is_at_an_end = self.site.assets["meal"].nearness(level, 0.01) is not None
-        return is_at_an_end and planned != self.controller.estimator.states[other]["on"]
+        is_on = self.controller.estimator.states[other]["on"] and other not in availability.held_off(now + 1)
+        return is_at_an_end and planned != is_on
 
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
         if "solver" in self.lasting:
