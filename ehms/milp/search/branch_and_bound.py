@@ -46,4 +46,6 @@ def start_beside(incumbent: Incumbent, solver: Solver, second_core: Executor) ->
         finally:
             incumbent.deadline.end()
 
-    second_core.submit(run)
+    problem = incumbent.problem
+    if solver.IS_CONCURRENT and not is_small(problem) and problem.rows.shape[0] <= tuning.SOLVER_MOST_ROWS:
+        second_core.submit(run)

@@ -61,6 +61,7 @@ def first_solution(
         raise NoResultError(
             CONTRADICTION if first.bound == np.inf else "the time limit passed before a plan was found"
         )
-    without.relaxed = first.relaxed
+    if without.relaxed is None:
+        without.relaxed = first.relaxed
     without.offer("the LP relaxation", None, first.bound)
     return first.x

@@ -25,13 +25,14 @@ def improve(incumbent: Incumbent, heuristic: PrimalHeuristic, until: Deadline, s
         search.run(until.share(tuning.LNS_TIME), seconds)
         branch_and_bound(incumbent, solver, until)
         return
-    restarts = list(tuning.RESTART_CARE) if heuristic.suits_diving(incumbent.problem) else []
+    restarts = list(tuning.RESTART_CARE)
     while until.left and (left := incumbent.improved + stall - time.monotonic()) > 0:
         search.run(until, min(seconds, left))
         before = incumbent.objective
         if until.left and len(raised_peaks(incumbent, heuristic.steps)):
             lower_peaks(incumbent, heuristic, next(shares), until)
-        if until.left and restarts and incumbent.objective == before:
+        is_quick = tuning.RESTART_LPS * incumbent.root_seconds < until.left
+        if restarts and is_quick and incumbent.objective == before:
             _restart(incumbent, heuristic, restarts.pop(0), until)
         seconds *= 1 if incumbent.objective < before else 2
 

@@ -73,29 +73,35 @@ class _Search:
     def run(self, tolerance: Tolerance, deadline: Deadline) -> Incumbent:
         # Most plans have no shortfall, so that is tried first. The solver keeps trying on the second core.
         log.debug("minimising %s, with no shortfall", "cost")
-        best = self._begin(_forbidding(self.problem, self.all_slacks), tolerance, deadline)
-        # A list schedule takes no time, whereas a dive through a route may take all of it.
-        dives_first = is_small(self.problem) or self.heuristic.is_replan or not self.problem.priority.any()
-        if dives_first:
-            self.heuristic.dive(best, tuning.FIRST_DIVE_TIME)
+        best = Incumbent(_forbidding(self.problem, self.all_slacks), tolerance, deadline)
+        diving = self._start(best)
         if best.x is None:
             log.debug("minimising %s, as one weighted sum", "the shortfalls and the cost")
             x = first_solution(self.heuristic, self.problem, list(self.weights.values()), best, deadline)
-            if self.all_slacks @ x <= tuning.ZERO_SHORTFALL:
-                log.debug("minimising %s, with no shortfall", "cost")
-                self._take(best, x)
-            if not dives_first:
-                self.heuristic.dive(best, tuning.FIRST_DIVE_TIME)
-            if best.x is None:
-                best = self._after_shortfalls(best, x, deadline)
+            best = self._after_shortfalls(best, x, deadline)
+        if diving.left:
+            improve(best, self.heuristic, diving)
         improve(best, self.heuristic, self._budget(best))
         best.close()
         return best
 
+    def _start(self, best: Incumbent) -> Deadline:
+        """Starts the dive and the solver. Returns for how long a dive on the second core is waited for."""
+        diving = best.deadline.within(tuning.ROUTE_DIVE_BUDGETS * self.heuristic.time_budget)
+        if self.problem.priority.any() and not (self.heuristic.is_replan or is_small(self.problem)):
+            # A route's LP takes seconds, in which the first core can improve a list schedule.
+            dive = self.second_core.submit(self.heuristic.dive, best, tuning.ROUTE_DIVE_TIME)
+            dive.add_done_callback(lambda _: diving.end())
+            start_beside(best, self.solver, self.second_core)
+        else:
+            start_beside(best, self.solver, self.second_core)
+            self.heuristic.dive(best, tuning.FIRST_DIVE_TIME)
+            diving.end()
+        return diving
+
     def _begin(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> Incumbent:
         incumbent = Incumbent(problem, tolerance, deadline)
-        if self.solver.IS_CONCURRENT and not is_small(problem):
-            start_beside(incumbent, self.solver, self.second_core)
+        start_beside(incumbent, self.solver, self.second_core)
         return incumbent
 
     def _take(self, incumbent: Incumbent, x: Array) -> None:
@@ -113,7 +119,7 @@ class _Search:
         held, meanwhile = self.problem, deadline.share(1)
         without.on_solution = meanwhile.end
         for rank, weights in self.weights.items():
-            if weights @ x > tuning.ZERO_SHORTFALL:
+            if weights @ x > tuning.ZERO_SHORTFALL and without.x is None:
                 log.debug("minimising %s, with the higher ranks held at their least", rank)
                 least = self._begin(
                     held.minimising(weights), _tolerance_of(rank), meanwhile.share(tuning.RANK_TIME)

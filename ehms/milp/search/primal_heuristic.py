@@ -59,6 +59,7 @@ class PrimalHeuristic:
             warm_start.complete(incumbent, self.previous, self.solver)
         elif deadline.left and self.suits_diving(problem):
             began, diver = time.monotonic(), self._diver(problem, deadline)
+            incumbent.root_seconds = time.monotonic() - began
             incumbent.offer("the LP relaxation", None, diver.bound)
             if not problem.priority.any() and not is_small(problem):
                 seconds = tuning.DEAD_END_SECONDS + self.is_replan * tuning.DEAD_END_LPS * (

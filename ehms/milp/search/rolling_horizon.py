@@ -62,8 +62,10 @@ class RollingHorizon:
     def _split(self) -> list[_Part]:
         """The columns that all lines share, such as a battery's, come last."""
         end, parts = self.steps[self.timed].max(initial=0) + 1, []
-        lines, counts = np.unique(self.problem.line[self.timed], return_counts=True)
-        for line, count in sorted(zip(lines, counts, strict=True), key=lambda entry: entry[0] == -1):
+        effort = self.timed * 1.0
+        effort[self.problem.indicators[0]] *= tuning.INDICATOR_EFFORT
+        for line in sorted(set(self.problem.line[self.timed].tolist()), key=lambda line: (line == -1, line)):
+            count = effort[self.problem.line == line].sum()
             pieces = round(min(count / tuning.PART_INTEGERS, end / tuning.PART_LEAST_STEPS))
             edges = np.linspace(0, end, max(pieces, 1) + 1).round()
             parts += [_Part(line, first, after) for first, after in pairwise(edges)]

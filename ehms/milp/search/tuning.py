@@ -53,7 +53,9 @@ COMPLETION_GAP = 1e-3  # that solution is only a start
 # With more integers than these, a dive is too slow: from scratch, from a previous plan, and on a route.
 DIVE_MOST_INTEGERS = 700
 WARM_DIVE_MOST_INTEGERS = 4000
-ROUTE_DIVE_MOST_INTEGERS = 6000
+ROUTE_DIVE_MOST_INTEGERS = 8000
+ROUTE_DIVE_TIME = 0.85  # it runs on the second core, where the solver would need as long for the same LP
+ROUTE_DIVE_BUDGETS = 3  # it is waited for beyond the time budget, as it is often far better than LNS
 FIRST_BATCH = 8  # variables rounded for each LP at first; a plant has hundreds to round
 BATCH_GROWTH = 2  # after a rounding that was cheap
 BATCH_SHRINKAGE = 4  # after one that was not; shrinking faster than growing wastes fewer LPs
@@ -78,6 +80,7 @@ PRIORITY_LOSS_GAPS = 10
 # --- Rolling horizon ---
 
 PART_INTEGERS = 120  # a dive rounds so many in a few hundredths of a second
+INDICATOR_EFFORT = 0.2  # an indicator binary counts for so much, as they are rounded all at once
 PART_LEAST_STEPS = 8
 PART_SECONDS = 0.15  # what a part is expected to take, until some are done
 # The next two have a value for rounding with care, and one for a hurry, which takes half as long.
@@ -91,6 +94,7 @@ CAREFUL_TIME = 0.5  # a construction that would take longer rounds in a hurry
 # --- Branch and bound ---
 
 SMALL_INTEGERS = 100  # with fewer, the solver alone does better, and gets the first core
+SOLVER_MOST_ROWS = 100_000  # with more it stays in its first LP, which cannot be interrupted
 HEAD_START_SECONDS = 0.2  # most re-plans are done by then
 
 # --- Large neighbourhood search ---
@@ -111,6 +115,7 @@ RINS_DIFFERENCE = 0.1
 LNS_STALL_SECONDS = 0.6  # without a gain for this long, it tries to lower a peak; then twice as long
 
 RESTART_CARE = (10, 80)  # one restart for each
+RESTART_LPS = 8  # with less time than this, a restart would not finish
 RESTART_TIME = 0.6
 
 # --- Lowering a peak ---
