@@ -41,8 +41,6 @@ class Incumbent:
         self.objective, self.bound = np.inf, -np.inf
         self.relaxed: Array | None = None
         """The solution of the LP relaxation."""
-        self.root_seconds = np.inf
-        """How long a dive took for that LP."""
         self.on_solution: Callable[[], None] = lambda: None
         self.began = self.improved = time.monotonic()
         self._lock, self._is_closed = threading.Lock(), False

@@ -16,7 +16,7 @@ from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.search.branch_and_bound import is_small, start_beside
 from ehms.milp.search.first_solution import first_solution
-from ehms.milp.search.improvement import improve
+from ehms.milp.search.improvement import Improvement
 from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.lns.adaptive import polish
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
@@ -73,15 +73,16 @@ class _Search:
     def run(self, tolerance: Tolerance, deadline: Deadline) -> Incumbent:
         # Most plans have no shortfall, so that is tried first. The solver keeps trying on the second core.
         log.debug("minimising %s, with no shortfall", "cost")
-        best = Incumbent(_forbidding(self.problem, self.all_slacks), tolerance, deadline)
+        best = without = Incumbent(_forbidding(self.problem, self.all_slacks), tolerance, deadline)
         diving = self._start(best)
         if best.x is None:
             log.debug("minimising %s, as one weighted sum", "the shortfalls and the cost")
             x = first_solution(self.heuristic, self.problem, list(self.weights.values()), best, deadline)
             best = self._after_shortfalls(best, x, deadline)
-        if diving.left:
-            improve(best, self.heuristic, diving)
-        improve(best, self.heuristic, self._budget(best))
+        improvement = Improvement(best, self.heuristic)
+        if best is without:
+            improvement.run(diving)
+        improvement.run(self._budget(best))
         best.close()
         return best
 
@@ -90,7 +91,7 @@ class _Search:
         diving = best.deadline.within(tuning.ROUTE_DIVE_BUDGETS * self.heuristic.time_budget)
         if self.problem.priority.any() and not (self.heuristic.is_replan or is_small(self.problem)):
             # A route's LP takes seconds, in which the first core can improve a list schedule.
-            dive = self.second_core.submit(self.heuristic.dive, best, tuning.ROUTE_DIVE_TIME)
+            dive = self.second_core.submit(self.heuristic.dive_ever_finer, best, diving.end)
             dive.add_done_callback(lambda _: diving.end())
             start_beside(best, self.solver, self.second_core)
         else:
@@ -144,10 +145,11 @@ class _Search:
         least.offer("the slacks' bounds", None, 0.0)
         self._take(least, x)
         self.heuristic.dive(least, tuning.LATER_DIVE_TIME)
-        improve(least, self.heuristic, self._budget(least), tuning.STALL_SECONDS[1])
+        improvement = Improvement(least, self.heuristic)
+        improvement.run(self._budget(least), tuning.STALL_SECONDS[1])
         if rank not in _ADVISORY and _is_in_doubt(least):
             stall = np.clip(tuning.STALL_BUDGETS * self.heuristic.time_budget, *tuning.STALL_SECONDS)
-            improve(least, self.heuristic, least.deadline, stall)
+            improvement.run(least.deadline, stall)
         least.close()
         self.unproven += [] if least.is_proven or rank in _ADVISORY else [rank]
         assert least.x is not None

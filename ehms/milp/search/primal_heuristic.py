@@ -58,22 +58,22 @@ class PrimalHeuristic:
         if problem.polynomials:
             warm_start.complete(incumbent, self.previous, self.solver)
         elif deadline.left and self.suits_diving(problem):
-            began, diver = time.monotonic(), self._diver(problem, deadline)
-            incumbent.root_seconds = time.monotonic() - began
-            incumbent.offer("the LP relaxation", None, diver.bound)
+            began, diver = time.monotonic(), self._diver(incumbent, deadline)
             if not problem.priority.any() and not is_small(problem):
-                seconds = tuning.DEAD_END_SECONDS + self.is_replan * tuning.DEAD_END_LPS * (
-                    time.monotonic() - began
-                )
-                diver.deadline = deadline.within(seconds)
+                lps = tuning.DEAD_END_LPS * self.is_replan
+                diver.deadline = deadline.within(tuning.DEAD_END_SECONDS + lps * (time.monotonic() - began))
             if diver.root:
-                incumbent.relaxed = diver.root.x
                 self._dives(incumbent, diver, diver.root)
 
-    def _diver(self, problem: Problem, deadline: Deadline) -> Diver:
+    def _diver(self, incumbent: Incumbent, deadline: Deadline) -> Diver:
+        """Solves the LP relaxation, and tells the incumbent of it."""
+        problem = incumbent.problem
         # A total over the horizon is integral once its terms are, and rounding it leads into dead ends.
         is_total = np.isnan(self.steps) & (problem.upper > 1)
-        return Diver(replace(problem, integer=problem.integer & ~is_total), self.solver, deadline)
+        diver = Diver(replace(problem, integer=problem.integer & ~is_total), self.solver, deadline)
+        incumbent.offer("the LP relaxation", None, diver.bound)
+        incumbent.relaxed = diver.root.x if diver.root else incumbent.relaxed
+        return diver
 
     def _dives(self, incumbent: Incumbent, diver: Diver, root: Node) -> None:
         # The second dive sets the taps afresh. It is quick and gains much, so the time budget spares it.
@@ -110,12 +110,16 @@ class PrimalHeuristic:
         target = deadline.share(tuning.CAREFUL_TIME).within(tuning.CAREFUL_BUDGET * self.time_budget)
         incumbent.offer("rolling horizon", rolling.solve(relaxed, gap, target))
 
-    def restart(self, incumbent: Incumbent, care: float, deadline: Deadline) -> None:
-        """A dive from scratch. With more `care`, it may lose less in a rounding."""
-        diver = self._diver(incumbent.problem, deadline)
-        if diver.root:
-            gap = incumbent.tolerance.at(diver.root.objective) / care
+    def dive_ever_finer(self, incumbent: Incumbent, after_each: Callable[[], None]) -> None:
+        """Dives from scratch, each of which may lose less in a rounding than the one before."""
+        if not self.suits_diving(incumbent.problem):
+            return
+        diver = self._diver(incumbent, incumbent.deadline.share(tuning.ROUTE_DIVE_TIME))
+        for gaps in tuning.ROUTE_DIVE_GAPS if diver.root else ():
+            assert diver.root
+            gap = gaps * incumbent.tolerance.at(diver.root.objective)
             incumbent.offer("diving", round_node(diver, diver.root, np.zeros(0, int), gap))
+            after_each()
 
     def rest(self, incumbent: Incumbent) -> None:
         """A plant at rest keeps every hard rule."""

@@ -55,6 +55,7 @@ DIVE_MOST_INTEGERS = 700
 WARM_DIVE_MOST_INTEGERS = 4000
 ROUTE_DIVE_MOST_INTEGERS = 8000
 ROUTE_DIVE_TIME = 0.85  # it runs on the second core, where the solver would need as long for the same LP
+ROUTE_DIVE_GAPS = (1, 1 / 10, 1 / 80)  # the later dives take longer, and end elsewhere
 ROUTE_DIVE_BUDGETS = 3  # it is waited for beyond the time budget, as it is often far better than LNS
 FIRST_BATCH = 8  # variables rounded for each LP at first; a plant has hundreds to round
 BATCH_GROWTH = 2  # after a rounding that was cheap
@@ -113,10 +114,6 @@ LNS_TIME = 0.5  # for a solver that cannot run beside it; branch and bound gets 
 SHIFT_STEPS = 3
 RINS_DIFFERENCE = 0.1
 LNS_STALL_SECONDS = 0.6  # without a gain for this long, it tries to lower a peak; then twice as long
-
-RESTART_CARE = (10, 80)  # one restart for each
-RESTART_LPS = 8  # with less time than this, a restart would not finish
-RESTART_TIME = 0.6
 
 # --- Lowering a peak ---
 

@@ -71,8 +71,9 @@ class LargeNeighbourhoodSearch:
         chosen.spent += took * (tuning.LNS_GAIN_DISCOUNT if has_gained else 1)
         if took >= self.seconds:
             chosen.size = max(chosen.size / tuning.LNS_GROWTH**2, 1)
-        elif not has_gained or took < self.seconds / 2:
-            chosen.size = min(chosen.size * tuning.LNS_GROWTH, self.most)
+        else:
+            times = (not has_gained) + 2 * (took < self.seconds / 2)
+            chosen.size = min(chosen.size * tuning.LNS_GROWTH**times, self.most)
         if not has_gained:
             self.seconds += tuning.LNS_SECONDS_GROWTH * took
         return has_gained

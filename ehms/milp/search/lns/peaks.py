@@ -17,10 +17,15 @@ from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.series.grid import Array
 
 
+def _relaxed(incumbent: Incumbent) -> Array:
+    """Until the LP relaxation is solved, the lower bounds stand in. That of a peak is what is paid for."""
+    return np.maximum(incumbent.problem.lower, 0) if incumbent.relaxed is None else incumbent.relaxed
+
+
 def raised_peaks(incumbent: Incumbent, steps: Array) -> Array:
     """The columns that bound many rows from above, and lie clearly higher than in the LP relaxation."""
-    problem, x, relaxed = incumbent.problem, incumbent.x, incumbent.relaxed
-    if x is None or relaxed is None:
+    problem, x, relaxed = incumbent.problem, incumbent.x, _relaxed(incumbent)
+    if x is None:
         return np.zeros(0, int)
     is_peak = np.isnan(steps) & ~problem.integer & ((problem.rows < 0).sum(axis=0) >= tuning.PEAK_LEAST_ROWS)
     return np.flatnonzero(is_peak & (x - relaxed > tuning.PEAK_LEAST_RISE * np.abs(x) + tuning.AT_BOUND))
@@ -28,9 +33,9 @@ def raised_peaks(incumbent: Incumbent, steps: Array) -> Array:
 
 def lower_peaks(incumbent: Incumbent, heuristic: PrimalHeuristic, share: float, deadline: Deadline) -> None:
     """The cap lies this share of the way from the incumbent's peak to that of the LP relaxation."""
-    problem, x, relaxed, steps = incumbent.problem, incumbent.x, incumbent.relaxed, heuristic.steps
+    problem, x, relaxed, steps = incumbent.problem, incumbent.x, _relaxed(incumbent), heuristic.steps
     peaks = raised_peaks(incumbent, steps)
-    assert x is not None and relaxed is not None
+    assert x is not None
     upper = problem.upper.copy()
     upper[peaks] = x[peaks] - share * (x - relaxed)[peaks]
     rows, of_peak = (problem.rows[:, peaks] < 0).nonzero()
@@ -40,8 +45,8 @@ def lower_peaks(incumbent: Incumbent, heuristic: PrimalHeuristic, share: float, 
     timed = abs(problem.rows[rows]).sign() @ sp.diags_array(np.nan_to_num(steps))
     trial = Incumbent(capped, incumbent.tolerance, deadline, is_logged=False)
     until = trial.deadline.share(1)
-    trial.relaxed, padding = np.append(relaxed, np.zeros(len(rows))), np.zeros(len(rows))
-    polish(trial, np.append(x, padding), heuristic.solver)
+    trial.relaxed = np.append(x, np.zeros(len(rows)))  # so the regret lies in the steps with an excess
+    polish(trial, trial.relaxed, heuristic.solver)
     trial.on_solution = lambda: (
         None if trial.x is None or trial.x[len(x) :].max() > tuning.AT_BOUND else until.end()
     )
