@@ -221,9 +221,9 @@ class FaultRun(Driver):
         if not (is_stop and other and adopted):
             return False
         planned = adopted.plan.steps[adopted.plan.grid.index(now) or 0].setpoints[other]["on"]
-        level = self.controller.estimator.states["meal"]["level"]
-        is_at_an_end = self.site.assets["meal"].nearness(level, 0.01) is not None
-        is_on = self.controller.estimator.states[other]["on"] and other not in availability.held_off(now + 1)
+        snapshot, meal = self.controller.estimator.snapshot(), self.site.assets["meal"]
+        is_at_an_end = meal.nearness(meal.level(snapshot), 0.01) is not None
+        is_on = self.site.assets[other].is_on(snapshot) and other not in availability.held_off(now + 1)
         return is_at_an_end and planned != is_on
 
     def _plan(self, site: Site, snapshot: Snapshot, options: Options) -> Plan:
