@@ -19,6 +19,8 @@ _LARGE = 30_000
 # So it does, several times over, where the rows far outnumber the free columns and the problem is not tiny.
 _DEGENERATE_ROWS_PER_COLUMN = 2.5
 _DEGENERATE_MIN_COLUMNS = 1000
+# It is up to ten times as fast on a route's cumulative counts, which are the columns with a priority.
+_DEGENERATE_MIN_COUNTS = 300
 
 # An older HiGHS ignores the options that it lacks.
 _SHORT_RUN = {
@@ -58,8 +60,10 @@ def _run(highs: Any, is_mixed: bool) -> Result:
 
 
 def _is_degenerate(problem: Problem) -> bool:
-    free = int((problem.lower < problem.upper).sum())
-    return free > _DEGENERATE_MIN_COLUMNS and problem.rows.shape[0] > _DEGENERATE_ROWS_PER_COLUMN * free
+    free = problem.lower < problem.upper
+    is_tall = problem.rows.shape[0] > _DEGENERATE_ROWS_PER_COLUMN * free.sum()
+    has_counts = (problem.priority[free] > 0).sum() > _DEGENERATE_MIN_COUNTS
+    return bool(free.sum() > _DEGENERATE_MIN_COLUMNS and (is_tall or has_counts))
 
 
 def solve(problem: Problem, effort: Effort) -> Result:
@@ -121,7 +125,9 @@ class _Relaxation:
         self.highs.changeColsBounds(len(self.columns), self.columns, lower, upper)
         # HiGHS counts the time of all earlier solves against the limit.
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
-        return _run(self.highs, is_mixed=False)
+        result = _run(self.highs, is_mixed=False)
+        self.highs.setOptionValue("solver", "simplex")  # from now on there is a basis to start from
+        return result
 
 
 def relax(problem: Problem) -> _Relaxation:
