@@ -29,7 +29,7 @@ METHODS: dict[str, Callable[[], Switch]] = {
     "construction": lambda: patch.object(PrimalHeuristic, "construct"),
     "LNS": lambda: patch.object(LargeNeighbourhoodSearch, "has_neighbourhoods", False),
     "peaks": lambda: patch.object(improvement, "raised_peaks", lambda *_: np.zeros(0)),
-    "diving on routes": lambda: patch.object(PrimalHeuristic, "dive_ever_finer"),
+    "diving on routes": lambda: patch.object(PrimalHeuristic, "dive_through_routes"),
     "branch and bound": lambda: patch.object(tuning, "HEAD_START_SECONDS", math.inf),
     **{name: partial(_without_neighbourhood, name) for name in _NEIGHBOURHOODS},
 }

@@ -13,9 +13,9 @@ def order(*ways, due=STEPS - 1, wait=STEPS):
     return Lot([[Passage([operation], 0, wait) for operation in ways]], due, False)
 
 
-def scheduled(lots, *caps_kw):
+def scheduled(lots, free_kw=None):
     units = {pool: np.ones(STEPS) for pool in ("saw", "oven")}
-    starts = list_schedule(lots, units, [np.full(STEPS, kw) for kw in caps_kw or [np.inf]])
+    starts = list_schedule(lots, units, np.full(STEPS, np.inf), free_kw and np.full(STEPS, free_kw))
     return sorted((step, operation.pool, operation.length) for operation, step in starts)
 
 
@@ -33,8 +33,8 @@ def test_the_paid_peak_is_kept_unless_that_makes_an_order_late():
     def lots(due):
         return [order(way("saw", 3, kw=10), due=due), order(way("oven", 3, kw=10), due=due)]
 
-    assert [step for step, *_ in scheduled(lots(5), 10, np.inf)] == [0, 3]
-    assert [step for step, *_ in scheduled(lots(4), 10, np.inf)] == [0, 0]
+    assert [step for step, *_ in scheduled(lots(5), 10)] == [0, 3]
+    assert [step for step, *_ in scheduled(lots(4), 10)] == [0, 0]
 
 
 def test_a_group_starts_when_each_of_its_orders_can_arrive_in_time():

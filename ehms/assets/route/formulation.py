@@ -28,7 +28,7 @@ For the whole route:
     due_N.in_time        in each step: those unfinished ≤ what the bottleneck can still do by then     soft
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -84,6 +84,8 @@ class _Schedule:
         self.group_starts: list[tuple[int, _Starts]] = []
         self.group_ways: dict[tuple[int, ...], dict[Operation, Sequence[int]]] = defaultdict(dict)
         """Per group, by its orders: see `Lot.unbroken`."""
+        self.may_wait: dict[Instant, int] = {}
+        """Per due date beyond the horizon, how many orders can be left to later plans."""
         self.endings: list[tuple[Unit, Expression, list[int]]] = []
         """Per group in progress: its unit, a binary for each way to end, and the step that then is free."""
 
@@ -299,15 +301,19 @@ class _Schedule:
                 may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
                 slack = model.slack_once(constraint.pace)
                 model.require(f"due_{index}.pace", unfinished[-1] <= may_wait + slack)
-                self._keep_in_time(f"due_{index}.in_time", due, backlog)
+                if not self._keep_in_time(f"due_{index}.in_time", due, backlog):
+                    self.may_wait[due] = int(may_wait)
         for constraint, hours, _ in backlog.foreseen_delays(grid):
             model.approximation.conceded[constraint] = hours
         model.decoding.decoders.append(self._setpoints)
         if not self.endings:  # the rule does not know when a group in progress frees its unit
             model.decoding.proposals.append(self._list_schedule)
 
-    def _keep_in_time(self, rule: str, due: Instant, backlog: Backlog) -> None:
-        """Finish enough orders early that the rest, which later plans schedule, still fit before a date."""
+    def _keep_in_time(self, rule: str, due: Instant, backlog: Backlog) -> bool:
+        """Finish enough orders early that the rest, which later plans schedule, still fit before a date.
+
+        Returns whether that asks for any.
+        """
         model, earlier = self.model, [terms for other, terms in self.late.items() if other <= due]
         may_wait = backlog.may_wait(due, model.grid.ends)
         if (binds := may_wait < sum(terms[0] for terms in earlier)).any():
@@ -318,6 +324,7 @@ class _Schedule:
             model.require(
                 rule, unfinished[binds] <= may_wait[binds] + slack[binds], steps=np.flatnonzero(binds)
             )
+        return bool(binds.any())
 
     def _lots(self) -> list[Lot]:
         grid, passages = self.model.grid, dict[int, list[Passage]]()
@@ -335,20 +342,32 @@ class _Schedule:
         found = []
         for numbers, unbroken in [*lots, *self.group_ways.items()]:
             orders = [self.initial.orders[number] for number in numbers]
-            due = self.route.steps.floor(min(order.due or grid.end for order in orders))
-            step = round((due - grid.end) / self.route.steps.seconds) + self.size - 1
-            found.append(Lot([passages[n] for n in numbers], step, any(o.stage for o in orders), unbroken))
-        return found
+            due = min(order.due or grid.end for order in orders)
+            step = (
+                self.size
+                - 1
+                + min(round((self.route.steps.floor(due) - grid.end) / self.route.steps.seconds), 0)
+            )
+            found.append(
+                (due, Lot([passages[n] for n in numbers], step, any(o.stage for o in orders), unbroken))
+            )
+        may_wait, needed = Counter(self.may_wait), []
+        for due, lot in sorted(found, key=lambda entry: (entry[0], -sum(entry[1].work))):
+            if may_wait[due] >= len(lot.orders) and not lot.is_waiting:
+                may_wait[due] -= len(lot.orders)
+            else:
+                needed.append(lot)
+        return needed
 
     def _list_schedule(self) -> list[tuple[Variable, Array]]:
         meter, steps = self.model.meter, np.arange(self.size)
         running_kw = self.initial.shop.kwh / self.model.grid.hours
-        caps = [np.minimum(meter.cap_kw, meter.paid_kw)] * (0 < meter.paid_kw < np.inf) + [meter.cap_kw]
-        spare_kw = [(cap - meter.least_kw) / meter.per_kw - running_kw for cap in caps]
-        started = defaultdict(list)
-        for operation, step in list_schedule(
-            self._lots(), {pool: self._free(pool) for pool in self.busy}, spare_kw
-        ):
+        spare_kw = (meter.cap_kw - meter.least_kw) / meter.per_kw - running_kw
+        # Whatever else can run may do so at the same time.
+        others_kw = meter.grid_range[1] / meter.per_kw - self.route.power_range(self.model.snapshot)[1]
+        free_kw = meter.paid_kw / meter.per_kw - others_kw - running_kw if meter.paid_kw < np.inf else None
+        units, started = {pool: self._free(pool) for pool in self.busy}, defaultdict(list)
+        for operation, step in list_schedule(self._lots(), units, spare_kw, free_kw):
             started[operation].append(step)
         every = [starts for passed in self.stage_starts.values() for options in passed for starts in options]
         return [

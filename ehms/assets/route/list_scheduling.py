@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import product
 
 import numpy as np
 
 from ehms.series.grid import Array
+
+# The caps that are tried in turn, as shares of the way from the free power up to the first schedule's peak.
+_TOWARDS_THE_PEAK = (0.0, 0.2, 0.4, 0.6, 0.8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,33 +57,45 @@ Start = tuple[Operation, int]
 
 
 def list_schedule(
-    lots: Sequence[Lot], units: Mapping[Hashable, Array], caps_kw: Sequence[Array]
+    lots: Sequence[Lot], units: Mapping[Hashable, Array], spare_kw: Array, free_kw: Array | None = None
 ) -> list[Start]:
-    """The least late schedule of three rules, under the first of the caps that allows it.
+    """The least late schedule within `spare_kw`. `units` are those that are free in each step.
 
-    `units` are those that are free in each step.
+    `free_kw` raise no billed peak. The schedule keeps as near to them as it can without being later.
     """
+    late, shop = _least_late(lots, units, spare_kw)
+    most_kw = float(shop.drawn_kw.max())
+    for share in () if free_kw is None else _TOWARDS_THE_PEAK:
+        assert free_kw is not None
+        lower_kw = np.minimum(spare_kw, free_kw + share * np.maximum(most_kw - free_kw, 0))
+        if (tried := _least_late(lots, units, lower_kw))[0] <= late:
+            return tried[1].starts
+    return shop.starts
+
+
+def _least_late(lots: Sequence[Lot], units: Mapping[Hashable, Array], spare_kw: Array) -> tuple[int, "_Shop"]:
+    """Orders of the same due date take their turns by each of three rules."""
     rules = (
         lambda lot: sum(lot.work),  # the most orders get done
         lambda lot: (0, lot.work[0]) if lot.work[0] <= lot.work[-1] else (1, -lot.work[-1]),  # Johnson's rule
-        lambda lot: 0,  # as they came
+        lambda lot: 0,  # as they are given
     )
-    best: tuple[float, list[Start]] = (np.inf, [])
-    for spare_kw, rule in product(caps_kw, rules):
+    tried = []
+    for rule in rules:
         shop, late = _Shop(units, spare_kw), 0
         for lot in sorted(lots, key=lambda lot: (not lot.is_waiting, lot.due, rule(lot))):
             end = shop.group(lot) if lot.unbroken else shop.order(lot.orders[0], None)
             late += len(lot.orders) * max((len(spare_kw) + 1 if end is None else end) - 1 - lot.due, 0)
-        best = min(best, (late, shop.starts), key=lambda tried: tried[0])
+        tried.append((late, shop))
         if not late:
             break
-    return best[1]
+    return min(tried, key=lambda entry: entry[0])
 
 
 class _Shop:
     def __init__(self, units: Mapping[Hashable, Array], spare_kw: Array) -> None:
-        self.units, self.spare_kw = {pool: free.copy() for pool, free in units.items()}, spare_kw.copy()
-        self.steps = np.arange(len(spare_kw))
+        self.units, self.spare_kw = {pool: free.copy() for pool, free in units.items()}, spare_kw
+        self.steps, self.drawn_kw = np.arange(len(spare_kw)), np.zeros(len(spare_kw))
         self.starts: list[Start] = []
 
     def _any_within(self, marks: Array, before: int, after: int) -> Array:
@@ -92,12 +106,12 @@ class _Shop:
 
     def _fits(self, way: Operation) -> Array:
         is_busy = self._any_within(self.units[way.pool] < 1, 0, way.occupied - 1)
-        is_capped = self._any_within(self.spare_kw < way.kw, 0, way.length - 1)
+        is_capped = self._any_within(self.spare_kw < self.drawn_kw + way.kw, 0, way.length - 1)
         return np.asarray(~is_busy & ~is_capped & (self.steps >= way.first) & (self.steps <= way.last))
 
     def _book(self, way: Operation, step: int, count: int = 1) -> None:
         self.units[way.pool][step : step + way.occupied] -= count
-        self.spare_kw[step : step + way.length] -= count * way.kw
+        self.drawn_kw[step : step + way.length] += count * way.kw
 
     def order(self, stages: Sequence[Passage], needed: int | None) -> int | None:
         """Books an order, so that it arrives for the step in which it is `needed`. Returns its end."""

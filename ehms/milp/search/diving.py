@@ -43,6 +43,10 @@ class Diver:
         """For an indicator binary, the column that it indicates; -1 for any other integer."""
         self.is_decision = (self.rounding == 0) & (self.indicated < 0)
         """The integers that are neither indicator binaries nor fine-grained, as a tap is."""
+        self.cutoff = np.inf
+        """A node that is no better than this counts as infeasible."""
+        self.preference = np.ones(len(self.columns))
+        """Weights on the choice of the next integer to round. Other weights lead to another solution."""
         self.relaxation = solver.relax(problem)
         lower, upper = problem.lower[self.columns], problem.upper[self.columns]
         root = self.relaxation.solve(lower, upper, deadline.left)
@@ -53,7 +57,11 @@ class Diver:
         if not self.deadline.left:
             return None
         result = self.relaxation.solve(lower, upper, self.deadline.left)
-        return None if result.x is None else Node(lower, upper, result.x, result.bound)
+        return (
+            None
+            if result.x is None or result.bound >= self.cutoff
+            else Node(lower, upper, result.x, result.bound)
+        )
 
     def fix(self, node: Node, which: Array, values: Array) -> Node | None:
         lower, upper = node.lower.copy(), node.upper.copy()
@@ -91,23 +99,32 @@ class Diver:
                 return node
         return None
 
-    def dive_to_nearest(self, node: Node | None, mask: Array, loss: float) -> Node | None:
+    def dive_to_nearest(
+        self, node: Node | None, mask: Array, loss: float, above: float = np.inf
+    ) -> Node | None:
         """Rounds only the integers in `mask`, to the nearest value if that costs at most `loss`.
 
         This suits cumulative counts of starts, where the nearest value puts a start at its median time.
+        With a threshold, it breaks off `above` that or after some roundings. It can go on from that node.
         """
+        pause = waiting = 0
+        left = tuning.ROUTE_ROUNDINGS if above < np.inf else np.inf
         while node is not None:
             values = node.x[self.columns]
             distance = np.abs(values - values.round()) * mask
-            if distance.max() <= tuning.INTEGRALITY:
+            if distance.max() <= tuning.INTEGRALITY or node.objective > above or (left := left - 1) < 0:
                 return node
             near = np.flatnonzero((distance > tuning.INTEGRALITY) & (distance < tuning.NEARLY_INTEGRAL))
-            tried = self.branch(node, near, values[near], values[near] % 1 > 0.5) if len(near) else None
-            if tried is not None and tried.objective <= node.objective + loss:
-                node = tried
-            else:
-                chosen = np.array([distance.argmax()])
-                node = self._round(node, chosen, np.where(values[chosen] % 1 >= 0.5, 1, -1), loss, 1)[0]
+            if len(near) and not waiting:
+                tried = self.branch(node, near, values[near], values[near] % 1 > 0.5)
+                if tried is not None and tried.objective <= node.objective + loss:
+                    node, pause = tried, 0
+                    continue
+                # Rounding many at once is likely to fail again until some have been settled singly.
+                pause = waiting = 2 * pause + 1
+            waiting = max(waiting - 1, 0)
+            chosen = np.array([(distance * self.preference).argmax()])
+            node = self._round(node, chosen, np.where(values[chosen] % 1 >= 0.5, 1, -1), loss, 1)[0]
         return None
 
     def _round_off_remainders(self, node: Node, absolute_gap: float) -> Node | None:

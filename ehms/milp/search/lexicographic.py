@@ -91,7 +91,7 @@ class _Search:
         diving = best.deadline.within(tuning.ROUTE_DIVE_BUDGETS * self.heuristic.time_budget)
         if self.problem.priority.any() and not (self.heuristic.is_replan or is_small(self.problem)):
             # A route's LP takes seconds, in which the first core can improve a list schedule.
-            dive = self.second_core.submit(self.heuristic.dive_ever_finer, best, diving.end)
+            dive = self.second_core.submit(self.heuristic.dive_through_routes, best, diving.end)
             dive.add_done_callback(lambda _: diving.end())
             start_beside(best, self.solver, self.second_core)
         else:

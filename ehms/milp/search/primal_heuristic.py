@@ -18,7 +18,7 @@ from ehms.milp.search.branch_and_bound import is_small
 from ehms.milp.search.diving import Diver, Node
 from ehms.milp.search.incumbent import Incumbent
 from ehms.milp.search.rolling_horizon import RollingHorizon
-from ehms.milp.search.rounding import round_node
+from ehms.milp.search.rounding import best_first_dives, round_node
 from ehms.milp.solvers import Effort, Solver
 from ehms.series.grid import Array
 
@@ -110,16 +110,12 @@ class PrimalHeuristic:
         target = deadline.share(tuning.CAREFUL_TIME).within(tuning.CAREFUL_BUDGET * self.time_budget)
         incumbent.offer("rolling horizon", rolling.solve(relaxed, gap, target))
 
-    def dive_ever_finer(self, incumbent: Incumbent, after_each: Callable[[], None]) -> None:
-        """Dives from scratch, each of which may lose less in a rounding than the one before."""
-        if not self.suits_diving(incumbent.problem):
-            return
-        diver = self._diver(incumbent, incumbent.deadline.share(tuning.ROUTE_DIVE_TIME))
-        for gaps in tuning.ROUTE_DIVE_GAPS if diver.root else ():
-            assert diver.root
-            gap = gaps * incumbent.tolerance.at(diver.root.objective)
-            incumbent.offer("diving", round_node(diver, diver.root, np.zeros(0, int), gap))
-            after_each()
+    def dive_through_routes(self, incumbent: Incumbent, on_solution: Callable[[], None]) -> None:
+        if self.suits_diving(incumbent.problem):
+            diver = self._diver(incumbent, incumbent.deadline.share(tuning.ROUTE_DIVE_TIME))
+            for x in best_first_dives(diver, incumbent):
+                incumbent.offer("diving", x)
+                on_solution()
 
     def rest(self, incumbent: Incumbent) -> None:
         """A plant at rest keeps every hard rule."""

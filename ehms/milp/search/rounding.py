@@ -3,6 +3,7 @@
 Integers with priorities, as on a route, go by relax-and-fix. Others go by a dive.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.search.diving import Diver, Node, is_fractional
+from ehms.milp.search.incumbent import Incumbent
 from ehms.milp.search.relax_and_fix import relax_and_fix
 from ehms.series.grid import Array
 
@@ -40,3 +42,30 @@ def _round_by_priority(diver: Diver, node: Node, problem: Problem, absolute_gap:
         if (x := relax_and_fix(rest, loss, diver.solver, diver.deadline)) is not None:
             return x
     return relax_and_fix(problem, absolute_gap, diver.solver, diver.deadline)
+
+
+def best_first_dives(diver: Diver, incumbent: Incumbent) -> Iterator[Array]:
+    """Several dives through the integers of the highest priority, and the solutions that they lead to.
+
+    An unlucky rounding makes a dive both dear and slow. So each is suspended above a threshold, or after some
+    roundings. In each turn the threshold rises, a new dive begins, and the others go on, the cheapest first.
+    """
+    if (root := diver.root) is None:
+        return
+    is_highest = diver.problem.priority[diver.columns] == diver.problem.priority.max()
+    gap, dice, suspended = incumbent.tolerance.at(root.objective), np.random.default_rng(0), list[Node]()
+    for turn, loss_gaps in enumerate(tuning.ROUTE_LOSS_GAPS):
+        open_gap = min(incumbent.objective - root.objective, abs(root.objective))
+        above = root.objective + open_gap * tuning.ROUTE_FIRST_THRESHOLD * 2**turn
+        nodes, suspended = [root, *sorted(suspended, key=lambda node: node.objective)], []
+        for start in nodes:
+            diver.cutoff = incumbent.objective - gap
+            if start.objective >= diver.cutoff:
+                continue
+            node = diver.dive_to_nearest(start, is_highest, loss_gaps * gap, above)
+            diver.preference = dice.uniform(1 / 2, 1, len(diver.columns))
+            if node is not None and is_fractional(node.x[diver.columns[is_highest]]).any():
+                suspended.append(node)
+            elif node is not None:
+                x = round_node(diver, node, np.flatnonzero(is_highest), gap * tuning.ROUTE_STAGE_GAPS)
+                yield from () if x is None else (x,)

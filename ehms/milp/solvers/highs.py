@@ -8,6 +8,7 @@ import highspy
 import numpy as np
 
 from ehms.errors import NoResultError
+from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.solvers import Effort, Result
 from ehms.series.grid import Array
@@ -115,19 +116,33 @@ def _connect(highs: Any, problem: Problem, effort: Effort) -> None:
 
 class _Relaxation:
     def __init__(self, problem: Problem) -> None:
-        self.highs = build(problem.relaxed())
-        self.highs.setOptionValue("solver", "ipm" if _is_degenerate(problem) else "simplex")
+        self.highs, self.is_degenerate = build(problem.relaxed()), _is_degenerate(problem)
         self.columns = np.flatnonzero(problem.integer).astype(np.int32)
         # Devex pricing: steepest-edge weights cost more to set up than a short re-solve saves.
         self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        self.from_scratch = 0.0
+        """The seconds that the interior point method took."""
 
     def solve(self, lower: Array, upper: Array, seconds: float) -> Result:
+        """On a degenerate problem the simplex method may stall, even from a good basis."""
         self.highs.changeColsBounds(len(self.columns), self.columns, lower, upper)
+        if not self.is_degenerate:
+            return self._run("simplex", seconds)
+        deadline = Deadline(seconds)
+        if self.from_scratch:
+            result = self._run("simplex", min(seconds, self.from_scratch / 2))
+            if result.bound > -np.inf:
+                return result
+            self.highs.clearSolver()
+        began, result = deadline.left, self._run("ipm", deadline.left)
+        self.from_scratch = self.from_scratch or began - deadline.left
+        return result
+
+    def _run(self, method: str, seconds: float) -> Result:
+        self.highs.setOptionValue("solver", method)
         # HiGHS counts the time of all earlier solves against the limit.
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
-        result = _run(self.highs, is_mixed=False)
-        self.highs.setOptionValue("solver", "simplex")  # from now on there is a basis to start from
-        return result
+        return _run(self.highs, is_mixed=False)
 
 
 def relax(problem: Problem) -> _Relaxation:
