@@ -19,10 +19,12 @@ test: $(STAMP)
 test-slow: $(STAMP) $(EDGE_NODE)/node_modules
 	$(PYTEST) -m slow
 
-# About 20 minutes. DATA holds the public price files.
+# About 20 minutes for the examples, and as long for the generated plants. The referee's first run adds 40.
+# DATA holds the public price files.
 DATA ?= ../shared/data
 bench: $(STAMP)
 	$(BIN)/python -m benchmarks.speed $(DATA)
+	$(BIN)/python -m benchmarks.generated $(DATA)
 
 # Without npm, the one test that needs this is skipped.
 $(EDGE_NODE)/node_modules: $(EDGE_NODE)/package.json

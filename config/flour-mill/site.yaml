@@ -25,7 +25,7 @@ tariff:
     daily: [19, 16, 14, 13, 14, 18, 27, 41, 48, 43, 36, 33, 31, 30, 31, 35, 44, 58, 66, 54, 40, 31, 25, 21]
   demand: {price: 7 CAD/kW, per: month, averaged_over: 15 min}
 
-stores: # a store that is filled and drawn from ends each plan at its initial level or above (assumed)
+stores: # a store that is filled and drawn from aims to end each plan at its initial level (assumed)
   well: {unit: kl, unlimited: true}
   wheat: {unit: t, unlimited: true}
   water: {capacity: 180 kl, initial: 90 kl}

@@ -59,7 +59,7 @@ class ControlSpec(Spec):
     time_limit: PositiveSeconds = 60.0
     """Stop searching after this long, with the best plan so far. Default: 60 s."""
     improve_for: Seconds = 1.0
-    """How long a routine plan is improved; one from scratch or on new prices ten times that. Default: 1 s."""
+    """How long a routine search takes; one from scratch or on new prices eight times that. Default: 1 s."""
     margin: Share = 0.02
     """The error in flows and power that the service allows for. Default: 2 %."""
     deviation: Share = 0.1

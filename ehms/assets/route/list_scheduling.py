@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ Start = tuple[Operation, int]
 
 
 def list_schedule(
-    lots: Sequence[Lot], units: Mapping[Hashable, Array], spare_kw: Array, free_kw: Array | None = None
+    lots: Sequence[Lot], units: Mapping[Any, Array], spare_kw: Array, free_kw: Array | None = None
 ) -> list[Start]:
     """The least late schedule within `spare_kw`. `units` are those that are free in each step.
 
@@ -73,7 +74,7 @@ def list_schedule(
     return shop.starts
 
 
-def _least_late(lots: Sequence[Lot], units: Mapping[Hashable, Array], spare_kw: Array) -> tuple[int, "_Shop"]:
+def _least_late(lots: Sequence[Lot], units: Mapping[Any, Array], spare_kw: Array) -> tuple[int, "_Shop"]:
     """Orders of the same due date take their turns by each of three rules."""
     rules = (
         lambda lot: sum(lot.work),  # the most orders get done
@@ -93,7 +94,7 @@ def _least_late(lots: Sequence[Lot], units: Mapping[Hashable, Array], spare_kw: 
 
 
 class _Shop:
-    def __init__(self, units: Mapping[Hashable, Array], spare_kw: Array) -> None:
+    def __init__(self, units: Mapping[Any, Array], spare_kw: Array) -> None:
         self.units, self.spare_kw = {pool: free.copy() for pool, free in units.items()}, spare_kw
         self.steps, self.drawn_kw = np.arange(len(spare_kw)), np.zeros(len(spare_kw))
         self.starts: list[Start] = []

@@ -22,8 +22,8 @@ def fewer_switchings(
     problem: Problem, x: Array, switches: list[Array], prices: Array, solver: Solver, deadline: Deadline
 ) -> Array:
     """`switches` has for each asset the columns of its state, as rows over the steps."""
-    restless = [columns for columns in switches if _changes(x[columns].round()) > tuning.FEW_SWITCHINGS]
-    if not restless:
+    chattering = [columns for columns in switches if _changes(x[columns].round()) > tuning.FEW_SWITCHINGS]
+    if not chattering:
         return x
     cost, everything = float(problem.cost @ x), np.vstack(switches)
     as_cheap = problem.with_rows(problem.cost[None, :], -np.inf, cost + tuning.SAME_COST * max(abs(cost), 1))
@@ -31,7 +31,7 @@ def fewer_switchings(
     # The first step stays as it is, since a change there would be one more switching of the real machine.
     spans = sorted(pairwise([1, *edges[1:]]), key=lambda span: span[0] - span[1])
     # Moving one asset alone keeps the others' rules, and moving all together keeps the peak.
-    groups = restless + [everything] * (len(switches) > 1)
+    groups = chattering + [everything] * (len(switches) > 1)
     waiting = deque((columns, *span) for span in spans for columns in groups)
     while waiting and deadline.left:
         columns, first, after = waiting.popleft()

@@ -42,7 +42,7 @@ FREE_MINOR_AT_SHARES = (1, 3 / 4)  # tried again with taps and integers of low p
 MAX_FRUITLESS_DIVES = 2  # where two dives gained nothing, further ones seldom do
 DIVING_TIME = 0.5  # of the time budget; where dives are poor, neighbourhood search does better
 DIVE_MIN_GAIN_GAPS = 1 / 4  # no dive starts from an LP solution that promises less
-# A re-plan's dives that find nothing in this time are in a dead end. The next try allows more shortfalls.
+# Dives that take longer than this have mostly met a dead end. Those of a re-plan get both times together.
 DEAD_END_SECONDS = 0.4
 DEAD_END_LPS = 5
 COMPLETION_TIME = 0.5  # completing a plan for exact curves leaves half for a second try
@@ -85,15 +85,16 @@ PRIORITY_LOSS_GAPS = 10
 
 PART_INTEGERS = 120  # a dive rounds so many in a few hundredths of a second
 INDICATOR_EFFORT = 0.2  # an indicator binary counts for so much, as they are rounded all at once
-PART_LEAST_STEPS = 8
+PART_LEAST_STEPS = 8  # a shorter part would spend most of its time on the steps after it
 PART_SECONDS = 0.15  # what a part is expected to take, until some are done
 # The next two have a value for rounding with care, and one for a hurry, which takes half as long.
 PART_LOOKAHEAD_STEPS = (12, 8)  # relaxed after each part, so that minimum runs fit and stocks can adjust
 PART_GAPS = (100, 100_000)  # LNS wins back in less time what finer rounding would save
 PART_NODES = 50  # for the solver, where a part's dive has ended without a solution
 TRACKING_PRICE = 1.0  # missing a stock by all that a part can move it costs so many times a whole plan
-CAREFUL_BUDGET = 1 / 3  # of the time budget; the same
-CAREFUL_TIME = 0.5  # a construction that would take longer rounds in a hurry
+# A construction rounds in a hurry if it would take more of the time budget, or of the time, than these.
+CAREFUL_BUDGET = 1 / 3
+CAREFUL_TIME = 0.5
 
 # --- Branch and bound ---
 
@@ -105,23 +106,23 @@ HEAD_START_SECONDS = 0.2  # most re-plans are done by then
 
 LNS_FIRST_SIZE = 60  # integers that are freed at first
 LNS_MOST_SHARE = 0.7  # more is nearly the whole problem, which the second core has
-LNS_GROWTH = 1.25
+LNS_GROWTH = 1.25  # the step by which a neighbourhood grows or shrinks
 LNS_SECONDS = 0.15  # for each solve at first; many short ones gain more than a few long ones
 LNS_LPS = 5  # and at least this, as a large plant takes long even with all integers fixed
 LNS_STALL_SOLVES = 3  # it has not stalled before so many solves were fruitless
 LNS_SECONDS_GROWTH = 0.05  # the share of a fruitless solve's time that later ones get in addition
 LNS_GAPS = 1 / 10  # a neighbourhood is a small part of the plan, so its gains are small too
 LNS_LEAST_GAIN = 1e-6  # a smaller share of the objective comes from the solver's tolerances
-LNS_GAIN_DISCOUNT = 0.3
+LNS_GAIN_DISCOUNT = 0.3  # the time of a solve that gained counts only by this share
 LNS_TIME = 0.5  # for a solver that cannot run beside it; branch and bound gets the rest
-SHIFT_STEPS = 3
-RINS_DIFFERENCE = 0.1
+SHIFT_STEPS = 3  # starts near one moment may move by so many steps more than those far from it
+RINS_DIFFERENCE = 0.1  # an integer that is nearer to its relaxed value agrees with it
 LNS_STALL_SECONDS = 0.6  # without a gain for this long, it tries to lower a peak; then twice as long
 
 # --- Lowering a peak ---
 
 PEAK_LEAST_ROWS = 8  # a peak of fewer steps fits into one neighbourhood
-PEAK_LEAST_RISE = 0.01
+PEAK_LEAST_RISE = 0.01  # the share above the relaxation's peak from which it is worth trying
 PEAK_LOWERINGS = (0.3, 1.0, 0.1)  # tried in turn, as shares of the way down to the LP relaxation's peak
 
 # --- Tie-breaking ---

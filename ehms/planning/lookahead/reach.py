@@ -24,11 +24,11 @@ def rough_step(site: Site) -> float:
 
 def in_lots(site: Site) -> set[str]:
     """The stores of batches and the like. A relaxation runs parts of those, so its levels would mislead."""
-    lumpy = (asset for asset in site.assets.values() if asset.counts_steps)
-    return {store for asset in lumpy for store in (*asset.most_made, *asset.most_taken)}
+    discrete = (asset for asset in site.assets.values() if asset.counts_steps)
+    return {store for asset in discrete for store in (*asset.most_made, *asset.most_taken)}
 
 
-def has_lumpy_power(site: Site) -> bool:
+def draws_in_lots(site: Site) -> bool:
     """Whether the relaxation's peak is one that no real plan comes near."""
     return any(asset.counts_steps for asset in site.having(Electrical).values())
 

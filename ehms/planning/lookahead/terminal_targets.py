@@ -17,7 +17,7 @@ from ehms.milp.solvers import Effort, Solver
 from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import Formulation, first_linearisation, formulate_site
 from ehms.planning.lookahead.peak_aims import billed_peaks, peak_aims
-from ehms.planning.lookahead.reach import filled_unasked, has_lumpy_power, in_lots, without_timed_rules
+from ehms.planning.lookahead.reach import draws_in_lots, filled_unasked, in_lots, without_timed_rules
 from ehms.series.grid import Array
 from ehms.site.site import Site
 
@@ -80,7 +80,7 @@ def _with_stock_targets(
     held = _with_no_more_shortfall(relaxed, x)
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
-        peaks_kw={} if has_lumpy_power(site) else billed_peaks(site, model),
+        peaks_kw={} if draws_in_lots(site) else billed_peaks(site, model),
         levels={name: level.value.round(6).tolist() for name, level in levels.items()},
         inflows={
             name: np.cumsum(model.value(flow) * days.grid.hours).round(6).tolist()

@@ -140,3 +140,10 @@ def test_a_price_for_a_whole_month_is_known_from_its_start(folder):
     )
     known = Case("tiny", load_site(folder), (MONDAY, MONDAY + DAY)).as_known(lambda: MONDAY)
     assert known.price.series(0, 0).values.tolist() == [1, 5]
+
+
+def test_a_quick_backtest_plans_less_often_and_comes_to_the_same_bill(folder):
+    (folder / "site.yaml").write_text(SITE.replace("step: 3 h, every: 3 h", "step: 15 min, every: 15 min"))
+    result = ehms_json(*BACKTEST, "--quick", cwd=folder)
+    assert (result["cost"], result["foresight_cost"]) == (90, 90)
+    assert result["cycles"] <= 2 * (6 + 1)  # every 4 h, and on each day's new prices
