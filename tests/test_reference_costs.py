@@ -120,7 +120,7 @@ def test_the_melt_shop_with_reserve():
     ("step", "bound", "reference"), [("60min", 22_240, 22_347.7), ("15min", 22_069, 22_143.5)]
 )
 def test_the_tire_plant(step, bound, reference):
-    plan = planned("tire-plant", None, "2026-07-01", f"control.step={step}", "control.gap=2 %")
+    plan = planned("tire-plant", None, "2026-07-01", f"control.step={step}", "control.gap=1.3 %")
     assert plan.bound <= reference
     assert bound <= plan.cost <= reference * 1.01
     assert len(plan.steps[0].setpoints["day_cars"]) == 160

@@ -4,14 +4,17 @@ It is the only method that raises the bound above the LP relaxation's. It trades
 on the first core, so the search does about as well as the solver alone even where they all fail.
 """
 
+import logging
 import time
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.search.incumbent import Incumbent
 from ehms.milp.solvers import Effort, Solver
+
+log = logging.getLogger(__name__)
 
 
 def is_small(problem: Problem) -> bool:
@@ -35,6 +38,12 @@ def branch_and_bound(incumbent: Incumbent, solver: Solver, deadline: Deadline) -
     incumbent.offer("branch and bound", result.x, result.bound)
 
 
+def log_failure(work: Future[None]) -> None:
+    """Nobody waits for the second core, so its error would otherwise go unseen."""
+    if error := work.exception():
+        log.error("the search on the second core failed", exc_info=error)
+
+
 def start_beside(incumbent: Incumbent, solver: Solver, second_core: Executor) -> None:
     """It waits a moment, in which the heuristics often close the gap. The plan then depends on no timing."""
 
@@ -48,4 +57,4 @@ def start_beside(incumbent: Incumbent, solver: Solver, second_core: Executor) ->
 
     problem = incumbent.problem
     if solver.IS_CONCURRENT and not is_small(problem) and problem.rows.shape[0] <= tuning.SOLVER_MOST_ROWS:
-        second_core.submit(run)
+        second_core.submit(run).add_done_callback(log_failure)

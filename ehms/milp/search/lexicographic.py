@@ -14,7 +14,7 @@ from ehms.domain.soft_constraint import Rank
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
-from ehms.milp.search.branch_and_bound import is_small, start_beside
+from ehms.milp.search.branch_and_bound import is_small, log_failure, start_beside
 from ehms.milp.search.first_solution import first_solution
 from ehms.milp.search.improvement import Improvement
 from ehms.milp.search.incumbent import Incumbent, Tolerance
@@ -93,6 +93,7 @@ class _Search:
             # A route's LP takes seconds, in which the first core can improve a list schedule.
             dive = self.second_core.submit(self.heuristic.dive_through_routes, best, diving.end)
             dive.add_done_callback(lambda _: diving.end())
+            dive.add_done_callback(log_failure)
             start_beside(best, self.solver, self.second_core)
         else:
             start_beside(best, self.solver, self.second_core)
