@@ -70,7 +70,7 @@ class Case:
         return formulate_site(self.site, self.snapshot).with_priced_stocks(self.site)
 
     def score(self, formulation: Formulation, setpoints: Setpoints, accepted: Mapping[str, float]) -> Score:
-        held = formulation.soft_constraints - formulation.prices.keys()
+        held = formulation.ranked_constraints
         shortfalls = [
             sum(accepted.get(c.key, 0.0) / c.scale for c in held if c.rank == rank)
             for rank in self.site.ranks

@@ -65,6 +65,11 @@ class Problem:
         lower[columns] = upper[columns] = np.clip(values, lower[columns], upper[columns])
         return replace(self, lower=lower, upper=upper, integer=self.integer & (lower < upper))
 
+    def fixing_integers(self, values: Array) -> "Problem":
+        """The problem with each integer fixed at its entry in `values`, unless that is NaN."""
+        columns = np.flatnonzero(self.integer & ~np.isnan(values))
+        return self.fixing(columns, values[columns])
+
     def part(self, columns: Array, rows: Array, x: Array) -> "Problem":
         """The subproblem in the columns and rows of these masks. The other columns are fixed at `x`."""
         held, matrix, numbers = np.where(columns, 0, x), self.rows[rows], np.cumsum(columns) - 1

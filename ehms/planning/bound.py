@@ -23,7 +23,7 @@ class Bound:
     def shortfalls(self, plan: Candidate) -> dict[Rank, float]:
         """The plan's shortfall in each rank. The bound holds for all plans that fall short by no more."""
         accepted = dict.fromkeys(self.ranks, 0.0)
-        for constraint in self.formulation.soft_constraints - self.formulation.prices.keys():
+        for constraint in self.formulation.ranked_constraints:
             accepted[constraint.rank] += plan.accepted.get(constraint.key, 0) / constraint.scale
         return {
             rank: shortfall

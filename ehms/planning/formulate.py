@@ -61,6 +61,11 @@ class Formulation:
         return {slack.constraint for slack in self.model.slacks}
 
     @property
+    def ranked_constraints(self) -> set[SoftConstraint]:
+        """The soft constraints whose shortfall counts in its rank, and has no price."""
+        return self.soft_constraints - self.prices.keys()
+
+    @property
     def movable(self) -> list[Array]:
         """The columns of the setpoints that tie-breaking may move: those of assets without a bent curve."""
         straight = [

@@ -130,8 +130,7 @@ class SuccessiveLinearisation:
             return x
         # The shortfalls were held at a level that only the integer tolerance reaches: a machine that is off
         # still ran a trickle. Minimise them again with the integers rounded and fixed.
-        integers = np.flatnonzero(formulation.problem.integer)
-        fixed = formulation.problem.fixing(integers, incumbent.x[integers].round())
+        fixed = formulation.problem.fixing_integers(incumbent.x.round())
         with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
             x = lexicographic_search(
                 replace(heuristic, time_budget=np.inf), fixed, weights, Tolerance(0.0), Deadline(seconds)

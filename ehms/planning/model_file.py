@@ -28,7 +28,7 @@ def write_model_file(path: Path, site: Site, snapshot: Snapshot, plan: Plan | No
         if plan and slack.constraint in formulation.prices:
             missing = plan.accepted_misses.get(slack.constraint.key, 0)
             upper[formulation.columns(slack.variable)] = missing * (1 + _PRECISION)
-    problem, held = replace(problem, upper=upper), formulation.soft_constraints - formulation.prices.keys()
+    problem, held = replace(problem, upper=upper), formulation.ranked_constraints
     for rank in site.ranks if plan else ():
         if (weights := formulation.shortfall(rank)).any():
             accepted = plan.accepted_misses if plan else {}

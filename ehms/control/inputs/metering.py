@@ -16,6 +16,7 @@ import numpy as np
 from ehms.assets.meter.physics import COUNTERS, FORECAST_ERROR, METER, UNEXPLAINED
 from ehms.control.inputs.counter import Counter, Readings, Sample, Span
 from ehms.control.inputs.estimator import Estimator
+from ehms.control.inputs.refresh import USUAL_PERIOD
 from ehms.control.inputs.screening import Screen
 from ehms.control.operator.alarms import Alarms
 from ehms.domain.result import SimulationResult
@@ -38,8 +39,6 @@ _EXPORT_AWAITED = 90.0
 _COUNTER_AWAITED = 1000.0
 # Seconds in which a counter that is read once a minute gives two readings.
 _STARTING = 130.0
-# Seconds. A counter that has not yet moved may be a register that is refreshed only so often.
-_USUAL_REFRESH = 60.0
 # The held values of at most this many ticks are kept. A longer span is booked flat.
 _MOST_TICKS = 2000
 # A counter that has been silent for longer than this starts afresh.
@@ -171,7 +170,7 @@ class Metering:
             return None
         # Both are registers of one meter. That of the import moves more often, and so tells more.
         periods = (counter.refresh_period for counter in (self._import, self._export))
-        period = next((period for period in periods if period is not None), _USUAL_REFRESH)
+        period = next((period for period in periods if period is not None), USUAL_PERIOD)
         sold = self._export.readings(now, period) if self._is_alive("export_energy", now) else None
         return self._import.readings(now, period), sold
 

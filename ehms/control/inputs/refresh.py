@@ -10,7 +10,7 @@ from typing import Any
 from ehms.series.clock import Instant
 
 # Seconds. The period that is assumed until the register has moved twice, and the longest that is believed.
-_USUAL, _LONGEST = 60.0, 300.0
+USUAL_PERIOD, _LONGEST = 60.0, 300.0
 # A value that has stood for this many periods shows that no energy flows.
 _OVERDUE = 1.5
 # The period is the shortest of this many. So one standstill of the plant is not taken for it.
@@ -40,7 +40,7 @@ class Refresh:
     @property
     def period(self) -> float:
         """The seconds of energy that one move may hold, however soon it follows the last reading."""
-        return min(self._periods, default=_USUAL * self.has_repeated)
+        return min(self._periods, default=USUAL_PERIOD * self.has_repeated)
 
     @property
     def is_known(self) -> bool:
@@ -49,12 +49,12 @@ class Refresh:
     def is_copy(self, time: Instant) -> bool:
         """Note a reading that repeats the last value, and say whether the register is yet to be refreshed."""
         # A first repeat after a whole minute comes from a gateway that polls no faster than that.
-        self.has_repeated |= bool(self._periods) or time - self.moved < 0.9 * _USUAL
+        self.has_repeated |= bool(self._periods) or time - self.moved < 0.9 * USUAL_PERIOD
         return time - self.moved < _OVERDUE * self.period
 
     def note_move(self, time: Instant, steps: float) -> None:
         """A coarse counter repeats itself too, but then rises by a single step."""
-        seconds = min(max(time - self.moved, 0.0 if self._periods else _USUAL), _LONGEST)
+        seconds = min(max(time - self.moved, 0.0 if self._periods else USUAL_PERIOD), _LONGEST)
         is_register = steps > 1.5 or (
             self.is_known and self.period > 0
         )  # at a low power, it rises by one too

@@ -45,7 +45,7 @@ def log_failure(work: Future[None]) -> None:
 
 
 def start_beside(incumbent: Incumbent, solver: Solver, second_core: Executor) -> None:
-    """It waits a moment, in which the heuristics often close the gap. The plan then depends on no timing."""
+    """Starts the solver on the second core, after a moment in which the heuristics often close the gap."""
 
     def run() -> None:
         while incumbent.deadline.left and time.monotonic() < incumbent.began + tuning.HEAD_START_SECONDS:

@@ -53,7 +53,7 @@ class PrimalHeuristic:
         )
 
     def dive(self, incumbent: Incumbent, share: float) -> None:
-        """It takes at most this share of the time that is left."""
+        """Dives for a solution, for at most this share of the time that is left."""
         problem, deadline = incumbent.problem, incumbent.deadline.share(share)
         if problem.polynomials:
             warm_start.complete(incumbent, self.previous, self.solver)
@@ -93,10 +93,7 @@ class PrimalHeuristic:
 
     def construct(self, incumbent: Incumbent, values: Array | None, deadline: Deadline) -> None:
         """Fixes the integers that have `values`, and sets the others by a rolling horizon."""
-        problem = incumbent.problem
-        if values is not None:
-            fixed = np.flatnonzero(problem.integer & ~np.isnan(values))
-            problem = problem.fixing(fixed, values[fixed])
+        problem = incumbent.problem if values is None else incumbent.problem.fixing_integers(values)
         is_whole = bool((problem.free_integers == incumbent.problem.free_integers).all())
         if not is_whole or (relaxed := incumbent.relaxed) is None:
             root = self.solver.solve(problem.roughly_relaxed(), Effort(deadline.left))
@@ -118,10 +115,7 @@ class PrimalHeuristic:
                 on_solution()
 
     def rest(self, incumbent: Incumbent) -> None:
-        """A plant at rest keeps every hard rule."""
-        problem, values, deadline = incumbent.problem, self.at_rest(), incumbent.deadline
-        fixed = np.flatnonzero(problem.integer & ~np.isnan(values))
+        """Offers the plant at rest, which keeps every hard rule."""
+        problem, deadline = incumbent.problem.fixing_integers(self.at_rest()), incumbent.deadline
         effort = Effort(deadline.left, 1.0, short_run=True, until=deadline)
-        incumbent.offer(
-            "the plant at rest", self.solver.solve(problem.fixing(fixed, values[fixed]), effort).x
-        )
+        incumbent.offer("the plant at rest", self.solver.solve(problem, effort).x)

@@ -42,7 +42,7 @@ class RollingHorizon:
         self.timed = problem.free_integers & ~np.isnan(steps)
 
     def solve(self, relaxed: Array, absolute_gap: float, target: Deadline) -> Array | None:
-        """It rounds in a hurry while it would otherwise end after the `target`."""
+        """Solves the parts in turn. They are rounded in a hurry while the last would end after `target`."""
         x, parts, began = relaxed.copy(), self._split(), self.deadline.left
         for index, part in enumerate(parts):
             each = (began - self.deadline.left + tuning.PART_SECONDS) / (index + 1)

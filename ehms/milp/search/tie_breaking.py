@@ -17,8 +17,7 @@ def break_ties(
     problem: Problem, x: Array, setpoints: list[Array], previous: Array, solver: Solver, seconds: float
 ) -> Array | None:
     """`setpoints` has the columns of each setpoint. None if `x` is feasible only by the integer tolerance."""
-    integers = np.flatnonzero(problem.integer)
-    fixed = problem.fixing(integers, x[integers].round())
+    fixed = problem.fixing_integers(x.round())
     cheapest = solver.solve(fixed, Effort(seconds)).x
     if cheapest is None:
         return None

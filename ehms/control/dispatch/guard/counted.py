@@ -97,9 +97,8 @@ class CountedLoad:
         low, high = float(levels[fits[0]]), float(levels[fits[-1] + 1])
         if fits[0] == 0:  # the counter stands still, and so would it at any export
             low, explained_kw = min(self._low, high), float(slices[-1, 2])
-            if explained_kw + high < _OVERDUE * (
-                explained_kw + self._expected
-            ):  # nothing tells how far it fell
+            # A counter that is overdue shows that the load has fallen, but not how far.
+            if explained_kw + high < _OVERDUE * (explained_kw + self._expected):
                 low = high = self._expected = min(high - _HIDDEN * fed_kw, 0.0)
         elif bought.kwh[-1] > bought.kwh[-2]:
             self._expected = (low + high) / 2

@@ -83,6 +83,5 @@ def polish(incumbent: Incumbent, x: Array, solver: Solver) -> None:
     """Offers the best solution with the integers of `x`."""
     if incumbent.problem.polynomials or not incumbent.deadline.left:
         return
-    fixed = np.flatnonzero(incumbent.problem.integer)
-    problem = incumbent.problem.fixing(fixed, x[fixed].round())
+    problem = incumbent.problem.fixing_integers(x.round())
     incumbent.offer("the same integers", solver.solve(problem, Effort(incumbent.deadline.left)).x)
