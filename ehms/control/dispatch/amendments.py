@@ -80,7 +80,10 @@ class PlanAmendments:
     def premature_starts(
         self, now: Instant, adopted: Adopted, served: Values, limits: list[Limit]
     ) -> set[str]:
-        """A start cannot be taken back, so none is made on a plan that passes a limit new to it."""
+        """A start cannot be taken back, so none is made on a plan that passes a limit new to it.
+
+        Nor does such a plan take an asset over from its PLC, unless the guard can cut that asset.
+        """
         plan = adopted.plan
         is_outdated = any(
             step.power_kw > limit.limit_kw and hours
@@ -99,6 +102,7 @@ class PlanAmendments:
                 is_start = any(values[key] != value for key, value in asset.at_rest(snapshot).items())
             else:
                 is_start = isinstance(asset, Switchable) and bool(values["on"]) and not asset.is_on(snapshot)
-            if is_start and values != sent.get(asset.name):
+            is_takeover = asset.name not in sent and asset.name not in self.guard.spec.shed
+            if is_takeover or (is_start and values != sent.get(asset.name)):
                 starts.add(asset.name)
         return starts

@@ -1,6 +1,7 @@
 """Machines that take time to start, and that report local control or a fault."""
 
 from dataclasses import replace
+from textwrap import dedent
 
 import pytest
 
@@ -207,3 +208,20 @@ def test_no_machine_is_started_on_a_plan_that_passes_a_new_limit():
     assert loop.controller.plan.steps[1].setpoints["mill"]["on"]
     without_plans(loop, 10)
     assert commands(loop) == []
+
+
+@pytest.mark.parametrize(("shed", "meanwhile"), [("[]", []), ("[mill]", [1.5])])
+def test_a_restart_sends_no_setpoint_that_passes_a_limit_from_the_queue(shed, meanwhile):
+    text = """
+    stores: {goods: {unit: t, unlimited: true, price: 100 EUR/t}}
+    processes: {mill: {rate: 1 .. 2 t/h, makes: {goods: 1}, power: 10 kWh/t}}
+    """
+    loop = IdealLoop(loop_site(dedent(text), f"guard.shed={shed}")).run(5 * MINUTE)
+    loop.restart()
+    loop.sent.clear()
+    loop.inbox.deliver(Limit("a", loop.now, loop.now + 55 * MINUTE, 15))
+    loop.wait(1)
+    loop.report()
+    loop.controller.tick()
+    assert [s.values["rate"] for s in loop.setpoints()] == pytest.approx(meanwhile, abs=0.05)
+    assert loop.run(2).setpoints()[-1].values["rate"] == pytest.approx(1.5, abs=0.05)
