@@ -47,6 +47,16 @@ def test_a_wild_meter_sample_leaves_the_peak_alone(value):
     assert loop.alarms() == {}
 
 
+@pytest.mark.parametrize(("percent", "is_believed"), [(102, True), (200, False)])
+def test_a_state_of_charge_far_over_full_is_set_aside(percent, is_believed):
+    loop = loop_of("batteries: {battery: {capacity: 100 kWh, power: 10 kW, initial: 50 %}}").run(MINUTE)
+    loop.silent.add(("battery", "soc"))
+    loop.wait(1)
+    loop.deliver(Reading("battery", "soc", percent, loop.now))
+    assert ("set-aside:battery/soc" not in loop.alarms()) == is_believed
+    assert (loop.controller.estimator.states["battery"]["level"] > 90) == is_believed
+
+
 def test_a_counter_that_drops_to_zero_once_is_not_counted_twice():
     loop = loop_of().run(10 * MINUTE, tick=MINUTE)
     loop.silent.add(("flour", "made"))

@@ -15,6 +15,8 @@ from ehms.site.site import Site
 
 # A sample is believed up to this many times what the site file allows for.
 _BELIEVED = 5.0
+# A percentage cannot be misstated in the site file, so only the instrument's error is allowed for.
+_BELIEVED_PERCENT = 1.1
 # Seconds. A stamp further from our clock than this comes from a wrong clock or from a backlog.
 _WRONG_CLOCK = 120.0
 # Seconds for which such stamps are watched, to tell those two apart.
@@ -25,7 +27,10 @@ class Screen:
     def __init__(self, site: Site, now: Instant, alarms: Alarms, latest: dict[Key, float]) -> None:
         self.alarms, self.signals, self.rules = alarms, site.signals(), site.signal_rules()
         snapshot = site.snapshot(TimeGrid.covering(now, site.control.step, 7 * DAY, site.zone))
-        self._bounds = {key: _BELIEVED * signal.highest for key, signal in self.signals.items()}
+        self._bounds = {
+            key: (_BELIEVED_PERCENT if signal.unit == "%" else _BELIEVED) * signal.highest
+            for key, signal in self.signals.items()
+        }
         ranges = {name: asset.power_range(snapshot) for name, asset in site.having(Electrical).items()}
         peaks = (charge.peak_so_far or 0 for charge in site.demand_charges)
         stated = (site.spec.tariff.connection_limit or 0, *peaks)

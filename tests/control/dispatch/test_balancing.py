@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from ehms.domain.limit import Limit
@@ -39,6 +40,16 @@ def test_a_discharge_ends_with_its_limit():
     loop.deliver(LimitWithdrawn("a"))
     assert meter(loop.run(1, tick=1))[-1] == pytest.approx(40)
     assert loop.reports("status")[-1]["shed"] == []
+
+
+def test_a_ramp_between_two_samples_of_the_meter_counts_against_a_limit():
+    steps = [{"battery": {"power": 0}, "press": PRESS}]
+    loop = following(
+        SHOP, steps, "guard.shed=[battery]", imperfections=Imperfections(start_delay=20, ramp=30)
+    )
+    loop.run(10, tick=10).deliver(Limit("a", loop.now, loop.now + 2 * MINUTE, 20))
+    # Held until the next sample, the rise of 30 kW would be booked 5 s late: 1.25 kW of the mean.
+    assert 19 < np.mean(meter(loop.run(2 * MINUTE, tick=10))[10:]) <= 20
 
 
 def test_a_debt_is_not_repaid_by_exporting():

@@ -1,5 +1,6 @@
 """The energy that the site has drawn lately, second by second."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -32,6 +33,18 @@ class EnergyRecord:
         earlier = [(begin, min(until, start), held) for begin, until, held in self._slices if begin < start]
         later = [(max(begin, end), until, held) for begin, until, held in self._slices if until > end]
         self._slices = deque([*earlier, (start, end, kw), *later])
+
+    def ramp_up(self, start: Instant, kw: float) -> None:
+        """The sample that was held since `start` is followed by one of `kw`. Book a rise as a straight line.
+
+        A fall stays booked as a step at the end, which errs on the safe side.
+        """
+        slices, held = self._slices, list[tuple[Instant, Instant, float]]()
+        while slices and slices[-1][0] >= start and slices[-1][2] < kw:
+            if held and not math.isclose(slices[-1][2], held[-1][2]):
+                break
+            held.append(slices.pop())
+        slices.extend((begin, until, (before + kw) / 2) for begin, until, before in reversed(held))
 
     def drawn(self, start: Instant, end: Instant, otherwise_kw: float) -> float:
         """The energy drawn, in kW × s. Time that was not measured counts at `otherwise_kw`."""

@@ -155,6 +155,8 @@ class LoadMonitor:
         self._sample, self._explained_then = sample, float(total[-1])
         if self._period >= _SLOW and gap <= _LONGEST_MEAN:
             self._rebook(time, kw, rows)
+        elif gap < _SLOW:
+            self.energy.ramp_up(time - gap, kw)
         unexplained = kw - float(total.max()), kw - float(total.min())
         self._note(time, unexplained, (kw - float(stored.max()), kw - float(stored.min())))
 
