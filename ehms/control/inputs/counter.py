@@ -180,7 +180,9 @@ class Counter:
         return self._go_on_from(self.latest, doubted[0], sample)
 
     def _follows(self, earlier: Sample, later: Sample, kw: float) -> bool:
-        seconds = max(later.time - earlier.time, median(self._periods or [0]), self._refresh.period) + 2
+        seconds = (
+            max(later.time - earlier.time, median(self._periods or [0]), self._refresh.longest_period) + 2
+        )
         return 0 <= later.value - earlier.value <= min(kw, self.most_kw) * seconds / HOUR + self._step
 
     def _go_on_from(self, old: Sample, first: Sample, second: Sample) -> str | None:
@@ -236,7 +238,8 @@ class Counter:
             self._periods.append(seconds)
             self._single_steps = self._single_steps + 1 if round(steps) == 1 else 0
         waited = previous.time > self._mark.time and previous.value == self._mark.value
-        if is_gap or (waited and steps > 1.5):  # the rise took place after the previous reading
+        stood_still = waited and previous.time - self._mark.time >= self._refresh.period
+        if is_gap or (stood_still and steps > 1.5):  # the rise took place after the previous reading
             self._close(previous)
         is_step = round(steps) == 1
         # The first step, or the first refresh, holds energy from before the first reading, so tells no power.

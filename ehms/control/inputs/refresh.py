@@ -11,6 +11,8 @@ from ehms.series.clock import Instant
 
 # Seconds. The period that is assumed until the register has moved twice, and the longest that is believed.
 USUAL_PERIOD, _LONGEST = 60.0, 300.0
+# Seconds. The period that is allowed for where a coarse counter's steps cannot show one.
+_NEARLY_LIVE = 5.0
 # A value that has stood for this many periods shows that no energy flows.
 _OVERDUE = 1.5
 # The period is the shortest of this many. So one standstill of the plant is not taken for it.
@@ -20,14 +22,19 @@ _REMEMBERED = 3
 class Refresh:
     def __init__(self, saved: dict[str, Any]) -> None:
         self._periods: deque[float] = deque(saved.get("periods", ()), _REMEMBERED)
-        """The seconds between its last moves. A move that shows no sign of such a register counts as 0."""
+        """The seconds between its last moves. One that no repeat came before counts as 0."""
+        self._most: float = saved.get("most", _LONGEST)
+        """The longest period that the kind of its moves allows. It is 0 if the counter is live."""
         self.moved: Instant = saved.get("moved", 0.0)
         """When its value last changed."""
+        self._has_jumped = False
+        """Whether its last move was of several steps."""
         self.has_repeated = False
         """Whether a reading has repeated the value since it last moved."""
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"periods": [round(period, 1) for period in self._periods], "moved": self.moved}
+        periods = [round(period, 1) for period in self._periods]
+        return {"periods": periods, "moved": self.moved, "most": self._most}
 
     def shift(self, seconds: float) -> None:
         """The clock has jumped."""
@@ -39,6 +46,11 @@ class Refresh:
 
     @property
     def period(self) -> float:
+        """The seconds between two refreshes, or 0 if it seems live."""
+        return min(self._most, self.longest_period)
+
+    @property
+    def longest_period(self) -> float:
         """The seconds of energy that one move may hold, however soon it follows the last reading."""
         return min(self._periods, default=USUAL_PERIOD * self.has_repeated)
 
@@ -53,10 +65,18 @@ class Refresh:
         return time - self.moved < _OVERDUE * self.period
 
     def note_move(self, time: Instant, steps: float) -> None:
-        """A coarse counter repeats itself too, but then rises by a single step."""
+        """Several steps at once after a repeat show a slow register.
+
+        A single step shows nothing, as a register makes one too at a low power. A counter that begins with
+        two of them is taken to be nearly live.
+        """
+        if not self.has_repeated:
+            self._most = 0.0
+        elif steps > 1.5:
+            self._most = _LONGEST
+        elif len(self._periods) == 1 and not self._has_jumped:
+            self._most = min(self._most, _NEARLY_LIVE)
+        self._has_jumped = steps > 1.5
         seconds = min(max(time - self.moved, 0.0 if self._periods else USUAL_PERIOD), _LONGEST)
-        is_register = steps > 1.5 or (
-            self.is_known and self.period > 0
-        )  # at a low power, it rises by one too
-        self._periods.append(seconds if self.has_repeated and is_register else 0.0)
+        self._periods.append(seconds if self.has_repeated else 0.0)
         self.moved, self.has_repeated = time, False

@@ -3,6 +3,7 @@ import pytest
 
 from ehms.domain.limit import Limit
 from ehms.plugin.messages import LimitWithdrawn
+from ehms.series.clock import HOUR
 from ehms.simulation.imperfections import Imperfections
 from tests.control.dispatch.fixed_plans import following, meter, sent
 from tests.loop import MINUTE
@@ -50,6 +51,28 @@ def test_a_ramp_between_two_samples_of_the_meter_counts_against_a_limit():
     loop.run(10, tick=10).deliver(Limit("a", loop.now, loop.now + 2 * MINUTE, 20))
     # Held until the next sample, the rise of 30 kW would be booked 5 s late: 1.25 kW of the mean.
     assert 19 < np.mean(meter(loop.run(2 * MINUTE, tick=10))[10:]) <= 20
+
+
+def test_a_restart_remembers_what_was_drawn_under_a_limit(tmp_path):
+    loop = shop(0, PRESS, "guard.shed=[battery]", database=tmp_path / "h.db")
+    loop.run(57, tick=3).deliver(Limit("a", loop.now, loop.now + 5 * MINUTE, 35))
+    loop.plant.add_load(75, 30)  # 30 kW more than the battery can cover
+    loop.run(MINUTE, tick=3).restart()
+    assert 34 < np.mean(meter(loop.run(4 * MINUTE, tick=3))[60:]) <= 35
+
+
+def test_a_battery_that_is_nearly_empty_gives_what_it_has_on_a_noisy_meter():
+    """The 1 kW that it can keep up is less than the band that the noise sets."""
+    loop = shop(0.5, IDLE, "guard.shed=[battery]", "batteries.battery.initial=1.2 kWh")
+    for jump in [0, 1] * 10:
+        loop.offsets["grid", "power"] = jump
+        loop.run(1, tick=1)
+    loop.deliver(Limit("a", loop.now, loop.now + 10 * MINUTE, 10.9))
+    loop.offsets.clear()
+    loop.plant.add_load(0.6, HOUR)
+    loop.run(20, tick=1)
+    loop.plant.add_load(3, HOUR)
+    assert loop.run(20, tick=1).slices[-1].loads.power["battery"][0] < -1
 
 
 def test_a_debt_is_not_repaid_by_exporting():

@@ -18,16 +18,17 @@ guard: {shed: [battery]}
 
 
 class CountedLoop(IdealLoop):
-    def __init__(self, limit_kw, step_kwh, period=1, has_export=False, refresh=1):
+    def __init__(self, limit_kw, step_kwh, period=1, has_export=False, refresh=1, phase=0):
         limit = f"tariff.limits=[{{limit: {limit_kw} kW, when: mon-sun}}]"
         super().__init__(loop_site(SITE, limit, "control.horizon=2 h", prices=[0.1]))
         self.step_kwh, self.period, self.has_export = step_kwh, period, has_export
         self.silent, self.polled, self.refresh, self.register = {("grid", "power")}, None, refresh, None
+        self.phase = phase
 
     def report(self):
         super().report()
         if self.now % self.period == 0 and self.polled != self.now:
-            if self.now % self.refresh == 0:
+            if (self.now + self.phase) % self.refresh == 0 or self.register is None:
                 self.register = self.plant._instruments.kwh
             self.polled, (bought, sold) = self.now, self.register
             for name, kwh in [("energy", bought + 0.37), ("export_energy", sold)][: 1 + self.has_export]:
@@ -82,3 +83,22 @@ def test_a_register_that_is_refreshed_slowly_sets_off_no_swing(has_export):
     assert loop.true_kw(125).min() > -0.5
     kw = loop.true_kw(2 * MINUTE)
     assert -20 < kw.min() <= kw.max() < 50 and kw[50:].min() > -0.5
+
+
+@pytest.mark.parametrize(("refresh", "phase"), [(5, 2), (15, 11), (30, 21)])
+def test_a_slow_register_with_coarse_steps_is_not_taken_for_a_live_one(refresh, phase):
+    """Some of its refreshes rise by one step, as a live counter does, and others by several."""
+    loop = CountedLoop(80, 0.1, has_export=True, refresh=refresh, phase=phase)
+    loop.plant.add_load(10, HOUR)
+    assert loop.true_kw(2 * MINUTE) == pytest.approx(70)
+    assert loop.alarms() == {}
+
+
+@pytest.mark.slow
+def test_a_limit_is_held_on_the_mean_while_a_load_keeps_rising():
+    loop = CountedLoop(50, 0.01, has_export=True, refresh=15)
+    kw = []
+    for _ in range(15 * 12):
+        loop.plant.add_load(0.3, HOUR)
+        kw.extend(loop.true_kw(5))
+    assert 48.5 < np.mean(kw) <= 50

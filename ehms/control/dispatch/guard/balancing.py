@@ -17,6 +17,8 @@ _LONGEST_TICK = 15.0
 # the power that can be moved. It also stays that far from the export limit.
 _LEAST_BAND = 0.02
 _MOST_BAND = 0.2
+# Where all that is left in the batteries is needed, the band is at most this share of that power.
+_SPENT_BAND = 0.1
 # A battery takes a surplus only at a power that it could keep up for this many hours.
 _CHARGE_HOURS = 1 / 60
 # Seconds. A generator is released once it has stayed below its limit for this long.
@@ -98,7 +100,9 @@ class Balancer:
         lowest = max(floor(load.high), min(floor(load.assured), 0.0))
         if total < lowest - POWER_TOLERANCE_KW:
             total = min(max(total, min(lowest + band, 0.0)), most)
-        is_near = abs(total - present) <= band and max(least, lowest) <= present <= most
+        # A debt that builds up within the band is repaid later, but not by batteries that give all they can.
+        slack = band if total > least else min(band, _SPENT_BAND * abs(least))
+        is_near = abs(total - present) <= slack and max(least, lowest) <= present <= most
         if is_active and is_near and total != planned:
             total = present
         self.changes = {name: values for name, values in self.changes.items() if name not in reach}

@@ -34,6 +34,8 @@ class Cap:
     """The mean power from now to the end at which the cap is just reached."""
     is_mean: bool = True
     """False if it holds at every moment."""
+    leverage: float = 1.0
+    """The kW by which the power must fall from now on, for each kW of the mean."""
 
     def __str__(self) -> str:
         return f"{self.name} of {self.kw:.0f} kW"
@@ -53,8 +55,9 @@ class Caps:
         """For each demand charge, the end of the billing period and the peak that the plans mean to set."""
 
     def checkpoint(self) -> dict[str, Any]:
-        """The recent loads and planned peaks, so that a restart in a spike does not take it as normal."""
-        return {"loads": list(self._loads), "meant": dict(self._meant)}
+        """So that a restart takes no spike as normal, and knows how much of the interval's energy is used."""
+        drawn = self.monitor.energy.by_minute(floor_to(self.estimator.time, self.interval, self.site.zone))
+        return {"loads": list(self._loads), "meant": dict(self._meant), "drawn": drawn}
 
     def shift(self, seconds: float) -> None:
         """The clock has jumped. A spike has lasted no longer for that."""
@@ -132,4 +135,5 @@ class Caps:
 
 def _on_mean(name: str, kw: float, span: tuple[Instant, Instant], now: Instant, drawn: float) -> Cap:
     """A cap on the mean over a span, in which `drawn` kW × s have been used."""
-    return Cap(name, kw, span[1], kw + (kw * (now - span[0]) - drawn) / max(span[1] - now, LEAST_LEFT))
+    past, left = now - span[0], max(span[1] - now, LEAST_LEFT)
+    return Cap(name, kw, span[1], kw + (kw * past - drawn) / left, leverage=1 + past / left)

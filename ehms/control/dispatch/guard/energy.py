@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable, Sequence
+from itertools import groupby, takewhile
 
 import numpy as np
 
@@ -10,10 +12,23 @@ from ehms.series.grid import Array, TimeGrid
 
 
 class EnergyRecord:
-    def __init__(self, keep: float) -> None:
+    def __init__(self, keep: float, saved: Iterable[Sequence[float]]) -> None:
         self._keep = keep
         """For how many seconds the record reaches back."""
-        self._slices: deque[tuple[Instant, Instant, float]] = deque()
+        self._slices: deque[tuple[Instant, Instant, float]] = deque(
+            (start, end, kw) for start, end, kw in saved
+        )
+
+    def by_minute(self, since: Instant) -> list[tuple[Instant, Instant, float]]:
+        """The record since then, coarse enough for a checkpoint."""
+        recent = list(takewhile(lambda piece: piece[1] > since, reversed(self._slices)))[::-1]
+        coarse = []
+        for _, group in groupby(recent, lambda piece: piece[0] // 60):
+            pieces = list(group)
+            seconds = sum(end - start for start, end, _ in pieces)
+            drawn = sum((end - start) * max(kw, 0) for start, end, kw in pieces)
+            coarse += [(pieces[0][0], pieces[-1][1], round(drawn / seconds, 3))] if seconds else []
+        return coarse
 
     def clear(self) -> None:
         self._slices.clear()

@@ -27,6 +27,9 @@ log = logging.getLogger(__name__)
 _HYSTERESIS = 0.04
 # A cut may save this share more than the site file says. Nothing is stopped for less until the meter tells.
 _UNDERRATED = 0.2
+# A battery keeps an interval's mean this share below its cap, since the last seconds are seen too late.
+# Counters show even more of it too late, and get the whole clearance.
+_CLEARANCE_OF_MEAN = 0.005
 # Seconds. A battery's cut asks for a fresh plan once it has lasted this long, and counts as one cut across
 # pauses that are shorter.
 _EPISODE = 60.0
@@ -35,7 +38,7 @@ _EPISODE = 60.0
 class Guard:
     def __init__(self, estimator: Estimator, saved: Mapping[str, Any]) -> None:
         self.estimator, self.spec = estimator, estimator.site.spec.guard
-        self.monitor = LoadMonitor(estimator)
+        self.monitor = LoadMonitor(estimator, saved)
         self.caps, self.balancer = Caps(self.monitor, saved), Balancer(self.monitor)
         self.shedder = Shedder(estimator)
         self.cause = ""
@@ -189,13 +192,15 @@ class Guard:
         now, was_lowered = projection.now, bool(self.balancer.lowered)
         importing = projection.meter_kw + self.balancer.export_kw
         spare = sum(battery.planned - battery.least for battery in reach.values())
+        of_the_mean = CLEARANCE if self.monitor.is_counted else _CLEARANCE_OF_MEAN
 
         def need(load_kw: float, band: float) -> float:
             needs = [0.0]
             for cap in caps:
                 excess = projection.excess_kw(cap) + load_kw - load.low
                 if was_lowered or excess > POWER_TOLERANCE_KW:
-                    clearance = max(CLEARANCE * cap.kw, 0.0 if cap.is_mean else band)
+                    share = max(CLEARANCE, of_the_mean * cap.leverage)
+                    clearance = max(share * cap.kw, 0.0 if cap.is_mean else band)
                     needs.append((excess + clearance) / projection.lasting(cap, np.minimum(importing, spare)))
             return max(needs)
 

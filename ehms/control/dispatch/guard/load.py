@@ -2,7 +2,9 @@
 
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +52,7 @@ class Load:
 
 
 class LoadMonitor:
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: Estimator, saved: Mapping[str, Any]) -> None:
         self.estimator = estimator
         self.batteries = {
             name: asset
@@ -63,7 +65,8 @@ class LoadMonitor:
         """The seconds between the last two ticks."""
         self._ride_through = estimator.site.spec.guard.ride_through
         self.energy = EnergyRecord(
-            keep=max([HOUR, *(charge.interval for charge in estimator.site.demand_charges)])
+            max([HOUR, *(charge.interval for charge in estimator.site.demand_charges)]),
+            saved.get("drawn", ()),
         )
         self._explained: deque[tuple[Instant, Instant, float, float]] = deque()
         """The start and end of each recent slice of time, with the kW of all assets and of the batteries."""
@@ -76,7 +79,7 @@ class LoadMonitor:
         self._unexplained = self._metered = (0.0, 0.0)
         """The range of the last sample less all assets, and less only the batteries."""
         self._lately_unexplained: deque[tuple[Instant, float]] = deque()
-        self._counted, self._is_counted = CountedLoad(), False
+        self._counted, self.is_counted = CountedLoad(), False
         self._counted_at = self._booked_until = -np.inf
         self._jumps: deque[float] = deque(maxlen=_NOISE_SAMPLES)
         self._recent: deque[tuple[Instant, float]] = deque()
@@ -105,8 +108,8 @@ class LoadMonitor:
         while self._explained[0][1] < grid.end - _COMPARED:
             self._explained.popleft()
         self.power = {name: float(kw[-1]) for name, kw in power.items()}
-        self._is_counted = counters is not None and self._count(grid, total, counters)
-        if self._is_counted:
+        self.is_counted = counters is not None and self._count(grid, total, counters)
+        if self.is_counted:
             return
         # While the meter is slow or has stalled, the assets' reports tell more than its last sample.
         sample = self.estimator.latest((METER, "power"))
@@ -140,7 +143,7 @@ class LoadMonitor:
         settled = min(low, float(np.mean([kw for _, kw in self._recent])))
         if self.awaited_kw:
             settled = min(settled, self._metered[0] - self.awaited_kw)
-        return Load(low, high, self._unexplained[0], settled, low if self._is_counted else high)
+        return Load(low, high, self._unexplained[0], settled, low if self.is_counted else high)
 
     def _take(self, sample: tuple[Instant, float]) -> None:
         time, kw = sample
