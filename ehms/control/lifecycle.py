@@ -1,7 +1,7 @@
 """The life of a cycle: it is triggered, begins from a snapshot, is recorded, and is adopted or discarded."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from ehms.control.cycle import Cycle
@@ -120,7 +120,8 @@ class Cycles:
         if self._must_hurry:
             urgency = Urgency.HURRIED
         self._unserved, self._must_hurry = None, False
-        snapshot, options = self.snapshot(urgency), Options.of(self.site.control, urgency.value)
+        options = replace(Options.of(self.site.control, urgency.value), is_urgent=urgency is Urgency.HURRIED)
+        snapshot = self.snapshot(urgency)
         blind = availability.blind or availability.in_shadow
         self._running = Cycle(
             now, reasons, texts, self.site, snapshot, options, estimator.known(), blind, urgency
@@ -188,6 +189,7 @@ class Cycles:
         budget = cycle.options.time_budget
         gap_widened = plan.outlook.open_gap > cycle.snapshot.terminal_targets.open_gap
         is_open = (gap_widened and plan.seconds > budget) or bool(plan.unproven_ranks)
+        is_open |= plan.seconds > cycle.options.due
         was_cut_short = is_open and budget < self.site.control.improve_for
         if was_cut_short or self._owes_second_look:
             self.triggers.add(Reason.SEARCH_CUT_SHORT)

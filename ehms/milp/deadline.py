@@ -19,6 +19,14 @@ class Deadline:
     def within(self, seconds: float) -> "Deadline":
         return Deadline(seconds, self)
 
+    def shorten(self, seconds: float) -> None:
+        """End it in so many seconds at the latest."""
+        self._end = min(self._end, time.monotonic() + seconds)
+
+    def wait(self) -> None:
+        while left := self.left:
+            time.sleep(min(left, 0.01))
+
     def end(self) -> None:
         """End it now, and with it all that were derived from it. Any thread may call this."""
         self._end = 0.0

@@ -47,6 +47,7 @@ class SuccessiveLinearisation:
         setpoints = start.result.setpoints if start else self.snapshot.previous
         # A plan that has passed verification is refined only within its time budget.
         budget = Deadline(np.inf if start else self.options.time_budget)
+        due = Deadline(self.options.due)
         # A feeder that is linearised around a plant at rest is too inaccurate to be worth a deep search.
         first_deep_round = 1 if linearisation.has_feeder and not setpoints else 0
         for linearisation.round in range(tuning.MAX_ROUNDS):
@@ -67,7 +68,7 @@ class SuccessiveLinearisation:
             heuristic = formulation.heuristic(
                 self.site, solver, setpoints, min(time_budget, deadline.left * share) * is_deep
             )
-            heuristic = replace(heuristic, may_rest=self.options.may_rest)
+            heuristic = replace(heuristic, may_rest=self.options.may_rest, due=due)
             until = Deadline((deadline.left - finishing) * (1 if is_deep else tuning.FIRST_ROUND_TIME))
             # A gap that one round could not close, the next will not close either.
             tolerance = Tolerance(self.options.gap, allowance=max(formulation.coarseness, open_gap))
@@ -132,9 +133,8 @@ class SuccessiveLinearisation:
         # still ran a trickle. Minimise them again with the integers rounded and fixed.
         fixed = formulation.problem.fixing_integers(incumbent.x.round())
         with contextlib.suppress(NoResultError):  # the verifier then judges the first solution
-            x = lexicographic_search(
-                replace(heuristic, time_budget=np.inf), fixed, weights, Tolerance(0.0), Deadline(seconds)
-            ).x
+            unhurried = replace(heuristic, time_budget=np.inf, due=Deadline(np.inf))
+            x = lexicographic_search(unhurried, fixed, weights, Tolerance(0.0), Deadline(seconds)).x
         return incumbent.x if x is None else x
 
     def _decode(self, formulation: Formulation, x: Array) -> tuple[Setpoints, dict[str, float]]:

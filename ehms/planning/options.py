@@ -1,7 +1,9 @@
 """How hard to search."""
 
+import math
 from dataclasses import dataclass
 
+from ehms.milp.search import tuning
 from ehms.sitefile.spec import ControlSpec
 
 
@@ -14,6 +16,13 @@ class Options:
     improve_for: float | None = None
     may_rest: bool = False
     """Whether the plant at rest is the last resort. The service does better by its last plan, or by none."""
+    is_urgent: bool = False
+    """Whether a good plan soon is better than the best one later."""
+
+    @property
+    def due(self) -> float:
+        """The seconds after which an urgent plan is taken as it is, if there is one by then."""
+        return max(tuning.DUE_SECONDS, tuning.DUE_BUDGETS * self.time_budget) if self.is_urgent else math.inf
 
     @property
     def time_budget(self) -> float:

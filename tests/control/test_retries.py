@@ -4,6 +4,7 @@ import pytest
 
 from ehms.control.triggers import Reason, Urgency
 from ehms.domain.limit import Limit
+from ehms.domain.terminal_targets import TerminalTargets
 from ehms.errors import NoResultError
 from ehms.planning.planner import make_plan
 from ehms.planning.worker import PlanInterruptedError
@@ -99,3 +100,14 @@ def test_even_the_first_plan_is_interrupted_only_once():
     second = loop.controller.begin()
     limit_arrives(loop, 15)
     assert not loop.controller.cycles.should_interrupt(second)
+
+
+@pytest.mark.parametrize(("seconds", "reasons"), [(1.0, set()), (1.5, {Reason.SEARCH_CUT_SHORT})])
+def test_an_urgent_plan_that_was_overdue_gets_a_second_look(seconds, reasons):
+    loop = IdealLoop(loop_site(MILL, "control.improve_for=1 s", prices=RISING)).run(5 * MINUTE)
+    loop.planner = lambda *inputs: make_plan(*inputs).model_copy(
+        update={"seconds": seconds, "outlook": TerminalTargets()}
+    )
+    loop.deliver(Limit("a", hour(0), hour(1), 10))
+    assert loop.controller.cycles.last.options.is_urgent
+    assert loop.controller.cycles.triggers.reasons == reasons

@@ -9,6 +9,7 @@ The second core runs `branch_and_bound` on the whole problem. The first runs the
    - `warm_start` chooses which integers to fix at their values in that plan.
    - `rounding` makes the others integral, by `diving` or by `relax_and_fix`.
 2. If that gives no solution, `first_solution` builds one by a `rolling_horizon`, with shortfalls if need be.
+   For an urgent plan, the second core begins with that at once.
 3. `improvement` solves small problems around the incumbent, by the methods in `lns`.
 
 Afterwards, among solutions of the same cost, `switchings` looks for one with fewer changes of state, and

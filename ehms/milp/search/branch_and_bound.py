@@ -5,7 +5,6 @@ on the first core, so the search does about as well as the solver alone even whe
 """
 
 import logging
-import time
 from concurrent.futures import Executor, Future
 
 from ehms.milp.deadline import Deadline
@@ -46,10 +45,10 @@ def log_failure(work: Future[None]) -> None:
 
 def start_beside(incumbent: Incumbent, solver: Solver, second_core: Executor) -> None:
     """Starts the solver on the second core, after a moment in which the heuristics often close the gap."""
+    head_start = incumbent.deadline.within(tuning.HEAD_START_SECONDS)
 
     def run() -> None:
-        while incumbent.deadline.left and time.monotonic() < incumbent.began + tuning.HEAD_START_SECONDS:
-            time.sleep(0.01)
+        head_start.wait()
         try:
             branch_and_bound(incumbent, solver, incumbent.deadline)
         finally:

@@ -15,7 +15,7 @@ from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
 from ehms.milp.search.branch_and_bound import is_small, log_failure, start_beside
-from ehms.milp.search.first_solution import first_solution
+from ehms.milp.search.first_solution import FirstSolution
 from ehms.milp.search.improvement import Improvement
 from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.lns.adaptive import polish
@@ -74,11 +74,12 @@ class _Search:
         # Most plans have no shortfall, so that is tried first. The solver keeps trying on the second core.
         log.debug("minimising %s, with no shortfall", "cost")
         best = without = Incumbent(_forbidding(self.problem, self.all_slacks), tolerance, deadline)
-        diving = self._start(best)
+        first = FirstSolution(self.heuristic, self.problem, list(self.weights.values()), best, deadline)
+        diving = self._start(best, first)
         if best.x is None:
             log.debug("minimising %s, as one weighted sum", "the shortfalls and the cost")
-            x = first_solution(self.heuristic, self.problem, list(self.weights.values()), best, deadline)
-            best = self._after_shortfalls(best, x, deadline)
+            best = self._after_shortfalls(best, first.find(), deadline)
+        first.close()
         improvement = Improvement(best, self.heuristic)
         if best is without:
             improvement.run(diving)
@@ -86,7 +87,7 @@ class _Search:
         best.close()
         return best
 
-    def _start(self, best: Incumbent) -> Deadline:
+    def _start(self, best: Incumbent, first: FirstSolution) -> Deadline:
         """Starts the dive and the solver. Returns for how long a dive on the second core is waited for."""
         diving = best.deadline.within(tuning.ROUTE_DIVE_BUDGETS * self.heuristic.time_budget)
         if self.problem.priority.any() and not (self.heuristic.is_replan or is_small(self.problem)):
@@ -96,8 +97,12 @@ class _Search:
             dive.add_done_callback(log_failure)
             start_beside(best, self.solver, self.second_core)
         else:
+            until, is_urgent = best.deadline.share(tuning.FIRST_DIVE_TIME), self.heuristic.due.left < np.inf
+            # A route's list schedule is far dearer than its dive, so that is worth waiting for.
+            if is_urgent and not (self.problem.priority.any() or is_small(self.problem)):
+                first.construct_beside(self.second_core, until)
             start_beside(best, self.solver, self.second_core)
-            self.heuristic.dive(best, tuning.FIRST_DIVE_TIME)
+            self.heuristic.dive(best, until)
             diving.end()
         return diving
 
@@ -123,9 +128,10 @@ class _Search:
         for rank, weights in self.weights.items():
             if weights @ x > tuning.ZERO_SHORTFALL and without.x is None:
                 log.debug("minimising %s, with the higher ranks held at their least", rank)
-                least = self._begin(
-                    held.minimising(weights), _tolerance_of(rank), meanwhile.share(tuning.RANK_TIME)
-                )
+                until = meanwhile.share(tuning.RANK_TIME)
+                if rank in _ADVISORY or _is_near(weights, x, without.relaxed):
+                    until.shorten(self.heuristic.due.left)
+                least = self._begin(held.minimising(weights), _tolerance_of(rank), until)
                 least.relaxed = without.relaxed
                 x = self._least_shortfall(rank, least, x)
             held = _holding(held, weights, float(weights @ x))
@@ -139,13 +145,16 @@ class _Search:
         best = self._begin(held, without.tolerance, deadline)
         best.relaxed = without.relaxed
         self._take(best, x)
-        self.heuristic.dive(best, tuning.LATER_DIVE_TIME)
+        until = best.deadline.share(tuning.LATER_DIVE_TIME)
+        if self.heuristic.is_thrifty(held, x, without.relaxed):
+            until.shorten(self.heuristic.due.left)
+        self.heuristic.dive(best, until)
         return best
 
     def _least_shortfall(self, rank: Rank, least: Incumbent, x: Array) -> Array:
         least.offer("the slacks' bounds", None, 0.0)
         self._take(least, x)
-        self.heuristic.dive(least, tuning.LATER_DIVE_TIME)
+        self.heuristic.dive(least, least.deadline.share(tuning.LATER_DIVE_TIME))
         improvement = Improvement(least, self.heuristic)
         improvement.run(self._budget(least), tuning.STALL_SECONDS[1])
         if rank not in _ADVISORY and _is_in_doubt(least):
@@ -177,6 +186,11 @@ def _holding(problem: Problem, weights: Array, shortfall: float) -> Problem:
     # The row is scaled up, so that the solver's tolerance on it leaves nothing to trade for money.
     most = shortfall + tuning.HELD_SHORTFALL_SLACK
     return problem.with_rows(weights[None, :] / weights.max(), -np.inf, most / weights.max())
+
+
+def _is_near(weights: Array, x: Array, relaxed: Array | None) -> bool:
+    """Whether a shortfall is hardly more than that of the LP relaxation."""
+    return relaxed is not None and bool(weights @ x <= (1 + tuning.NEAR_SHORTFALL) * (weights @ relaxed))
 
 
 def _is_in_doubt(incumbent: Incumbent) -> bool:

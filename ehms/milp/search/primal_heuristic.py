@@ -7,7 +7,7 @@ A dive through a whole large plant is slow and often ends without a solution, so
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class PrimalHeuristic:
     """About the most that a plan can cost."""
     may_rest: bool = False
     """Whether a plant at rest is better than no plan."""
+    due: Deadline = field(default_factory=lambda: Deadline(np.inf))
+    """When an urgent plan is wanted. From then on, only what would do lasting harm is searched further."""
 
     @property
     def is_replan(self) -> bool:
@@ -52,9 +54,12 @@ class PrimalHeuristic:
             count <= (tuning.WARM_DIVE_MOST_INTEGERS if self.is_replan else tuning.DIVE_MOST_INTEGERS)
         )
 
-    def dive(self, incumbent: Incumbent, share: float) -> None:
-        """Dives for a solution, for at most this share of the time that is left."""
-        problem, deadline = incumbent.problem, incumbent.deadline.share(share)
+    def is_thrifty(self, problem: Problem, x: Array, relaxed: Array | None) -> bool:
+        """Whether a solution costs little more than that of the LP relaxation."""
+        return relaxed is not None and bool(problem.cost @ (x - relaxed) <= tuning.NEAR_COST * self.money)
+
+    def dive(self, incumbent: Incumbent, deadline: Deadline) -> None:
+        problem = incumbent.problem
         if problem.polynomials:
             warm_start.complete(incumbent, self.previous, self.solver)
         elif deadline.left and self.suits_diving(problem):

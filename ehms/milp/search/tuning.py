@@ -32,6 +32,14 @@ RANK_TIME = 0.5  # each rank leaves half for the ranks below it and for the cost
 RETRY_ABOVE_SHORTFALL_GAP = 0.005  # a shortfall this far above its bound is worth all of the rank's time
 HELD_SHORTFALL_SLACK = 1e-10  # keeps the incumbent feasible when its shortfall becomes a constraint
 
+# --- An urgent plan ---
+
+DUE_SECONDS = 1.2  # with verifying and sending, the plant has its setpoints in about two
+DUE_BUDGETS = 2  # a user who asks for a longer search gets it here too
+# Once the plan is due, what is this near to the LP relaxation is left to the second look.
+NEAR_SHORTFALL = 0.02  # as a share of the relaxation's shortfall
+NEAR_COST = 0.05  # as a share of the most that a plan can cost
+
 # --- Warm start ---
 
 # The shares of the previous plan that are fixed, from its start. The far end is freed first: it knew least.

@@ -1,15 +1,17 @@
 """Each heuristic by itself, with the solver's branch and bound kept out of it."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from benchmarks.generated.plants import Plant
+from ehms.domain.limit import Limit
 from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
-from ehms.milp.search.first_solution import first_solution
+from ehms.milp.search.first_solution import FirstSolution
 from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.search.lns.adaptive import LargeNeighbourhoodSearch, polish
 from ehms.milp.search.lns.neighbourhoods import Neighbourhoods
@@ -83,7 +85,9 @@ def test_the_first_solution_of_a_generated_plant_is_a_verified_plan(seed):
     formulation, deadline = formulate_site(site, snapshot).with_priced_stocks(site), Deadline(UNLIMITED)
     heuristic, problem = formulation.heuristic(site, highs, {}, 0.0), formulation.problem
     ranks = [weights for weights in formulation.shortfall_weights(site.ranks).values() if weights.any()]
-    x = first_solution(heuristic, problem, ranks, Incumbent(problem, Tolerance(0.001), deadline), deadline)
+    x = FirstSolution(
+        heuristic, problem, ranks, Incumbent(problem, Tolerance(0.001), deadline), deadline
+    ).find()
     verify(site, snapshot, formulation.setpoints(x), formulation.accepted_shortfalls(x))
     at_rest = Incumbent(problem.minimising(sum(ranks)), Tolerance(0), deadline)
     heuristic.rest(at_rest)
@@ -101,3 +105,22 @@ def test_a_site_that_is_searched_as_a_large_one_gets_its_optimum(seed, monkeypat
     assert {shortfall.rank for shortfall in parts.shortfalls} == {s.rank for s in whole.shortfalls}
     if not whole.accepted_misses:
         assert parts.objective == pytest.approx(whole.objective, abs=1e-4)
+
+
+@pytest.mark.parametrize(("limit_kw", "short_t"), [(10, 0), (0, 2)])
+def test_an_urgent_plan_that_is_overdue_still_keeps_a_new_limit(limit_kw, short_t, monkeypatch):
+    """There is no time for a dive, so it is the construction that counts."""
+    for name in ("DUE_SECONDS", "SMALL_INTEGERS", "HEAD_START_SECONDS", "WARM_DIVE_MOST_INTEGERS"):
+        monkeypatch.setattr(tuning, name, 0)
+    site = tiny_site("""
+        stores: {a: {produce: 4 t by 2026-06-01T08:00}, b: {produce: 7 t by 2026-06-01T08:00}}
+        processes:
+          mill_a: {rate: 1 t/h, makes: {a: 1}, power: 10 kW}
+          mill_b: {rate: 1 t/h, makes: {b: 1}, power: 10 kW}
+        """)
+    snapshot = snapshot_of(site, [1, 1, 1, 2, 3, 4, 5, 6])
+    limit = Limit("a", snapshot.grid.start, snapshot.grid.ends[2], limit_kw)
+    snapshot = replace(snapshot, limits=(limit,), previous=make_plan(site, snapshot, untimed()).setpoints())
+    plan = make_plan(site, snapshot, untimed(improve_for=0, is_urgent=True))
+    assert max(step.power_kw for step in plan.steps[:3]) <= limit_kw
+    assert sum(shortfall.amount for shortfall in plan.shortfalls) == pytest.approx(short_t)
