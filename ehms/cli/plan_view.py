@@ -5,7 +5,6 @@ import io
 from itertools import groupby
 
 from ehms.cli.console import print_table
-from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Plan, Step
 from ehms.plugin.capabilities import Unplanned, headline, trends
 from ehms.site.site import Site
@@ -82,19 +81,19 @@ def print_summary(plan: Plan) -> None:
     print(f"Cost     {plan.cost:,.2f} {plan.currency} ({parts})")
     print(f"Energy   {plan.energy_kwh:,.0f} kWh, peak {figure(plan.peak_kw)} kW")
     print(f"Checked  verified against the physics; {_quality(plan)} ({plan.solver}, {plan.seconds:.1f} s)")
-    advised = {why.name for why in plan.explanations if why.rank == Rank.OUTLOOK and why.changes}
-    priced = {(name, Rank.OUTLOOK) for name in plan.stock_prices.keys() - advised}
-    if left := [shortfall for shortfall in plan.shortfalls if (shortfall.name, shortfall.rank) in priced]:
+    advised = {(why.name, why.rank) for why in plan.explanations if why.changes}
+    if left := [
+        short for short in plan.shortfalls if short.priced and (short.name, short.rank) not in advised
+    ]:
         amounts = ", ".join(f"{figure(stock.amount)} {stock.unit} of {stock.name}" for stock in left)
         print(f"Later    left to be made after this plan: {amounts}. To insist on a level, write its 'final'")
-    for shortfall in plan.shortfalls:
-        if shortfall not in left:
-            print(f"MISSED   {shortfall}")
+    for shortfall in (missed := [short for short in plan.shortfalls if short not in left]):
+        print(f"MISSED   {shortfall}")
     if plan.unproven_ranks:
         ranks = " and ".join(plan.unproven_ranks)
         print(f"Note     the shortfall in {ranks} is not proven least; a longer --time-limit may lower it")
     for explanation in plan.explanations:
-        if (explanation.name, explanation.rank) not in priced:
+        if any((short.name, short.rank) == (explanation.name, explanation.rank) for short in missed):
             print(f"Why      {explanation.name}: {explanation.text}")
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ehms.domain.result import SimulationResult
-from ehms.domain.soft_constraint import Rank
+from ehms.domain.soft_constraint import Rank, SoftConstraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Candidate:
     unproven: tuple[str, ...] = ()
     penalty: float = 0.0
     """The price of the stocks that are missing at its end."""
-    stock_prices: dict[str, float] = field(default_factory=dict)
+    prices: dict[SoftConstraint, float] = field(default_factory=dict)
 
     @classmethod
     def unsolved(cls, result: SimulationResult) -> "Candidate":

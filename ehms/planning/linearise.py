@@ -178,7 +178,7 @@ class SuccessiveLinearisation:
             open_gap,
             incumbent.unproven,
             penalty,
-            {constraint.asset: price for constraint, price in formulation.prices.items()},
+            formulation.prices,
         )
 
     def _has_converged(self, plan: Candidate, best: Candidate | None) -> bool:

@@ -37,14 +37,17 @@ class PlannedShortfall(_Record):
     end: str
     items: list[str] = []
     """What it concerns, such as the orders that are late."""
+    priced: bool = False
+    """Whether it is a stock that nobody asked for, which the plan found too dear to make."""
 
     @classmethod
-    def of(cls, shortfall: Shortfall, site: Site) -> "PlannedShortfall":
+    def of(cls, shortfall: Shortfall, site: Site, priced: bool = False) -> "PlannedShortfall":
         constraint = shortfall.constraint
         start, end = iso(shortfall.start, site.zone), iso(shortfall.end, site.zone)
         return cls(
             name=constraint.asset, rule=constraint.rule, rank=constraint.rank, unit=constraint.unit,
             amount=float(f"{shortfall.amount:.6g}"), start=start, end=end, items=list(shortfall.items),
+            priced=priced,
         )  # fmt: skip
 
     def covers(self, other: "PlannedShortfall") -> bool:

@@ -35,9 +35,11 @@ def write_plan(site: Site, candidate: Candidate, bound: float, solver: str, seco
         energy_kwh=round(float(result.meter.grid_kw @ result.grid.hours), 6),
         peak_kw=round(float(result.meter.grid_kw.max()), 6),
         breakdown={name: round(amount, 6) for name, amount in result.bill.costs.items()},
-        shortfalls=[PlannedShortfall.of(shortfall, site) for shortfall in shortfalls],
+        shortfalls=[
+            PlannedShortfall.of(short, site, short.constraint in candidate.prices) for short in shortfalls
+        ],
         unproven_ranks=list(map(str, candidate.unproven)),
-        stock_prices={asset: float(f"{price:.6g}") for asset, price in candidate.stock_prices.items()},
+        stock_prices={stock.asset: float(f"{price:.6g}") for stock, price in candidate.prices.items()},
         accepted_misses=candidate.accepted,
         curve_error_kw={asset: round(kw, 6) for asset, kw in candidate.curve_errors.items()},
         outlook=result.snapshot.terminal_targets.but(open_gap=round(candidate.open_gap, 6)),

@@ -2,6 +2,7 @@
 
 import pytest
 
+from ehms.cli.plan_view import print_summary
 from ehms.planning.explain.conflicts import explain
 from ehms.planning.formulate import first_linearisation
 from ehms.planning.stock_prices import replacement_costs
@@ -26,6 +27,14 @@ def test_a_price_spike_is_not_run_through_for_an_assumed_level():
     assert (plan.cost, plan.objective, plan.bound, plan.stock_prices) == (30, 30, 30, {"tank": 60})
     assert [(shortfall.rank, shortfall.amount) for shortfall in plan.shortfalls] == [("outlook", 1)]
     assert "less than 60 EUR/t" in explain(site, snapshot_of(site, prices), plan, 3600)[0].text
+
+
+def test_only_a_missing_stock_is_shown_as_left_for_later(capsys):
+    print_summary(plan_of(tiny_site(TANK), [1, 1, 1, 9]))
+    assert "Later    left to be made after this plan: 1 t of tank" in capsys.readouterr().out
+    print_summary(plan_of(tiny_site(TANK, "stores.tank.final_max=2 t"), [1, 1]))
+    shown = capsys.readouterr().out
+    assert "MISSED   tank: level at the plan's end too high" in shown and "Later" not in shown
 
 
 def test_an_hour_that_is_only_somewhat_dear_is_used():

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank
 from ehms.feeder.physics import FEEDER
 from ehms.milp.deadline import Deadline
 from ehms.planning.explain.relaxations import RuleRelaxation, rule_relaxations
@@ -58,11 +57,10 @@ def explain(site: Site, snapshot: Snapshot, plan: Plan | None, seconds: float = 
 def _left_for_later(trials: Trials, plan: Plan | None) -> Explanation | None:
     """Explains a closing level that is within reach, but that the plan found too dear."""
     name, rank = trials.of
-    if not (plan and rank == Rank.OUTLOOK and name in plan.stock_prices) or trials.estimate({}) > NONE:
+    missed = [short for short in plan.shortfalls if (short.name, short.rank) == trials.of] if plan else []
+    if not (plan and missed and all(short.priced for short in missed)) or trials.estimate({}) > NONE:
         return None
-    unit = next(
-        shortfall.unit for shortfall in plan.shortfalls if (shortfall.name, shortfall.rank) == trials.of
-    )
+    unit = missed[0].unit
     text = (
         f"The plan found no way to make the rest for less than {plan.stock_prices[name]:.3g} "
         f"{plan.currency}/{unit}, and leaves it for later. To insist on a level, give {name} a 'final'."
