@@ -28,9 +28,8 @@ For the whole route:
     due_N.in_time        in each step: those unfinished ≤ what the bottleneck can still do by then     soft
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from functools import partial
 from itertools import accumulate
 
 import cvxpy as cp
@@ -38,34 +37,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from ehms.assets.route.backlog import Backlog
+from ehms.assets.route.decoding import setpoints_of, started_in
 from ehms.assets.route.initial import InitialConditions, OrderClass, Pool
-from ehms.assets.route.list_scheduling import Lot, Operation, Passage, list_schedule
+from ehms.assets.route.jobs import Jobs, Starts
+from ehms.assets.route.list_scheduling import Operation
 from ehms.assets.route.physics import Route
-from ehms.assets.route.plant import Job, Order, RouteStage, Unit
+from ehms.assets.route.plant import Job, Order, Unit
+from ehms.assets.route.proposal import proposal
 from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
-from ehms.domain.snapshot import Setpoints
 from ehms.milp.matrices import delayed
-from ehms.milp.model import Expression, Variable
+from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate
 from ehms.series.clock import HOUR, Instant
-from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING
 
 
 @formulate.register
 def formulate_route(route: Route, model: Model) -> None:
     _Schedule(route, model)
-
-
-@dataclass(frozen=True, eq=False)
-class _Starts:
-    """Jobs of one length on one pool. `so_far` is how many have started by each step."""
-
-    pool: Pool
-    seconds: float
-    so_far: Expression
-    counts: Variable
-    operation: Operation
 
 
 class _Schedule:
@@ -79,15 +68,7 @@ class _Schedule:
         self.waiting: list[Expression] = [initial.shop.waiting]
         self.late: dict[float, list[Expression]] = {due: [late] for due, late in initial.shop.late.items()}
         self.busy: dict[Pool, list[Expression]] = defaultdict(list)
-        self.taken: dict[int, list[Expression]] = defaultdict(list)
-        """Per order of a group, whether the last stage has taken it on, by each step."""
-        self.group_starts: list[tuple[int, _Starts]] = []
-        self.group_ways: dict[tuple[int, ...], dict[Operation, Sequence[int]]] = defaultdict(dict)
-        """Per group, by its orders: see `Lot.unbroken`."""
-        self.may_wait: dict[Instant, int] = {}
-        """Per due date beyond the horizon, how many orders can be left to later plans."""
-        self.endings: list[tuple[Unit, Expression, list[int]]] = []
-        """Per group in progress: its unit, a binary for each way to end, and the step that then is free."""
+        self.jobs = Jobs(initial)
 
         self.order_classes = initial.order_classes()
         self.earliest = {
@@ -104,10 +85,9 @@ class _Schedule:
                     self._continue_group(*running[name], orders)
                 else:
                     self._group(orders, 1.0, 0)
-        self.stage_starts: dict[OrderClass, list[list[_Starts]]] = {}
         for order_class in self.order_classes:
             with model.prefixed(f"order_{order_class.orders[0].number}"):
-                self.stage_starts[order_class] = self._pass_through(order_class)
+                self.jobs.stage_starts[order_class] = self._pass_through(order_class)
         self._totals()
 
     def _shifted(self, so_far: Expression, steps: int) -> Expression:
@@ -121,21 +101,13 @@ class _Schedule:
         )
         return self.count(min(seconds, 1e9)) + self.count(current.transfer)
 
-    def _wait(self, stage: RouteStage) -> int:
-        """The most steps that an order may wait after a stage and its transfer."""
-        if stage.longest_wait is None:
-            return self.size
-        return int((stage.longest_wait - stage.transfer + ROUNDING) // self.route.steps.seconds)
-
     def _earliest_last_stage(self, order_class: OrderClass) -> int:
         order = order_class.orders[0]
         return order_class.ready + sum(
             self._shortest(order, stage) for stage in range(order.stage, len(self.pools) - 1)
         )
 
-    def _starts(
-        self, pool: Pool, seconds: float, numbers: list[int], first: int, last: int
-    ) -> _Starts | None:
+    def _starts(self, pool: Pool, seconds: float, numbers: list[int], first: int, last: int) -> Starts | None:
         """Jobs of one length on a pool, which start between two steps."""
         model, unit = self.model, pool[0]
         first = max(
@@ -164,7 +136,7 @@ class _Schedule:
         holding = (np.ones(len(steps)), (steps, np.minimum(steps, last) - first))
         so_far = sp.csr_array(holding, shape=(self.size, counts.size)) @ counts
         model.decoding.hints.append(
-            (counts, lambda earlier: self._started(earlier, pool, numbers)[first : last + 1])
+            (counts, lambda earlier: started_in(earlier, self.initial, pool, numbers)[first : last + 1])
         )
 
         work = np.diff(np.minimum(self.route.steps.seconds * np.arange(self.count(seconds) + 1), seconds))
@@ -176,7 +148,7 @@ class _Schedule:
         operation = Operation(
             pool, first, last, self.count(seconds), self.count(seconds + unit.setup), unit.kw
         )
-        return _Starts(pool, seconds, so_far, counts, operation)
+        return Starts(pool, seconds, so_far, counts, operation)
 
     def _finish(self, orders: list[Order], by_step_end: Expression) -> None:
         for order in orders:
@@ -197,10 +169,10 @@ class _Schedule:
                 length = self.count(marks[-1])
                 if starts := self._starts(pool, marks[-1], [orders[0].number], earliest, self.size - length):
                     for order, offset in zip(orders, offsets, strict=True):
-                        self.taken[order.number].append(self._shifted(starts.so_far, offset))
+                        self.jobs.taken[order.number].append(self._shifted(starts.so_far, offset))
                     self._finish(orders, self._shifted(starts.so_far, length - 1))
-                    self.group_starts.append((orders[0].number, starts))
-                    self.group_ways[tuple(order.number for order in orders)][starts.operation] = offsets
+                    self.jobs.group_starts.append((orders[0].number, starts))
+                    self.jobs.group_ways[tuple(order.number for order in orders)][starts.operation] = offsets
                     chosen.append(starts.so_far[-1])
         if chosen:
             self.model.require("once", sum(chosen) <= allowed)
@@ -223,14 +195,14 @@ class _Schedule:
             self.kwh.append(unit.kw * grid.hours_within(grid.start, times[end]) * ending[index])
             self.busy[pool].append((steps < frees[index]) * 1.0 * ending[index])
             for member, needed in zip(members[job.begun : end], times[job.begun :], strict=False):
-                self.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * ending[index])
+                self.jobs.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * ending[index])
             self._finish(members[:end], (grid.ends >= times[end] - ROUNDING) * 1.0 * ending[index])
             rest = [order for order in orders if order.number not in job.orders[:end]]
             with model.prefixed(f"after_{end}"):
                 self._group(rest, ending[index], self.initial.first_step(times[end]))
-        self.endings.append((unit, ending, frees))
+        self.jobs.endings.append((unit, ending, frees))
 
-    def _pass_through(self, order_class: OrderClass) -> list[list[_Starts]]:
+    def _pass_through(self, order_class: OrderClass) -> list[list[Starts]]:
         """Take a class of orders through its remaining stages. Returns the starts at each."""
         model, order, stages = self.model, order_class.orders[0], self.route.stages
         numbers, first, steps = (
@@ -241,9 +213,9 @@ class _Schedule:
         arrived: Expression = len(numbers) * (steps >= first) * 1.0
         started, passed = None, []
         for stage in range(order.stage, len(stages)):
-            options: list[_Starts] = []
+            options: list[Starts] = []
             if order_class.grouped and stage == len(stages) - 1:
-                taken = model.total([term for number in numbers for term in self.taken[number]])
+                taken = model.total([term for number in numbers for term in self.jobs.taken[number]])
             else:
                 after = self.count(stages[stage].transfer) + sum(
                     min(self._shortest(member, later) for member in order_class.orders)
@@ -267,7 +239,7 @@ class _Schedule:
                 model.require(f"{stages[stage].name}.finished", taken[-1] == started[-1])
                 before = stages[stage - 1]
                 if before.longest_wait is not None:
-                    wait = self._wait(before)
+                    wait = self.initial.longest_wait(before)
                     model.require(f"{stages[stage].name}.longest_wait", taken >= self._shifted(arrived, wait))
             transfer = self.count(stages[stage].transfer)
             arrived = model.total(
@@ -282,7 +254,7 @@ class _Schedule:
         """The power, and the rows over all orders."""
         model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
         for pool, terms in self.busy.items():
-            model.require(f"{pool[0].name}.capacity", model.total(terms) <= self._free(pool))
+            model.require(f"{pool[0].name}.capacity", model.total(terms) <= self.initial.free_units(pool))
         model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
         model.loads.headroom[route.name] = model.total(self.headroom)
         if self.initial.shop.waiting.any():
@@ -302,12 +274,12 @@ class _Schedule:
                 slack = model.slack_once(constraint.pace)
                 model.require(f"due_{index}.pace", unfinished[-1] <= may_wait + slack)
                 if not self._keep_in_time(f"due_{index}.in_time", due, backlog):
-                    self.may_wait[due] = int(may_wait)
+                    self.jobs.may_wait[due] = int(may_wait)
         for constraint, hours, _ in backlog.foreseen_delays(grid):
             model.approximation.conceded[constraint] = hours
-        model.decoding.decoders.append(self._setpoints)
-        if not self.endings:  # the rule does not know when a group in progress frees its unit
-            model.decoding.proposals.append(self._list_schedule)
+        model.decoding.decoders.append(partial(setpoints_of, self.jobs, model))
+        if not self.jobs.endings:  # the rule does not know when a group in progress frees its unit
+            model.decoding.proposals.append(partial(proposal, self.jobs, model))
 
     def _keep_in_time(self, rule: str, due: Instant, backlog: Backlog) -> bool:
         """Finish enough orders early that the rest, which later plans schedule, still fit before a date.
@@ -325,100 +297,3 @@ class _Schedule:
                 rule, unfinished[binds] <= may_wait[binds] + slack[binds], steps=np.flatnonzero(binds)
             )
         return bool(binds.any())
-
-    def _lots(self) -> list[Lot]:
-        grid, passages = self.model.grid, dict[int, list[Passage]]()
-        lots: list[tuple[tuple[int, ...], dict[Operation, Sequence[int]]]] = []
-        for order_class, passed in self.stage_starts.items():
-            stages = self.route.stages[order_class.orders[0].stage :]
-            way = [
-                Passage(
-                    [starts.operation for starts in options], self.count(stage.transfer), self._wait(stage)
-                )
-                for options, stage in zip(passed, stages, strict=False)
-            ]
-            passages |= {order.number: way for order in order_class.orders}
-            lots += [((order.number,), {}) for order in order_class.orders if not order_class.grouped]
-        found = []
-        for numbers, unbroken in [*lots, *self.group_ways.items()]:
-            orders = [self.initial.orders[number] for number in numbers]
-            due = min(order.due or grid.end for order in orders)
-            step = (
-                self.size
-                - 1
-                + min(round((self.route.steps.floor(due) - grid.end) / self.route.steps.seconds), 0)
-            )
-            found.append(
-                (due, Lot([passages[n] for n in numbers], step, any(o.stage for o in orders), unbroken))
-            )
-        may_wait, needed = Counter(self.may_wait), []
-        for due, lot in sorted(found, key=lambda entry: (entry[0], -sum(entry[1].work))):
-            if may_wait[due] >= len(lot.orders) and not lot.is_waiting:
-                may_wait[due] -= len(lot.orders)
-            else:
-                needed.append(lot)
-        return needed
-
-    def _list_schedule(self) -> list[tuple[Variable, Array]]:
-        meter, steps = self.model.meter, np.arange(self.size)
-        running_kw = self.initial.shop.kwh / self.model.grid.hours
-        spare_kw = (meter.cap_kw - meter.least_kw) / meter.per_kw - running_kw
-        # Whatever else can run may do so at the same time.
-        others_kw = meter.grid_range[1] / meter.per_kw - self.route.power_range(self.model.snapshot)[1]
-        free_kw = meter.paid_kw / meter.per_kw - others_kw - running_kw if meter.paid_kw < np.inf else None
-        units, started = {pool: self._free(pool) for pool in self.busy}, defaultdict(list)
-        for operation, step in list_schedule(self._lots(), units, spare_kw, free_kw):
-            started[operation].append(step)
-        every = [starts for passed in self.stage_starts.values() for options in passed for starts in options]
-        return [
-            (s.counts, np.searchsorted(sorted(started[way]), steps[way.first : way.last + 1], "right"))
-            for s in (*every, *(starts for _, starts in self.group_starts))
-            for way in [s.operation]
-        ]
-
-    def _free(self, pool: Pool) -> Array:
-        """In each step, how many of a pool's units are free of earlier work."""
-        return np.searchsorted(sorted(map(self.initial.free_from, pool)), np.arange(self.size), "right") * 1.0
-
-    def _started(self, earlier: Setpoints, pool: Pool, numbers: list[int]) -> Array:
-        """How many of these orders another plan has started on a pool, by each step."""
-        so_far = np.zeros(self.size)
-        for unit in pool:
-            sent = earlier.get(self.route.name, {}).get(unit.name, so_far + np.nan)
-            so_far = so_far + np.cumsum(
-                np.diff(sent, prepend=self.initial.numbers[unit.name]).astype(bool) & np.isin(sent, numbers)
-            )
-            so_far[np.isnan(sent)] = np.nan
-        return so_far
-
-    def _events(self, so_far: Expression) -> list[int]:
-        """The step of each start in the solution."""
-        counts = np.diff(np.round(self.model.value(so_far)), prepend=0).astype(int)
-        return [int(step) for step in np.repeat(np.arange(self.size), counts)]
-
-    def _named(self, order_class: OrderClass) -> list[tuple[int, _Starts, int]]:
-        """Each start in a class of orders, with its step and the order that it is for."""
-        paths: list[tuple[int, list[tuple[int, _Starts]]]] = [(0, []) for _ in order_class.orders]
-        for options in self.stage_starts[order_class]:
-            events = sorted(
-                ((step, s) for s in options for step in self._events(s.so_far)), key=lambda e: e[0]
-            )
-            moved = zip(events, paths, strict=False)
-            paths = [(step + self.count(s.seconds), [*path, (step, s)]) for (step, s), (_, path) in moved]
-            paths.sort(key=lambda path: path[0])
-        numbers = [order.number for order in order_class.orders]
-        if order_class.grouped:
-            needed = {n: self._events(self.model.total(self.taken[n])) for n in numbers}
-            numbers = sorted((n for n in numbers if needed[n]), key=needed.__getitem__)
-        return [(*event, number) for number, (_, path) in zip(numbers, paths, strict=False) for event in path]
-
-    def _setpoints(self) -> Setpoints:
-        setpoints = {name: values.copy() for name, values in self.initial.setpoints.items()}
-        free = {unit: self.initial.free_from(unit) for unit in self.route.units.values()}
-        free.update({unit: frees[int(ending.value.argmax())] for unit, ending, frees in self.endings})
-        events = [event for order_class in self.order_classes for event in self._named(order_class)]
-        events += [(step, s, number) for number, s in self.group_starts for step in self._events(s.so_far)]
-        for step, starts, number in sorted(events, key=lambda event: event[0]):
-            unit = min(starts.pool, key=free.__getitem__)
-            setpoints[unit.name][step:], free[unit] = number, step + self.count(starts.seconds + unit.setup)
-        return {self.route.name: setpoints}

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.route.physics import Route
-from ehms.assets.route.plant import Job, Order, Unit
+from ehms.assets.route.plant import Job, Order, RouteStage, Unit
 from ehms.assets.route.shop import Shop, last_start
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.series.clock import Instant
+from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING
 
 Pool = tuple[Unit, ...]
@@ -102,3 +103,13 @@ class InitialConditions:
             if order.group is not None and self.route.stages[-1].unbroken:
                 groups[order.group].append(order)
         return groups
+
+    def free_units(self, pool: Pool) -> Array:
+        """In each step, how many of a pool's units are free of earlier work."""
+        return np.searchsorted(sorted(map(self.free_from, pool)), np.arange(len(self.grid)), "right") * 1.0
+
+    def longest_wait(self, stage: RouteStage) -> int:
+        """The most steps that an order may wait after a stage and its transfer."""
+        if stage.longest_wait is None:
+            return len(self.grid)
+        return int((stage.longest_wait - stage.transfer + ROUNDING) // self.route.steps.seconds)
