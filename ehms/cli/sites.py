@@ -105,7 +105,7 @@ def check(
     """Check a site file, and list the signals and setpoints that the plant must exchange."""
     from ehms.cli.console import print_table
     from ehms.control.links import make_drivers
-    from ehms.planning.lookahead.reach import beyond_look_ahead
+    from ehms.planning.lookahead.reach import beyond_look_ahead, timed_rules
     from ehms.plugin.asset import Stage
     from ehms.site.warnings import warnings
 
@@ -135,6 +135,7 @@ def check(
     ]
     report = {"site": site.name, "signals": signals, "setpoints": setpoints, "warnings": doubts}
     report["beyond_look_ahead"] = unhelped = beyond_look_ahead(site)
+    report["rules_beyond_look_ahead"] = ignored = timed_rules(site)
     if live:
         from ehms.cli.live import check_live
 
@@ -161,6 +162,11 @@ def check(
         print(
             f"note: batches or flexible loads fill or empty {', '.join(unhelped)}, so the look-ahead "
             "cannot help there; to carry their stock over days, lengthen control.horizon"
+        )
+    if ignored:
+        print(
+            f"note: the look-ahead ignores timed rules ({'; '.join(ignored)}), and may expect too much "
+            "of later days; if they limit the output, let control.horizon reach the deadlines"
         )
     # The meter and the tariff's parts are assets too, but no user thinks of them so.
     counts = Counter(a.kind for a in site.assets.values() if a.place or a.stage < Stage.METER)

@@ -9,7 +9,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.control.triggers import Urgency
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
-from ehms.planning.lookahead.reach import can_look_ahead, rough_step, without_timed_rules
+from ehms.planning.lookahead.reach import can_look_ahead, look_beyond, rough_step, without_timed_rules
 from ehms.planning.plan import Plan
 from ehms.plugin.capabilities import HasBias
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
@@ -75,9 +75,8 @@ class LookAhead:
         site, control = self.site, self.site.control
         if not (control.look_beyond and can_look_ahead(without_timed_rules(site))):
             return None
-        grid = TimeGrid.covering(
-            snapshot.grid.start, self.step, control.horizon + control.look_beyond, site.zone
-        )
+        now = snapshot.grid.start
+        grid = TimeGrid.covering(now, self.step, control.horizon + look_beyond(site, now), site.zone)
         days = site.snapshot(
             grid, snapshot.states, snapshot.limits, self.estimator.knowledge, self.estimator.known()
         )

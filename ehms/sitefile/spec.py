@@ -46,7 +46,10 @@ class ControlSpec(Spec):
     horizon: PositiveSeconds = DAY
     """How far a plan looks ahead. Default: 24 h."""
     look_beyond: Seconds = 2 * DAY
-    """How much further the service looks, roughly, to choose the stocks at a plan's end. Default: 48 h."""
+    """How much further the service looks, roughly, to choose the stocks at a plan's end.
+
+    Default: 48 h, or to a week from now if shifts, windows or limits differ from day to day.
+    """
     priorities: list[Priority] = _PRIORITIES
     """The order of the soft limits, most important first."""
     solver: SolverName = "auto"

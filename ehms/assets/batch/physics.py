@@ -11,9 +11,9 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.task import Task
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, CanTurnDown, Electrical, Stateful, WorksInLots
+from ehms.plugin.capabilities import Audited, CanTurnDown, Electrical, KeepsHours, Stateful, WorksInLots
 from ehms.plugin.state import State
-from ehms.series.calendar import Window, inside
+from ehms.series.calendar import Window, hours_inside, inside
 from ehms.series.clock import HOUR, MINUTE, Instant
 from ehms.series.grid import Array, TimeGrid, held
 from ehms.series.steps import ROUNDING, Steps
@@ -53,7 +53,7 @@ class _Running:
         return [output for output in self.waiting if output.after <= self.progress + ROUNDING]
 
 
-class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audited):
+class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTurnDown, Audited):
     counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES
@@ -108,6 +108,9 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, CanTurnDown, Audi
 
     def allowed(self, grid: TimeGrid) -> Array:
         return inside(self.windows, grid, self.steps.zone)
+
+    def working_hours(self, grid: TimeGrid) -> Array:
+        return hours_inside(self.windows, grid, self.steps.zone)
 
     def still_to_come(self, batch: Batch) -> list[Output]:
         return [output for output in self.recipe_of(batch).makes if output.store not in batch.handed_over]

@@ -7,14 +7,23 @@ import numpy as np
 from ehms.assets.route.plant import Order, RouteStage, RouteState
 from ehms.assets.route.shop import steps_from_due
 from ehms.domain.soft_constraint import Rank, SoftConstraint
+from ehms.plugin.capabilities import CapsPower
+from ehms.series.calendar import Span
 from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, TimeGrid
 from ehms.series.steps import ROUNDING, Steps
 
 
 class Backlog:
-    def __init__(self, route: str, stages: Sequence[RouteStage], steps: Steps, state: RouteState) -> None:
-        self.route, self.stages, self.steps, self.state = route, stages, steps, state
+    def __init__(
+        self,
+        route: str,
+        stages: Sequence[RouteStage],
+        steps: Steps,
+        state: RouteState,
+        caps: Sequence[CapsPower],
+    ) -> None:
+        self.route, self.stages, self.steps, self.state, self.caps = route, stages, steps, state, caps
 
     def _due_by(self, due: Instant) -> list[Order]:
         return [order for order in self.state.orders.values() if order.due and order.due <= due]
@@ -36,9 +45,23 @@ class Backlog:
         orders, most = self._due_by(due), np.full(len(moments), np.inf)
         for index, stage in enumerate(self.stages):
             if busy := [self._busy(order, stage) for order in orders if order.stage <= index]:
-                turns = np.ceil((self.steps.floor(due) - moments - ROUNDING) / np.mean(busy))
+                turns = np.zeros(len(moments))
+                for opens, closes in self._working_times(stage, float(moments[0]), self.steps.floor(due)):
+                    # An order that is in progress at a moment can still be finished after it.
+                    begun = np.ceil(np.maximum(closes - moments - ROUNDING, 0) / np.mean(busy))
+                    turns += np.minimum(begun, (closes - opens + ROUNDING) // np.mean(busy))
                 most = np.minimum(most, len(stage.units) * turns + len(orders) - len(busy))
         return most
+
+    def _working_times(self, stage: RouteStage, start: Instant, end: Instant) -> Iterator[Span]:
+        """The spans up to `end` in which no standing limit shuts the stage out, the first from long ago."""
+        least_kw, opens = min(unit.kw for unit in stage.units), 0.0
+        for shut, reopens in sorted(
+            span for cap in self.caps for span in cap.capped_below(least_kw, start, end)
+        ):
+            yield opens, max(shut, opens)
+            opens = max(opens, reopens)
+        yield opens, max(end, opens)
 
     def earliest_finish(self, due: Instant, now: Instant) -> Instant:
         """No schedule finishes all the orders that are due by then any sooner."""
@@ -47,14 +70,22 @@ class Backlog:
             waiting = [o for o in orders if o.stage < index or (o.stage == index and o.ready is not None)]
             if not waiting:
                 continue
-            work = sum(self._busy(order, stage) for order in waiting) + self._in_progress(stage, due)
+            work = sum(self._busy(order, stage) for order in waiting) / len(stage.units)
+            # The stage is busy with what it has begun, or waits for its first order.
+            first = min(self._arrival(order, index, now) for order in waiting)
+            begins = max(now + self._in_progress(stage, due) / len(stage.units), first)
             # The last order needs no setup after it, but must pass the later stages.
             last = min(
                 sum(self._work(order, later) for later in self.stages[index:]) - self._busy(order, stage)
                 for order in waiting
             )
-            finish = max(finish, now + work / len(stage.units) + last)
+            finish = max(finish, begins + work + last)
         return finish
+
+    def _arrival(self, order: Order, stage: int, now: Instant) -> Instant:
+        """The soonest that an order reaches a stage. One that is on a unit may be about to leave it."""
+        ahead = self.stages[order.stage + (order.ready is None) : stage]
+        return max(order.ready or now, now) + sum(self._work(order, s) + s.transfer for s in ahead)
 
     def _in_progress(self, stage: RouteStage, due: Instant) -> float:
         seconds = 0.0

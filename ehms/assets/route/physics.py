@@ -12,7 +12,15 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, CanTurnDown, Electrical, Stateful, TakesMessages, WorksInLots
+from ehms.plugin.capabilities import (
+    Audited,
+    CanTurnDown,
+    CapsPower,
+    Electrical,
+    Stateful,
+    TakesMessages,
+    WorksInLots,
+)
 from ehms.series.clock import MINUTE, Instant
 from ehms.series.grid import Array, held
 from ehms.series.steps import Steps
@@ -33,6 +41,7 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
         super().__init__(name)
         self.stages, self.listed, self.steps, self.horizon = stages, orders, steps, horizon
         self.units = {unit.name: unit for stage in stages for unit in stage.units}
+        self.caps: list[CapsPower] = []
         self.topics = {f"orders/{name}": OrdersNotice}
         for unit in self.units.values():
             self.setpoints[unit.name] = Signal(
@@ -45,6 +54,9 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
             if unit.turn_down_kw:
                 self.setpoints[f"{unit.name}_turn_down"] = Signal("how far to cut its power", "kW")
         self.signals["power"] = Signal("the power of all units, recorded only", "kW")
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.caps = [asset for asset in assets.values() if isinstance(asset, CapsPower)]
 
     @property
     def task_units(self) -> list[str]:
@@ -87,7 +99,7 @@ class Route(Electrical, Stateful[RouteState], WorksInLots, CanTurnDown, TakesMes
         return Shop(self.name, self.stages, self.steps, self.state(result.snapshot), result)
 
     def backlog(self, snapshot: Snapshot) -> Backlog:
-        return Backlog(self.name, self.stages, self.steps, self.state(snapshot))
+        return Backlog(self.name, self.stages, self.steps, self.state(snapshot), self.caps)
 
     def simulate(self, result: SimulationResult) -> None:
         shop = self.shop(result)

@@ -143,10 +143,11 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
 
     produce_N          made ≥ what remains of the amount       if the deadline is within the plan
     produce_N.margin   made ≥ what remains + margin
-    produce_N.pace     made ≥ the plan's share of what remains     if the deadline is later
+    produce_N.pace     made ≥ what remains · the plan's share of the working hours     if it is later
     output             all that is made ≥ what the snapshot's closing state has made by then
     """
     snapshot, grid, last_lot = model.snapshot, model.grid, _last_lot(store, model)
+    margin = snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS
     # With several entries under `produce`, the look-ahead's inflow would not tell which one it is for.
     if len(store.production) == 1:
         model.terminal.inflows[store.name] = flow
@@ -159,19 +160,17 @@ def _production(store: Store, model: Model, flow: Expression, added: Expression)
         made = grid.hours_within(due.opens, due.deadline) @ flow + counts[:-1] @ added + counts[-1] * last_lot
         if due.deadline <= grid.end:
             model.require(rule, made >= remaining - model.slack_once(constraint))
-            if margin := snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS:
+            if margin:
                 slack = model.slack_once(constraint.margin)
                 model.require(f"{rule}.margin", made >= remaining + margin - slack)
         elif snapshot.closing is None:
             # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
-            opens = max(due.opens, grid.start)
             later = snapshot.terminal_targets.inflow(store.name, grid.end, due.deadline)
-            by_then = (
-                remaining * (grid.end - opens) / (due.deadline - opens)
-                if later is None
-                else remaining - later
-            )
+            wanted = remaining + margin  # the last working hours may come long before the deadline
+            by_then = wanted * store.makers.share_within(snapshot, due) if later is None else wanted - later
             model.require(f"{rule}.pace", made >= by_then - model.slack_once(constraint.pace))
+    for constraint, lacking, _ in store.foreseen_shortfalls(snapshot):
+        model.approximation.conceded[constraint] = lacking
     if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
         output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
         constraint = store.constraint("output", Rank.OUTLOOK)

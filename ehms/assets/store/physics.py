@@ -11,6 +11,7 @@ from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.decay import decay, decayed
 from ehms.assets.parts.level import FilteredLevel
 from ehms.assets.store.audit import amounts_lacking
+from ehms.assets.store.makers import Makers
 from ehms.assets.store.production import Due, Quota
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
@@ -97,6 +98,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         self.production, self.power, self.curves = production, power, curves
         self.price, self.holding_cost = price, holding_cost
         self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
+        self.makers = Makers(name, {})
         self.most_in = self.most_out = 0.0
         self.flowing_in = self.flowing_out = 0.0
         """The part of `most_in` and `most_out` that flows continuously, and so may deviate from its plan."""
@@ -114,6 +116,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             )
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
+        self.makers = Makers(self.name, assets)
         self.most_in = sum(asset.most_made.get(self.name, 0) for asset in assets.values())
         self.most_out = sum(asset.most_taken.get(self.name, 0) for asset in assets.values())
         flowing = [asset for asset in assets.values() if not isinstance(asset, WorksInLots)]
@@ -225,6 +228,17 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
         return [(amended(due), made.get(due.key, due.assumed_made(grid.start))) for due in dues]
 
+    def foreseen_shortfalls(self, snapshot: Snapshot) -> Iterator[tuple[SoftConstraint, float, Instant]]:
+        """Each amount due beyond the grid that no plan can make, with the least that will be missing."""
+        for due, made in self.dues(snapshot) if snapshot.closing is None and not snapshot.open_ended else ():
+            if due.deadline > snapshot.grid.end:
+                lacking, short = (
+                    self.makers.beyond_reach(snapshot, due, due.amount - made),
+                    self.production_short(due),
+                )
+                if lacking > RELATIVE_TOLERANCE * short.scale:
+                    yield replace(short, rule=f"will be {short.rule}"), lacking, due.deadline
+
     def amounts_due(self, snapshot: Snapshot) -> list[tuple[Instant, float]]:
         return [(due.deadline, due.amount - made) for due, made in self.dues(snapshot)]
 
@@ -261,6 +275,8 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
                 result.checks.shortfall_once(self.production_short(due), due.amount - amount, span)
             else:
                 made[due.key] = amount
+        for constraint, lacking, deadline in self.foreseen_shortfalls(result.snapshot):
+            result.checks.shortfall_once(constraint, lacking, (deadline, deadline))
         for signal, values in (("level", level), ("made", total)):
             if signal in self.signals:
                 result.report.outputs[self.name][signal] = np.append(values[:-1], values[-1] + closing)

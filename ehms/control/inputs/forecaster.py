@@ -14,6 +14,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError, suggest
 from ehms.history.recorder import Recorder
+from ehms.planning.lookahead.reach import look_beyond
 from ehms.plugin.capabilities import Unplanned
 from ehms.plugin.messages import Forecast, Key
 from ehms.series.clock import DAY, HOUR, Instant
@@ -142,7 +143,7 @@ class Forecaster:
         if not self._is_outdated:
             return
         self._is_outdated = False
-        span = (now - DAY - HOUR, now + self.site.control.horizon + self.site.control.look_beyond + DAY)
+        span = (now - DAY - HOUR, now + self.site.control.horizon + look_beyond(self.site, now) + DAY)
         learnt = {key: self._of_input(key, span) for key in self._measured} | self._of_meter(span)
         learnt[PRICE] = self._of_prices(span)
         self._knowledge.clear()

@@ -2,9 +2,14 @@
 
 from dataclasses import replace
 
-from ehms.plugin.capabilities import Electrical, HoldsStock, Resource, Switchable
-from ehms.series.clock import HOUR
+import numpy as np
+
+from ehms.plugin.capabilities import CapsPower, Electrical, HoldsStock, KeepsHours, Resource, Switchable
+from ehms.series.clock import DAY, HOUR, Instant, floor_to
+from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
+
+_WEEK_DAYS = 7
 
 
 def without_timed_rules(site: Site) -> Site:
@@ -15,6 +20,28 @@ def without_timed_rules(site: Site) -> Site:
         if not asset.counts_steps or asset.setpoints or isinstance(asset, Electrical)
     }
     return replace(site, assets=kept)
+
+
+def timed_rules(site: Site) -> list[str]:
+    """The rules that the look-ahead leaves out, where it has a stock or an amount to steer."""
+    return sorted(site.assets.keys() - without_timed_rules(site).assets.keys()) if _steerable(site) else []
+
+
+def look_beyond(site: Site, now: Instant) -> float:
+    """Seconds. Unless the site file says how far, it takes in a whole week if the days of that differ.
+
+    A weekend can need days of preparing. In steps shorter than an hour, a week would take too long.
+    """
+    control = site.control
+    if "look_beyond" in control.model_fields_set or rough_step(without_timed_rules(site)) < HOUR:
+        return control.look_beyond
+    days = TimeGrid(floor_to(now, DAY, site.zone) + DAY * np.arange(_WEEK_DAYS + 1))
+    hours = [asset.working_hours(days) for asset in site.having(KeepsHours).values()]
+    for cap in site.having(CapsPower).values():
+        spans = cap.capped_below(np.inf, days.start, days.end)
+        hours.append(sum((days.hours_within(*span) for span in spans), np.zeros(len(days))))
+    has_weekend = any(np.ptp(daily) > 1 for daily in hours)  # a change of the clocks moves one hour
+    return max(control.look_beyond, has_weekend * (_WEEK_DAYS * DAY - control.horizon))
 
 
 def rough_step(site: Site) -> float:

@@ -18,9 +18,11 @@ from ehms.plugin.capabilities.control import (
 from ehms.plugin.capabilities.description import ExplainsItself, Trend, headline, trends
 from ehms.plugin.capabilities.physics import (
     Audited,
+    CapsPower,
     Electrical,
     FollowsWeather,
     HoldsStock,
+    KeepsHours,
     Resource,
     Stateful,
     TakesHeat,
@@ -29,8 +31,8 @@ from ehms.plugin.capabilities.physics import (
 )
 
 __all__ = [
-    "Audited", "CanBeStopped", "CanTurnDown", "Controllable", "Curtailable", "Electrical", "ExplainsItself",
-    "FollowsWeather", "HasBias", "HasRate", "HoldsStock", "Measured", "Notice", "Resource", "Stateful",
-    "StoresPower", "Switchable", "TakesHeat", "TakesMessages", "TimesItsRuns", "Trend", "Unplanned",
-    "WorksInLots", "can_turn_down", "headline", "trends",
+    "Audited", "CanBeStopped", "CanTurnDown", "CapsPower", "Controllable", "Curtailable", "Electrical",
+    "ExplainsItself", "FollowsWeather", "HasBias", "HasRate", "HoldsStock", "KeepsHours", "Measured",
+    "Notice", "Resource", "Stateful", "StoresPower", "Switchable", "TakesHeat", "TakesMessages",
+    "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down", "headline", "trends",
 ]  # fmt: skip

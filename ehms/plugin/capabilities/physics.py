@@ -12,8 +12,9 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset
 from ehms.plugin.state import State
+from ehms.series.calendar import Span
 from ehms.series.clock import Instant
-from ehms.series.grid import Array
+from ehms.series.grid import Array, TimeGrid
 
 S = TypeVar("S", bound=State)
 
@@ -127,6 +128,22 @@ class WorksInLots(Asset):
     @abstractmethod
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         """Whether it holds a lot that has taken energy, and is in no store yet."""
+
+
+class KeepsHours(Asset):
+    """It may work only at some times, such as in shifts. Work that is due later is paced by these."""
+
+    @abstractmethod
+    def working_hours(self, grid: TimeGrid) -> Array:
+        """For each step, the hours in which it may work. The grid may reach far beyond a plan."""
+
+
+class CapsPower(Asset):
+    """It limits the site's power."""
+
+    @abstractmethod
+    def capped_below(self, kw: float, start: Instant, end: Instant) -> list[Span]:
+        """The times in a span at which a standing limit allows less than `kw`."""
 
 
 class FollowsWeather(Asset):

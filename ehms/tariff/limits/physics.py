@@ -9,15 +9,16 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Stage
-from ehms.plugin.capabilities import Audited
-from ehms.series.calendar import Once, Window
+from ehms.plugin.capabilities import Audited, CapsPower
+from ehms.series.calendar import Once, Span, Window
+from ehms.series.clock import Instant
 from ehms.series.grid import Array
 
 LIMITS = "tariff.limits"
 _UTILITY = "power above the utility's limit"
 
 
-class PowerLimits(Audited):
+class PowerLimits(CapsPower, Audited):
     kind = "limit"
     stage = Stage.TARIFF
 
@@ -38,6 +39,10 @@ class PowerLimits(Audited):
         for start, end, kw in spans:
             caps = np.where(grid.hours_within(start, end) > 0, np.minimum(caps, kw), caps)
         return caps
+
+    def capped_below(self, kw: float, start: Instant, end: Instant) -> list[Span]:
+        tight = (when for when, limit_kw in self.scheduled if limit_kw < kw)
+        return sorted(span for when in tight for span in when.spans(start, end, self.zone))
 
     def caps(self, snapshot: Snapshot) -> list[tuple[SoftConstraint, Array]]:
         connection = np.full(len(snapshot.grid), np.inf if self.connection_kw is None else self.connection_kw)

@@ -11,9 +11,9 @@ from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset
 from ehms.plugin.bias import Bias
-from ehms.plugin.capabilities import Audited, Electrical, Resource, Stateful, TimesItsRuns
+from ehms.plugin.capabilities import Audited, Electrical, KeepsHours, Resource, Stateful, TimesItsRuns
 from ehms.plugin.state import State
-from ehms.series.calendar import Window, inside
+from ehms.series.calendar import Window, hours_inside, inside
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, TimeGrid, held, runs
 
@@ -140,7 +140,7 @@ class Switching:
         return SwitchState(bias=state.bias, since=switched[-1])
 
 
-class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited):
+class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHours):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
@@ -173,6 +173,9 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited):
 
     def may_run(self, grid: TimeGrid) -> Array:
         return self.switching.allowed(grid)
+
+    def working_hours(self, grid: TimeGrid) -> Array:
+        return hours_inside(self.switching.windows, grid, self.switching.zone)
 
     def is_on(self, snapshot: Snapshot) -> bool:
         return self.state(snapshot).on
