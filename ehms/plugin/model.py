@@ -56,6 +56,8 @@ class LoadTerms:
     """Each asset's electric load."""
 
     power: dict[str, Expression] = field(default_factory=dict)
+    discharge: dict[str, Expression] = field(default_factory=dict)
+    """Where the power is charging less discharging: the second, which has its own losses and wear."""
     headroom: dict[str, Expression] = field(default_factory=dict)
     reactive: dict[str, Expression] = field(default_factory=dict)
     """Only where the reactive power is not in proportion to the active power."""

@@ -1,8 +1,11 @@
+import numpy as np
 import pytest
 
+from ehms.milp.solvers import Effort, highs
+from ehms.planning.formulate import formulate_site
 from ehms.series.clock import HOUR
 from tests.loop import MINUTE, IdealLoop, loop_site
-from tests.sites import expected, plan_of, tiny_site, told
+from tests.sites import AMPLE_SECONDS, expected, plan_of, snapshot_of, tiny_site, told
 
 TRADER = """
 tariff: {export: {price: energy}}
@@ -119,3 +122,20 @@ def test_a_noisy_state_of_charge_is_filtered():
         loop.offsets["cells", "soc"] = error
         levels.append(loop.run(10, tick=10).controller.estimator.states["cells"]["level"])
     assert levels == pytest.approx([50] * 6, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("settings", "bound"),
+    [
+        (["batteries.b.wear_cost=5 EUR/kWh"], 0),
+        # It buys for a sixth of the hour at 10 kW, and sells that again at 2 kW.
+        (["tariff.export.limit=2 kW"], (1 - 3) * 10 / 6),
+    ],
+)
+def test_the_lp_relaxation_pays_wear_and_keeps_the_limit_where_it_buys_and_sells_in_one_step(settings, bound):
+    trading = ("tariff.export={price: 3 EUR/kWh}", "background.load=0 kW", "batteries.b.initial=50 %")
+    site = tiny_site(HOME, *trading, *settings)
+    formulation = formulate_site(site, snapshot_of(site, [1]))
+    slacks = np.concatenate([formulation.columns(slack.variable) for slack in formulation.model.slacks])
+    relaxed = formulation.problem.fixing(slacks, np.zeros(len(slacks))).relaxed()
+    assert highs.solve(relaxed, Effort(AMPLE_SECONDS)).bound == pytest.approx(bound)

@@ -55,7 +55,7 @@ def formulate_battery(battery: Battery, model: Model) -> None:
         model.flows.made[battery.carrier].append(battery.per_kwh * discharge)
         model.loads.power[battery.name] = battery.pumps[0] * charge + battery.pumps[1] * discharge
         return
-    model.loads.power[battery.name] = kw
+    model.loads.power[battery.name], model.loads.discharge[battery.name] = kw, discharge
     if battery.offers_reserve:
         _headroom(battery, model, kw, level)
 

@@ -103,6 +103,7 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
         model.add_cost(cells.wear_cost * model.grid.hours @ (in_step @ discharge))
     _departures(fleet, model, visits, groups, first + groups.totals @ gain)
     model.loads.power[fleet.name] = in_step @ (charge - discharge)
+    model.loads.discharge[fleet.name] = in_step @ discharge
 
     def decode() -> Setpoints:
         by_group, by_car = np.zeros((len(groups.leader), steps)), np.zeros((len(fleet.cars), steps))
