@@ -59,11 +59,16 @@ class Checks:
         if not any((known.asset, known.rule) == (asset, rule) for known in self.violations):
             self.violations.append(Violation(asset, rule, float(self.grid.starts[step]), blocking))
 
-    def shortfall(self, constraint: SoftConstraint, amounts: Array, items: Sequence[str] = ()) -> None:
-        """Note by how much a soft constraint is missed in each step. An amount below zero counts as none."""
+    def shortfall(
+        self, constraint: SoftConstraint, amounts: Array, items: Sequence[str] = (), lag: float = 0.0
+    ) -> None:
+        """Note by how much a soft constraint is missed in each step. An amount below zero counts as none.
+
+        The span that is reported lies `lag` seconds after those steps.
+        """
         self.shortfall_totals[constraint] += float(np.nansum(np.maximum(amounts, 0) * self.grid.hours))
         for first, after in runs(amounts > RELATIVE_TOLERANCE * constraint.scale):
-            start, end = self.grid.edges[[first, after]].tolist()
+            start, end = (self.grid.edges[[first, after]] + lag).tolist()
             self.shortfalls.append(
                 Shortfall(constraint, float(amounts[first:after].max()), start, end, tuple(items))
             )

@@ -216,4 +216,4 @@ def test_the_orders_that_are_late_are_named():
         LATER.replace("T13", "T08"), "routes.jobs.orders.3={durations: {mould: 5 h}, due: 2026-06-01T08:00}"
     )
     (shortfall,) = plan_of(site, [1] * 8).shortfalls
-    assert str(shortfall).endswith("by 1 orders (2026-06-01 07:00 to 2026-06-01 08:00): order 3")
+    assert str(shortfall).endswith("by 1 orders (2026-06-01 08:00 to 2026-06-01 09:00): order 3")

@@ -97,7 +97,9 @@ class Shop:
             if result.snapshot.open_ended:
                 is_due &= grid.ends >= due
             late = [f"order {number}" for number, step in self._last_unfinished[due].items() if is_due[step]]
-            result.checks.shortfall(overdue(self.name, due, self.steps), count * is_due, late)
+            # An order that is unfinished at the end of one step is late in the next.
+            lag = 0.0 if result.snapshot.open_ended else self.steps.seconds
+            result.checks.shortfall(overdue(self.name, due, self.steps), count * is_due, late, lag)
 
     def _tally(self, step: int) -> None:
         end = self.grid.ends[step]

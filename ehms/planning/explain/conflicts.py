@@ -107,22 +107,38 @@ def _remedies(trials: Trials, before: float) -> list[_Remedy]:
         ),
         key=lambda way: near.get(way.asset or name, len(near)),
     )
-    left = {way: trials.estimate({way: 1}) for way in ways if searching.left}
+    left = dict(_fully_relaxed(trials, way) for way in ways if searching.left)
     helping = sorted((way for way in left if left[way] < before * (1 - HELPS)), key=left.__getitem__)
     singles: list[_Remedy] = []
     for way in helping:
         has_cure = any(not remedy.outcome.total for remedy in singles)
         if len(singles) == _MOST_RULES or (has_cure and left[way] > NONE):
             break
-        singles += filter(None, [_least_change(trials, [way], left[way])])
+        # Where moving one end of a window cures, neither its other end nor dropping it is needed.
+        if not any(_is_within(r.ways[0], way) and not r.outcome.total for r in singles):
+            singles += filter(None, [_least_change(trials, [way], left[way])])
     singles = [remedy for remedy in singles if not remedy.outcome.total] or singles
     singles.sort(key=lambda remedy: remedy.size)
     # Asking for less always helps, and so says nothing of the cause.
-    if any(way.asset != name or way.factor > 1 or not way.number for way in helping):
+    if any(way.asset != name or not way.asks_less for way in helping):
         return singles
     others = [way for way in left if (way not in helping and left[way] < IMPOSSIBLE) or before == IMPOSSIBLE]
+    dropped = [way for way in others if not way.number]
+    others = [way for way in others if way in dropped or not any(_is_within(way, rule) for rule in dropped)]
     together = _fewest(trials, list({way.place: way for way in others[::-1]}.values()))
     return singles + list(filter(None, [_least_change(trials, together, 0.0) if together else None]))
+
+
+def _is_within(way: RuleRelaxation, rule: RuleRelaxation) -> bool:
+    return way.place[: len(rule.place)] == rule.place
+
+
+def _fully_relaxed(trials: Trials, way: RuleRelaxation) -> tuple[RuleRelaxation, float]:
+    """The relaxation as far as the other rules allow it, and the estimate of what it leaves."""
+    if (left := trials.estimate({way: 1})) == IMPOSSIBLE and way.number and trials.contradicts({way: 1}):
+        way = way.up_to(_bisect(trials, [way], 0.0, lambda share: trials.contradicts({way: share}))[0])
+        left = trials.estimate({way: 1})
+    return way, left
 
 
 def _outranked(trials: Trials) -> Explanation | None:
@@ -182,7 +198,8 @@ def _bisect(
 
 def _time_needed(trials: Trials, way: RuleRelaxation) -> str | None:
     process, snapshot = trials.site.assets.get(way.asset or ""), trials.snapshot
-    if way.place[-1] not in ("window", "schedule") or not isinstance(process, HasRate):
+    key = next(key for key in way.place[::-1] if not isinstance(key, int))
+    if key not in ("window", "schedule") or not isinstance(process, HasRate):
         return None
     allowed = float(process.may_run(snapshot.grid) @ snapshot.grid.hours)
     if not allowed < (needed := trials.estimate({way: 1}, hours_of=process.name)) < IMPOSSIBLE:
@@ -196,7 +213,7 @@ def _time_needed(trials: Trials, way: RuleRelaxation) -> str | None:
         if deadline <= snapshot.grid.end
     ]
     needs = f"{_listed(amounts) or 'the plan'} needs {needed:.3g} h of {process.name} time"
-    return f"{needs}; its {way.place[-1]} allows {allowed:.3g} h"
+    return f"{needs}; its {key} allows {allowed:.3g} h"
 
 
 def _nearness(site: Site, name: str, downstream_only: bool = False) -> dict[str, int]:

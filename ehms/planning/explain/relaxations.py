@@ -3,17 +3,21 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from typing import Any
 
 from ehms.domain.snapshot import Snapshot
 from ehms.feeder.physics import FEEDER
 from ehms.plugin.registry import kinds
-from ehms.series.clock import local
+from ehms.series.calendar import DAY_MINUTES, parse_clock
+from ehms.series.clock import DAY, MINUTE, local
 from ehms.site.site import Site
 from ehms.spec.base import KeyPath
 
 _NUMBER = re.compile(r"(?<![\w.])\d+(?:\.\d+)?|(?<=\.\.)\d+(?:\.\d+)?")
+_TIMES_OF_DAY = re.compile(r"(\d\d?:\d\d)\s*(?:\.\.|-|–)\s*(\d\d?:\d\d)$")
+_DATE_AND_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 # How a rule is relaxed, by its key: it is dropped, its figure is lowered or raised, or its range is widened.
 _WINDOWS = ("window", "schedule", "start_window", "end_window")
 _DROPPED = (*_WINDOWS, "uses", "modulations", "switches", "final_max")
@@ -42,16 +46,49 @@ class RuleRelaxation:
         is_site_wide = self.place[0] in ("tariff", "limits", "overrides", "dependencies")
         return None if is_site_wide else FEEDER if self.place[0] == FEEDER else str(self.place[1])
 
+    @property
+    def asks_less(self) -> bool:
+        return self.number is not None and self.factor <= 1
+
+    def up_to(self, share: float) -> "RuleRelaxation":
+        return replace(self, factor=1 + (self.factor - 1) * share)
+
     def relaxed(self, share: float) -> str | None:
-        """The rule with this share of the relaxation, to three digits and rounded the way that helps."""
+        """The rule with this share of the relaxation."""
         if self.number is None:
             return None
-        value = float(self.number[0]) * (1 + (self.factor - 1) * share)
+        figure = self._moved(self.number[0], (self.factor - 1) * share)
+        return f"{self.written[: self.number.start()]}{figure}{self.written[self.number.end() :]}"
+
+    def _moved(self, figure: str, change: float) -> str:
+        """To three digits, and rounded the way that helps."""
+        value = float(figure) * (1 + change)
         unit = 1 if "people" in self.place else 10.0 ** (math.floor(math.log10(value)) - 2) if value else 1
         value = unit * (
             math.ceil(value / unit - 1e-9) if self.factor > 1 else math.floor(value / unit + 1e-9)
         )
-        return f"{self.written[: self.number.start()]}{value:.10g}{self.written[self.number.end() :]}"
+        return f"{value:.10g}"
+
+
+@dataclass(frozen=True)
+class TimeRelaxation(RuleRelaxation):
+    """Moves a window's end or a due date by `factor` − 1 days at the most, to a boundary of the steps."""
+
+    step_minutes: float = 1.0
+
+    @property
+    def asks_less(self) -> bool:
+        return self.place[-1] == "due"
+
+    def _moved(self, figure: str, change: float) -> str:
+        day, clock = figure[:11] * (len(figure) > 5), figure[-5:]
+        steps = round((parse_clock(clock) + change * DAY_MINUTES) / self.step_minutes, 9)
+        minutes = round((math.ceil(steps) if self.factor > 1 else math.floor(steps)) * self.step_minutes)
+        if day:
+            return (datetime.fromisoformat(day[:10]) + timedelta(minutes=minutes)).isoformat(
+                day[10], "minutes"
+            )
+        return f"{minutes // 60:02}:{minutes % 60:02}"
 
 
 def rule_relaxations(site: Site, snapshot: Snapshot) -> Iterator[RuleRelaxation]:
@@ -72,7 +109,7 @@ def rule_relaxations(site: Site, snapshot: Snapshot) -> Iterator[RuleRelaxation]
     sections = {"tariff", *(asset.place[0] for asset in site.assets.values() if asset.place)} - {FEEDER}
     for section, entries in site.document.data.items():
         if section in sections and isinstance(entries, dict):
-            yield from _within(entries, (section,))
+            yield from _within(site, entries, (section,))
 
 
 def _of_feeder(limits: dict[str, Any]) -> Iterator[RuleRelaxation]:
@@ -86,14 +123,33 @@ def _shown(value: Any) -> str:
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
-def _within(node: Any, place: KeyPath) -> Iterator[RuleRelaxation]:
+def _of_window(site: Site, path: KeyPath, label: str, written: str) -> Iterator[RuleRelaxation]:
+    """A later end, or an earlier start. Neither passes midnight, which would change the window's days."""
+    if not (times := _TIMES_OF_DAY.search(written)):
+        return
+    step, (opens, closes) = site.control.step / MINUTE, map(parse_clock, times.groups())
+    later, earlier = (DAY_MINUTES - closes, opens) if opens < closes else (opens - closes - step,) * 2
+    for edge, minutes in ((2, max(later, 0)), (1, -max(earlier, 0))):
+        if minutes:
+            time = re.compile(".+").match(written, *times.span(edge))
+            yield TimeRelaxation(path, label, written, time, 1 + minutes / DAY_MINUTES, step)
+
+
+def _within(site: Site, node: Any, place: KeyPath) -> Iterator[RuleRelaxation]:
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         path, word = (*place, key), place[-1] if isinstance(key, int) or place[-1] == "people" else key
         label = ".".join(map(str, path))
+        if word in _WINDOWS and isinstance(value, str):
+            yield from _of_window(site, path, label, value)
+        if isinstance(value, list) or (isinstance(value, dict) and word not in _DROPPED):
+            yield from _within(site, value, path)
         if word in _DROPPED and not isinstance(key, int):
             yield RuleRelaxation(path, label, _shown(value))
         elif isinstance(value, dict | list):
-            yield from _within(value, path)
+            continue
+        elif word == "due" and (time := _DATE_AND_TIME.match(str(value))):
+            days, step = site.control.horizon / DAY, site.control.step / MINUTE
+            yield TimeRelaxation(path, label, str(value), time, 1 + days, step)
         elif numbers := [number for number in _NUMBER.finditer(str(value)) if float(number[0])]:
             if word in _LOWERED:
                 yield RuleRelaxation(path, label, str(value), numbers[0], 0.0)

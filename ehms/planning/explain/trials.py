@@ -90,6 +90,14 @@ class Trials:
         snapshot = replace(self.snapshot, limits=tuple(limits), overrides=tuple(filter(None, overrides)))
         return recorded_site(record), snapshot if with_feeder else replace(snapshot, previous={})
 
+    def contradicts(self, relaxed: Relaxed) -> bool:
+        """Whether the site file would be refused, as it is with a store's `max` above its capacity."""
+        try:
+            self._build(relaxed, with_feeder=False)
+        except InputError:
+            return True
+        return False
+
     def estimate(self, relaxed: Relaxed, hours_of: str | None = None) -> float:
         """The least amount of the shortfall under relaxed rules.
 

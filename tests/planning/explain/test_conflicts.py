@@ -1,3 +1,5 @@
+import pytest
+
 from ehms.domain.limit import Limit
 from ehms.domain.override import Override
 from ehms.milp.deadline import Deadline
@@ -35,6 +37,48 @@ def test_a_window_that_is_too_short():
         "widen processes.dryer.window",
     ]
     assert not any("grinder" in rule for rule in found.rules)
+
+
+@pytest.mark.parametrize(
+    ("window", "place", "change"),
+    [
+        ("mon-fri 06:00 .. 14:00", "", "mon-fri 06:00 .. 14:00 to mon-fri 06:00 .. 17:00"),
+        ("14:00 .. 23:00", "", "14:00 .. 23:00 to 12:00 .. 23:00"),
+        ("22:00 .. 6:00", "", "22:00 .. 6:00 to 22:00 .. 09:00"),
+        ('[sun, "mon 06:00 .. 14:00"]', ".1", "mon 06:00 .. 14:00 to mon 06:00 .. 17:00"),
+    ],
+)
+def test_a_window_is_widened_by_the_fewest_steps(window, place, change):
+    """14 t need 10.5 h of the dryer."""
+    found = explained(f"processes.dryer.window={window}", "stores.flour.produce=11.2 t per day")
+    assert [c for c in found.changes if "window" in c] == [
+        f"change processes.dryer.window{place} from {change}"
+    ]
+
+
+def test_a_maximum_is_raised_though_four_times_it_would_pass_the_capacity():
+    text = """
+    stores: {tank: {capacity: 100 t, max: 40 t, min: 5 t, initial: 20 t, final: 5 t, demand: 3 t/h}}
+    processes: {pump: {rate: 0 .. 20 t/h, makes: {tank: 1}, power: 1 kWh/t, window: "00:00 .. 08:00"}}
+    """
+    site, prices = tiny_site(text), [1] * 24
+    found = explain(site, snapshot_of(site, prices), plan_of(site, prices), seconds=AMPLE_SECONDS)
+    assert "change stores.tank.max from 40 t to 53 t" in found[0].changes  # 5 t, and 16 h of demand
+
+
+def test_a_late_order_gets_the_first_date_that_can_be_kept():
+    text = """
+    routes:
+      shop:
+        stages: {oven: {units: [o], power: 1 kW}}
+        orders:
+          1: {durations: {oven: 4 h}, due: 2026-06-01T04:00}
+          2: {durations: {oven: 5 h}, due: 2026-06-01T07:00}
+    """
+    (late,) = plan_of(tiny_site(text), [1] * 24).shortfalls
+    assert (late.start, late.end) == ("2026-06-01T07:00:00+00:00", "2026-06-01T09:00:00+00:00")
+    advice = "change routes.shop.orders.2.due from 2026-06-01T07:00 to 2026-06-01T09:00"
+    assert explained(text=text).changes[0] == advice
 
 
 def test_the_utilitys_limit_and_the_least_that_would_do():
