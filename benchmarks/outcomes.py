@@ -175,11 +175,21 @@ class Referee:
                 self.offend(now, f"too many switchings: {name}, more than {recent.maxlen} in an hour")
             recent.append(now)
 
+    def _ending_discharge_kw(self, moment: SimulationResult) -> float:
+        """What the batteries give now, but have no charge left to give until the step ends."""
+        step, ending = self.site.control.step, 0.0
+        until = (moment.grid.start // step + 1) * step
+        for name, battery in self.batteries.items():
+            lasting_kw = battery.turned_down(moment.snapshot, {"power": 0.0}, math.inf, until)[1]
+            ending += max(-float(moment.loads.power[name][0]) - lasting_kw, 0.0)
+        return ending
+
     def stopped_by_guard(self, name: str, moment: SimulationResult) -> None:
         """The guard stops a machine. `moment` is what the plant does until it obeys."""
         if any(piece.is_blind for piece in self._slices):
             return  # it cannot know how much of the interval's energy is left
-        now, kw, slowing_kw = moment.grid.start, moment.meter.grid_kw[0], moment.loads.headroom[name][0]
+        now, slowing_kw = moment.grid.start, moment.loads.headroom[name][0]
+        kw = moment.meter.grid_kw[0] + self._ending_discharge_kw(moment)
         end = (now // self.interval + 1) * self.interval
         caps = [limit.limit_kw for limit, _ in self.limits.values() if limit.start < end and now < limit.end]
         cap_kw = min([self._seen_peak_kw, *caps])

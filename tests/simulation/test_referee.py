@@ -3,12 +3,24 @@
 import pytest
 
 from benchmarks.fault_run import FaultRun
+from benchmarks.outcomes import Referee
 from ehms.assets.process.physics import Process
 from ehms.domain.limit import Limit
 from ehms.plugin.messages import Setpoint
 from ehms.series.clock import HOUR
+from ehms.simulation.imperfections import IDEAL
+from ehms.simulation.plant import Plant
+from tests.sites import MONDAY, tiny_site
 
 OFF, SLOW, FULL = {"on": False, "rate": 0}, {"on": True, "rate": 1}, {"on": True, "rate": 2}
+WORKS = """
+tariff: {demand: {price: 10 EUR/kW, peak_so_far: 100 kW}}
+background: {base: 75 kW}
+stores: {flour: {unit: t, unlimited: true}}
+processes: {mill: {rate: 1 .. 2 t/h, makes: {flour: 1}, power: 30 kWh/t}}
+batteries: {battery: {capacity: 100 kWh, power: 20 kW}}
+guard: {shed: [battery, mill]}
+"""
 
 
 class Broken(FaultRun):
@@ -79,3 +91,14 @@ def test_a_guard_that_stops_where_slowing_would_do_is_caught(tmp_path, monkeypat
         monkeypatch.setattr(Process, "turned_down", lambda _, __, values, *___: (dict(values), 0.0, None))
     run.add_load(30, 900)
     assert kinds(run, 0.1) == found
+
+
+@pytest.mark.parametrize(("charge", "offences"), [("50 %", 1), ("1 %", 0)])
+def test_a_stop_is_needless_only_if_the_battery_can_go_on_giving(charge, offences):
+    """Slowed, the mill leaves 105 kW, or 85 kW with the battery."""
+    site = tiny_site(WORKS, f"batteries.battery.initial={charge}")
+    plant, referee = Plant(site, MONDAY, imperfections=IDEAL), Referee(site, MONDAY)
+    plant.command("mill", {"on": True, "rate": 2}, MONDAY + HOUR)
+    plant.command("battery", {"power": -20}, MONDAY + HOUR)
+    referee.stopped_by_guard("mill", plant.present())
+    assert len(referee.offences) == offences
