@@ -156,14 +156,15 @@ class Counter:
             return None
         if time < self.latest.time:
             return None
-        if value == self.latest.value and time > self.latest.time and self._refresh.is_copy(time):
-            self._polled = time
+        self._refresh.note_reading(time)
+        if self._is_copy(sample):
             return None
         doubted = self._doubted
         if self._follows(self.latest, sample, max(_DOUBTED * self.rated_kw, _DOUBTED * (self._kw or 0))):
             fault = doubted and f"read {doubted[0].value:.10g} after {self.latest.value:.10g}"
             self._doubted = []
-            self._count(sample)
+            self._count(sample if value == self.latest.value else Sample(self._refresh.dated(time), value))
+            self.heard = time
             return f"{fault}, which was set aside" if fault else None
         if not doubted:
             self._doubted, self.heard = [sample], time
@@ -179,6 +180,14 @@ class Counter:
             return None
         return self._go_on_from(self.latest, doubted[0], sample)
 
+    def _is_copy(self, sample: Sample) -> bool:
+        """Whether it only repeats a register that is yet to be refreshed. It is then noted as a poll."""
+        assert self.latest
+        is_repeat = sample.value == self.latest.value and sample.time > self.latest.time
+        if is_copy := is_repeat and self._refresh.is_copy(sample.time):
+            self._polled = sample.time
+        return is_copy
+
     def _follows(self, earlier: Sample, later: Sample, kw: float) -> bool:
         seconds = (
             max(later.time - earlier.time, median(self._periods or [0]), self._refresh.longest_period) + 2
@@ -187,7 +196,7 @@ class Counter:
 
     def _go_on_from(self, old: Sample, first: Sample, second: Sample) -> str | None:
         """Two readings agree, but not with the old one. What lies between is counted if it fits."""
-        self._doubted = []
+        last_doubted, self._doubted = self._doubted[-1], []
         hours = (first.time - old.time) / HOUR
         after_kw = (second.value - first.value) * HOUR / max(second.time - first.time, 1)
         rates = (after_kw if self._kw is None else self._kw, after_kw)
@@ -210,6 +219,7 @@ class Counter:
                 f"went from {old.value:.10g} to {first.value:.10g}, as after a reset or a change of meter; "
                 "it is counted on from there"
             )
+        self._is_copy(last_doubted)  # or the second would seem to come from a live register
         self._count(second)
         return fault
 

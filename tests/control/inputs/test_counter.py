@@ -122,3 +122,22 @@ def test_a_coarse_counter_tells_no_power_until_it_has_taken_two_steps():
         counter.take(second, 5000 + (second + 31) // 60)
         told[second] = counter.power(second)
     assert (told[30], told[80], told[90]) == (None, None, pytest.approx(60))
+
+
+@pytest.mark.parametrize(("poll", "refresh"), [(2, 30), (5, 60), (1, 15)])
+@pytest.mark.parametrize("event", ["rollover", "reset", "restart", "long restart", "lost link"])
+@pytest.mark.parametrize("moment", [600, 611, 623])
+def test_a_slow_register_is_still_known_as_one_after_an_event(poll, refresh, event, moment):
+    counter, seen, faults = Counter(200, 1000, 600, {}), {}, []
+    back = moment + {"restart": 20, "long restart": 100, "lost link": 45}.get(event, 0)
+    for second in range(0, 1000, poll):
+        if moment <= second < back:
+            counter = counter if event == "lost link" else Counter(200, 1000, 600, counter.checkpoint())
+            continue
+        kwh = 91.3 * (second // refresh * refresh - moment) / 3600
+        kwh = {"rollover": kwh % 1e5, "reset": kwh + 4321 * (kwh < 0)}.get(event, kwh + 4321)
+        faults += filter(None, [counter.take(second, round(kwh, 2))])
+        seen[second] = counter.power(second)
+    assert len(faults) == (event == "reset")
+    kw = [kw for second, kw in seen.items() if second >= 300]
+    assert kw == pytest.approx([91.3] * len(kw), rel=0.15)
