@@ -81,3 +81,9 @@ def test_it_keeps_the_contract(machine, delay, tmp_path):
     head += "tariff: {currency: EUR, energy: 1 EUR/kWh}"
     (tmp_path / "site.yaml").write_text(head + text(3, f"start_delay: {delay}, min_run: 1 h", machine))
     check_kind("processes", tmp_path / "site.yaml")
+
+
+def test_a_start_in_the_second_in_which_a_plan_begins_loses_no_output():
+    starting = {"mill": {"on": True, "starting": True, "since": MONDAY + 0.7}}
+    plan = plan_of(tiny_site(text(2, "min_run: 1 h")), [1, 9, 9, 9], states=starting)
+    assert told(plan, "mill", "on") == [1, 0, 0, 0] and plan.shortfalls == []

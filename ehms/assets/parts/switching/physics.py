@@ -22,6 +22,8 @@ RUNS = "runs"
 
 # What a machine makes bears the cost of one start in every shift.
 _USUAL_RUN_HOURS = 8.0
+# A minimum run or rest that began late may end on a step's boundary, if it lacks no more than this share.
+_TOLERATED_SHARE = 0.1
 
 
 class SwitchState(State):
@@ -71,8 +73,11 @@ class Switching:
         return SoftConstraint(self.asset, rule, Rank.COMMITMENTS, "", 1.0)
 
     def starting_until(self, state: SwitchState, now: Instant) -> Instant:
-        """When a machine that is starting will run. One that is overdue is expected at once."""
-        return max((state.since or now) + self.start_delay, now) if state.starting else -np.inf
+        """When a machine that is starting will run. One that is overdue is expected at once.
+
+        A plan begins on a whole second, so the command may date from just after `now`.
+        """
+        return max(min(state.since or now, now) + self.start_delay, now) if state.starting else -np.inf
 
     def began(self, state: SwitchState, now: Instant) -> Instant | None:
         """When the present run or rest began, or will begin."""
@@ -81,7 +86,8 @@ class Switching:
     def committed_until(self, state: SwitchState, snapshot: Snapshot) -> Instant:
         """Before this moment, a switch would cut the present run or rest short."""
         least, began = self.min_run if state.on else self.min_rest, self.began(state, snapshot.grid.start)
-        return began + least - snapshot.lateness - TIME_TOLERANCE if least and began is not None else -np.inf
+        tolerated = min(snapshot.lateness, _TOLERATED_SHARE * least) + TIME_TOLERANCE
+        return began + least - tolerated if least and began is not None else -np.inf
 
     def committed(self, state: SwitchState, snapshot: Snapshot) -> Array:
         """The steps in which it must stay as it is."""
