@@ -18,9 +18,9 @@ guard: {shed: [battery]}
 
 
 class CountedLoop(IdealLoop):
-    def __init__(self, limit_kw, step_kwh, period=1, has_export=False, refresh=1, phase=0):
+    def __init__(self, limit_kw, step_kwh, period=1, has_export=False, refresh=1, phase=0, text=SITE):
         limit = f"tariff.limits=[{{limit: {limit_kw} kW, when: mon-sun}}]"
-        super().__init__(loop_site(SITE, limit, "control.horizon=2 h", prices=[0.1]))
+        super().__init__(loop_site(text, limit, "control.horizon=2 h", prices=[0.1]))
         self.step_kwh, self.period, self.has_export = step_kwh, period, has_export
         self.silent, self.polled, self.refresh, self.register = {("grid", "power")}, None, refresh, None
         self.phase = phase

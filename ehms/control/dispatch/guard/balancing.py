@@ -33,6 +33,10 @@ class Reach:
     least: float
     most: float
 
+    @property
+    def spare(self) -> float:
+        return self.planned - self.least
+
 
 class Balancer:
     def __init__(self, monitor: LoadMonitor) -> None:

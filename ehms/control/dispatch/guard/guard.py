@@ -13,6 +13,7 @@ from ehms.control.dispatch.guard.counted import Counters
 from ehms.control.dispatch.guard.load import LAG, Load, LoadMonitor
 from ehms.control.dispatch.guard.projection import Projection, planned_power
 from ehms.control.dispatch.guard.shedding import Shedder
+from ehms.control.dispatch.guard.starts import Starts
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.limit import Limit
@@ -78,17 +79,22 @@ class Guard:
             self._discharged, self.beyond_reach = {}, None
             return shedder.amended(setpoints, until)
         reach = self.balancer.reach(now, setpoints, until, exempt)
-        if self.spec.shed and not 0 <= now - self._acted < LAG:
-            before, self.beyond_reach = dict(shedder.cuts), None
+        before = dict(shedder.cuts)
+        if caps and (starts := Starts.among(shedder, setpoints, sent, until, exempt)):
+            projection = self._project(now, plan, until, caps, load, load.settled, reach)
+            if passed := starts.withhold(projection, caps, reach, _UNDERRATED * self.monitor.awaited_kw):
+                self.cause = str(passed)
+        if self.spec.shed and shedder.cuts == before and not 0 <= now - self._acted < LAG:
+            self.beyond_reach = None
             projection = self._project(now, plan, until, caps, load, load.settled, reach)
             cap = max(caps, key=projection.excess_kw, default=None)
             if cap and projection.excess_kw(cap) > 1e-6 * abs(load.settled) + POWER_TOLERANCE_KW:
                 self._shed(projection, cap, setpoints, until, reach, exempt)
             elif shedder.cuts:
                 self._restore(projection, caps, setpoints, until, plan)
-            if shedder.cuts != before:
-                self._acted, self.wants_plan = now, True
-                self.monitor.expect(now, {**setpoints, **shedder.amended(setpoints, until)}, until)
+        if shedder.cuts != before:
+            self._acted, self.wants_plan = now, True
+            self.monitor.expect(now, {**setpoints, **shedder.amended(setpoints, until)}, until)
         if reach:
             self._balance(
                 self._project(now, plan, until, caps, load, load.low, reach), caps, load, reach, sent
@@ -135,14 +141,13 @@ class Guard:
         """Go through the list until the excess is gone. A battery only counts here, and is set later."""
         clearance, shedder = CLEARANCE * cap.kw, self.shedder
         kw, unseen = projection.excess_kw(cap) + clearance, self.monitor.awaited_kw
-        # A stop costs a whole rest, and a mean can still be made good once a spike has proved to last.
-        tolerated = clearance + POWER_TOLERANCE_KW + cap.is_mean * self.monitor.spike_kw(projection.now)
         unlisted = [name for name in reach if name not in self.spec.shed]
         names = [name for name in (*unlisted, *self.spec.shed) if name not in exempt]
+        tolerated = clearance + POWER_TOLERANCE_KW + self._spike_kw(projection, cap, names, reach)
         importing = projection.meter_kw + self.balancer.export_kw
         for name in names:
             if name in reach:
-                saved = min(reach[name].planned - reach[name].least, max(importing[0], 0.0))
+                saved = min(reach[name].spare, max(importing[0], 0.0))
                 kw -= saved * projection.lasting(cap, np.minimum(importing, saved))
                 importing = importing - saved
                 if kw <= clearance:
@@ -160,6 +165,14 @@ class Guard:
                 return
         if kw - sum(projection.later_kw(cap, name) for name in names) > tolerated:
             self.beyond_reach = f"{cap} will be passed; nothing more can be shed"
+
+    def _spike_kw(self, projection: Projection, cap: Cap, names: list[str], reach: dict[str, Reach]) -> float:
+        """A stop costs a whole rest, so it waits to see a spike last, if the mean can be made good then."""
+        # A load may show in full only in its second sample, and is then confirmed by the third.
+        left, wait = cap.end - projection.now, 2 * self.monitor.slow_period
+        sheddable_kw = sum(reach[n].spare if n in reach else self.monitor.power[n] for n in names)
+        has_time = not wait or projection.excess_kw(cap) * left <= sheddable_kw * (left - wait)
+        return self.monitor.spike_kw(projection.now) if cap.is_mean and has_time else 0.0
 
     def _restore(
         self, projection: Projection, caps: list[Cap], setpoints: Values, until: Instant, plan: Plan
@@ -191,7 +204,7 @@ class Guard:
     ) -> None:
         now, was_lowered = projection.now, bool(self.balancer.lowered)
         importing = projection.meter_kw + self.balancer.export_kw
-        spare = sum(battery.planned - battery.least for battery in reach.values())
+        spare = sum(battery.spare for battery in reach.values())
         of_the_mean = CLEARANCE if self.monitor.is_counted else _CLEARANCE_OF_MEAN
 
         def need(load_kw: float, band: float) -> float:

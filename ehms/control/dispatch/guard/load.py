@@ -78,7 +78,8 @@ class LoadMonitor:
         """The mean kW of all assets in the time that the last sample stands for."""
         self._unexplained = self._metered = (0.0, 0.0)
         """The range of the last sample less all assets, and less only the batteries."""
-        self._lately_unexplained: deque[tuple[Instant, float]] = deque()
+        self._lately_unexplained: deque[tuple[Instant, float, float]] = deque()
+        """The time of each recent sample, with its range."""
         self._counted, self.is_counted = CountedLoad(), False
         self._counted_at = self._booked_until = -np.inf
         self._jumps: deque[float] = deque(maxlen=_NOISE_SAMPLES)
@@ -168,7 +169,7 @@ class LoadMonitor:
         if lately:
             self._jumps.append(abs(unexplained[0] - self._unexplained[0]))
         self._unexplained, self._metered = unexplained, metered
-        lately.append((time, unexplained[0]))
+        lately.append((time, *unexplained))
         while len(lately) > 2 and not 0 <= time - lately[1][0] <= max(self._ride_through, 2 * LAG):
             lately.popleft()
         self._ramp_down.observe(self.estimator.time, metered[1])
@@ -200,18 +201,24 @@ class LoadMonitor:
                 self.energy.replace(start, end, kwh * HOUR / (end - start))
         return True
 
-    def _lately(self, since: Instant) -> list[float]:
-        """The unexplained load since then, beginning with the sample that held at that time."""
+    def _lately(self, since: Instant) -> Array:
+        """The least and the most unexplained load, from the sample that held at that time on."""
         samples = self._lately_unexplained
         first = max(bisect_right(samples, (since, np.inf)) - 1, 0)
-        return [kw for _, kw in samples][first:] or [0.0]
+        return np.array(list(samples)[first:] or [(since, 0.0, 0.0)])[:, 1:].T
+
+    @property
+    def slow_period(self) -> float:
+        """The seconds between the samples of a slow meter; 0 for a live one."""
+        return self._period if self._period >= _SLOW else 0.0
 
     def spike_kw(self, now: Instant) -> float:
-        """The unlisted load that came too recently to stop a machine for. A slow meter shows none such."""
-        is_seen = self._ride_through and self._period < _SLOW
-        return (
-            max(self._unexplained[0] - min(self._lately(now - self._ride_through)), 0.0) if is_seen else 0.0
-        )
+        """The unlisted load that is too new to stop a machine for. A slow meter must show it twice."""
+        if not self._ride_through:
+            return 0.0
+        high = self._lately(now - max(self._ride_through, self.slow_period and self._period + LAG))[1]
+        # The low end dips while machines switch, and it is no spike when that comes back.
+        return max(self._unexplained[0] - float(high.min()), 0.0)
 
     def _rebook(self, time: Instant, kw: float, explained: Array) -> None:
         """Book a slow meter's sample to the time before it."""
@@ -244,5 +251,5 @@ class LoadMonitor:
         just_changed = (name for name, time in self._changed.items() if 0 <= now - time < LAG)
         falling = sum(max(self.power[name] - self._asked_kw[name], 0.0) for name in just_changed)
         # The meter may show a stop before the machine reports it, and that fall must not count twice.
-        shown = max(self._lately(now - LAG)) - self._unexplained[1]
+        shown = float(self._lately(now - LAG)[0].max()) - self._unexplained[1]
         return max(falling - max(shown, 0.0), 0.0)

@@ -1,7 +1,7 @@
 """What the guard cuts of the machines: each is turned down, then stopped, and restored after a while."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ehms.control.dispatch.guard.caps import Cap
@@ -10,7 +10,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Values
-from ehms.plugin.capabilities import CanBeStopped, can_turn_down
+from ehms.plugin.capabilities import CanBeStopped, TimesItsRuns, can_turn_down
 from ehms.series.clock import Instant
 
 log = logging.getLogger(__name__)
@@ -43,12 +43,24 @@ class Shedder:
         return total
 
     def stop(self, name: str, setpoints: Values, until: Instant, cap: Cap) -> float:
+        if self._must_stay(name, on=True):
+            return 0.0
         return self._cut(name, {**setpoints, **self.amended(setpoints, until)}, None, until, cap)
+
+    def _must_stay(self, name: str, on: bool) -> bool:
+        """The guard acts in any second, so it keeps a minimum run or rest without a plan's tolerance."""
+        machine, snapshot = self.site.assets[name], replace(self.estimator.snapshot(), lateness=0.0)
+        if not isinstance(machine, TimesItsRuns) or machine.is_on(snapshot) != on:
+            return False
+        return machine.cut_short_at(snapshot, snapshot.grid.start) is not None
 
     def restore(self, name: str, setpoints: Values, until: Instant) -> bool:
         """End a cut, unless that would break a rule, such as the machine's minimum rest."""
         amended = self.amended(setpoints, until)
-        if name in amended and self._offends({**setpoints, **amended}, name, setpoints[name], until):
+        if name in amended and (
+            self._must_stay(name, on=False)
+            or self._offends({**setpoints, **amended}, name, setpoints[name], until)
+        ):
             return False
         self.stand_down({name})
         log.info("the guard restores %s", name)
