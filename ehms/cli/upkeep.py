@@ -46,6 +46,8 @@ def override(
     from ehms.service.local_socket import ask
     from ehms.site.loading import load_site, load_storage
 
+    if action != "cancel" and (duration is None) == (until is None):
+        raise InputError("say how long it holds, with either --for, as in '--for 8h', or --until")
     settings, now = with_flags(overrides, history_flag(history)), time.time()
     storage, zone = load_storage(site_name, settings)
     body: dict[str, Any] = (

@@ -146,3 +146,9 @@ def test_a_history_at_rest_is_read_though_no_file_can_be_written(loop):
         capture_output=True, text=True, check=False,
     )  # fmt: skip
     assert (done.stderr, done.stdout[:17]) == ("", "tiny: not running")
+
+
+@pytest.mark.parametrize("flags", [[], ["--for=1h", "--until=2030-01-01T00:00"]])
+def test_an_override_without_one_end_names_the_flags(flags):
+    with pytest.raises(InputError, match="either --for, as in '--for 8h', or --until"):
+        run("override", "flour-mill", "shadow", *flags)
