@@ -81,8 +81,8 @@ class Guard:
         reach = self.balancer.reach(now, setpoints, until, exempt)
         before = dict(shedder.cuts)
         if caps and (starts := Starts.among(shedder, setpoints, sent, until, exempt)):
-            projection = self._project(now, plan, until, caps, load, load.settled, reach)
-            if passed := starts.withhold(projection, caps, reach, _UNDERRATED * self.monitor.awaited_kw):
+            projection = self._project(now, plan, until, caps, load, load.low, reach)
+            if passed := starts.withhold(projection, caps, reach, self.monitor.power):
                 self.cause = str(passed)
         if self.spec.shed and shedder.cuts == before and not 0 <= now - self._acted < LAG:
             self.beyond_reach = None
@@ -168,8 +168,7 @@ class Guard:
 
     def _spike_kw(self, projection: Projection, cap: Cap, names: list[str], reach: dict[str, Reach]) -> float:
         """A stop costs a whole rest, so it waits to see a spike last, if the mean can be made good then."""
-        # A load may show in full only in its second sample, and is then confirmed by the third.
-        left, wait = cap.end - projection.now, 2 * self.monitor.slow_period
+        left, wait = cap.end - projection.now, self.monitor.next_slow_sample(projection.now)
         sheddable_kw = sum(reach[n].spare if n in reach else self.monitor.power[n] for n in names)
         has_time = not wait or projection.excess_kw(cap) * left <= sheddable_kw * (left - wait)
         return self.monitor.spike_kw(projection.now) if cap.is_mean and has_time else 0.0
@@ -179,7 +178,7 @@ class Guard:
     ) -> None:
         """End the last cut if it has been held for long enough or its cap has ended, and the load fits."""
         name, cut = list(self.shedder.cuts.items())[-1]
-        is_held = 0 <= projection.now - self._acted < self.spec.hold
+        is_held = not cut.is_start and 0 <= projection.now - self._acted < self.spec.hold
         if is_held and any(cap.name == cut.cap.name for cap in caps):
             return
         if name in self.shedder.amended(setpoints, until):

@@ -207,16 +207,17 @@ class LoadMonitor:
         first = max(bisect_right(samples, (since, np.inf)) - 1, 0)
         return np.array(list(samples)[first:] or [(since, 0.0, 0.0)])[:, 1:].T
 
-    @property
-    def slow_period(self) -> float:
-        """The seconds between the samples of a slow meter; 0 for a live one."""
-        return self._period if self._period >= _SLOW else 0.0
+    def next_slow_sample(self, now: Instant) -> float:
+        """In how many seconds a slow meter will have given its next sample; 0 for a live one."""
+        if self._period < _SLOW or not self._lately_unexplained:
+            return 0.0
+        return max(self._lately_unexplained[-1][0] + self._period + LAG - now, 0.0)
 
     def spike_kw(self, now: Instant) -> float:
         """The unlisted load that is too new to stop a machine for. A slow meter must show it twice."""
         if not self._ride_through:
             return 0.0
-        high = self._lately(now - max(self._ride_through, self.slow_period and self._period + LAG))[1]
+        high = self._lately(now - max(self._ride_through, (self._period >= _SLOW) * (self._period + LAG)))[1]
         # The low end dips while machines switch, and it is no spike when that comes back.
         return max(self._unexplained[0] - float(high.min()), 0.0)
 

@@ -22,6 +22,8 @@ class Cut:
     """The most that the asset may draw; None if it is stopped."""
     saved_kw: float
     cap: Cap
+    is_start: bool = False
+    """Whether it keeps a machine from starting. Such a cut wears nothing, and so need not be held."""
 
 
 class Shedder:
@@ -46,6 +48,12 @@ class Shedder:
         if self._must_stay(name, on=True):
             return 0.0
         return self._cut(name, {**setpoints, **self.amended(setpoints, until)}, None, until, cap)
+
+    def withhold(self, name: str, setpoints: Values, until: Instant, cap: Cap) -> float:
+        """Keep a machine from starting."""
+        if saved := self.stop(name, setpoints, until, cap):
+            self.cuts[name] = replace(self.cuts[name], is_start=True)
+        return saved
 
     def _must_stay(self, name: str, on: bool) -> bool:
         """The guard acts in any second, so it keeps a minimum run or rest without a plan's tolerance."""
