@@ -125,6 +125,7 @@ def test_a_corrupted_plan_is_refused(seed, delayed):
     # A switch that is flipped may still make a lawful plan: the verifier and the model must agree on that.
     formulation = formulate_site(site, replace(snapshot, margin=0))
     any_shortfall = {constraint.key: np.inf for constraint in formulation.soft_constraints}
+    any_shortfall |= {soft.key: amount for soft, amount in formulation.model.approximation.conceded.items()}
     for _ in range(8):
         machine, on = dice.choice(site.commanded), dice.choice([0, 1, 1])
         setpoints = corrupted(on=on, rate=on * machine.rate.high)
