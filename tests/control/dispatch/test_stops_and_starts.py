@@ -65,3 +65,23 @@ def test_one_sample_of_a_spike_stops_nothing_late_in_the_interval():
         loop.offsets["grid", "power"] = 13 * (second == 810)
         loop.run(2, tick=2)
     assert sent(loop, "press", "on") == [True]
+
+
+def test_a_held_sample_of_a_spike_runs_up_no_debt_that_stops_a_machine():
+    running = {"press": {"on": True, "rate": 1}, "pump": {"on": True, "rate": 1}}
+    settings = [
+        "processes.pump.power=50 kWh/t",
+        "background.base=33 kW",
+        "tariff.limits=[{limit: 100 kW, when: mon}]",
+    ]
+    loop = following(
+        WORKS,
+        [running],
+        *settings,
+        "tariff.demand={price: 1 EUR/kW, averaged_over: 2 min, peak_so_far: 300 kW}",
+    )
+    for second in range(0, 420, 2):
+        loop.silent = set() if second % 30 == 10 else {("grid", "power")}
+        loop.offsets["grid", "power"] = 30 * (second == 370)
+        loop.run(2, tick=2)
+    assert sent(loop, "press", "on") == [True]

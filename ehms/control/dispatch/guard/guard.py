@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehms.control.dispatch.guard.balancing import Balancer, Reach
-from ehms.control.dispatch.guard.caps import CLEARANCE, Cap, Caps
+from ehms.control.dispatch.guard.caps import CLEARANCE, LEAST_LEFT, Cap, Caps
 from ehms.control.dispatch.guard.counted import Counters
 from ehms.control.dispatch.guard.load import LAG, Load, LoadMonitor
 from ehms.control.dispatch.guard.projection import Projection, planned_power
@@ -168,10 +168,13 @@ class Guard:
 
     def _spike_kw(self, projection: Projection, cap: Cap, names: list[str], reach: dict[str, Reach]) -> float:
         """A stop costs a whole rest, so it waits to see a spike last, if the mean can be made good then."""
-        left, wait = cap.end - projection.now, self.monitor.next_slow_sample(projection.now)
+        left, (age, wait) = cap.end - projection.now, self.monitor.between_samples(projection.now)
         sheddable_kw = sum(reach[n].spare if n in reach else self.monitor.power[n] for n in names)
         has_time = not wait or projection.excess_kw(cap) * left <= sheddable_kw * (left - wait)
-        return self.monitor.spike_kw(projection.now) if cap.is_mean and has_time else 0.0
+        if not (cap.is_mean and has_time):
+            return 0.0
+        # The sample has been booked since it came, and that energy is no more certain than the rest.
+        return self.monitor.spike_kw(projection.now) * (1 + age / max(left, LEAST_LEFT))
 
     def _restore(
         self, projection: Projection, caps: list[Cap], setpoints: Values, until: Instant, plan: Plan

@@ -207,11 +207,12 @@ class LoadMonitor:
         first = max(bisect_right(samples, (since, np.inf)) - 1, 0)
         return np.array(list(samples)[first:] or [(since, 0.0, 0.0)])[:, 1:].T
 
-    def next_slow_sample(self, now: Instant) -> float:
-        """In how many seconds a slow meter will have given its next sample; 0 for a live one."""
+    def between_samples(self, now: Instant) -> tuple[float, float]:
+        """The seconds since a slow meter's last sample, and until it has given the next; 0 for a live one."""
         if self._period < _SLOW or not self._lately_unexplained:
-            return 0.0
-        return max(self._lately_unexplained[-1][0] + self._period + LAG - now, 0.0)
+            return 0.0, 0.0
+        age = max(now - self._lately_unexplained[-1][0], 0.0)
+        return age, max(self._period + LAG - age, 0.0)
 
     def spike_kw(self, now: Instant) -> float:
         """The unlisted load that is too new to stop a machine for. A slow meter must show it twice."""
