@@ -77,6 +77,20 @@ class PlanAmendments:
                 owed[name] = stopped(self._stoppable[name], snapshot)
         return owed
 
+    def premature_stops(self, now: Instant, plan: Plan, served: Values, until: Instant) -> set[str]:
+        """The machines that their PLCs have started since the plan was made, and that owe a minimum run.
+
+        They are left to their PLCs until a plan knows of that.
+        """
+        snapshot, sent = self.estimator.snapshot(), self.availability.dispatcher.in_force(now)
+        return {
+            name
+            for name, machine in self.estimator.switchings.machines.items()
+            if name not in sent and not served[name]["on"] and self.estimator.known().get((name, "on"))
+            if machine.is_on(snapshot) and (rule := machine.cut_short_at(snapshot, now))
+            if rule.key not in plan.accepted_misses and name not in self.availability.held(until)
+        }
+
     def premature_starts(
         self, now: Instant, adopted: Adopted, served: Values, limits: list[Limit]
     ) -> set[str]:

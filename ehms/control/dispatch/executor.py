@@ -97,6 +97,13 @@ class PlanExecutor:
         served, withheld = {**served, **changes}, withheld - changes.keys()
         if not self.fallback.failure:
             withheld |= self.amendments.premature_starts(now, adopted, served, limits)
+            running = self.amendments.premature_stops(now, plan, served, end)
+            if running and step != self._blocked_step:
+                self.triggers.add(
+                    Reason.DEVIATION, f"{', '.join(sorted(running))} started under local control"
+                )
+                self._blocked_step = step
+            withheld |= running
         self._send(now, plan, index, served, withheld, limits, index)
 
     def _send(

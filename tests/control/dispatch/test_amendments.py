@@ -1,6 +1,7 @@
 """What is sent while the plan is outdated, and no new one comes."""
 
 from ehms.errors import NoResultError
+from ehms.series.clock import HOUR
 from tests.loop import MINUTE, IdealLoop, loop_site
 
 LINE = """
@@ -26,3 +27,18 @@ def test_a_machine_keeps_its_rest_when_that_starves_the_next_one():
     assert loop.did("mill", "on", each=10 * MINUTE)[5] == loop.did("grinder", "on", each=10 * MINUTE)[5] == 1
     assert loop.did("grinder", "on", each=10 * MINUTE)[3] == 0  # the meal lasted for 12 minutes
     assert not any("empty" in fault for fault in loop.faults())
+
+
+def test_a_machine_that_its_plc_starts_during_the_first_plan_keeps_its_minimum_run():
+    loop = IdealLoop(loop_site("processes: {fan: {power: 10 kW, min_run: 30 min}}"))
+    loop.report()
+    loop.controller.tick()
+    cycle = loop.controller.begin()
+    loop.plant.take_local("fan", HOUR, True)
+    for _ in range(3):
+        loop.wait(1)
+        loop.report()
+        loop.controller.tick()
+    loop.controller.finish(cycle, cycle.solve(loop.planner))
+    loop.run(10, tick=1)
+    assert {setpoint.values["on"] for setpoint in loop.setpoints()} == {True}
