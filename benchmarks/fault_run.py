@@ -112,7 +112,7 @@ class FaultRun(Driver):
         self._loads: deque[tuple[float, float]] = deque(maxlen=10)
         self._values: dict[str, object] = {}
         self._calm = start
-        """When the meter was last within its bounds."""
+        """When the meter was last within its bounds, or last moved. Ticks are densest just after that."""
         self._kw = self._ticked_kw = 0.0
         self.lasting: dict[str, tuple[float, str]] = {}
         self.injected, self.offences, self.setpoints = Counter[str](), self.referee.offences, 0
@@ -364,13 +364,14 @@ class FaultRun(Driver):
             *(until for until, _ in self.lasting.values()),
             *(limit.start for limit in limits),
         ]
-        if kw < 0 or abs(kw - self._ticked_kw) > MOVE_KW:
-            moments.append(now + SHORT_TICK)
         caps = [limit.limit_kw - DRIFT_KW for limit in limits if limit.start <= now < limit.end]
-        if kw > min([self.referee.peak_kw, *caps]):
-            moments.append(now + max(SHORT_TICK, min(now - self._calm, 60)))
-        else:
+        has_moved, is_high = abs(kw - self._ticked_kw) > MOVE_KW, kw > min([self.referee.peak_kw, *caps])
+        if has_moved or not is_high:
             self._calm = now
+        if has_moved or kw < 0:
+            moments.append(now + SHORT_TICK)
+        if is_high:
+            moments.append(now + max(SHORT_TICK, min(now - self._calm, 60)))
         self._ticked_kw = kw
         for result in plant.advance(min(moment for moment in moments if moment > now)):
             for asset in self.beyond_reach:

@@ -102,3 +102,16 @@ def test_a_stop_is_needless_only_if_the_battery_can_go_on_giving(charge, offence
     plant.command("battery", {"power": -20}, MONDAY + HOUR)
     referee.stopped_by_guard("mill", plant.present())
     assert len(referee.offences) == offences
+
+
+def test_a_load_on_top_of_a_limit_that_is_just_held_is_ticked_as_densely_as_any(tmp_path):
+    """A stop waits 20 s for the load to last. A tick a minute later would blame the service for that."""
+    settings = ["guard.shed=[grinder]", "stores.flour.produce=3 t by 2026-10-16T01:00"]
+    run = FaultRun(tmp_path, 0, faults_per_day=0, settings=[*settings, "processes.mill.power=0 kWh/t"])
+    run.announce(Limit("low", run.now(), run.now() + HOUR, 55))
+    run.days(0.4 / 24)
+    run.add_load(39, 900)
+    began = run.plant.time
+    while run.plant.readings()["grinder", "on"]:
+        run.days(1e-6)
+    assert 20 < run.plant.time - began < 60
