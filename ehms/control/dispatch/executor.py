@@ -33,7 +33,7 @@ class PlanExecutor:
         """Those of the step that was last sent, after the deadband."""
         self._begun_step: tuple[int, int] | None = None
         """The plan's number and the index of the step that was last sent."""
-        self._blocked_step: tuple[int, int] | None = None
+        self._asked_in_step: dict[Reason, tuple[int, int]] = {}
         self._safe: tuple[Instant, Plan | None] | None = None
         """The safe state, and the end of the step that it was chosen for."""
 
@@ -79,9 +79,7 @@ class PlanExecutor:
         planned, end = plan.steps[index].setpoints, float(plan.grid.ends[index])
         step = (adopted.number, index)
         if index and step != self._begun_step and (found := obstacle(self.estimator, planned, end)):
-            if step != self._blocked_step:
-                self.triggers.add(Reason.START_BLOCKED, found)
-            self._blocked_step = step
+            self._ask_once(step, Reason.START_BLOCKED, found)
             return
         in_force = self.dispatcher.in_force(now)
         if step != self._begun_step:
@@ -97,14 +95,17 @@ class PlanExecutor:
         served, withheld = {**served, **changes}, withheld - changes.keys()
         if not self.fallback.failure:
             withheld |= self.amendments.premature_starts(now, adopted, served, limits)
-            running = self.amendments.premature_stops(now, plan, served, end)
-            if running and step != self._blocked_step:
-                self.triggers.add(
-                    Reason.DEVIATION, f"{', '.join(sorted(running))} started under local control"
-                )
-                self._blocked_step = step
+            if running := self.amendments.premature_stops(now, plan, served, end):
+                detail = f"{', '.join(sorted(running))} started under local control"
+                self._ask_once(step, Reason.DEVIATION, detail)
             withheld |= running
         self._send(now, plan, index, served, withheld, limits, index)
+
+    def _ask_once(self, step: tuple[int, int], reason: Reason, detail: str) -> None:
+        """Ask for a fresh plan, unless this reason has done so in this step of this plan."""
+        if self._asked_in_step.get(reason) != step:
+            self._asked_in_step[reason] = step
+            self.triggers.add(reason, detail)
 
     def _send(
         self,
