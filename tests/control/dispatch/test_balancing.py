@@ -163,3 +163,20 @@ def test_a_discharge_ends_although_a_counter_of_imports_hides_the_export(unliste
     loop.run(12 * MINUTE, tick=10)
     assert min(meter(loop)[8 * 60 : 8 * 60 + 30]) < -20
     assert min(meter(loop)[11 * 60 + 10 :]) >= 0
+
+
+def test_a_battery_keeps_nothing_back_for_the_time_after_a_limit():
+    """Its 2 kWh give the 10 kW that are needed for 10 min, but only 2 kW for the step's hour."""
+    loop = shop(0, PRESS, "guard.shed=[battery]", "batteries.battery.initial=2 kWh")
+    loop.deliver(Limit("a", loop.now, loop.now + 10 * MINUTE, 30))
+    assert 29 < np.mean(meter(loop.run(10 * MINUTE, tick=10))[3:]) <= 30
+
+
+@pytest.mark.parametrize(("balance", "is_stopped"), [("true", True), ("false", False)])
+def test_a_discharge_that_was_planned_for_a_machine_does_not_keep_it_running(balance, is_stopped):
+    """Without the press and the new load, the planned 35 kW would be an export of 25."""
+    settings = ["guard.shed=[press]", f"guard.balance={balance}", "tariff.connection_limit=50 kW"]
+    loop = shop(-35, PRESS, *settings).run(297, tick=10)
+    loop.plant.add_load(60, 20)
+    assert (False in sent(loop.run(30, tick=1), "press", "on")) == is_stopped
+    assert min(meter(loop)[-8:]) >= 0

@@ -7,6 +7,7 @@ import numpy as np
 
 from ehms.control.dispatch.guard.load import Load, LoadMonitor
 from ehms.domain.checks import POWER_TOLERANCE_KW
+from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
 from ehms.plugin.capabilities import Curtailable
 from ehms.series.clock import Instant
@@ -55,7 +56,10 @@ class Balancer:
         return self.spec.balance and has_means and self.monitor.tick <= _LONGEST_TICK
 
     def reach(self, now: Instant, setpoints: Values, until: Instant, exempt: set[str]) -> dict[str, Reach]:
-        """For each battery, those that are listed first. One that is not listed is never discharged more."""
+        """For each battery, those that are listed first. One that is not listed is never discharged more.
+
+        What a battery holds must last until then.
+        """
         snapshot, batteries, found = self.estimator.snapshot(), self.monitor.batteries, {}
         for name in dict.fromkeys([*filter(batteries.__contains__, self.spec.shed), *batteries]):
             battery, planned = batteries[name], setpoints[name]["power"]
@@ -65,8 +69,14 @@ class Balancer:
             if self.corrects_the_plan and name not in exempt:
                 most = max(planned, battery.most_charge_kw(snapshot, _CHARGE_HOURS))
                 least = min(least, 0.0)
-            found[name] = Reach(planned, least, most)
+            found[name] = Reach(*map(self.monitor.deratings[name].clipped, (planned, least, most)))
         return found
+
+    def averts_export(self, trial: SimulationResult) -> bool:
+        """Whether taking back the trial's discharge and curtailable output would keep the export limit."""
+        movable = (*self.monitor.batteries, *self.generators) if self.corrects_the_plan else ()
+        fed_kw = sum(max(-float(trial.loads.power[name][0]), 0.0) for name in movable)
+        return bool(trial.meter.grid_kw[0] + fed_kw >= -self.export_kw)
 
     def band_kw(self, span_kw: float) -> float:
         return float(np.clip(3 * self.monitor.noise_kw, _LEAST_BAND * span_kw, _MOST_BAND * span_kw))

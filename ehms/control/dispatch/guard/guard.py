@@ -41,7 +41,7 @@ class Guard:
         self.estimator, self.spec = estimator, estimator.site.spec.guard
         self.monitor = LoadMonitor(estimator, saved)
         self.caps, self.balancer = Caps(self.monitor, saved), Balancer(self.monitor)
-        self.shedder = Shedder(estimator)
+        self.shedder = Shedder(self.balancer)
         self.cause = ""
         self.beyond_reach: str | None = None
         self.wants_plan = False
@@ -78,7 +78,8 @@ class Guard:
             self.balancer.stand_down()
             self._discharged, self.beyond_reach = {}, None
             return shedder.amended(setpoints, until)
-        reach = self.balancer.reach(now, setpoints, until, exempt)
+        # A charge that is saved for later in the step does nothing for a cap that ends sooner.
+        reach = self.balancer.reach(now, setpoints, min([until, *(cap.end for cap in caps)]), exempt)
         before = dict(shedder.cuts)
         if caps and (starts := Starts.among(shedder, setpoints, sent, until, exempt)):
             projection = self._project(now, plan, until, caps, load, load.low, reach)

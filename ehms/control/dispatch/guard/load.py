@@ -10,6 +10,7 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.control.dispatch.guard.counted import CountedLoad, Counters
+from ehms.control.dispatch.guard.derating import Derating
 from ehms.control.dispatch.guard.energy import EnergyRecord
 from ehms.control.dispatch.guard.ramp_down import RampDown
 from ehms.control.dispatch.trial import tried
@@ -59,6 +60,7 @@ class LoadMonitor:
             for name, asset in estimator.site.having(StoresPower).items()
             if asset.can_turn_down(estimator.site.assets)
         }
+        self.deratings = {name: Derating(battery.rated_kw) for name, battery in self.batteries.items()}
         self.power: dict[str, float] = {}
         """Each asset's present kW, as the estimator has it."""
         self.tick = np.inf
@@ -97,12 +99,17 @@ class LoadMonitor:
             self._explained.clear()
             self._recent.clear()
         power = {name: kw + result.zeros() for name, kw in result.loads.power.items()}
+        for derating in self.deratings.values():
+            derating.expire(grid.end)
         for name in self.batteries.keys() & sent.keys():
-            if self._battery_sent.get(name, (0, None))[1] != sent[name]["power"]:
-                self._battery_sent[name] = (grid.start, sent[name]["power"])
+            sent_kw, report = sent[name]["power"], self.estimator.latest((name, "power"))
+            if self._battery_sent.get(name, (0, None))[1] != sent_kw:
+                self._battery_sent[name] = (grid.start, sent_kw)
             # A battery follows at once, so a report from before its setpoint is out of date.
-            if (report := self.estimator.latest((name, "power"))) and report[0] < self._battery_sent[name][0]:
-                power[name] = sent[name]["power"] + result.zeros()
+            if report and report[0] < self._battery_sent[name][0]:
+                power[name] = self.deratings[name].clipped(sent_kw) + result.zeros()
+            elif report:
+                self.deratings[name].observe(report[0], sent_kw, report[1])
         total = sum(power.values(), result.zeros())
         stored = sum((power[name] for name in self.batteries), result.zeros())
         self._explained.extend(zip(grid.starts, grid.ends, total, stored, strict=True))

@@ -4,10 +4,11 @@ import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ehms.control.dispatch.guard.balancing import Balancer
 from ehms.control.dispatch.guard.caps import Cap
-from ehms.control.dispatch.trial import new_offences, offends, stopped, tried
-from ehms.control.inputs.estimator import Estimator
+from ehms.control.dispatch.trial import new_offences, stopped, tried
 from ehms.domain.checks import POWER_TOLERANCE_KW
+from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Values
 from ehms.plugin.capabilities import CanBeStopped, TimesItsRuns, can_turn_down
@@ -27,8 +28,8 @@ class Cut:
 
 
 class Shedder:
-    def __init__(self, estimator: Estimator) -> None:
-        self.estimator, self.site = estimator, estimator.site
+    def __init__(self, balancer: Balancer) -> None:
+        self.balancer, self.estimator, self.site = balancer, balancer.estimator, balancer.site
         self.cuts: dict[str, Cut] = {}
         """In the order in which they were made."""
         self._applied: tuple[Values, Values] = ({}, {})
@@ -80,7 +81,7 @@ class Shedder:
             return 0.0
         old, new = tried(self.estimator, values, until), tried(self.estimator, {**values, name: lower}, until)
         saved = float(old.meter.grid_kw[0] - new.meter.grid_kw[0])
-        if saved < POWER_TOLERANCE_KW / 2 or new_offences(old, new, self._kept_ranks):
+        if saved < POWER_TOLERANCE_KW / 2 or self._breaks_a_rule(old, new):
             return 0.0
         earlier = self.cuts.pop(name, Cut(None, 0.0, cap))
         self.cuts[name] = Cut(
@@ -100,7 +101,13 @@ class Shedder:
         return stopped(asset, snapshot) if isinstance(asset, CanBeStopped) else None
 
     def _offends(self, values: Values, name: str, changed: dict[str, Any], until: Instant) -> bool:
-        return offends(self.estimator, values, {name: changed}, until, self._kept_ranks)
+        old, new = (tried(self.estimator, case, until) for case in (values, {**values, name: changed}))
+        return self._breaks_a_rule(old, new)
+
+    def _breaks_a_rule(self, old: SimulationResult, new: SimulationResult) -> bool:
+        """A discharge that was planned for a machine ends with it, so it is no reason to keep it running."""
+        averted = {self.site.tariff.export.over_limit.key} if self.balancer.averts_export(new) else set()
+        return bool(new_offences(old, new, self._kept_ranks) - averted)
 
     def amended(self, setpoints: Values, until: Instant) -> Values:
         """The cuts, applied to whatever the plan in force now says. One that would break a rule ends."""
