@@ -160,8 +160,8 @@ def check(
         print(f"warning: {warning}")
     if unhelped:
         print(
-            f"note: batches or flexible loads fill or empty {', '.join(unhelped)}, so the look-ahead "
-            "cannot help there; to carry their stock over days, lengthen control.horizon"
+            f"note: batches or flexible loads fill or empty {', '.join(unhelped)}, so the look-ahead only "
+            "keeps what later days need there; to move that work to cheaper days, lengthen control.horizon"
         )
     if ignored:
         print(

@@ -19,6 +19,8 @@ class TerminalTargets(BaseModel):
     """At `times`, each store's level and its cumulative inflow, in the look-ahead's plan of the next days."""
     ceilings: dict[str, list[float]] = {}
     """At `times`, the most that a store may hold if what must flow into it later is to fit."""
+    floors: dict[str, list[float]] = {}
+    """At `times`, the least that a store of batches must hold if what is drawn later is to be there."""
     peaks_kw: dict[str, float] = {}
     """Per demand charge, the peak that those days need or repay."""
     open_gap: float = 0.0
@@ -32,6 +34,9 @@ class TerminalTargets(BaseModel):
 
     def ceiling(self, store: str, moment: Instant) -> float | None:
         return self._at(self.ceilings.get(store), moment)
+
+    def floor(self, store: str, moment: Instant) -> float | None:
+        return self._at(self.floors.get(store), moment)
 
     def inflow(self, store: str, start: Instant, end: Instant) -> float | None:
         first, last = (self._at(self.inflows.get(store), moment) for moment in (start, end))

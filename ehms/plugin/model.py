@@ -222,9 +222,9 @@ class Model:
         return self.slack_once(constraint, 0.0 if is_held else _CLOSING_PREMIUM)
 
     def follow_terminal_target(self, asset: str, level: Variable, closing: SoftConstraint) -> None:
-        """End at the level that the look-ahead has at the horizon's end, if it has one."""
-        self.terminal.levels[asset] = level
-        if target := self.snapshot.terminal_targets.level(asset, self.grid.end):
+        """End at the level that the look-ahead has set for the horizon's end, or else at its floor."""
+        self.terminal.levels[asset], targets = level, self.snapshot.terminal_targets
+        if target := targets.level(asset, self.grid.end) or targets.floor(asset, self.grid.end):
             self.require(
                 "terminal_target", level[-1] >= target - self.slack_once(closing.pace, _TARGET_PREMIUM)
             )

@@ -50,7 +50,7 @@ def rough_step(site: Site) -> float:
 
 
 def in_lots(site: Site) -> set[str]:
-    """The stores of batches and the like. A relaxation runs parts of those, so its levels would mislead."""
+    """The stores of batches and the like. A relaxation runs parts of those, so its levels are no targets."""
     discrete = (asset for asset in site.assets.values() if asset.counts_steps)
     return {store for asset in discrete for store in (*asset.most_made, *asset.most_taken)}
 
@@ -67,11 +67,11 @@ def _steerable(site: Site) -> set[str]:
 
 
 def can_look_ahead(site: Site) -> bool:
-    return bool(_steerable(site) - in_lots(site)) or not any(a.counts_steps for a in site.assets.values())
+    return bool(_steerable(site)) or not any(a.counts_steps for a in site.assets.values())
 
 
 def beyond_look_ahead(site: Site) -> list[str]:
-    """The stores that it cannot help, so each plan ends at their initial level, or keeps an even pace."""
+    """The stores for which it sets only floors and ceilings, so that no work moves between days by price."""
     return sorted(_steerable(site) & in_lots(site))
 
 

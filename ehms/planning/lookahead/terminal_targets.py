@@ -18,6 +18,7 @@ from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import Formulation, first_linearisation, formulate_site
 from ehms.planning.lookahead.peak_aims import billed_peaks, peak_aims
 from ehms.planning.lookahead.reach import draws_in_lots, filled_unasked, in_lots, without_timed_rules
+from ehms.plugin.capabilities import HoldsStock
 from ehms.series.grid import Array
 from ehms.site.site import Site
 
@@ -74,9 +75,9 @@ def _with_stock_targets(
     if (x := solve_auxiliary(site, relaxed, solver, tuning.LOOKAHEAD_BUDGET_SECONDS, deadline)) is None:
         log.debug("look-ahead: the next days have no plan")
         return terminal_targets
-    left_out = in_lots(site)
-    levels = {name: level for name, level in model.terminal.levels.items() if name not in left_out}
-    filled = {name: level for name, level in levels.items() if name in filled_unasked(site)}
+    left_out, stores = in_lots(site), model.terminal.levels
+    levels = {name: level for name, level in stores.items() if name not in left_out}
+    filled = {name: level for name, level in stores.items() if name in filled_unasked(site)}
     held = _with_no_more_shortfall(relaxed, x)
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
@@ -88,6 +89,7 @@ def _with_stock_targets(
             if name not in left_out
         },
         ceilings=dict(_ceilings(relaxed, held, filled, solver, deadline)),
+        floors=dict(_floors(site, relaxed, held, x, solver, deadline)),
     )
 
 
@@ -104,7 +106,38 @@ def _ceilings(
 ) -> Iterator[tuple[str, list[float]]]:
     """For each store, its levels if it is kept as full as it can be."""
     for name, level in levels.items():
-        columns, cost = relaxed.columns(level), np.zeros(len(held.cost))
-        cost[columns] = -1.0
-        if (fullest := solver.solve(held.minimising(cost), Effort(deadline.left)).x) is not None:
-            yield name, fullest[columns].round(6).tolist()
+        if (fullest := _extreme(held, relaxed.columns(level), -1.0, solver, deadline)) is not None:
+            yield name, fullest.round(6).tolist()
+
+
+def _floors(
+    site: Site, relaxed: Formulation, held: Problem, x: Array, solver: Solver, deadline: Deadline
+) -> Iterator[tuple[str, list[float]]]:
+    """For each store of batches that later days need fuller than usual, its levels if it is kept emptiest.
+
+    Each store is then held to that, or two stores of one line would each count on the other.
+    """
+    days, upper, stocks = relaxed.model.snapshot, held.upper.copy(), site.having(HoldsStock)
+    columns = {name: relaxed.columns(level) for name, level in relaxed.model.terminal.levels.items()}
+    for name in columns.keys() - in_lots(site):
+        upper[columns[name]] = x[columns[name]] + tuning.AT_BOUND
+    for name in sorted(columns.keys() & in_lots(site)):
+        usual, levels = stocks[name].level(replace(days, states={})), x[columns[name]]
+        if levels.max() > usual:
+            emptiest = _extreme(replace(held, upper=upper), columns[name], 1.0, solver, deadline)
+            if emptiest is None:
+                return
+            if (levels := emptiest).max() > usual:
+                yield name, levels.round(6).tolist()
+        most = np.maximum(levels, max(usual, stocks[name].level(days))) + tuning.AT_BOUND
+        upper[columns[name]] = np.minimum(upper[columns[name]], most)
+
+
+def _extreme(
+    problem: Problem, columns: Array, sign: float, solver: Solver, deadline: Deadline
+) -> Array | None:
+    """The values of these columns where their sum is least, or greatest for a negative sign."""
+    cost = np.zeros(len(problem.cost))
+    cost[columns] = sign
+    x = solver.solve(problem.minimising(cost), Effort(deadline.left)).x
+    return None if x is None else x[columns]

@@ -44,6 +44,40 @@ def test_a_tank_is_emptied_before_its_outlet_closes():
     assert loop.faults() == []
 
 
+BAKERY = """
+stores:
+  bread: {capacity: 30 t, initial: 2 t, demand: 1 t/h}
+batches:
+  oven: {size: 4 t, duration: 2 h, makes: {bread: 1}, power: 1 kW, window: "00:00 .. 10:00"}
+"""
+PACKING = """
+stores:
+  bread: {capacity: 8 t}
+  boxes: {capacity: 8 t, initial: 3 t, demand: 1 t/h}
+batches:
+  oven: {size: 4 t, duration: 2 h, makes: {bread: 1}, power: 1 kW, window: "00:00 .. 10:00"}
+  packer: {size: 2 t, duration: 1 h, takes: {bread: 1}, makes: {boxes: 1}, power: 1 kW}
+"""
+
+
+@pytest.mark.parametrize("text", [BAKERY, PACKING], ids=["one store", "two stores"])
+def test_batches_build_up_the_stock_for_the_hours_in_which_their_unit_is_closed(text):
+    # Until 22:00, 22 t are drawn. That takes what is in store, and all five batches that fit.
+    prices = [9, 9, 8, 8, 7, 7, 6, 6, 5]
+    loop = IdealLoop(loop_site(text, "control.look_beyond=16 h", prices=prices)).run(10 * HOUR)
+    assert [task[2] for task in loop.tasks() if task[0] == "oven"] == [0, 2, 4, 6, 8]
+    assert loop.faults() == []
+
+
+def test_a_tank_is_emptied_by_batches_before_their_unit_closes():
+    # 12 m3 come by 12:00, on top of the 6 m3 in the tank, so both batches must run.
+    press = "{size: 3 m3, duration: 1 h, takes: {sludge: 1}, power: 10 kW, window: '00:00 .. 02:00'}"
+    settings = ["processes.centrifuge=null", f"batches.press={press}", "stores.sludge.capacity=12.5 m3"]
+    loop = IdealLoop(loop_site(SLUDGE, *settings, "control.look_beyond=6 h")).run(12 * HOUR)
+    assert loop.tasks() == [("press", "press", 0, 1), ("press", "press", 1, 2)]
+    assert loop.faults() == []
+
+
 def test_check_names_the_stores_that_it_cannot_help():
     assert "slab" in ehms_json("check", "steel-mill")["beyond_look_ahead"]
     assert ehms_json("check", "flour-mill")["beyond_look_ahead"] == []
