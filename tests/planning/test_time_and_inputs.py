@@ -123,3 +123,18 @@ def test_a_stored_snapshot_gives_the_same_plan():
     assert without_time(make_plan(site, stored, until_gap())) == without_time(
         make_plan(site, snapshot, until_gap())
     )
+
+
+def test_a_shortfall_of_a_rounding_error_does_not_stop_the_search_for_the_cost():
+    """The silo runs dry a millisecond before the mill may start. The last hour is the cheapest to fill it."""
+    text = """
+    stores:
+      silo:
+        capacity: 300 t
+        initial: 0.9999997 t
+        final: 1 t
+        demand: {unit: t/h, daily: {"00:00": 1, "01:00": 0}}
+    processes: {mill: {rate: 1 t/h, makes: {silo: 1}, power: 1 kW, window: "01:00 .. 24:00"}}
+    """
+    plan = plan_of(tiny_site(text), [5, 5, 4, 1])
+    assert (plan.cost, plan.bound) == pytest.approx((1, 1))

@@ -134,9 +134,9 @@ class _Search:
                 least = self._begin(held.minimising(weights), _tolerance_of(rank), until)
                 least.relaxed = without.relaxed
                 x = self._least_shortfall(rank, least, x)
-            held = _holding(held, weights, float(weights @ x))
+            held = _holding(held, weights, x)
         log.debug("minimising %s, with each rank held at its least", "cost")
-        if self.all_slacks @ x <= tuning.ZERO_SHORTFALL:
+        if _has_none(self.all_slacks, x):
             self._take(without, x)
         if without.x is not None:
             self.unproven = []
@@ -179,12 +179,17 @@ def _forbidding(problem: Problem, weights: Array) -> Problem:
     return problem.fixing(columns, np.zeros(len(columns)))
 
 
-def _holding(problem: Problem, weights: Array, shortfall: float) -> Problem:
-    """The problem with one rank's shortfall held at the least that was found."""
-    if shortfall <= tuning.ZERO_SHORTFALL:
+def _has_none(weights: Array, x: Array) -> bool:
+    """A shortfall that is nothing beside its constraint's size can still be infeasible to forbid."""
+    return bool(x[weights > 0].max(initial=0) <= tuning.ZERO_SHORTFALL)
+
+
+def _holding(problem: Problem, weights: Array, x: Array) -> Problem:
+    """The problem with one rank's shortfall held at that of `x`."""
+    if _has_none(weights, x):
         return _forbidding(problem, weights)
     # The row is scaled up, so that the solver's tolerance on it leaves nothing to trade for money.
-    most = shortfall + tuning.HELD_SHORTFALL_SLACK
+    most = weights @ x + tuning.HELD_SHORTFALL_SLACK
     return problem.with_rows(weights[None, :] / weights.max(), -np.inf, most / weights.max())
 
 
