@@ -21,6 +21,7 @@ from ehms.milp.solvers import Solver
 from ehms.planning.holds import formulate_holds
 from ehms.planning.stock_prices import replacement_costs
 from ehms.plugin.asset import Stage
+from ehms.plugin.capabilities import StoresPower
 from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array, held
 from ehms.site.site import Site
@@ -199,18 +200,28 @@ def first_linearisation(site: Site, snapshot: Snapshot) -> LinearisationPoint:
             name: held(previous.get(name, unknown), value) for name, value in safe.items()
         }
     around = site.simulate(snapshot, setpoints)
-    # Where nothing may be fed in, or it is not paid for, a surplus can be burnt at no cost.
-    worthless = (
-        around.bill.price <= 0
-        if around.bill.export_price is None
-        else np.minimum(around.bill.price, around.bill.export_price) <= 0
-    )
     return LinearisationPoint(
         around,
-        worthless,
+        _pays_to_consume(site, around),
         FEEDER in site.assets,
         curve_error_factor=min(max(len(snapshot.grid) / _FINE_STEPS, 1) ** 2, _MOST_ERROR_FACTOR),
     )
+
+
+def _pays_to_consume(site: Site, around: SimulationResult) -> Array:
+    """The steps with no positive price, and those in which there may be a surplus that is not paid for.
+
+    A battery has one only ahead of a negative price, since it gains from being empty by then.
+    """
+    price, snapshot = around.bill.price, around.snapshot
+    if around.bill.export_price is None:
+        return price <= 0
+    is_ahead = np.logical_or.accumulate(price[::-1] < 0)[::-1]
+    least_kw = site.meter.unexplained_kw(snapshot) + sum(
+        asset.power_range(snapshot)[0] * (is_ahead | (not isinstance(asset, StoresPower)))
+        for asset in site.meter.assets
+    )
+    return np.asarray((price <= 0) | ((around.bill.export_price <= 0) & (least_kw < 0)))
 
 
 def formulate_site(
