@@ -1,63 +1,22 @@
 """Plans generated plants under several time limits, and compares each plan with the referee's at equal time.
 
-python -m benchmarks.generated DATA [--seeds tuning|figures|1,2,3] [--limits 2,6,20] [--without METHOD]
+python -m benchmarks.generated DATA [--seeds tuning|figures|1,2,3] [--limits 2,6,20]
 """
 
 import argparse
 import json
-import logging
 import math
 import statistics
-import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks.generated.ablation import METHODS, without
-from benchmarks.generated.cases import SEEDS, Case, Score
+from benchmarks.generated.cases import Case, Score, seeds
 from benchmarks.generated.referee import Found, referee
-from ehms.errors import NoResultError
-from ehms.planning.options import Options
-from ehms.planning.planner import make_plan
+from benchmarks.generated.runs import Run, planned
+from benchmarks.generated.tables import header, row, shown
 
 # A cost counts as reached within this share, and a plan as dearer beyond the second.
 _REACHED, _DEARER = 0.001, 0.005
-
-
-@dataclass(frozen=True)
-class Run:
-    score: Score | None
-    seconds: float
-    incumbents: list[tuple[float, float]]
-    """The seconds and the objective of each, once the shortfalls are settled."""
-
-
-class _Incumbents(logging.Handler):
-    """Reads the search's progress off its log."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.began, self.found, self.is_cost = time.monotonic(), list[tuple[float, float]](), False
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.msg.startswith("minimising") and isinstance(record.args, tuple):
-            self.is_cost = record.args[0] == "cost"
-        elif self.is_cost and hasattr(record, "objective"):
-            self.found.append((time.monotonic() - self.began, record.objective))
-
-
-def planned(case: Case, seconds: float) -> Run:
-    log, incumbents = logging.getLogger("ehms.milp"), _Incumbents()
-    log.setLevel(logging.DEBUG)
-    log.addHandler(incumbents)
-    try:
-        plan = make_plan(case.site, case.snapshot, Options(time_limit=seconds, may_rest=True))
-    except NoResultError:
-        return Run(None, seconds, [])
-    finally:
-        log.removeHandler(incumbents)
-    return Run(
-        case.score(case.formulation(), plan.setpoints(), plan.accepted_misses), plan.seconds, incumbents.found
-    )
 
 
 def kept_referee(case: Case, path: Path, settings: argparse.Namespace) -> list[Found]:
@@ -88,25 +47,11 @@ def times_to_reach(runs: list[Run], theirs: list[Found], seconds: float) -> tupl
     return min(moments), min(found.seconds for found in theirs if found.score.above(last.score) <= _REACHED)
 
 
-def shown(share: float) -> str:
-    return f"{share:+z.2%}" if math.isfinite(share) else "worse" if share > 0 else "better"
-
-
-def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
-def header(*cells: str) -> None:
-    row(*cells)
-    print("|---" * len(cells) + "|")
-
-
 def main(settings: argparse.Namespace) -> None:
     limits = [float(limit) for limit in settings.limits.split(",") if limit]
-    seeds = SEEDS.get(settings.seeds) or list(map(int, settings.seeds.split(",")))
     results: list[tuple[list[Run], list[Found]]] = []
     header("seed", "plant", *(f"at {limit:g} s" for limit in limits), "to its last", "reached, s", "its s")
-    for seed in seeds:
+    for seed in seeds(settings.seeds):
         case, runs = Case.of(seed, settings.data), list[Run]()
         theirs = kept_referee(
             case, settings.kept / f"{seed}-{settings.seconds:g}s-{settings.cores}.json", settings
@@ -170,7 +115,4 @@ if __name__ == "__main__":
     parser.add_argument("--cores", type=int, default=2, help="for the referee")
     parser.add_argument("--kept", type=Path, default=Path("build/referee"), help="for the referee's results")
     parser.add_argument("--again", action="store_true", help="solve again where a result is kept")
-    parser.add_argument("--without", choices=METHODS, help="switch this method off")
-    given = parser.parse_args()
-    with without(given.without):
-        main(given)
+    main(parser.parse_args())

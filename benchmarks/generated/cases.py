@@ -33,6 +33,11 @@ _NEGATIVE, _SPIKY = -20, 300
 _SAME_SHORTFALL = 0.005
 
 
+def seeds(text: str) -> list[int]:
+    """A set by its name, or a list such as 1,2,3."""
+    return list(SEEDS.get(text) or map(int, text.split(",")))
+
+
 @dataclass(frozen=True)
 class Score:
     shortfalls: list[float]
