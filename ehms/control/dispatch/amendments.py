@@ -82,14 +82,20 @@ class PlanAmendments:
 
         They are left to their PLCs until a plan knows of that.
         """
-        snapshot, sent = self.estimator.snapshot(), self.availability.dispatcher.in_force(now)
-        return {
-            name
-            for name, machine in self.estimator.switchings.machines.items()
-            if name not in sent and not served[name]["on"] and self.estimator.known().get((name, "on"))
-            if machine.is_on(snapshot) and (rule := machine.cut_short_at(snapshot, now))
-            if rule.key not in plan.accepted_misses and name not in self.availability.held(until)
-        }
+        dispatcher, known = self.availability.dispatcher, self.estimator.known()
+        machines = self.estimator.switchings.machines
+        if not (running := [name for name in machines if known.get((name, "on")) and not served[name]["on"]]):
+            return set()
+        snapshot, sent, owing = self.estimator.snapshot(), dispatcher.in_force(now), set()
+        for name in set(running) - self.availability.held(until):
+            machine = machines[name]
+            is_own_start = name not in sent or (
+                not sent[name]["on"] and (machine.switched_at(snapshot) or 0) > dispatcher.since(name, "on")
+            )
+            rule = is_own_start and machine.is_on(snapshot) and machine.cut_short_at(snapshot, now)
+            if rule and rule.key not in plan.accepted_misses:
+                owing.add(name)
+        return owing
 
     def premature_starts(
         self, now: Instant, adopted: Adopted, served: Values, limits: list[Limit]

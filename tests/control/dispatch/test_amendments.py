@@ -1,5 +1,7 @@
 """What is sent while the plan is outdated, and no new one comes."""
 
+import pytest
+
 from ehms.errors import NoResultError
 from ehms.series.clock import HOUR
 from tests.loop import MINUTE, IdealLoop, loop_site
@@ -42,3 +44,13 @@ def test_a_machine_that_its_plc_starts_during_the_first_plan_keeps_its_minimum_r
     loop.controller.finish(cycle, cycle.solve(loop.planner))
     loop.run(10, tick=1)
     assert {setpoint.values["on"] for setpoint in loop.setpoints()} == {True}
+
+
+@pytest.mark.parametrize(("min_run", "is_kept"), [("30 min", True), ("0 min", False)])
+def test_a_machine_that_its_plc_starts_against_its_setpoint_keeps_its_minimum_run(min_run, is_kept):
+    loop = IdealLoop(loop_site(f"processes: {{fan: {{power: 10 kW, min_run: {min_run}}}}}")).run(20, tick=10)
+    loop.plant.command("fan", {**loop.setpoints()[-1].values, "on": True}, loop.now + HOUR)
+    loop.report()
+    loop.wait(1)
+    loop.run(100, tick=2)
+    assert loop.plant.readings()["fan", "on"] == is_kept
