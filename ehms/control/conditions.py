@@ -56,7 +56,7 @@ def plant_conditions(now: Instant, executor: PlanExecutor, is_planning: bool) ->
         found[f"ladder:{level}"] = _FALLBACK_ALARMS[level]
     if guard.cuts:
         found["guard"] = f"shed to keep {guard.cause}: {', '.join(guard.cuts)}"
-    for battery, derating in guard.monitor.deratings.items():
+    for battery, derating in guard.balancer.deratings.items():
         if derating.cause:
             found[f"derated:{battery}"] = f"{battery} {derating.cause}"
     if guard.beyond_reach:

@@ -180,3 +180,39 @@ def test_a_discharge_that_was_planned_for_a_machine_does_not_keep_it_running(bal
     loop.plant.add_load(60, 20)
     assert (False in sent(loop.run(30, tick=1), "press", "on")) == is_stopped
     assert min(meter(loop)[-8:]) >= 0
+
+
+def test_a_debt_is_repaid_by_the_end_of_its_interval():
+    """The battery leaves 25 kW too many for 8 s. In the last 30 s it has 20 kW to spare for those."""
+    loop = shop(0, PRESS, "guard.shed=[battery]")
+    loop.deliver(Limit("a", loop.now, loop.now + MINUTE, 30))
+    loop.run(22, tick=1).plant.add_load(65, 8)
+    assert 29 < np.mean(meter(loop.run(38, tick=1))[3:]) <= 30
+
+
+def reporting_late(loop, key):
+    """One signal arrives 2 s after the meter's sample that shows it."""
+    readings, past = loop.plant.readings, {}
+
+    def late():
+        present = readings()
+        past[loop.now] = present[key]
+        return {**present, key: past.get(loop.now - 2, present[key])}
+
+    loop.plant.readings = late
+    loop.run(3, tick=1)
+
+
+def test_a_discharge_that_the_meter_shows_before_the_battery_is_not_taken_back():
+    loop = shop(0, IDLE, "guard.shed=[battery]", "tariff.connection_limit=50 kW")
+    reporting_late(loop, ("battery", "power"))
+    loop.plant.add_load(80, HOUR)
+    assert sent(loop.run(20, tick=1), "battery", "power") == pytest.approx([0, -41])
+
+
+def test_a_curtailment_that_the_meter_shows_before_the_generator_is_not_taken_back():
+    text = "background: {base: 60 kW}\ngenerators: {sun: {available: 50 kW, curtailable: true}}"
+    loop = following(text, [{"sun": {"curtailed": False, "limit": 0.0}}]).run(3, tick=1)
+    reporting_late(loop, ("sun", "output"))
+    loop.plant.add_load(-40, HOUR)
+    assert min(meter(loop.run(20, tick=1))[7:]) >= 0

@@ -77,3 +77,15 @@ def test_the_full_power_is_tried_again_after_five_minutes_or_once_it_comes(endin
     assert (derating.clipped(-50), derating.clipped(50)) == (-10, 50)
     ending(derating)
     assert (derating.clipped(-50), derating.cause) == (-50, "")
+
+
+def test_the_noise_of_a_derated_battery_brings_no_setpoints_for_the_next():
+    spare = "batteries.spare={capacity: 200 kWh, power: 50 kW, initial: 50 %}"
+    steps = [{"battery": {"power": -25}, "spare": {"power": 0}, "press": PRESS}]
+    loop = following(SHOP, steps, spare, "guard.shed=[battery, spare]", "tariff.connection_limit=20 kW")
+    restrict(loop, -4, 50)
+    for jump in [0, 0.2] * 20:
+        loop.offsets["battery", "power"] = jump
+        loop.run(1, tick=1)
+    assert max(meter(loop)[25:]) <= 20
+    assert len(sent(loop, "spare", "power")) <= 3

@@ -9,7 +9,6 @@ from ehms.control.dispatch.guard.load import Load, LoadMonitor
 from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
-from ehms.plugin.capabilities import Curtailable
 from ehms.series.clock import Instant
 
 # Seconds. Where ticks are further apart, as in a backtest, a correction would outlast its cause.
@@ -43,7 +42,7 @@ class Balancer:
     def __init__(self, monitor: LoadMonitor) -> None:
         self.monitor, self.estimator, self.site = monitor, monitor.estimator, monitor.estimator.site
         self.spec, self.export_kw = self.site.spec.guard, self.site.tariff.export.limit_kw
-        self.generators = [name for name, asset in self.site.having(Curtailable).items() if asset.setpoints]
+        self.generators, self.deratings = monitor.generators, monitor.tracking.deratings
         self.changes: Values = {}
         self.lowered: list[str] = []
         """The batteries that are below their plan to keep a cap."""
@@ -69,7 +68,7 @@ class Balancer:
             if self.corrects_the_plan and name not in exempt:
                 most = max(planned, battery.most_charge_kw(snapshot, _CHARGE_HOURS))
                 least = min(least, 0.0)
-            found[name] = Reach(*map(self.monitor.deratings[name].clipped, (planned, least, most)))
+            found[name] = Reach(*map(self.deratings[name].clipped, (planned, least, most)))
         return found
 
     def averts_export(self, trial: SimulationResult) -> bool:
@@ -94,7 +93,10 @@ class Balancer:
         planned, least, most = (
             sum(getattr(r, end) for r in reach.values()) for end in ("planned", "least", "most")
         )
-        present = sum(sent.get(name, {"power": r.planned})["power"] for name, r in reach.items())
+        present = sum(
+            self.deratings[name].clipped(sent.get(name, {"power": r.planned})["power"])
+            for name, r in reach.items()
+        )
         is_active = any(name in self.changes for name in reach)
         falling = self.monitor.falling_kw(now)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehms.assets.meter.physics import METER, MeterState
-from ehms.control.dispatch.guard.load import LoadMonitor
+from ehms.control.dispatch.guard.load import LAG, LoadMonitor
 from ehms.domain.limit import Limit
 from ehms.planning.plan import Plan
 from ehms.series.clock import HOUR, Instant, floor_to
@@ -36,6 +36,8 @@ class Cap:
     """False if it holds at every moment."""
     leverage: float = 1.0
     """The kW by which the power must fall from now on, for each kW of the mean."""
+    overdue_kw: float = 0.0
+    """By how much more it must fall in an interval's last moments. Only a battery is quick enough."""
 
     def __str__(self) -> str:
         return f"{self.name} of {self.kw:.0f} kW"
@@ -136,4 +138,6 @@ class Caps:
 def _on_mean(name: str, kw: float, span: tuple[Instant, Instant], now: Instant, drawn: float) -> Cap:
     """A cap on the mean over a span, in which `drawn` kW × s have been used."""
     past, left = now - span[0], max(span[1] - now, LEAST_LEFT)
-    return Cap(name, kw, span[1], kw + (kw * past - drawn) / left, leverage=1 + past / left)
+    debt = drawn - kw * past
+    overdue_kw = max(debt, 0.0) * (1 / max(span[1] - now, LAG) - 1 / left)
+    return Cap(name, kw, span[1], kw - debt / left, leverage=1 + past / left, overdue_kw=overdue_kw)

@@ -38,8 +38,8 @@ class Derating:
             self._short = time, sign, reached
         elif time - since >= _CONFIRMED:
             self._seen = time
-            self.least_kw, self.most_kw = (-math.inf, reached) if sign > 0 else (-reached, math.inf)
-            self.cause = f"{'takes' if sign > 0 else 'gives'} only {reached:.1f} kW when it is sent more"
+            if abs(self.clipped(sent_kw)) > reached + self._tolerance_kw:  # its noise moves nothing
+                self._restrict(sign, reached if reached > self._tolerance_kw else 0.0)
 
     def expire(self, now: Instant) -> None:
         if not 0 <= now - self._seen < _RETRY:
@@ -47,6 +47,10 @@ class Derating:
 
     def clipped(self, kw: float) -> float:
         return min(max(kw, self.least_kw), self.most_kw)
+
+    def _restrict(self, sign: float, kw: float) -> None:
+        self.least_kw, self.most_kw = (-math.inf, kw) if sign > 0 else (-kw, math.inf)
+        self.cause = f"{'takes' if sign > 0 else 'gives'} only {kw:.1f} kW when it is sent more"
 
     def _lift(self) -> None:
         self.least_kw, self.most_kw, self.cause = -math.inf, math.inf, ""

@@ -58,7 +58,7 @@ class Guard:
         return [*self._discharged, *self.shedder.cuts]
 
     def measure(self, result: SimulationResult, sent: Values, counters: Counters | None) -> None:
-        if self.spec.shed or self.monitor.batteries or self.balancer.generators:
+        if self.spec.shed or self.monitor.batteries or self.monitor.generators:
             self.monitor.measure(result, sent, counters)
 
     def amend(
@@ -213,7 +213,7 @@ class Guard:
         def need(load_kw: float, band: float) -> float:
             needs = [0.0]
             for cap in caps:
-                excess = projection.excess_kw(cap) + load_kw - load.low
+                excess = projection.excess_kw(cap) + cap.overdue_kw + load_kw - load.low
                 if was_lowered or excess > POWER_TOLERANCE_KW:
                     share = max(CLEARANCE, of_the_mean * cap.leverage)
                     clearance = max(share * cap.kw, 0.0 if cap.is_mean else band)

@@ -10,14 +10,14 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.control.dispatch.guard.counted import CountedLoad, Counters
-from ehms.control.dispatch.guard.derating import Derating
 from ehms.control.dispatch.guard.energy import EnergyRecord
 from ehms.control.dispatch.guard.ramp_down import RampDown
+from ehms.control.dispatch.guard.tracking import SetpointTracking
 from ehms.control.dispatch.trial import tried
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
-from ehms.plugin.capabilities import StoresPower
+from ehms.plugin.capabilities import Curtailable, StoresPower
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array, TimeGrid
 
@@ -60,7 +60,10 @@ class LoadMonitor:
             for name, asset in estimator.site.having(StoresPower).items()
             if asset.can_turn_down(estimator.site.assets)
         }
-        self.deratings = {name: Derating(battery.rated_kw) for name, battery in self.batteries.items()}
+        self.generators = [
+            name for name, asset in estimator.site.having(Curtailable).items() if asset.setpoints
+        ]
+        self.tracking = SetpointTracking(estimator, self.batteries, self.generators)
         self.power: dict[str, float] = {}
         """Each asset's present kW, as the estimator has it."""
         self.tick = np.inf
@@ -72,7 +75,6 @@ class LoadMonitor:
         )
         self._explained: deque[tuple[Instant, Instant, float, float]] = deque()
         """The start and end of each recent slice of time, with the kW of all assets and of the batteries."""
-        self._battery_sent: dict[str, tuple[Instant, float]] = {}
         self._sample: tuple[Instant, float] | None = None
         self._gaps: deque[float] = deque(maxlen=2)
         self._period = 0.0
@@ -99,17 +101,8 @@ class LoadMonitor:
             self._explained.clear()
             self._recent.clear()
         power = {name: kw + result.zeros() for name, kw in result.loads.power.items()}
-        for derating in self.deratings.values():
-            derating.expire(grid.end)
-        for name in self.batteries.keys() & sent.keys():
-            sent_kw, report = sent[name]["power"], self.estimator.latest((name, "power"))
-            if self._battery_sent.get(name, (0, None))[1] != sent_kw:
-                self._battery_sent[name] = (grid.start, sent_kw)
-            # A battery follows at once, so a report from before its setpoint is out of date.
-            if report and report[0] < self._battery_sent[name][0]:
-                power[name] = self.deratings[name].clipped(sent_kw) + result.zeros()
-            elif report:
-                self.deratings[name].observe(report[0], sent_kw, report[1])
+        for name, kw in self.tracking.observe(grid, sent).items():
+            power[name] = kw + result.zeros()
         total = sum(power.values(), result.zeros())
         stored = sum((power[name] for name in self.batteries), result.zeros())
         self._explained.extend(zip(grid.starts, grid.ends, total, stored, strict=True))
@@ -168,6 +161,10 @@ class LoadMonitor:
             self._rebook(time, kw, rows)
         elif gap < _SLOW:
             self.energy.ramp_up(time - gap, kw)
+        # An asset's report may come just after the sample that shows its change.
+        later = rows[(rows[:, 0] > time) & (rows[:, 0] <= time + LAG), 2]
+        total = np.append(total, later)
+        total = np.append(total, total[-1] + self.tracking.under_way_kw((time - LAG, time), self.power))
         unexplained = kw - float(total.max()), kw - float(total.min())
         self._note(time, unexplained, (kw - float(stored.max()), kw - float(stored.min())))
 
