@@ -4,7 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ehms.plugin.capabilities import CapsPower, Electrical, HoldsStock, KeepsHours, Resource, Switchable
+from ehms.plugin.capabilities import (
+    CapsPower,
+    Electrical,
+    HoldsStock,
+    KeepsHours,
+    Resource,
+    Switchable,
+    WorksInLots,
+)
 from ehms.series.clock import DAY, HOUR, Instant, floor_to
 from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
@@ -53,6 +61,12 @@ def in_lots(site: Site) -> set[str]:
     """The stores of batches and the like. A relaxation runs parts of those, so its levels are no targets."""
     discrete = (asset for asset in site.assets.values() if asset.counts_steps)
     return {store for asset in discrete for store in (*asset.most_made, *asset.most_taken)}
+
+
+def lot_taken(site: Site, store: str) -> float:
+    """What batches take from a store if each unit starts one."""
+    rates = (asset.most_taken.get(store, 0.0) for asset in site.having(WorksInLots).values())
+    return sum(rates) * site.control.step / HOUR
 
 
 def draws_in_lots(site: Site) -> bool:

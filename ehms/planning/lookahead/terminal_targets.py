@@ -17,7 +17,13 @@ from ehms.milp.solvers import Effort, Solver
 from ehms.planning.auxiliary import solve_auxiliary
 from ehms.planning.formulate import Formulation, first_linearisation, formulate_site
 from ehms.planning.lookahead.peak_aims import billed_peaks, peak_aims
-from ehms.planning.lookahead.reach import draws_in_lots, filled_unasked, in_lots, without_timed_rules
+from ehms.planning.lookahead.reach import (
+    draws_in_lots,
+    filled_unasked,
+    in_lots,
+    lot_taken,
+    without_timed_rules,
+)
 from ehms.plugin.capabilities import HoldsStock
 from ehms.series.grid import Array
 from ehms.site.site import Site
@@ -26,6 +32,9 @@ log = logging.getLogger(__name__)
 
 # Under the same peak an LP relaxation produces more than the real plant, which cannot run part of a machine.
 _REAL_PER_RELAXED_KW = 1.05
+# A floor has this many batches' input to spare. The relaxation has one in progress, which no plan has at its
+# end, and it runs a part of the last one where the plant needs a whole.
+_SPARE_LOTS = 2
 
 
 def with_terminal_targets(site: Site, snapshot: Snapshot, solver: Solver, deadline: Deadline) -> Snapshot:
@@ -89,7 +98,7 @@ def _with_stock_targets(
             if name not in left_out
         },
         ceilings=dict(_ceilings(relaxed, held, filled, solver, deadline)),
-        floors=dict(_floors(site, relaxed, held, x, solver, deadline)),
+        floors=_floors(site, relaxed, held, x, solver, deadline),
     )
 
 
@@ -112,25 +121,29 @@ def _ceilings(
 
 def _floors(
     site: Site, relaxed: Formulation, held: Problem, x: Array, solver: Solver, deadline: Deadline
-) -> Iterator[tuple[str, list[float]]]:
-    """For each store of batches that later days need fuller than usual, its levels if it is kept emptiest.
-
-    Each store is then held to that, or two stores of one line would each count on the other.
-    """
-    days, upper, stocks = relaxed.model.snapshot, held.upper.copy(), site.having(HoldsStock)
+) -> dict[str, list[float]]:
+    """For the stores of batches, what they must hold while a stock is carried for later days."""
+    days, stocks = relaxed.model.snapshot, site.having(HoldsStock)
     columns = {name: relaxed.columns(level) for name, level in relaxed.model.terminal.levels.items()}
-    for name in columns.keys() - in_lots(site):
+    names, upper, emptiest = sorted(columns.keys() & in_lots(site)), held.upper.copy(), {}
+    usual = {name: stocks[name].level(replace(days, states={})) for name in names}
+    for name in columns.keys() - names:
         upper[columns[name]] = x[columns[name]] + tuning.AT_BOUND
-    for name in sorted(columns.keys() & in_lots(site)):
-        usual, levels = stocks[name].level(replace(days, states={})), x[columns[name]]
-        if levels.max() > usual:
-            emptiest = _extreme(replace(held, upper=upper), columns[name], 1.0, solver, deadline)
-            if emptiest is None:
-                return
-            if (levels := emptiest).max() > usual:
-                yield name, levels.round(6).tolist()
-        most = np.maximum(levels, max(usual, stocks[name].level(days))) + tuning.AT_BOUND
-        upper[columns[name]] = np.minimum(upper[columns[name]], most)
+    for name in names:
+        if (levels := _extreme(replace(held, upper=upper), columns[name], 1.0, solver, deadline)) is None:
+            return {}
+        # The store is held to that, or two stores of one line would each count on the other.
+        most = np.maximum(levels, max(usual[name], stocks[name].level(days))) + tuning.AT_BOUND
+        emptiest[name], upper[columns[name]] = levels, np.minimum(upper[columns[name]], most)
+    spare = {name: _SPARE_LOTS * lot_taken(site, name) for name in names}
+    is_carried = np.zeros(len(days.grid), bool)
+    for name, levels in emptiest.items():
+        is_carried |= levels > max(usual[name] - max(spare.values()), levels.min()) + tuning.AT_BOUND
+    return {
+        name: (is_carried * np.minimum(levels + spare[name], held.upper[columns[name]])).round(6).tolist()
+        for name, levels in emptiest.items()
+        if is_carried.any()
+    }
 
 
 def _extreme(

@@ -69,6 +69,20 @@ def test_batches_build_up_the_stock_for_the_hours_in_which_their_unit_is_closed(
     assert loop.faults() == []
 
 
+def test_a_floor_covers_the_batch_that_a_second_stage_has_in_progress():
+    """New clay makes bricks by 29:00. The 23 t that lack until then take six batches, so 24 t of clay."""
+    text = """
+    stores:
+      clay: {capacity: 60 t}
+      bricks: {capacity: 14 t, initial: 6 t, demand: 1 t/h}
+    batches:
+      oven: {size: 1 .. 8 t, duration: 1 h, makes: {clay: 1}, power: 1 kWh/t, window: "00:00 .. 04:00"}
+      kiln: {size: 4 t, duration: 4 h, takes: {clay: 1}, makes: {bricks: 1}, power: 1 kW}
+    """
+    loop = IdealLoop(loop_site(text, "control.look_beyond=24 h")).run(4 * HOUR)
+    assert sum(task.size for task in loop.judge().report.tasks if task.unit == "oven") >= 24 - 1e-3
+
+
 def test_a_tank_is_emptied_by_batches_before_their_unit_closes():
     # 12 m3 come by 12:00, on top of the 6 m3 in the tank, so both batches must run.
     press = "{size: 3 m3, duration: 1 h, takes: {sludge: 1}, power: 10 kW, window: '00:00 .. 02:00'}"
