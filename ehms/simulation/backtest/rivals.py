@@ -7,12 +7,14 @@ from typing import Any
 
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
+from ehms.domain.soft_constraint import Rank
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
 from ehms.planning.formulate import formulate_site
+from ehms.planning.lookahead.reach import in_lots
 from ehms.planning.options import Options
 from ehms.planning.planner import make_plan
-from ehms.plugin.capabilities import HoldsStock, WorksInLots
+from ehms.plugin.capabilities import HoldsStock, Resource, WorksInLots
 from ehms.series.clock import DAY
 from ehms.series.grid import TimeGrid
 from ehms.simulation.backtest.case import Case
@@ -29,15 +31,41 @@ _MOST_INTEGERS = 30_000
 def _snapshot(case: Case, days: tuple[int, int], states: States, closing: States | None) -> Snapshot:
     start, end = (case.edges[day] for day in days)
     grid = TimeGrid.spanning(start, end, case.site.control.step, case.site.zone)
+    closing = closing and _within_noise(case, closing)
     return replace(case.site.snapshot(grid, states), closing=closing, billed=case.span)
+
+
+def _within_noise(case: Case, closing: States) -> States:
+    """Noise may leave ehms with a little more than whole batches give, which must not cost a rival one."""
+    eased = dict(closing)
+    for name in in_lots(case.site) & case.site.having(Resource).keys():
+        state = closing[name]
+        amount = case.noise * max(state["total"], state["level"])
+        eased[name] = {**state, **{key: max(state[key] - amount, 0.0) for key in ("level", "total")}}
+    return eased
 
 
 def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
     """The price-blind run, planned day by day.
 
     Its stocks move evenly towards the levels that ehms ended with. Otherwise it would copy the shifts of work
-    between days by which ehms saves.
+    between days by which ehms saves. Where it then falls short, as over a weekend, it does copy them.
     """
+    even = _blind_days(case, records, is_even=True)
+    if _shortfall(even) and _shortfall(copied := _blind_days(case, records, is_even=False)) < _shortfall(
+        even
+    ):
+        return {**_result(copied, 0), "follows_stocks": True}
+    return _result(even, 0)
+
+
+def _shortfall(results: list[SimulationResult]) -> float:
+    """Of the run's plans, other than in their closing levels, as shares of the constraints' sizes."""
+    totals = (total for result in results for total in result.checks.shortfall_totals.items())
+    return sum(amount / soft.scale for soft, amount in totals if soft.rank != Rank.OUTLOOK)
+
+
+def _blind_days(case: Case, records: list[Any], is_even: bool) -> list[SimulationResult]:
     site = case.site
     states: States = {}
     results: list[SimulationResult] = []
@@ -50,10 +78,11 @@ def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
         done, closing = days[1] / len(closings), dict(closings[days[1] - 1])
         for name, stock in stocks.items():
             first, last = stock.level(at_rest), closings[-1][name]["level"]
-            closing[name] = stock.closing_state(closing[name], first + done * (last - first), done == 1)
+            level = first + done * (last - first) if is_even else closing[name]["level"]
+            closing[name] = stock.closing_state(closing[name], level, done == 1 or not is_even)
         results.append(price_blind(site, _snapshot(case, days, states, closing), make_plan))
         states = results[-1].states
-    return _result(results, 0)
+    return results
 
 
 def foreseen_run(case: Case, records: list[Any]) -> dict[str, Any]:
