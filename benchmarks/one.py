@@ -17,6 +17,7 @@ from typing import Any
 
 from benchmarks.cases import START
 from benchmarks.peers.memory import peak_megabytes
+from benchmarks.progress import incumbents
 from ehms.series.clock import HOUR, parse_time
 from ehms.series.grid import TimeGrid
 from ehms.site.loading import PriceFile, load_site
@@ -40,16 +41,19 @@ def plan(name: str, changes: list[str], prices: str | None, **options: float) ->
     site, start = _site(name, changes, prices)
     snapshot = site.snapshot(TimeGrid.covering(start, site.control.step, site.control.horizon, site.zone))
     try:
-        made = make_plan(site, snapshot, replace(Options.of(site.control), **options))  # type: ignore[arg-type]
+        with incumbents() as found:
+            made = make_plan(site, snapshot, replace(Options.of(site.control), **options))  # type: ignore[arg-type]
     except NoResultError:
-        return {"cost": None, "bound": None, "seconds": options.get("time_limit")}
+        return {"cost": None, "bound": None, "seconds": options.get("time_limit"), "found": []}
     marks = [time.perf_counter()]
     formulate_site(site, snapshot)
     marks.append(time.perf_counter())
     verify(site, snapshot, made.setpoints(), made.accepted_misses)
     cost = None if made.shortfalls else made.cost
     times = {"formulate": marks[1] - marks[0], "verify": time.perf_counter() - marks[1]}
-    return {"cost": cost, "bound": made.bound, "seconds": made.seconds, **times}
+    # An approximate model's objective may lie below the bill, so none counts as cheaper than the plan.
+    course = [] if cost is None else [(at, max(value, cost)) for at, value in [*found, (made.seconds, cost)]]
+    return {"cost": cost, "bound": made.bound, "seconds": made.seconds, "found": course, **times}
 
 
 def textbook(module: str, step: int, variant: str, prices: str | None, seconds: float) -> dict[str, Any]:

@@ -76,8 +76,6 @@ class Bench:
         seconds = self.settings.seconds
         tenth = {"time_limit": seconds / 10, "improve_for": seconds} if case.hard else {}
         ours = measure("plan", *site, **tenth)
-        runs = [ours, measure("plan", *site, improve_for=0)]
-        ours["found"] = [(run["seconds"], run["cost"]) for run in runs if run["cost"] is not None]
         best = min((cost for run in (ours, theirs) for _, cost in run["found"]), default=0)
         for name, run in (("ehms", ours), ("textbook", theirs)):
             reached = (
