@@ -1,7 +1,7 @@
 """Finds a first solution where a dive has found none without shortfalls, or would take too long.
 
 All shortfalls are allowed here, at prices that rise with their rank. Nearly any rounding is then feasible,
-and the plan is still thrifty. The ranks are put in their strict order afterwards.
+and the plan is still cheap. The ranks are put in their strict order afterwards.
 """
 
 from concurrent.futures import Executor, Future
@@ -39,14 +39,16 @@ class FirstSolution:
         self._beside: Future[None] | None = None
 
     def construct_beside(self, second_core: Executor, dive: Deadline) -> None:
-        """For an urgent plan. If the construction is thrifty, the `dive` ends when the plan is due."""
+        """For an urgent plan. If the construction is cheap, the `dive` ends when the plan is due."""
         head_start, first = dive.within(tuning.HEAD_START_SECONDS), self.first
 
         def run() -> None:
             head_start.wait()
             if self.without.x is None:
                 self.heuristic.construct(first, None, first.deadline.share(tuning.CONSTRUCTION_TIME))
-            if first.x is not None and self.heuristic.is_thrifty(self.problem, first.x, first.relaxed):
+            if first.x is not None and self.heuristic.is_near_relaxation(
+                self.problem, first.x, first.relaxed
+            ):
                 dive.shorten(self.heuristic.due.left)
 
         self._beside = second_core.submit(run)

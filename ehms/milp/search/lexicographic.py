@@ -146,7 +146,7 @@ class _Search:
         best.relaxed = without.relaxed
         self._take(best, x)
         until = best.deadline.share(tuning.LATER_DIVE_TIME)
-        if self.heuristic.is_thrifty(held, x, without.relaxed):
+        if self.heuristic.is_near_relaxation(held, x, without.relaxed):
             until.shorten(self.heuristic.due.left)
         self.heuristic.dive(best, until)
         return best

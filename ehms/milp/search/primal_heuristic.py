@@ -54,7 +54,7 @@ class PrimalHeuristic:
             count <= (tuning.WARM_DIVE_MOST_INTEGERS if self.is_replan else tuning.DIVE_MOST_INTEGERS)
         )
 
-    def is_thrifty(self, problem: Problem, x: Array, relaxed: Array | None) -> bool:
+    def is_near_relaxation(self, problem: Problem, x: Array, relaxed: Array | None) -> bool:
         """Whether a solution costs little more than that of the LP relaxation."""
         return relaxed is not None and bool(problem.cost @ (x - relaxed) <= tuning.NEAR_COST * self.money)
 
