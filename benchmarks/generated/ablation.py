@@ -29,7 +29,7 @@ Switch = AbstractContextManager[Any]
 _MOST_SHARE = 0.05
 # Runs of one search differ by about this share.
 _NOTABLE = 0.003
-_NEIGHBOURHOODS = ("shifts", "RINS", "a window", "two windows", "some assets", "a line")
+_NEIGHBOURHOODS = ("shifts", "RINS", "a window", "some assets")
 
 
 def _without_neighbourhood(name: str) -> Switch:

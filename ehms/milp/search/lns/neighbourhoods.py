@@ -26,16 +26,9 @@ class Neighbourhoods:
 
     @property
     def rankings(self) -> dict[str, Ranking]:
-        return {
-            "shifts": self.shifts,
-            "RINS": self.rins,
-            "a window": self.window,
-            "two windows": self.two_windows,
-            "some assets": self.assets,
-            "a line": self.line_and_window,
-        }
+        return {"shifts": self.shifts, "RINS": self.rins, "a window": self.window, "some assets": self.assets}
 
-    def _from_a_moment(self) -> Array:
+    def window(self) -> Array:
         """The distance from a step, from 0 to 1. The horizon's two ends count as joined.
 
         Half of the time the step is drawn by its regret: what it costs more than in the LP relaxation.
@@ -47,29 +40,12 @@ class Neighbourhoods:
                 step = self.dice.choice(self.priced_steps, p=regret / regret.sum()) + self.dice.normal()
         return np.asarray(2 * np.abs(((self.steps - step) / self.horizon + 0.5) % 1 - 0.5))
 
-    def window(self) -> Array:
-        return self._from_a_moment()
-
-    def two_windows(self) -> Array:
-        """Work can move from one to the other."""
-        return np.asarray(np.minimum(self._from_a_moment(), self._from_a_moment()))
-
     def assets(self) -> Array:
         """Some assets or orders over the whole horizon, first those of one production line."""
-        count = self.subject.max() + 1
+        count, is_off_the_line = self.subject.max() + 1, self.line != self.dice.choice(self.line)
         return np.asarray(
-            self._off_a_line() + (self.dice.permutation(count)[self.subject] + self._from_a_moment()) / count
+            is_off_the_line + (self.dice.permutation(count)[self.subject] + self.window()) / count
         )
-
-    def line_and_window(self) -> Array:
-        """One production line, or half of the assets if there is only one, over a part of the horizon."""
-        others = self._off_a_line()
-        if others.mean() < 1 / 3:
-            others = self.dice.integers(2, size=self.subject.max() + 1)[self.subject]
-        return np.asarray(others + self._from_a_moment())
-
-    def _off_a_line(self) -> Array:
-        return np.asarray((self.line != self.dice.choice(self.line)) * 1.0)
 
     def shifts(self) -> Array:
         """The steps around each start and stop, which can then move a little."""
@@ -82,7 +58,7 @@ class Neighbourhoods:
         changes = np.concatenate([[-np.inf], axis[1:][is_change] - 0.5, [np.inf]])
         after = np.searchsorted(changes, axis)
         distance = np.minimum(np.minimum(axis - changes[after - 1], changes[after] - axis), self.horizon)
-        return np.asarray(distance + tuning.SHIFT_STEPS * self._from_a_moment())
+        return np.asarray(distance + tuning.SHIFT_STEPS * self.window())
 
     def rins(self) -> Array:
         """Relaxation induced neighbourhood search: first the integers that differ from the relaxation."""
@@ -90,4 +66,4 @@ class Neighbourhoods:
         if x is None or relaxed is None:
             return shifts
         differs = np.abs(x - relaxed)[self.columns] > tuning.RINS_DIFFERENCE
-        return np.where(differs, self._from_a_moment() - 1, shifts)
+        return np.where(differs, self.window() - 1, shifts)
