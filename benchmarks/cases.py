@@ -32,8 +32,10 @@ class Case:
 
 
 ONTARIO, FLEX = "ontario_2011-10-12.csv", "germany_2020-08-08.csv"
+# The other models hold the closing levels whatever that costs. ehms does so only where they are written.
+MILL_FINALS = ("stores.water.final=90 kl", "stores.dried_wheat.final=10 t", "stores.skinless_wheat.final=3 t")
 CASES = [
-    Case("flour-mill", ONTARIO, ("flour_mill", 15, "")),
+    Case("flour-mill", ONTARIO, ("flour_mill", 15, ""), MILL_FINALS),
     # The textbook cannot express the feeder.
     Case("pump-station", ONTARIO, ("pump_station", 15, ""), ("feeder=null",), hard=True),
     # The textbook's batches all end by hour 47.

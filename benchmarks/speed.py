@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.cases import CASES, FLEX, ONTARIO, OTHER_DAYS, Case, write_prices
+from benchmarks.cases import CASES, FLEX, MILL_FINALS, ONTARIO, OTHER_DAYS, Case, write_prices
 from benchmarks.mills import write_plant
 
 PEERS = Path(__file__).parent / "peers"
@@ -134,9 +134,13 @@ class Bench:
                 subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
                 ready.touch()
             site, file = (str(PEERS / "battery.yaml"), FLEX) if peer == "emhass" else ("flour-mill", ONTARIO)
+            changes = () if peer == "emhass" else MILL_FINALS
             for day in ("reference", *OTHER_DAYS):
                 prices = self.prices(file, day, site)
-                runs = last_line(python, PEERS / f"with_{peer}.py", prices), measure("plan", site, [], prices)
+                runs = (
+                    last_line(python, PEERS / f"with_{peer}.py", prices),
+                    measure("plan", site, changes, prices),
+                )
                 forms = {"cost": ",.3f", "seconds": ".2f", "megabytes": ".0f"}
                 yield [
                     Path(site).stem,
