@@ -27,7 +27,7 @@ from ehms.milp.search.primal_heuristic import PrimalHeuristic
 Switch = AbstractContextManager[Any]
 # One plant counts with at most this share. So does a greater shortfall, or no plan.
 _MOST_SHARE = 0.05
-# Runs of one search differ by about this share.
+# A plan counts as dearer or cheaper beyond this share.
 _NOTABLE = 0.003
 _NEIGHBOURHOODS = ("shifts", "RINS", "a window", "some assets")
 

@@ -180,7 +180,7 @@ def _forbidding(problem: Problem, weights: Array) -> Problem:
 
 
 def _has_none(weights: Array, x: Array) -> bool:
-    """A shortfall that is nothing beside its constraint's size can still be infeasible to forbid."""
+    """Whether each slack is zero in its own unit. Forbidding even a tiny shortfall can be infeasible."""
     return bool(x[weights > 0].max(initial=0) <= tuning.ZERO_SHORTFALL)
 
 

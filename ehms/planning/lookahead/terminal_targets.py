@@ -132,7 +132,7 @@ def _floors(
     for name in names:
         if (levels := _extreme(replace(held, upper=upper), columns[name], 1.0, solver, deadline)) is None:
             return {}
-        # The store is held to that, or two stores of one line would each count on the other.
+        # Cap this store's level, or two stores of one line would each count on the other's stock.
         most = np.maximum(levels, max(usual[name], stocks[name].level(days))) + tuning.AT_BOUND
         emptiest[name], upper[columns[name]] = levels, np.minimum(upper[columns[name]], most)
     spare = {name: _SPARE_LOTS * lot_taken(site, name) for name in names}

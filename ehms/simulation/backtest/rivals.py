@@ -52,15 +52,15 @@ def blind_run(case: Case, records: list[Any]) -> dict[str, Any]:
     between days by which ehms saves. Where it then falls short, as over a weekend, it does copy them.
     """
     even = _blind_days(case, records, is_even=True)
-    if _shortfall(even) and _shortfall(copied := _blind_days(case, records, is_even=False)) < _shortfall(
-        even
-    ):
-        return {**_result(copied, 0), "follows_stocks": True}
+    if shortfall := _shortfall(even):
+        copied = _blind_days(case, records, is_even=False)
+        if _shortfall(copied) < shortfall:
+            return {**_result(copied, 0), "follows_stocks": True}
     return _result(even, 0)
 
 
 def _shortfall(results: list[SimulationResult]) -> float:
-    """Of the run's plans, other than in their closing levels, as shares of the constraints' sizes."""
+    """The plans' total shortfall, as shares of their constraints' sizes. Closing levels do not count."""
     totals = (total for result in results for total in result.checks.shortfall_totals.items())
     return sum(amount / soft.scale for soft, amount in totals if soft.rank != Rank.OUTLOOK)
 

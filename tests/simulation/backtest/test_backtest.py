@@ -149,36 +149,29 @@ def test_a_quick_backtest_plans_less_often_and_comes_to_the_same_bill(folder):
     assert result["cycles"] <= 2 * (6 + 1)  # every 4 h, and on each day's new prices
 
 
-def test_a_hair_more_stock_costs_no_rival_a_whole_batch(tmp_path):
-    (tmp_path / "site.yaml").write_text(
-        """
-        name: tiny
-        timezone: UTC
-        control: {step: 3 h, every: 3 h, horizon: 24 h}
-        tariff: {currency: EUR, energy: 1 EUR/kWh}
-        stores: {bread: {capacity: 100 t, initial: 30 t, demand: 1 t/h}}
-        batches: {oven: {size: 12 t, duration: 3 h, power: 1 kWh/t, makes: {bread: 1}}}
-        """.replace("\n        ", "\n")
+def site_with(folder, *sections):
+    """The usual site at a flat price, with other stores and machines."""
+    return load_site(folder, [*UNTIL_GAP, "tariff.energy=1 EUR/kWh", *sections])
+
+
+def test_a_hair_more_stock_costs_no_rival_a_whole_batch(folder):
+    site = site_with(
+        folder,
+        "stores={bread: {capacity: 100 t, initial: 30 t, demand: 1 t/h}}",
+        "processes={}",
+        "batches={oven: {size: 12 t, duration: 3 h, power: 1 kWh/t, makes: {bread: 1}}}",
     )
-    case = Case("tiny", load_site(tmp_path, UNTIL_GAP), (MONDAY, MONDAY + DAY))
     ended = {"bread": {"level": 30.01, "total": 24.0}}
-    assert (
-        Trace.from_json(blind_run(case, [{"states": ended}])["trace"]).setpoints["oven"]["batch"].max() == 2
-    )
+    blind = blind_run(Case("tiny", site, (MONDAY, MONDAY + DAY)), [{"states": ended}])
+    assert Trace.from_json(blind["trace"]).setpoints["oven"]["batch"].max() == 2
 
 
-def test_the_blind_run_follows_the_stocks_where_even_ones_would_run_dry(tmp_path):
-    (tmp_path / "site.yaml").write_text(
-        """
-        name: tiny
-        timezone: UTC
-        control: {step: 3 h, every: 3 h, horizon: 24 h}
-        tariff: {currency: EUR, energy: 1 EUR/kWh}
-        stores: {silo: {capacity: 100 t, initial: 3 t, demand: 1 t/h}}
-        processes: {mill: {rate: 0 .. 4 t/h, makes: {silo: 1}, power: 1 kWh/t, window: mon}}
-        """.replace("\n        ", "\n")
+def test_the_blind_run_follows_the_stocks_where_even_ones_would_run_dry(folder):
+    site = site_with(
+        folder,
+        "stores={silo: {capacity: 100 t, initial: 3 t, demand: 1 t/h}}",
+        "processes={mill: {rate: 0 .. 4 t/h, makes: {silo: 1}, power: 1 kWh/t, window: mon}}",
     )
-    case = Case("tiny", load_site(tmp_path, UNTIL_GAP), (MONDAY, MONDAY + 2 * DAY), noise=0)
     days = [{"states": {"silo": {"level": level, "total": 48.0}}} for level in (27.0, 3.0)]
-    blind = blind_run(case, days)
+    blind = blind_run(Case("tiny", site, (MONDAY, MONDAY + 2 * DAY), noise=0), days)
     assert blind["follows_stocks"] and blind["unmatched"] == []

@@ -20,7 +20,7 @@ class SetpointTracking:
         """For each asset, when it was sent its present setpoint, and the kW of that."""
 
     def observe(self, grid: TimeGrid, sent: Values) -> dict[str, float]:
-        """Take the setpoints of a tick. Returns the kW of each battery whose report is older than its own."""
+        """Take a tick's setpoints. Returns the kW sent to each battery that has not reported since."""
         asked = {name: sent[name]["power"] for name in self.deratings if name in sent}
         asked |= {
             name: -sent[name]["limit"] for name in self.generators if sent.get(name, {}).get("curtailed")
