@@ -21,6 +21,8 @@ from ehms.tariff.energy.physics import ENERGY
 _DAYS = 14
 # The terminal targets are computed again once they are this old.
 _RENEWED = 4 * HOUR
+# The peak aims are worked out again once a machine is seen to need this share more or less energy.
+_NEW_BIAS = 0.05
 # One scheduled cycle in so many searches in full. The others only shift the plan, unless its gap widens.
 _SEARCHES_EVERY = 4
 
@@ -36,27 +38,39 @@ class LookAhead:
         now, terminal_targets = snapshot.grid.start, plan.outlook if plan else TerminalTargets()
         today, at_leisure = floor_to(now, DAY, self.site.zone), urgency is not Urgency.HURRIED
         has_news = urgency is Urgency.THOROUGH
-        new_day = at_leisure and terminal_targets.sampled != today
+        biases = self._biases(snapshot)
+        has_learnt = any(
+            abs(factor / terminal_targets.sampled_biases.get(name, 1.0) - 1) > _NEW_BIAS
+            for name, factor in biases.items()
+        )
+        samples = at_leisure and (terminal_targets.sampled != today or has_learnt)
         is_old = (
-            new_day
+            samples
             or has_news
             or not terminal_targets.times
             or now >= terminal_targets.times[0] - self.step + _RENEWED
         )
         searches = has_news or (at_leisure and now // self.site.control.every % _SEARCHES_EVERY == 0)
         terminal_targets = terminal_targets.but(
-            peak_aims_kw=self._aims(snapshot, plan, new_day) if plan else {},
-            sampled=today if new_day else terminal_targets.sampled,
-            open_gap=0.0 if searches else terminal_targets.open_gap,
+            peak_aims_kw=self._aims(snapshot, plan, samples) if plan else {},
+            open_gap=0.0 if searches or samples else terminal_targets.open_gap,
         )
+        if samples:
+            terminal_targets = terminal_targets.but(sampled=today, sampled_biases=biases)
         return replace(
             snapshot,
             terminal_targets=terminal_targets,
-            typical_day=self._typical_day(snapshot, today) if new_day else None,
+            typical_day=self._typical_day(snapshot, today) if samples else None,
             next_days=self._next_days(snapshot) if at_leisure and is_old else None,
         )
 
-    def _aims(self, snapshot: Snapshot, plan: Plan, new_day: bool) -> dict[str, float]:
+    def _biases(self, snapshot: Snapshot) -> dict[str, float]:
+        """The factor on each machine's energy for a unit of output, and on the load that the meter reads."""
+        biases = {name: machine.bias(snapshot) for name, machine in self.site.having(HasBias).items()}
+        factors = {name: bias.power / min(bias.flows.values(), default=1.0) for name, bias in biases.items()}
+        return factors | {METER: 1 + self.site.meter.gain(snapshot)}
+
+    def _aims(self, snapshot: Snapshot, plan: Plan, samples: bool) -> dict[str, float]:
         """For each demand charge, the peak that the next plan may go up to."""
         now, aims = snapshot.grid.start, {}
         for charge in self.charges:
@@ -67,7 +81,7 @@ class LookAhead:
                 drawn = min(
                     float(means[np.maximum(meter.starts, plan.grid.start) < now].max(initial=0)), paid
                 )
-                aims[charge.name] = max(min(aim, paid) if new_day else aim, drawn)
+                aims[charge.name] = max(min(aim, paid) if samples else aim, drawn)
         return aims
 
     def _next_days(self, snapshot: Snapshot) -> Snapshot | None:

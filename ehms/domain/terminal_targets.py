@@ -13,6 +13,8 @@ class TerminalTargets(BaseModel):
     """Per demand charge, the kW up to which a higher peak pays over the rest of its period."""
     sampled: Instant | None = None
     """The day on which the aims were worked out."""
+    sampled_biases: dict[str, float] = {}
+    """For the meter and each machine, the learnt factor on its energy that the aims allow for."""
     times: list[Instant] = []
     levels: dict[str, list[float]] = {}
     inflows: dict[str, list[float]] = {}

@@ -124,11 +124,12 @@ def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:
 
 
 def _margins(store: Store, model: Model, level: Variable, after_lots: Expression, most_demand: float) -> None:
-    """The next plan corrects the error of one step, so the margin to the band need cover no more."""
+    """The next plan corrects the error of one step, so the margin covers that or the level's noise."""
     lowest, highest = store.band[0] or 0.0, store.highest
     outflow = store.flowing_out + most_demand
     step_error = model.snapshot.margin * (store.flowing_in + outflow) * model.grid.hours.max()
-    margin = min(step_error, (highest - lowest) / 4)
+    noise = store.state(model.snapshot).uncertainty * bool(step_error)
+    margin = min(max(step_error, noise), (highest - lowest) / 4)
     if margin and (outflow or store.most_out):
         slack = model.slack(store.below_minimum.margin)
         model.require("min.margin", level >= lowest + margin - slack)

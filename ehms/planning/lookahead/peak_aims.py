@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ehms.assets.meter.combinations import combined_kw
+from ehms.assets.meter.physics import peak_margin
 from ehms.domain.linearisation import LinearisationPoint
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.terminal_targets import TerminalTargets
@@ -55,9 +56,10 @@ def peak_aims(
     if others:
         return aims
     trial = _Trial(site, charge, day, linearisation, solver, deadline)
-    best = trial.best(
-        aims[charge.name], combined_kw(formulation.model) * _HEADROOM, charge.state(now).peak_kw
-    )
+    # Plans keep the measured error clear of the aim, so an aim without it would shut a machine out.
+    machines_kw, error_kw = combined_kw(formulation.model), peak_margin(now, 0.0).mean()
+    combinations = np.maximum(machines_kw * _HEADROOM, machines_kw + error_kw)
+    best = trial.best(aims[charge.name], combinations, charge.state(now).peak_kw)
     return {charge.name: round(best, 3)}
 
 
