@@ -20,6 +20,12 @@ class Flows:
         self.made: dict[str, Array] = defaultdict(zeros)
         self.taken: dict[str, Array] = defaultdict(zeros)
         """These two flow evenly throughout each step, and are per hour."""
+        self.unstoppable_in: dict[str, Array] = defaultdict(zeros)
+        self.unstoppable_out: dict[str, Array] = defaultdict(zeros)
+        """The part of `made` and `taken` that no plan can prevent, such as a machine's standby heat.
+
+        Up to this much spills from a full store, or goes unserved by an empty one. That is a shortfall.
+        """
         self.added: dict[str, Array] = defaultdict(zeros)
         self.removed: dict[str, Array] = defaultdict(zeros)
         """These two change hands at once, at the start of each step."""

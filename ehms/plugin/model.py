@@ -45,6 +45,8 @@ class FlowTerms:
     def __init__(self) -> None:
         self.made: dict[str, list[Expression]] = defaultdict(list)
         self.taken: dict[str, list[Expression]] = defaultdict(list)
+        self.unstoppable_in: dict[str, list[Array]] = defaultdict(list)
+        self.unstoppable_out: dict[str, list[Array]] = defaultdict(list)
         self.added: dict[str, list[Expression]] = defaultdict(list)
         self.removed: dict[str, list[Expression]] = defaultdict(list)
         self.arriving: dict[str, float] = defaultdict(float)

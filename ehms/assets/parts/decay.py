@@ -22,9 +22,9 @@ def decay(rate: float, hours: Array) -> tuple[Array, Array]:
     return np.exp(-rate * hours), -np.expm1(-rate * hours) / rate
 
 
-def decayed(first: float, kept: Array, gains: Array, least: float = -np.inf, most: float = np.inf) -> Array:
-    """The level at the end of each step, which stops at `least` and `most`."""
+def decayed(first: float, kept: Array, gains: Array) -> Array:
+    """The level at the end of each step."""
     levels = np.empty(len(kept))
     for step, (share, gain) in enumerate(zip(kept.tolist(), gains.tolist(), strict=True)):
-        first = levels[step] = min(max(first * share + gain, least), most)
+        first = levels[step] = first * share + gain
     return levels

@@ -1,10 +1,12 @@
 """A store. Flows are spread over a step, whereas lots, such as batches, come and go at its start.
 
     after_lots[t] = level[t−1] + added[t] − removed[t]
-    net_flow = made − taken − vented − demand + unserved     `unserved` is a slack, at most the demand
+    net_flow = made − taken − vented − spilt − demand + unserved     `spilt` and `unserved` are slacks
 
-    served         unserved ≤ demand · (1 − served)
+    served         unserved ≤ (demand + unstoppable_out) · (1 − served)
     empty          level ≤ the highest level it can reach · served
+    fits           spilt ≤ unstoppable_in · (1 − fits)
+    full           level ≥ capacity · (1 − fits)
     balance        level[t] = kept[t] · after_lots[t] + h[t] · net_flow[t]
     lots.min       after_lots ≥ 0
     lots.max       after_lots ≤ capacity
@@ -29,6 +31,7 @@ from ehms.assets.store.physics import NO_POWER, Store
 from ehms.domain.soft_constraint import Rank
 from ehms.milp.model import Expression, Variable
 from ehms.plugin.model import Model, formulate
+from ehms.series.grid import Array
 
 # The margin on production covers the error of this many hours at full rate.
 _PRODUCTION_MARGIN_HOURS = 2.0
@@ -79,19 +82,16 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     state, demand = store.state(snapshot), store.demand(snapshot)
     ceiling = store.ceiling(state, model.flows.arriving[store.name])
     level = model.variable("level", 0, ceiling)
+    need = sum(model.flows.unstoppable_out[store.name], demand)
+    surplus = sum(model.flows.unstoppable_in[store.name], np.zeros(len(hours)))
+    most_in = store.most_in * np.cumsum(hours) + model.flows.arriving[store.name]
+    reachable = np.minimum(ceiling, state.level + most_in)
     if store.vents:
         net_flow = net_flow - model.variable("vented")
-    if store.has_demand:
-        unserved = model.slack(store.unserved, demand)
-        net_flow = net_flow - demand + unserved
-        if ceiling > 0:
-            # Demand cannot be rationed: it goes unserved only when the store is empty.
-            # The binary is 1 for served, so that rounding it up gives what is nearly always right.
-            served = model.binary("served")
-            most_in = store.most_in * np.cumsum(hours) + model.flows.arriving[store.name]
-            reachable = np.minimum(ceiling, state.level + most_in)
-            model.require("served", unserved <= cp.multiply(demand, 1 - served))
-            model.require("empty", level <= cp.multiply(reachable, served))
+    elif surplus.any() and np.isfinite(ceiling):
+        net_flow = net_flow - _spilt(store, model, level, surplus, ceiling)
+    if store.has_demand or need.any():
+        net_flow = net_flow - demand + _unserved(store, model, level, need, reachable if ceiling else None)
     after_lots = model.before(level, state.level) + lots
     kept, counted_hours = decay(store.leak, hours)
     model.require("balance", level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))
@@ -102,6 +102,27 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     _band(store, model, level, ceiling)
     _margins(store, model, level, after_lots, demand.max())
     return level
+
+
+def _unserved(store: Store, model: Model, level: Variable, need: Array, reachable: Array | None) -> Variable:
+    """A need cannot be rationed: it goes unserved only when the store is empty."""
+    unserved = model.slack(store.unserved, need)
+    if reachable is not None:
+        # The binary is 1 for served, so that rounding it up gives what is nearly always right.
+        served = model.binary("served")
+        model.require("served", unserved <= cp.multiply(need, 1 - served))
+        model.require("empty", level <= cp.multiply(reachable, served))
+    return unserved
+
+
+def _spilt(store: Store, model: Model, level: Variable, surplus: Array, ceiling: float) -> Variable:
+    """Nothing can be let go early: it spills only when the store is full."""
+    spilt = model.slack(store.spilt, surplus)
+    if ceiling > 0:
+        fits = model.variable("fits", 1.0 * (surplus <= 0), 1, integer=True)
+        model.require("fits", spilt <= cp.multiply(surplus, 1 - fits))
+        model.require("full", level >= ceiling * (1 - fits))
+    return spilt
 
 
 def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:

@@ -8,9 +8,10 @@ from pydantic import Field
 
 from ehms.assets.parts.audit import audit_closing_level
 from ehms.assets.parts.curves.physics import PowerCurves
-from ehms.assets.parts.decay import decay, decayed
+from ehms.assets.parts.decay import decay
 from ehms.assets.parts.level import FilteredLevel
 from ehms.assets.store.audit import amounts_lacking
+from ehms.assets.store.balance import balance
 from ehms.assets.store.makers import Makers
 from ehms.assets.store.production import Due, Quota
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
@@ -170,9 +171,12 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
     @property
     def unserved(self) -> SoftConstraint:
-        return SoftConstraint(
-            self.name, "outside demand not served", Rank.BANDS, f"{self.unit}/h", self.scale
-        )
+        rule = "outside demand not served" if self.has_demand else "need of its machines not served"
+        return replace(self.constraint(rule), unit=f"{self.unit}/h")
+
+    @property
+    def spilt(self) -> SoftConstraint:
+        return replace(self.constraint("inflow spills"), unit=f"{self.unit}/h")
 
     def production_short(self, due: Due) -> SoftConstraint:
         rule = f"short of {due.amount:g} {self.unit} due {local(due.deadline, self.zone):%Y-%m-%d %H:%M}"
@@ -318,20 +322,23 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         net_inflow = result.flows.made[self.name] - result.flows.taken[self.name] - demand
         kept, hours = decay(self.leak, hours)
         gains = net_inflow * hours + lots * kept
-        level = decayed(state.level, kept, gains, 0.0, ceiling if self.vents else np.inf)
-        # What is lacking is first cut from the outside demand, a shortfall. Any more breaks a hard rule.
-        lack = np.maximum(-np.append(state.level, level[:-1]) * kept - gains, 0)
+        need = demand + result.flows.unstoppable_out[self.name]
+        may_spill = result.flows.unstoppable_in[self.name] + (np.inf if self.vents else 0.0)
+        level, spilt, lack = balance(state.level, kept, gains, ceiling, may_spill * hours)
+        # What is lacking is first cut from the needs that no plan can prevent. Any more breaks a hard rule.
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
         after_lots = np.concatenate([[state.level], level[:-1]]) + lots
         result.checks.forbid(
             self.name, "does not hold what a batch takes", after_lots < -tolerance, blocking=True
         )
-        result.checks.forbid(self.name, emptied, np.cumsum(np.maximum(lack - demand * hours, 0)) > tolerance)
+        result.checks.forbid(self.name, emptied, np.cumsum(np.maximum(lack - need * hours, 0)) > tolerance)
         end_level = float(level[-1]) + last_lot
         highest = np.maximum(np.append(level[:-1], end_level), after_lots)
         result.checks.forbid(self.name, overfull, highest > ceiling + tolerance)
-        if self.has_demand:
-            result.checks.shortfall(self.unserved, np.minimum(lack / hours, demand))
+        if self.has_demand or need.any():
+            result.checks.shortfall(self.unserved, np.minimum(lack / hours, need))
+        if may_spill.any() and not self.vents:
+            result.checks.shortfall(self.spilt, spilt / hours)
         if self.band[0]:
             result.checks.shortfall(self.below_minimum, self.band[0] - level)
         if self.highest < ceiling:
