@@ -93,3 +93,64 @@ def test_a_chp_unit_follows_the_heat_unless_that_can_be_let_go(setting, kw):
 def test_mistakes_are_named(setting, message):
     with pytest.raises(InputError, match=message):
         tiny_site(HALL, setting)
+
+
+# Its walls pass next to no heat, so each degree takes 10 kWh.
+ROOM = """
+carriers:
+  cold: {price: 1 EUR/kWh}
+  heat: {price: 1 EUR/kWh}
+zones:
+  room: {band: 2 .. 8 °C, initial: 5 °C, heat_capacity: 10 kWh/K, conductance: 1e-6 kW/K, outdoor: 5 °C}
+"""
+COOLS = "zones.room.cooling={carrier: cold, power: 20 kW}"
+HEATS = "zones.room.heating={carrier: heat, power: 20 kW}"
+
+
+@pytest.mark.parametrize(
+    ("settings", "cost", "temperature"),
+    [
+        ([COOLS], 0, 5),
+        ([COOLS, "zones.room.final=3 °C"], 20, 3),
+        ([COOLS, "zones.room.final=7 °C"], 0, 5),
+        ([HEATS, "zones.room.final=6 °C"], 10, 6),
+        ([HEATS, "zones.room.final=3 °C"], 0, 5),
+        ([COOLS, HEATS, "zones.room.final=3 .. 4 °C"], 10, 4),
+        ([COOLS, HEATS, "zones.room.final=6.5 .. 7 °C"], 15, 6.5),
+    ],
+)
+def test_a_zone_ends_the_plan_at_its_final_temperature(settings, cost, temperature):
+    plan = plan_of(tiny_site(ROOM, *settings), [1, 1])
+    assert (plan.cost, expected(plan, "room", "temperature")[-1]) == pytest.approx(
+        (cost, temperature), abs=1e-3
+    )
+
+
+def test_a_final_temperature_out_of_reach_is_a_shortfall():
+    plan = plan_of(tiny_site(ROOM, COOLS, "zones.room.final=2 °C"), [1])
+    assert [(s.rank, s.amount, s.unit) for s in plan.shortfalls] == [
+        ("outlook", pytest.approx(1, abs=1e-3), "K")
+    ]
+
+
+@pytest.mark.parametrize(("final", "cost"), [(["zones.room.final=3 °C"], 10), ([], 0)])
+def test_a_backtests_other_runs_end_as_cold_as_ehms_did(final, cost):
+    plan = plan_of(tiny_site(ROOM, COOLS, *final), [1, 1], closing={"room": {"temperature": 4.0}})
+    assert plan.cost == pytest.approx(cost, abs=1e-3)
+
+
+def test_a_slice_of_a_run_has_no_final_temperature():
+    assert plan_of(tiny_site(ROOM, COOLS, "zones.room.final=3 °C"), [1], open_ended=True).cost == 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "fault"),
+    [
+        ([COOLS, HEATS, "zones.room.final=4 °C"], "must be a range"),
+        ([COOLS, "zones.room.final=1 °C"], "cannot be reached within the band"),
+        ([HEATS, "zones.room.final=9 .. 10 °C"], "cannot be reached within the band"),
+    ],
+)
+def test_a_wrong_final_temperature_is_refused(settings, fault):
+    with pytest.raises(InputError, match=rf"zones\.room\.final.*{fault}"):
+        tiny_site(ROOM, *settings)

@@ -6,6 +6,7 @@
     balance            temperature[t] = kept[t] · temperature[t−1] + kelvin_per_kw[t] · heat[t]
     band.min, .max     low ≤ temperature ≤ high                        soft
     margin.min, .max   low + margin ≤ temperature ≤ high − margin      soft
+    final.min, .max    temperature[end] lies within `final`            soft
 
 `heat` is heating − cooling, plus what comes from outdoors and from the gains, such as other assets' power.
 """
@@ -47,6 +48,11 @@ def formulate_zone(zone: Zone, model: Model) -> None:
     )
     model.require("band.min", temperature >= low - model.slack(zone.too_cold))
     model.require("band.max", temperature <= high + model.slack(zone.too_warm))
+    coldest, warmest = zone.closing_range(snapshot)
+    if np.isfinite(coldest):
+        model.require("final.min", temperature[-1] >= coldest - model.slack_once(zone.ends_too_cold))
+    if np.isfinite(warmest):
+        model.require("final.max", temperature[-1] <= warmest + model.slack_once(zone.ends_too_warm))
     most_kw = max(coil.most_kw for coil in zone.coils.values())
     if margin := min(snapshot.margin * most_kw * kelvin_per_kw.max(), 0.45 * (high - low)):
         model.require("margin.min", temperature >= low + margin - model.slack(zone.too_cold.margin))

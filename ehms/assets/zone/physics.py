@@ -70,6 +70,10 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
             self.most_taken[coil.carrier] = self.most_taken.get(coil.carrier, 0) + coil.most_kw * coil.per_kwh
         self.too_cold = SoftConstraint(name, "colder than its band", Rank.BANDS, "K", width)
         self.too_warm = SoftConstraint(name, "warmer than its band", Rank.BANDS, "K", width)
+        self.final: tuple[float, float] | None = None
+        """The range in which each plan is to end. One end may be infinite."""
+        self.ends_too_cold = SoftConstraint(name, "too cold at the plan's end", Rank.OUTLOOK, "K", width)
+        self.ends_too_warm = SoftConstraint(name, "too warm at the plan's end", Rank.OUTLOOK, "K", width)
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.sources = {
@@ -90,6 +94,15 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
         given = self.conductance * series["outdoor"] + series.get("gains", 0) + unexplained
         return kept, hours / self.capacity, given
 
+    def closing_range(self, snapshot: Snapshot) -> tuple[float, float]:
+        """A run that a backtest compares must leave its coils no more to do than the `closing` state does."""
+        if self.final is None or snapshot.open_ended:
+            return -np.inf, np.inf
+        if snapshot.closing is None:
+            return self.final
+        reached = snapshot.closing[self.name]["temperature"]
+        return reached if "heating" in self.coils else -np.inf, reached if "cooling" in self.coils else np.inf
+
     def simulate(self, result: SimulationResult) -> None:
         state = self.state(result.snapshot)
         kept, kelvin_per_kw, kw = self.response(result.snapshot)
@@ -109,6 +122,11 @@ class Zone(TakesHeat, Stateful[ZoneState], FollowsWeather, Controllable, Explain
         result.report.outputs[self.name]["temperature"] = temperature
         result.checks.shortfall(self.too_cold, self.band[0] - temperature)
         result.checks.shortfall(self.too_warm, temperature - self.band[1])
+        (low, high), at_end = self.closing_range(result.snapshot), (result.grid.end, result.grid.end)
+        if np.isfinite(low):
+            result.checks.shortfall_once(self.ends_too_cold, low - float(temperature[-1]), at_end)
+        if np.isfinite(high):
+            result.checks.shortfall_once(self.ends_too_warm, float(temperature[-1]) - high, at_end)
         unseen = None if state.hours_unseen is None else state.hours_unseen + float(result.grid.hours.sum())
         result.leave(
             self.name, state.model_copy(update={"temperature": temperature[-1], "hours_unseen": unseen})
