@@ -43,6 +43,8 @@ class Loads:
     """The kW that it draws."""
     headroom: dict[str, Array] = field(default_factory=dict)
     """The kW by which it could turn down."""
+    above_mean: dict[str, Array] = field(default_factory=dict)
+    """If it draws for only a part of a step, the kW by which that part lies above the step's mean."""
     by_voltage: dict[str, Callable[[Array], Array]] = field(default_factory=dict)
     """If its power is a curve, the function from the voltage to the kVA that it draws."""
     voltages: dict[str, Array] = field(default_factory=dict)

@@ -80,10 +80,11 @@ class Formulation:
     def switches(self) -> list[Array]:
         """For each asset, the columns of the integers that tell its state, as rows over the steps."""
         found = []
-        for asset, named in self.model.setpoints.items():
-            rows = map(self.columns, (*named.values(), *self.model.decoding.states.get(asset, ())))
+        setpoints, states = self.model.setpoints, self.model.decoding.states
+        for asset in dict.fromkeys([*setpoints, *states]):
+            rows = map(self.columns, (*setpoints.get(asset, {}).values(), *states.get(asset, ())))
             if integers := [columns for columns in rows if self.problem.integer[columns].any()]:
-                found.append(np.array(integers))
+                found.append(np.concatenate(integers).reshape(-1, len(self.model.grid)))
         return found
 
     @property

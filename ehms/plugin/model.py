@@ -61,6 +61,7 @@ class LoadTerms:
     discharge: dict[str, Expression] = field(default_factory=dict)
     """Where the power is charging less discharging: the second, which has its own losses and wear."""
     headroom: dict[str, Expression] = field(default_factory=dict)
+    above_mean: dict[str, Expression] = field(default_factory=dict)
     reactive: dict[str, Expression] = field(default_factory=dict)
     """Only where the reactive power is not in proportion to the active power."""
     voltages: dict[str, tuple[Variable, Array]] = field(default_factory=dict)

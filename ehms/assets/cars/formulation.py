@@ -7,9 +7,11 @@
     discharge_power   discharge_g ≤ its rating · feeding
 
 The fleet draws Σ n_g · (charge_g − discharge_g), and costs wear_cost · Σ h[t] · n_g · discharge_g[t].
-`_departures` has the rows for the charge that cars leave with, and `_directions` those for `feeding`.
+`_departures` has the rows for the charge that cars leave with, `_directions` those for `feeding`, and
+`_least_power` and `_topping_up` those for a charger's least power.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,15 +22,20 @@ import scipy.sparse as sp
 
 from ehms.assets.cars.physics import Fleet
 from ehms.assets.cars.visits import Visits
+from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.linearisation import Mode
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.soft_constraint import SoftConstraint
 from ehms.milp.matrices import delayed, sums
+from ehms.milp.model import Variable
 from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array, held
 
 # Cars that come and go together are put into at most this many classes, by the charge that they need.
 # A class shares its direction, which keeps the binaries few in a large fleet.
 _MOST_CLASSES = 5
+# Like cars with a least power must be able to take turns, so a fleet is split into about this many groups.
+_MOST_TURNS = 32
 # The margin on the charge at departure covers the error of this many hours at full power.
 _MARGIN_HOURS = 0.25
 
@@ -77,15 +84,20 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
     visits, cells, steps = fleet.visits(model.snapshot), fleet.cells, len(model.grid)
     keys = [visits.departure, visits.direction, visits.switches, visits.due.round(9), visits.level.round(9)]
     groups = _Groups.of(visits, keys)
+    # An LP relaxation does not feel a least power, so it needs neither the binaries nor the smaller groups.
+    if has_least := fleet.charger.has_least_power and model.linearisation.mode is not Mode.BOUND:
+        groups = _Groups.of(visits, [*keys, _turns(groups)])
     first, hours = visits.level[groups.leader], model.grid.hours[groups.step]
     if not len(groups.group):
         _departures(fleet, model, visits, groups, first)
+        model.loads.headroom[fleet.name] = np.zeros(steps)
         model.decoding.decoders.append(lambda: {fleet.name: dict.fromkeys(fleet.keys, np.zeros(steps))})
         return
     working = ~model.snapshot.resting(fleet.name)[groups.step]
     charge = model.variable("charge", 0, cells.charge_kw * working, steps=groups.step)
     discharge = model.variable("discharge", 0, cells.discharge_kw * working, steps=groups.step)
-    level = model.variable("level", 0, np.maximum(cells.highest, first)[groups.group], steps=groups.step)
+    ceiling = np.maximum(cells.highest, first)[groups.group]
+    level = model.variable("level", 0, ceiling, steps=groups.step)
     gain = cp.multiply(hours, cells.charge_efficiency * charge - discharge / cells.discharge_efficiency)
     before = groups.previous @ level + groups.begins * first[groups.group]
     model.require("balance", level == before + gain, steps=groups.step)
@@ -99,19 +111,88 @@ def formulate_fleet(fleet: Fleet, model: Model) -> None:
         feeding = _directions(fleet, model, visits, groups, discharge - charge)
         model.require("power", charge <= cells.charge_kw * (1 - feeding), steps=groups.step)
         model.require("discharge_power", discharge <= cells.discharge_kw * feeding, steps=groups.step)
+    powers = {1: lambda: charge.value, -1: lambda: discharge.value}
+    if has_least and fleet.charger.least_kw:
+        above_mean = _topping_up(fleet, model, visits, groups, level, ceiling)
+        powers[1] = _least_power(fleet, model, visits, groups, charge, 1, above_mean)
+        model.loads.above_mean[fleet.name] = in_step @ above_mean
+    if has_least and fleet.charger.least_discharge_kw:
+        powers[-1] = _least_power(fleet, model, visits, groups, discharge, -1)
     if cells.wear_cost:
         model.add_cost(cells.wear_cost * model.grid.hours @ (in_step @ discharge))
     _departures(fleet, model, visits, groups, first + groups.totals @ gain)
     model.loads.power[fleet.name] = in_step @ (charge - discharge)
     model.loads.discharge[fleet.name] = in_step @ discharge
+    model.loads.headroom[fleet.name] = in_step @ charge
 
     def decode() -> Setpoints:
         by_group, by_car = np.zeros((len(groups.leader), steps)), np.zeros((len(fleet.cars), steps))
-        by_group[groups.group, groups.step] = charge.value - discharge.value
+        by_group[groups.group, groups.step] = powers[1]() - powers[-1]()
         np.add.at(by_car, visits.car, by_group[groups.of_visit])
         return {fleet.name: dict(zip(fleet.keys, by_car, strict=True))}
 
     model.decoding.decoders.append(decode)
+
+
+def _turns(groups: _Groups) -> Array:
+    """For each visit, the part of its group that it is in. In a small fleet each is on its own."""
+    turns = np.zeros(len(groups.of_visit))
+    size = np.ceil(len(turns) / _MOST_TURNS)
+    for group, count in enumerate(groups.count):
+        turns[groups.of_visit == group] = np.arange(count) // size
+    return turns
+
+
+def _least_power(
+    fleet: Fleet, model: Model, visits: Visits, groups: _Groups, kw: Variable, sign: int, above_mean: Any = 0
+) -> Callable[[], Array]:
+    """Under `charging.` and `discharging.`. Returns a function that reads the setpoints off a solution.
+
+    most    kw_g ≤ its rating · on_g
+    least   kw_g + above_mean_g ≥ its least power · on_g
+    """
+    cells, charger = fleet.cells, fleet.charger
+    least = charger.least_kw if sign > 0 else charger.least_discharge_kw
+    # The binaries span all steps, so that the search can gather a car's steps of equal price into one run.
+    present = visits.present(len(model.grid))[groups.leader]
+    with model.prefixed("charging" if sign > 0 else "discharging"):
+        state = model.variable(
+            "on", 0, present.ravel(), steps=np.indices(present.shape)[1].ravel(), integer=True
+        )
+        on = state[np.flatnonzero(present)]
+        model.require(
+            "most", kw <= (cells.charge_kw if sign > 0 else cells.discharge_kw) * on, steps=groups.step
+        )
+        model.require("least", kw + above_mean >= least * on, steps=groups.step)
+    model.approximation.restricted |= bool((groups.count > 1).any())
+
+    def was_on(setpoints: Setpoints) -> Array:
+        sent = np.array([setpoints[fleet.name][fleet.keys[car]] for car in visits.car[groups.leader]])
+        return np.where(np.isnan(sent) & present, np.nan, present & (sign * sent > least / 2)).ravel()
+
+    model.decoding.hints.append((state, was_on))
+    model.decoding.states.setdefault(fleet.name, []).append(state)
+    return lambda: np.maximum(kw.value, least) * on.value * (kw.value > RELATIVE_TOLERANCE * least)
+
+
+def _topping_up(
+    fleet: Fleet, model: Model, visits: Visits, groups: _Groups, level: Variable, ceiling: Array
+) -> Any:
+    """For each entry, the kW by which its mean lies below the least power, because the car gets full.
+
+    top_up.power   above_mean_g ≤ the least power · full_g
+    top_up.level   level_g ≥ its highest level · full_g
+    """
+    entries = np.flatnonzero(fleet.tops_up(visits, model.grid.hours)[groups.leader][groups.group])
+    if not len(entries):
+        return np.zeros(len(groups.group))
+    steps = groups.step[entries]
+    with model.prefixed("top_up"):
+        above_mean = model.variable("above_mean", 0, fleet.charger.least_kw, steps=steps)
+        full = model.variable("full", 0, 1, steps=steps, integer=True)
+        model.require("power", above_mean <= fleet.charger.least_kw * full, steps=steps)
+        model.require("level", level[entries] >= cp.multiply(ceiling[entries], full), steps=steps)
+    return sp.eye_array(len(groups.group), format="csc")[:, entries] @ above_mean
 
 
 def _departures(fleet: Fleet, model: Model, visits: Visits, groups: _Groups, last: Any) -> None:

@@ -5,15 +5,24 @@ import numpy as np
 from pydantic import AwareDatetime, Field
 
 from ehms.assets.battery.cells import Cells
+from ehms.assets.cars.charger import Charger
 from ehms.assets.cars.visits import FleetState, Habits, Parked, Visits
-from ehms.domain.checks import RELATIVE_TOLERANCE
+from ehms.domain.checks import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
-from ehms.plugin.asset import Signal, Stage
-from ehms.plugin.capabilities import CanBeStopped, Electrical, ExplainsItself, Notice, Stateful, TakesMessages
-from ehms.series.clock import Instant, local
+from ehms.plugin.asset import Asset, Signal, Stage
+from ehms.plugin.capabilities import (
+    CanBeStopped,
+    CanTurnDown,
+    Electrical,
+    ExplainsItself,
+    Notice,
+    Stateful,
+    TakesMessages,
+)
+from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, held
 from ehms.spec.base import SpecError
 
@@ -29,16 +38,17 @@ class Arrival(Notice):
     left: bool = False
 
 
-class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, ExplainsItself):
+class Fleet(Electrical, Stateful[FleetState], CanBeStopped, CanTurnDown, TakesMessages, ExplainsItself):
     kind = "fleet of cars"
     stage = Stage.MACHINES
     approximated = True
 
     def __init__(
-        self, name: str, cars: list[str], cells: Cells, habits: Habits, switches: int | None
+        self, name: str, cars: list[str], cells: Cells, habits: Habits, switches: int | None, charger: Charger
     ) -> None:
         super().__init__(name)
         self.cars, self.cells, self.habits, self.switches = cars, cells, habits, switches
+        self.charger = charger
         self.generates = cells.discharge_kw > 0
         self.keys = [f"{car}_power" for car in cars]
         self.setpoints = dict.fromkeys(self.keys, Signal("positive to charge, negative to feed back", "kW"))
@@ -72,6 +82,14 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
     def visits(self, snapshot: Snapshot) -> Visits:
         return self.habits.visits(self.cars, self.state(snapshot), snapshot.grid)
 
+    def tops_up(self, visits: Visits, hours: Array) -> Array:
+        """The visits that are due to leave so nearly full that a step at the least power may not fit.
+
+        A plan may send these the least power in their last step, and count on the car to stop when full.
+        """
+        step_kwh = self.charger.least_kw * self.cells.charge_efficiency * hours.max()
+        return np.asarray(visits.due + step_kwh > self.cells.highest)
+
     def simulate(self, result: SimulationResult) -> None:
         grid, visits, cells = result.grid, self.visits(result.snapshot), self.cells
         asked_kw = np.array([result.setpoints[self.name][key] for key in self.keys])
@@ -90,14 +108,21 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
 
         every = np.arange(len(self.cars))
         forbid("is outside its range of power", cells.outside_ratings(asked_kw, RELATIVE_TOLERANCE), every)
+        tolerance = RELATIVE_TOLERANCE * cells.charge_kw
+        forbid("is below its charger's least power", self.charger.below_least(asked_kw, tolerance), every)
+        refused_kw = np.abs(asked_kw - by_car)
+        if self.charger.least_kw:
+            above_mean = (asked_kw[visits.car] - kw) * (kw > 0)
+            result.loads.above_mean[self.name] = above_mean.sum(axis=0)
+            is_least = asked_kw[visits.car] <= self.charger.least_kw + tolerance
+            np.subtract.at(
+                refused_kw, visits.car, above_mean * is_least * self.tops_up(visits, grid.hours)[:, None]
+            )
         if self.switches is not None:
             allowed = np.maximum(self.switches, visits.switches[:, None])
             forbid("switches too often", switches > allowed, visits.car)
         if not result.snapshot.open_ended:  # a real charger stops by itself; a plan must not count on that
-            refused = (
-                np.cumsum(np.abs(asked_kw - by_car) * grid.hours, axis=1)
-                > RELATIVE_TOLERANCE * cells.capacity
-            )
+            refused = np.cumsum(refused_kw * grid.hours, axis=1) > RELATIVE_TOLERANCE * cells.capacity
             forbid("is away, full or empty when it is to take or give power", refused, every)
         result.checks.shortfall(
             self.below_minimum, (self._lacking(cells.lowest - levels) * present).sum(axis=0)
@@ -109,6 +134,7 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
         if cells.wear_cost:
             result.bill.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
         result.draw(self.name, by_car.sum(axis=0))
+        result.loads.headroom[self.name] = np.maximum(by_car, 0).sum(axis=0)
         result.report.outputs[self.name].update(
             zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True)
         )
@@ -212,6 +238,32 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, TakesMessages, Expla
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return dict.fromkeys(self.keys, 0.0)
+
+    def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
+        return self.charger.turns_down
+
+    def turned_down(
+        self, snapshot: Snapshot, values: Mapping[str, Any], kw: float, until: Instant
+    ) -> tuple[dict[str, Any], float, None]:
+        """It saves more than `kw` where a car has to pause. Those with the most time to spare pause first."""
+        cells, parked = self.cells, self._at(snapshot)[0]
+
+        def last_start(stay: Parked) -> Instant:
+            return stay.departure - HOUR * (stay.due - stay.level) / cells.charge_kw / cells.charge_efficiency
+
+        charging = [
+            f"{car}_power"
+            for car in sorted(parked, key=lambda car: last_start(parked[car]))
+            if values[f"{car}_power"] > 0 and parked[car].level < cells.highest
+        ]
+        if kw < POWER_TOLERANCE_KW or not charging:
+            return dict(values), 0.0, None
+        drawn = np.array([values[key] for key in charging], float)
+        lowered = self.charger.shared(drawn, max(drawn.sum() - kw, 0.0))
+        # A car that plugs in during the cut must not undo it.
+        idle = {key: min(values[key], 0.0) for key in self.keys}
+        changed = dict(zip(charging, lowered.round(9).tolist(), strict=True))
+        return {**idle, **changed}, float(drawn.sum() - lowered.sum()), None
 
     def readings(self, result: SimulationResult) -> dict[str, float]:
         parked, values = self._at(result.snapshot)[0], {}

@@ -3,6 +3,7 @@ from typing import Annotated
 from pydantic import Field
 
 from ehms.assets.battery.spec import CellsSpec
+from ehms.assets.cars.charger import Charger
 from ehms.assets.cars.physics import Fleet
 from ehms.assets.cars.visits import Habits
 from ehms.errors import InputError
@@ -10,7 +11,7 @@ from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
 from ehms.series.clock import HOUR
 from ehms.spec.base import Name, SpecError, at
-from ehms.spec.fields import Amount, Count, PositiveSeconds, Texts, one_or_more
+from ehms.spec.fields import Amount, Between, Count, PositiveSeconds, Texts, one_or_more, positive
 
 _MOST_CARS = 2000
 
@@ -18,6 +19,13 @@ _MOST_CARS = 2000
 class CarsSpec(CellsSpec):
     """Identical cars, each with a charger of its own. Capacity and power are those of one."""
 
+    power: Between  # type: ignore[assignment]
+    """The most that it charges with, before its losses, or a range such as '4.14 .. 11 kW'.
+
+    With a range it draws nothing or at least the lower figure, and the guard can turn it down.
+    """
+    discharge_power: Between | None = None  # type: ignore[assignment]
+    """The most that it delivers, after its losses, or a range. Default: `power`, with its least power."""
     count: Annotated[Count, Field(ge=1, le=_MOST_CARS)] | None = None
     """How many there are; they are named 1, 2, 3."""
     names: Annotated[list[Name], Field(min_length=1, max_length=_MOST_CARS)] | None = None
@@ -46,7 +54,8 @@ def build(name: str, spec: CarsSpec, context: Context) -> Fleet:
     for key in ("discharge_power", "switches"):
         if getattr(spec, key) is not None and not spec.feeds_back:
             raise SpecError("has no meaning without 'feeds_back: true'", key)
-    cells = spec.cells(context, discharges=spec.feeds_back)
+    charger, ratings = _charger(spec)
+    cells = spec.model_copy(update=ratings).cells(context, discharges=spec.feeds_back)
     brought = []
     for index, level in enumerate(spec.arrives_with or ()):
         with at("arrives_with", index):
@@ -59,7 +68,20 @@ def build(name: str, spec: CarsSpec, context: Context) -> Fleet:
     habits = Habits(
         windows, context.zone, spec.stay, [brought[n % len(brought)] for n in range(len(names))], due
     )
-    return Fleet(name, names, cells, habits, spec.switches)
+    return Fleet(name, names, cells, habits, spec.switches, charger)
+
+
+def _charger(spec: CarsSpec) -> tuple[Charger, dict[str, float]]:
+    """The charger, and the most kW of each key. A single figure is the most power."""
+    with at("power"):
+        low, most = spec.power.to("kW")
+        positive(most)
+    least = low * (low < most)
+    with at("discharge_power"):
+        low_out, most_out = (spec.discharge_power or spec.power).to("kW")
+    least_out = low_out if low_out < most_out else min(least, most_out)
+    charger = Charger(least, least_out * spec.feeds_back, turns_down=low < most)
+    return charger, {"power": most, "discharge_power": most_out}
 
 
 KIND = Kind(CarsSpec, build, order=130, ratings=("power",))

@@ -20,7 +20,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.milp.model import Expression
+from ehms.milp.model import Expression, Variable
 from ehms.plugin.model import Model
 from ehms.series.grid import Array
 
@@ -30,6 +30,20 @@ _MOST_MACHINES = 8
 _MOST_COMBINATIONS = 20
 # A combination that is over by less than this share counts as fitting, which keeps the coefficients small.
 _TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Machines:
+    """The machines behind a meter, and what that meter reads of them."""
+
+    least_running: list[tuple[Variable, float]]
+    least_kw: Array
+    """Its reading with all of them off."""
+    per_kw: float
+
+    @classmethod
+    def of_site(cls, model: Model) -> "Machines":
+        return cls(model.loads.least_running, model.meter.least_kw, model.meter.per_kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +57,8 @@ class _Groups:
     """Each row is a combination: how many machines of each group run."""
 
     @classmethod
-    def of(cls, model: Model, most: int) -> "_Groups":
-        heaviest = sorted(model.loads.least_running, key=lambda machine: -machine[1])[:most]
+    def of(cls, model: Model, machines: Machines, most: int) -> "_Groups":
+        heaviest = sorted(machines.least_running, key=lambda machine: -machine[1])[:most]
         kw, sizes = np.unique([least_kw for _, least_kw in heaviest], return_counts=True)
         running = [model.total([on for on, least_kw in heaviest if least_kw == level]) for level in kw]
         return cls(kw, running, sizes, np.array(list(product(*(range(size + 1) for size in sizes)))))
@@ -61,15 +75,18 @@ class _Groups:
 
 def combined_kw(model: Model) -> Array:
     """For each combination of running machines, the least peak that the meter can have with it."""
-    totals = np.unique(_Groups.of(model, _MOST_MACHINES).totals) if model.loads.least_running else np.zeros(0)
-    return np.asarray(model.meter.per_kw * totals + model.meter.least_kw.max())
+    if not (machines := Machines.of_site(model)).least_running:
+        return np.zeros(0)
+    totals = np.unique(_Groups.of(model, machines, _MOST_MACHINES).totals)
+    return np.asarray(machines.per_kw * totals + machines.least_kw.max())
 
 
-def fit_under(model: Model, cap_kw: Array, excess: Expression) -> None:
+def fit_under(model: Model, cap_kw: Array, excess: Expression, machines: Machines | None = None) -> None:
     """Add the rows for a cap that the meter passes by at most `excess`. It is infinite in uncapped steps."""
-    headroom = np.maximum(cap_kw - model.meter.least_kw, 0) / model.meter.per_kw
-    for most in range(min(len(model.loads.least_running), _MOST_MACHINES), 1, -1):
-        groups = _Groups.of(model, most)
+    machines = machines or Machines.of_site(model)
+    headroom = np.maximum(cap_kw - machines.least_kw, 0) / machines.per_kw
+    for most in range(min(len(machines.least_running), _MOST_MACHINES), 1, -1):
+        groups = _Groups.of(model, machines, most)
         totals = np.unique(groups.totals)
         # In each step, the index of the highest total that fits.
         levels = np.searchsorted(totals, headroom + _TOLERANCE * totals[-1], side="right") - 1
@@ -78,7 +95,7 @@ def fit_under(model: Model, cap_kw: Array, excess: Expression) -> None:
         if all(len(combinations) <= _MOST_COMBINATIONS for combinations in fitting.values()):
             for level, combinations in fitting.items():
                 steps = np.flatnonzero(levels == level)
-                least_excess = model.meter.per_kw * (totals[level + 1] - headroom[steps])
+                least_excess = machines.per_kw * (totals[level + 1] - headroom[steps])
                 over = cp.multiply(1 / least_excess, excess[steps] if excess.size > 1 else excess)
                 with model.prefixed(f"fit_{level}"):
                     _convex_hull(model, groups, combinations, steps, over)

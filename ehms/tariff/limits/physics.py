@@ -54,7 +54,7 @@ class PowerLimits(CapsPower, Audited):
 
     def simulate(self, result: SimulationResult) -> None:
         for constraint, kw in self.caps(result.snapshot):
-            result.checks.shortfall(constraint, result.meter.grid_kw - kw)
+            result.checks.shortfall(constraint, limited_kw(constraint, result) - kw)
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
         grid, kw = result.grid, result.zeros() + np.inf
@@ -63,6 +63,12 @@ class PowerLimits(CapsPower, Audited):
             kw = np.where(open_at_all([window], grid, self.zone), np.minimum(kw, limit_kw), kw)
         if np.isfinite(kw).any():
             checks.shortfall(_above(_UTILITY, Rank.LIMIT, kw), result.meter.grid_kw - kw)
+
+
+def limited_kw(constraint: SoftConstraint, result: SimulationResult) -> Array:
+    """The connection limit holds at every moment, and the utility's limits hold on the mean."""
+    above_mean = result.loads.above_mean.values() if constraint.rank is Rank.CONNECTION else ()
+    return sum(above_mean, result.meter.grid_kw)
 
 
 def _above(rule: str, rank: Rank, kw: Array) -> SoftConstraint:
