@@ -10,7 +10,7 @@ from ehms.assets.meter.physics import METER
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.switchings import RAMP
 from ehms.planning.plan import Plan
-from ehms.plugin.capabilities import Electrical
+from ehms.plugin.capabilities import Electrical, HasPhases
 from ehms.plugin.messages import Key
 from ehms.series.clock import Instant
 
@@ -141,13 +141,14 @@ class DeviationWatch:
             if (planned := plan.steps[index].expected.get(asset.name, {}).get("power")) is None:
                 continue
             kw[asset.name] = (planned, planned)
-            if (machine := self.switchings.machines.get(asset.name)) and isinstance(machine, Electrical):
-                # A step's mean says little about a machine that starts within the step.
-                is_recent = (machine.switched_at(snapshot) or 0) > plan.grid.starts[index]
-                began_in_step = machine.start_delay and is_recent and machine.is_on(snapshot)
-                if asset.name in self.switchings.pending or began_in_step:
-                    least, most = machine.power_range(snapshot)
-                    kw[asset.name] = (min(float(np.min(least)), planned), max(float(np.max(most)), planned))
+            # A step's mean says little about a machine that starts, or ends a phase, within the step.
+            changes = (
+                isinstance(asset, HasPhases)
+                and plan.grid.starts[index] < asset.phase_end(snapshot) < plan.grid.ends[index]
+            )
+            if isinstance(asset, Electrical) and (changes or asset.name in self.switchings.pending):
+                least, most = asset.power_range(snapshot)
+                kw[asset.name] = (min(float(np.min(least)), planned), max(float(np.max(most)), planned))
         if self._recent:
             self._recent[-1].until = now
         if not self._recent or self._recent[-1].kw != kw:

@@ -109,7 +109,7 @@ class LookAhead:
             name: DemandState(period=period.start).model_dump(mode="json") for name, period in periods.items()
         }
         states |= {name: state for name, state in snapshot.states.items() if name == METER}
-        bare = replace(snapshot, states={})
+        bare = replace(snapshot, grid=grid, states={})
         for name, machine in site.having(HasBias).items():
             states[name] = machine.with_bias(bare, machine.bias(snapshot)).model_dump(mode="json")
         sample = site.snapshot(grid, states, (), self.estimator.knowledge)

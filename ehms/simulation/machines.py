@@ -9,7 +9,7 @@ import numpy as np
 
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.asset import Asset
-from ehms.plugin.capabilities import Electrical, Switchable, WorksInLots
+from ehms.plugin.capabilities import Electrical, Switchable, TimesItsRuns, WorksInLots
 from ehms.series.clock import DAY, Instant
 from ehms.simulation.imperfections import IDEAL, Imperfections
 from ehms.simulation.true_physics import EXTRA_POWER, LOST_FLOW, OUTAGE, STARTING
@@ -32,7 +32,8 @@ class Machines:
     in_step: set[str]
     """The assets whose flows must match those of others at every moment, and so are as stated."""
     random: np.random.Generator
-    stated_delays: dict[str, float]
+    stated_delays: dict[str, float] = field(default_factory=dict)
+    """What the site file states for each machine's latest start."""
     started: dict[str, Instant] = field(default_factory=dict)
     """When each machine that is on took its start command."""
     outages: dict[str, Outage] = field(default_factory=dict)
@@ -42,13 +43,14 @@ class Machines:
     def saved(self) -> dict[str, Any]:
         return {
             "started": dict(self.started),
+            "stated_delays": dict(self.stated_delays),
             "outages": {name: asdict(outage) for name, outage in self.outages.items()},
             "coming": [[*key, start] for key, start in self.coming.items()],
             "random": self.random.bit_generator.state,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self.started = dict(saved["started"])
+        self.started, self.stated_delays = dict(saved["started"]), dict(saved.get("stated_delays", {}))
         self.outages = {name: Outage(**outage) for name, outage in saved["outages"].items()}
         self.coming = {(asset, signal): start for asset, signal, start in saved["coming"]}
         self.random.bit_generator.state = saved["random"]
@@ -64,6 +66,8 @@ class Machines:
             self.started.pop(asset.name, None)
         elif not asset.is_on(snapshot):
             self.started[asset.name] = snapshot.grid.start
+            if isinstance(asset, TimesItsRuns):
+                self.stated_delays[asset.name] = asset.next_start_delay(snapshot)
 
     def changes(self) -> Iterator[Instant]:
         """The moments at which a machine begins to run, reaches its rate, drops out or comes back."""
@@ -86,10 +90,11 @@ class Machines:
         if flaws == IDEAL or not isinstance(asset, Switchable | WorksInLots):
             return outage
         flow, power = self.factors(asset)
-        if not on:
+        on_for = moment - self.started.get(name, -math.inf)
+        if not on or on_for < self.stated_delays.get(name, 0.0):  # its own physics knows what it does then
             return {**outage, EXTRA_POWER: power - 1}
         delay, ramp = self._run_up(name)
-        running_for = moment - self.started.get(name, -math.inf) - delay
+        running_for = on_for - delay
         reached = min(max(running_for / ramp, 0), 1) if ramp else float(running_for >= 0)
         return {
             **outage,

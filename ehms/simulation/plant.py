@@ -15,11 +15,11 @@ from ehms.plugin.capabilities import (
     Controllable,
     FollowsWeather,
     HasBias,
+    HasPhases,
     HasRate,
     Measured,
     Resource,
     Switchable,
-    TimesItsRuns,
 )
 from ehms.series.clock import HOUR, Instant, floor_to
 from ehms.series.grid import TimeGrid
@@ -70,9 +70,10 @@ class Plant:
             key: signal for key, signal in self._signals.items() if signal.span and key[0] not in unstorable
         }
         self._instruments = Instruments(imperfections, levels, np.random.default_rng([seed, 1]))
-        delays = {name: machine.start_delay for name, machine in site.having(TimesItsRuns).items()}
-        self._machines = Machines(imperfections, self._exact, np.random.default_rng([seed, 2]), delays)
+        self._machines = Machines(imperfections, self._exact, np.random.default_rng([seed, 2]))
         self._commanded = {asset.name: asset for asset in site.commanded}
+        self._untouched = set(self._commanded)
+        """The assets that have had no command yet, and go on as the site file's `initial` says."""
         self._switchable = site.having(Switchable)
         for name in self._switchable:
             for signal in REASONS:
@@ -94,6 +95,7 @@ class Plant:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.states, self._commands, self._errors = saved["states"], dict(saved["commands"]), saved["errors"]
+        self._untouched -= self._commands.keys()
         self._random.bit_generator.state = saved["random"]
         if "imperfect" in saved:
             self._machines.restore(saved["imperfect"]["machines"])
@@ -137,6 +139,7 @@ class Plant:
             return "expired"
         if outage := self._machines.outages.get(asset):
             return REASONS[outage.signal]
+        self._untouched.discard(asset)
         before = self._commands.get(asset, ({}, 0.0))[0]
         self._commands[asset] = ({name: float(value) for name, value in values.items()}, valid_until)
         if self._commands[asset][0] != before:
@@ -163,7 +166,7 @@ class Plant:
         values = self._setpoints(taken, snapshot) if on is None else taken.safe_setpoints(snapshot)
         if on:
             values |= {"on": 1.0} | ({"rate": taken.rate.high} if isinstance(taken, HasRate) else {})
-            values |= {"state": 1.0} if "state" in values else {}
+            values |= {key: value for key, value in (("state", 1.0), ("standby", 0.0)) if key in values}
         self._drop_out(asset, Outage("local", self.time + seconds, values))
 
     def add_load(self, kw: float, seconds: float) -> None:
@@ -174,12 +177,15 @@ class Plant:
     def _drop_out(self, asset: str, outage: Outage) -> None:
         self._machines.outages[asset] = outage
         self._commands.pop(asset, None)
+        self._untouched.discard(asset)
         self._last_change = self.time
 
     def next_news(self) -> Instant:
         """When its readings next jump unasked. A clock that moves in long ticks should stop there too."""
         self._switch()
+        snapshot = self.site.at_moment(self.time, self.states)
         moments = [*self._changes(), *(until for _, until in self._commands.values())]
+        moments += [asset.phase_end(snapshot) for asset in self.site.having(HasPhases).values()]
         if self.imperfections.meter != "live":  # the first whole minute after a change shows all of it
             moments += [(self._last_change // MINUTE + minutes) * MINUTE for minutes in (1, 2)]
         return min((moment for moment in moments if moment > self.time), default=math.inf)
@@ -246,6 +252,8 @@ class Plant:
     def _setpoints(self, asset: Controllable, snapshot: Snapshot) -> dict[str, float]:
         if outage := self._machines.outages.get(asset.name):
             return dict(outage.setpoints)
+        if asset.name in self._untouched:
+            return asset.initial_setpoints(snapshot)
         values, until = self._commands.get(asset.name, ({}, -np.inf))
         return dict(values) if until > snapshot.grid.start else asset.safe_setpoints(snapshot)
 

@@ -19,23 +19,41 @@ What is left of a batch in progress has a known size, and a binary `working` for
 
     in_progress.phase_P.order   Σ working_p[s] over s ≤ t  ≤  Σ working_(p−1)[s] over s < t
     in_progress.done            Σ working_last[s] over s ≤ t  ≥  1     soft; once the batch is overdue
+
+A unit with standby levels is planned alone too. `parts.switching` gives it `on`, and `parts.phases` the rest.
+
+    units                       the batches in progress ≤ on − the start-ups that reach into the step
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit
+from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe
+from ehms.assets.parts.phases.formulation import filled
+from ehms.assets.parts.phases.physics import STANDBY
+from ehms.assets.parts.switching.formulation import switched
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.milp.matrices import delayed, sums
 from ehms.milp.model import Expression
-from ehms.plugin.model import Model, formulate
+from ehms.plugin.model import Model, formulate, was_equal
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
 from ehms.series.steps import ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class AtWork:
+    """For dependencies: how many units work in each step. The first unit of a group stands for all of it."""
+
+    on: Expression
+    carried: Array | float
+    """How many of them no plan can keep from it, since their batches began before the plan."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +98,12 @@ def formulate_unit(unit: BatchUnit, model: Model) -> None:
 
 @formulate.register
 def formulate_pool(pool: BatchPool, model: Model) -> None:
-    # A count cannot tell which paused batch has which size, or which unit is held at rest.
-    apart = [unit for unit in pool.units if unit.pausable or model.snapshot.resting(unit.name).any()]
+    # A count cannot tell which paused batch has which size, or which unit is warm or held at rest.
+    apart = [
+        unit
+        for unit in pool.units
+        if unit.pausable or unit.readiness or unit.is_singled_out or model.snapshot.resting(unit.name).any()
+    ]
     together = [unit for unit in pool.units if unit not in apart]
     for units in filter(None, [*([unit] for unit in apart), together]):
         with model.milp.owned_by(units[0].name if len(units) == 1 else pool.name):
@@ -102,17 +124,38 @@ class _Group:
         for unit in units:
             if batch := unit.state(model.snapshot).batch:
                 self._carry(unit, batch)
+        carried = model.total([work for work in self._at_work() if not isinstance(work, cp.Expression)]).value
         self.starts: list[_Batches] = []
         for number, recipe in enumerate(self.unit.recipes, 1):
             with model.prefixed(recipe.name):
                 self.starts.append(self._plan(number, recipe))
-        model.require("units", model.total(self.busy) <= len(units))
-        per_hour = 1 / model.grid.hours
-        model.loads.power[self.unit.name] = (
-            cp.multiply(per_hour, model.total(self.kwh)) + len(units) * self.unit.standby_kw
-        )
+        per_hour, idle_kw = 1 / model.grid.hours, len(units) * self.unit.standby_kw
+        if self.unit.readiness:
+            idle_kw = self._ready(self.unit.readiness)
+        else:
+            model.require("units", model.total(self.busy) <= len(units))
+        model.loads.power[self.unit.name] = cp.multiply(per_hour, model.total(self.kwh)) + idle_kw
+        model.switches[self.unit.name] = AtWork(model.total(self._at_work()), carried)
+        model.switches |= {unit.name: AtWork(0.0, 0.0) for unit in units[1:]}
         model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.sheddable_kwh))
         model.decoding.decoders.append(self._setpoints)
+
+    def _at_work(self) -> list[Expression]:
+        return self.working if self.unit.pausable else self.busy
+
+    def _ready(self, readiness: Readiness) -> Expression:
+        """Batches need the unit started up. Returns its power apart from their work."""
+        model, name, grid = self.model, self.unit.name, self.model.grid
+        variables = switched(readiness.switching, self.unit.readiness_state(model.snapshot), model)
+        starting = [(filled(grid, seconds) > 0) @ begins for seconds, begins in variables.delays]
+        is_early = grid.starts + model.snapshot.lateness + ROUNDING < variables.ready
+        model.require(
+            "units", model.total([*self.busy, *starting, is_early * variables.on[0]]) <= variables.on
+        )
+        model.decoding.hints.append((variables.on, partial(was_equal, name, STANDBY, 0)))
+        model.decoding.derived.setdefault((name, STANDBY), lambda: 1 - model.value(variables.on))
+        running = variables.running(model)
+        return variables.between_runs(model, running, 0.0) + self.unit.standby_kw * running
 
     def _batches(self, name: str, recipe: Recipe, most: Array | float, *, integer: bool) -> _Batches:
         """Variables for up to `most` batches in each step."""
@@ -251,7 +294,7 @@ class _Group:
         for unit in self.units:
             safe = unit.safe_setpoints(snapshot)
             of_unit = setpoints[unit.name] = {
-                name: np.full(self.steps, float(value)) for name, value in safe.items()
+                name: np.full(self.steps, float(value)) for name, value in safe.items() if name != STANDBY
             }
             of_unit["on"][free_from[unit.name] :] = 0
         counts = np.array([start.count.value for start in self.starts]).round().astype(int)

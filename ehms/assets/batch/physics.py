@@ -4,14 +4,25 @@ from typing import Any
 
 import numpy as np
 
+from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.assets.parts.audit import open_throughout
+from ehms.assets.parts.phases.physics import STANDBY, raise_ratings
+from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.checks import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.task import Task
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Audited, CanTurnDown, Electrical, KeepsHours, Stateful, WorksInLots
+from ehms.plugin.capabilities import (
+    Audited,
+    CanTurnDown,
+    Electrical,
+    HasPhases,
+    KeepsHours,
+    Stateful,
+    WorksInLots,
+)
 from ehms.plugin.state import State
 from ehms.series.calendar import Window, hours_inside, inside
 from ehms.series.clock import HOUR, MINUTE, Instant
@@ -33,6 +44,8 @@ class BatchState(State):
     """The latest batch's number. A higher one in a setpoint starts the next batch."""
     batch: Batch | None = None
     on: bool = False
+    readiness: SwitchState | None = None
+    """If the unit has standby levels. It is on from the command to start up until that to shut down."""
 
 
 @dataclass
@@ -53,10 +66,12 @@ class _Running:
         return [output for output in self.waiting if output.after <= self.progress + ROUNDING]
 
 
-class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTurnDown, Audited):
+class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTurnDown, HasPhases, Audited):
     counts_steps = True
     kind = "batch unit"
     stage = Stage.MACHINES
+    is_singled_out = False
+    """Whether a dependency refers to it, and not to all of its pool."""
 
     def __init__(
         self,
@@ -66,8 +81,10 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         standby_kw: float,
         windows: tuple[Window, ...] | None,
         steps: Steps,
+        readiness: Readiness | None = None,
     ) -> None:
         super().__init__(name)
+        self.readiness = readiness
         self.recipes, self.pausable, self.standby_kw = recipes, pausable, standby_kw
         self.windows, self.steps = windows, steps
         for recipe in recipes:
@@ -91,6 +108,9 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
             ),
             "power": Signal("its own power, recorded only", "kW"),
         }
+        if readiness:
+            raise_ratings(self.most_taken, self.most_made, readiness.phases)
+            self.setpoints[STANDBY] = self.signals[STANDBY] = readiness.phases.signal("ready for work")
 
     def initial_state(self) -> BatchState:
         return BatchState()
@@ -98,7 +118,29 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
     def state(self, snapshot: Snapshot) -> BatchState:
         state = super().state(snapshot)
         known = state.batch is None or any(recipe.name == state.batch.recipe for recipe in self.recipes)
-        return state if known else BatchState(number=state.number)
+        state = state if known else BatchState(number=state.number, readiness=state.readiness)
+        if self.readiness is None:
+            return state
+        is_at_work = bool(
+            state.batch and self.recipe_of(state.batch).duration - state.batch.progress > ROUNDING
+        )
+        readiness = self.readiness.state(state.readiness, snapshot, is_at_work)
+        return state.model_copy(update={"readiness": readiness})
+
+    def readiness_state(self, snapshot: Snapshot) -> SwitchState:
+        return self.state(snapshot).readiness or SwitchState(on=True)
+
+    def phase_end(self, snapshot: Snapshot) -> Instant:
+        if self.readiness is None:
+            return -np.inf
+        return self.readiness.switching.phase_end(self.readiness_state(snapshot), snapshot.grid.start)
+
+    def working(self, result: SimulationResult) -> tuple[Array, Array]:
+        """The steps in which it works, and those of them in which no plan could keep it from that."""
+        shown, grid = result.report.outputs[self.name], result.grid
+        is_earlier = shown["batch"] <= self.state(result.snapshot).number
+        is_bound = is_earlier & (~self.steps.whole(grid) & (np.arange(len(grid)) == 0) | (not self.pausable))
+        return shown["on"] > 0.5, (shown["on"] > 0.5) & is_bound
 
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         return self.state(snapshot).batch is not None
@@ -129,7 +171,9 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         most = (
             part.of(max(r.size.high, batch.size if batch else 0)) for r in self.recipes for part in r.power
         )
-        return 0.0, max(self.standby_kw, *most)
+        phases_kw = self.readiness.phases.most_kw if self.readiness else 0.0
+        # A batch may begin in the last moments of a start-up that was a little late.
+        return 0.0, max(self.standby_kw, *most) + phases_kw
 
     def simulate(self, result: SimulationResult) -> None:
         grid, setpoints, state = result.grid, result.setpoints[self.name], self.state(result.snapshot)
@@ -137,6 +181,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         shown = {name: result.zeros() for name in ("batch", "recipe", "size", "on", "remaining")}
         number, running, allowed = state.number, self._resume(result, state.batch), self.allowed(grid)
         stalled, headroom = setpoints.get("stalled", result.zeros()), result.zeros()
+        occupied = np.zeros(len(grid), bool)
         for step, seconds in enumerate(np.diff(grid.edges).tolist()):
             punctual = late[step] <= result.snapshot.lateness + ROUNDING
             if running and punctual:
@@ -148,6 +193,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
             if running:
                 shown["recipe"][step] = self.recipes.index(running.recipe) + 1
                 shown["size"][step] = running.size
+                occupied[step] = running.left > ROUNDING
                 wanted = setpoints["on"][step] > 0.5 or not self.pausable
                 if running.left > ROUNDING and wanted:
                     shown["on"][step] = 1
@@ -171,9 +217,16 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
             for output in running.ready:
                 result.flows.finishing[output.store] += output.share.of(running.size)
         result.report.outputs[self.name].update(shown)
-        result.draw(self.name, kwh / grid.hours)
+        kw, readiness = kwh / grid.hours, None
+        if self.readiness and state.readiness:
+            idle_kw, readiness = self.readiness.simulate(result, state.readiness, occupied, self.standby_kw)
+            kw = np.maximum(kw + idle_kw - self.standby_kw, 0)
+        result.draw(self.name, kw)
         result.loads.headroom[self.name] = headroom * self.pausable
-        result.leave(self.name, BatchState(number=number, batch=_stored(running), on=bool(shown["on"][-1])))
+        is_on = bool(shown["on"][-1])
+        result.leave(
+            self.name, BatchState(number=number, batch=_stored(running), on=is_on, readiness=readiness)
+        )
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
         """A batch from before the plan may finish outside the window."""
@@ -232,10 +285,11 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """Finish the batch, and start no other."""
         state = self.state(snapshot)
+        level = {STANDBY: self.readiness.level(state.readiness)} if self.readiness and state.readiness else {}
         if state.batch is None:
-            return {"batch": state.number, "recipe": 0, "size": 0.0, "on": 0}
+            return {"batch": state.number, "recipe": 0, "size": 0.0, "on": 0, **level}
         recipe = self.recipes.index(self.recipe_of(state.batch)) + 1
-        return {"batch": state.number, "recipe": recipe, "size": state.batch.size, "on": 1}
+        return {"batch": state.number, "recipe": recipe, "size": state.batch.size, "on": 1, **level}
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return {"batch": self.state(snapshot).number}
@@ -257,6 +311,9 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
                 commanded.get(name, 0),
                 reported,
             )
+        if self.readiness:
+            told = commanded.get(STANDBY, self.readiness.level(self.readiness_state(snapshot)))
+            actual[STANDBY] = np.nan_to_num(measured[STANDBY], nan=told).round()
         return actual
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> BatchState:
@@ -305,7 +362,7 @@ class BatchPool(Asset):
 
     def __init__(self, name: str, units: list[BatchUnit]) -> None:
         super().__init__(f"pool({name})")
-        self.units = units
+        self.entry, self.units = name, units
 
     def simulate(self, result: SimulationResult) -> None:
         """Each unit has its own physics."""

@@ -1,9 +1,13 @@
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ehms.assets.batch.physics import BatchPool, BatchUnit
+from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe, Share
+from ehms.assets.parts.phases.spec import PhasesSpec
+from ehms.assets.parts.switching.spec import FinalSpec, InitialSpec, SwitchingSpec
 from ehms.assets.store.physics import Store
 from ehms.errors import InputError
 from ehms.plugin.asset import Asset
@@ -43,7 +47,7 @@ class RecipeSpec(Spec):
     """Per batch ('40 EUR'), per unit of size ('2 EUR/t'), or their sum."""
 
 
-class BatchSpec(RecipeSpec, ElectricalSpec):
+class BatchSpec(RecipeSpec, PhasesSpec, ElectricalSpec):
     """A unit that works in batches, or a pool of identical units. Recipes take missing keys from here."""
 
     recipes: Annotated[dict[Name, RecipeSpec], Field(min_length=1)] | None = None
@@ -54,6 +58,11 @@ class BatchSpec(RecipeSpec, ElectricalSpec):
     pausable: bool = False
     """Whether a batch may be paused between steps."""
     standby_power: Kilowatts = 0.0
+    """Its power while it is ready, and does no work."""
+    initial: InitialSpec | None = None
+    """With `startup`, `shutdown` or `standby`: its state when a plan begins. `running` is ready for work."""
+    final: FinalSpec | None = None
+    """Likewise at a plan's end."""
     window: Texts | None = None
     """When it may work. Default: always."""
 
@@ -117,6 +126,20 @@ def _recipe(
     return Recipe(name, size, spec.duration, takes, tuple(makes), power, cost)
 
 
+def _readiness(name: str, spec: BatchSpec, context: Context) -> Readiness | None:
+    if (phases := spec.phases(context, None)) is None:
+        for key in ("initial", "final"):
+            if getattr(spec, key):
+                raise SpecError("has a meaning only with 'startup', 'shutdown' or 'standby'", key)
+        return None
+    with at("initial"):
+        initial = spec.initial.initial(phases) if spec.initial else None
+    with at("final"):
+        final = spec.final.final(name, phases) if spec.final else None
+    rules = SwitchingSpec().switching(name, context, phases.longest_startup)
+    return Readiness(replace(rules, phases=phases, initial=initial, final=final), phases)
+
+
 def build(name: str, spec: BatchSpec, context: Context) -> list[Asset]:
     recipes: list[Recipe] = []
     for key, written in (spec.recipes or {name: spec}).items():
@@ -131,8 +154,16 @@ def build(name: str, spec: BatchSpec, context: Context) -> list[Asset]:
     )
     steps = Steps(context.step, context.zone)
     units = [
-        BatchUnit(unit_name, tuple(recipes), spec.pausable, spec.standby_power, windows, steps)
-        for unit_name in names
+        BatchUnit(
+            unit,
+            tuple(recipes),
+            spec.pausable,
+            spec.standby_power,
+            windows,
+            steps,
+            _readiness(unit, spec, context),
+        )
+        for unit in names
     ]
     return [*units, BatchPool(name, units)]
 

@@ -3,7 +3,8 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator
 
 from ehms.assets.carrier.spec import ELECTRICITY, per_kwh
-from ehms.assets.parts.switching.spec import DelayedSwitchingSpec
+from ehms.assets.parts.ramp.spec import RampSpec
+from ehms.assets.parts.switching.spec import MachineSpec
 from ehms.assets.process.physics import Converter, Linear
 from ehms.errors import InputError
 from ehms.plugin.bias import POWER, StatedValue
@@ -11,7 +12,7 @@ from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
 from ehms.spec.base import Name, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
-from ehms.spec.fields import Between, Kilowatts, Range, not_negative, positive, written_as
+from ehms.spec.fields import Between, Range, not_negative, positive, written_as
 from ehms.units import Quantity
 
 _HIGHEST_COP = 20
@@ -23,7 +24,7 @@ def _yield(written: Any) -> float:
     return ratio
 
 
-class ConverterSpec(DelayedSwitchingSpec, ElectricalSpec):
+class ConverterSpec(MachineSpec, RampSpec, ElectricalSpec):
     """A chiller, boiler, heat pump or CHP unit."""
 
     takes: Name = ELECTRICITY
@@ -34,8 +35,6 @@ class ConverterSpec(DelayedSwitchingSpec, ElectricalSpec):
     """Per carrier, or 'electricity', what it yields of what it takes: an efficiency or a COP."""
     output: Between
     """Of the first carrier that it makes, while on, such as '0 .. 500 kW'."""
-    standby_power: Kilowatts = 0.0
-    """Its electric power while off."""
 
 
 def build(name: str, spec: ConverterSpec, context: Context) -> Converter:
@@ -55,9 +54,8 @@ def build(name: str, spec: ConverterSpec, context: Context) -> Converter:
             makes[carrier] = (0.0, taken * spec.makes[carrier] * per_kwh(carrier, context))
     kw = taken * ((spec.takes == ELECTRICITY) - spec.makes.get(ELECTRICITY, 0))
     rate = Range(low, high, "kW")
-    converter = Converter(
-        name, spec.switching(name, context), rate, takes, makes, (0.0, kw), spec.standby_power
-    )
+    switching, ramp = spec.switching_at(rate, name, context), spec.ramp_of(name, rate, context)
+    converter = Converter(name, switching, rate, takes, makes, (0.0, kw), spec.standby_power, ramp)
     yields = spec.makes.items()
     converter.stated = {
         POWER: [StatedValue(("makes", key), (Quantity(y, ""),), is_inverse=True) for key, y in yields]

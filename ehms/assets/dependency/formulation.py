@@ -6,7 +6,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
+from ehms.assets.dependency.physics import (
+    AtMost,
+    Dependency,
+    Interlocked,
+    Parallel,
+    Sequential,
+    StartTogether,
+)
 from ehms.assets.dependency.timed import Timed
 from ehms.assets.parts.switching.formulation import Switch
 from ehms.domain.checks import TIME_TOLERANCE
@@ -29,12 +36,28 @@ def formulate_parallel(dependency: Parallel, model: Model) -> None:
 
 
 @formulate.register
-def formulate_exclusive(dependency: Exclusive, model: Model) -> None:
-    """No two of the machines run together.
+def formulate_start_together(dependency: StartTogether, model: Model) -> None:
+    """The machines start together.
 
-    exclusive   Σ on ≤ 1     over the machines
+    start_together.MACHINE   its start = the start of the machine that is listed before it
     """
-    model.require("exclusive", model.total([switch.on for switch in _switches(dependency, model)]) <= 1)
+    for one, other in pairwise(machine.name for machine in dependency.machines):
+        model.require(f"start_together.{other}", model.switches[one].start == model.switches[other].start)
+
+
+@formulate.register
+def formulate_at_most(dependency: AtMost, model: Model) -> None:
+    """Only so many of the machines and batch units work together.
+
+    exclusive, or at_most   Σ on ≤ the count, or the batches from before the plan if those are more
+    """
+    working = model.total(
+        [model.switches[member.name].on for member in (*dependency.machines, *dependency.units)]
+    )
+    carried = sum(model.switches[unit.name].carried for unit in dependency.units)
+    model.require(
+        "exclusive" if dependency.count == 1 else "at_most", working <= np.maximum(carried, dependency.count)
+    )
 
 
 @formulate.register

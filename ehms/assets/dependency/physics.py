@@ -1,5 +1,6 @@
 import numpy as np
 
+from ehms.assets.batch.physics import BatchUnit
 from ehms.assets.parts.switching.physics import Machine
 from ehms.domain.checks import TIME_TOLERANCE
 from ehms.domain.result import SimulationResult
@@ -56,9 +57,38 @@ class Parallel(Dependency):
         )
 
 
-class Exclusive(Dependency):
+class StartTogether(Dependency):
+    """The machines start at the same moments. Each stops when it likes."""
+
+    def __init__(self, machines: list[Machine]) -> None:
+        super().__init__(machines)
+        self.name = f"start_together({', '.join(machine.name for machine in machines)})"
+
     def simulate(self, result: SimulationResult) -> None:
-        result.checks.forbid(self.name, "run at the same time", self.count_running(result) > 1)
+        starts = sum((machine.starting(result) for machine in self.machines), result.zeros())
+        result.checks.forbid(self.name, "do not start together", starts % len(self.machines) > 0)
+
+
+class AtMost(Dependency):
+    """No more than `count` of the machines and batch units work at once."""
+
+    def __init__(self, machines: list[Machine], units: list[BatchUnit], count: int) -> None:
+        super().__init__(machines)
+        self.units, self.count = units, count
+        names = ", ".join(member.name for member in (*machines, *units))
+        self.name = f"exclusive({names})" if count == 1 else f"at_most({count} of {names})"
+
+    def simulate(self, result: SimulationResult) -> None:
+        """Batches that are found in progress may finish, however many they are."""
+        working, carried = self.count_running(result), result.zeros()
+        for unit in self.units:
+            works, must = unit.working(result)
+            working, carried = working + works, carried + must
+        rule = "run at the same time" if self.count == 1 else "too many run at the same time"
+        # A batch that runs late must hold up the start that would overlap it.
+        result.checks.forbid(
+            self.name, rule, working > np.maximum(carried, self.count), blocking=bool(self.units)
+        )
 
 
 class Sequential(Answered):

@@ -1,10 +1,19 @@
 import math
 import re
+from collections.abc import Sequence
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ehms.assets.dependency.physics import Dependency, Exclusive, Interlocked, Parallel, Sequential
+from ehms.assets.batch.physics import BatchPool, BatchUnit
+from ehms.assets.dependency.physics import (
+    AtMost,
+    Dependency,
+    Interlocked,
+    Parallel,
+    Sequential,
+    StartTogether,
+)
 from ehms.assets.dependency.timed import Timed
 from ehms.assets.parts.switching.physics import Machine
 from ehms.errors import InputError
@@ -24,11 +33,12 @@ def _event(written: str) -> str:
 Event = Annotated[str, AfterValidator(_event)]
 Pair = Annotated[list[Name], Field(min_length=2, max_length=2)]
 Group = Annotated[list[Name], Field(min_length=2)]
-_SORTS = ("sequential", "interlocked", "parallel", "exclusive", "when")
+Members = Annotated[list[Name], Field(min_length=1)]
+_SORTS = ("sequential", "interlocked", "parallel", "start_together", "exclusive", "at_most", "when")
 
 
 class DependencySpec(Spec):
-    """Give one of sequential, interlocked, parallel, exclusive and when."""
+    """Give one of sequential, interlocked, parallel, start_together, exclusive, at_most and when."""
 
     sequential: Pair | None = None
     """Each run of the second follows a finished run of the first."""
@@ -39,8 +49,13 @@ class DependencySpec(Spec):
     gap: PositiveSeconds | None = None
     parallel: Group | None = None
     """All run together."""
-    exclusive: Group | None = None
-    """At most one runs at a time."""
+    start_together: Group | None = None
+    """All start at the same moment. Each stops when it likes."""
+    exclusive: Members | None = None
+    """At most one works at a time. It may list batch units, and the name of a pool stands for its units."""
+    at_most: Annotated[int, Field(strict=True, ge=1)] | None = None
+    """At most so many of those under `of` work at a time."""
+    of: Members | None = None
     when: Event | None = None
     """What triggers the rule, such as 'press starts'; or 'ends', or 'runs'."""
     then: Event | None = None
@@ -60,6 +75,8 @@ class DependencySpec(Spec):
             raise SpecError("has a meaning only with 'sequential'", "equal_counts")
         if self.gap is not None and self.interlocked is None:
             raise SpecError("has a meaning only with 'interlocked'", "gap")
+        if (self.at_most is None) != (self.of is None):
+            raise InputError("'at_most' and 'of' go together, as in {at_most: 2, of: [a, b, c]}")
         for key in ("then", "never", "after", "before"):
             if getattr(self, key) is not None and self.when is None:
                 raise SpecError("has a meaning only with 'when'", key)
@@ -91,9 +108,32 @@ def _timed(spec: DependencySpec, context: Context) -> Timed:
     return Timed(name, machines, events, (soonest, latest), key == "then", Steps(context.step, context.zone))
 
 
+def _at_most(names: list[str], count: int, context: Context) -> AtMost:
+    pools = [asset for asset in context.assets.values() if isinstance(asset, BatchPool)]
+    units_by_name = {unit.name: [unit] for pool in pools for unit in pool.units}
+    units_by_name |= {pool.entry: pool.units for pool in pools if pool.entry not in context.assets}
+    members: list[Machine | BatchUnit] = []
+    for index, name in enumerate(names):
+        with at(index):
+            found: Sequence[Machine | BatchUnit] = units_by_name.get(name) or [context.find(name, Machine)]
+            for twice in (member for member in found if member in members):
+                raise InputError(f"'{twice.name}' is listed twice")
+            members += found
+    if len(members) <= count:
+        raise InputError(f"must list at least {count + 1} machines or batch units, or it limits nothing")
+    units = [member for member in members if isinstance(member, BatchUnit)]
+    for pool in (pool for pool in pools if not set(pool.units) <= set(units)):
+        for unit in set(pool.units) & set(units):
+            unit.is_singled_out = True
+    return AtMost([member for member in members if isinstance(member, Machine)], units, count)
+
+
 def build(position: int, spec: DependencySpec, context: Context) -> Dependency:
     if spec.when:
         return _timed(spec, context)
+    if members := spec.exclusive or spec.of:
+        with at("exclusive" if spec.exclusive else "of"):
+            return _at_most(members, spec.at_most or 1, context)
     sort = next(sort for sort in _SORTS if getattr(spec, sort) is not None)
     machines: list[Machine] = []
     for index, name in enumerate(getattr(spec, sort)):
@@ -104,7 +144,7 @@ def build(position: int, spec: DependencySpec, context: Context) -> Dependency:
     if sort == "sequential":
         return Sequential(machines, spec.equal_counts)
     if sort != "interlocked":
-        return Parallel(machines) if sort == "parallel" else Exclusive(machines)
+        return Parallel(machines) if sort == "parallel" else StartTogether(machines)
     if spec.gap is None:
         raise InputError("'interlocked' needs a 'gap', such as '30 min'")
     if abs(spec.gap / context.step - round(spec.gap / context.step)) > 1e-9:

@@ -8,11 +8,13 @@ power      fixed · on + slope · rate + standby · (1 − on); a curve may repl
 headroom   (rate − low · on) · the kW saved for each unit of rate
 
 With a start delay, `on` and `rate` in these three are their means over the step; see `parts.switching`.
+Phases replace the standby power, and add flows of their own; see `parts.phases`. `parts.ramp` has the ramp.
 A learnt bias is a factor on each flow, and on the power while it runs.
 """
 
 from ehms.assets.parts.curves.formulation import curved_power
 from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.ramp.formulation import formulate_ramp
 from ehms.assets.parts.switching.formulation import StartDelay, switch
 from ehms.assets.process.physics import Linear, Process
 from ehms.milp.model import Expression
@@ -26,6 +28,7 @@ _CURVE_BOUND = 3.0
 def formulate_process(process: Process, model: Model) -> None:
     on: Expression
     running: Expression
+    phases_kw: Expression | None = None
     low, high, bias = process.rate.low, process.rate.high, process.bias(model.snapshot)
     most = high * process.switching.allowed(model.grid)
     if process.runs_freely and not model.snapshot.forced_on(process.name).any():
@@ -39,7 +42,11 @@ def formulate_process(process: Process, model: Model) -> None:
         model.require("max_rate", rate <= high * on, deferred=process.is_proportional)
         delay = StartDelay(process, variables, model)
         running, mean_rate = delay.running, delay.mean("rate", rate, low, high)
-        if process.least_running_kw > 0 and not process.switching.start_delay:
+        if process.ramp:
+            formulate_ramp(process.ramp, process.state(model.snapshot), variables, rate, model)
+        if process.switching.phases:
+            phases_kw = variables.between_runs(model, running, process.standby_kw)
+        elif process.least_running_kw > 0 and not process.switching.start_delay:
             model.loads.least_running.append((on, bias.power * process.least_running_kw))
     model.setpoints[process.name]["rate"] = rate
 
@@ -51,16 +58,17 @@ def formulate_process(process: Process, model: Model) -> None:
         for store, (fixed, slope) in flows.items():
             factor = bias.flow(store)
             totals[store].append(linear((factor * fixed, factor * slope), store in process.crews))
-    model.loads.headroom[process.name] = bias.power * process.kw_per_rate_shed * (mean_rate - low * running)
+    model.loads.headroom[process.name] = (
+        bias.power * process.reserve_kw_per_rate * (mean_rate - low * running)
+    )
     if isinstance(process.power, PowerCurves):
         kw, kvar = curved_power(process, process.power, rate / high, on, model)
         bound = _CURVE_BOUND * process.power.most_kva
         kw, kvar = delay.mean("kw", kw, -bound, bound), delay.mean("kvar", kvar, -bound, bound)
-        standby = process.standby_kw * (1 - running)
+        standby = process.standby_kw * (1 - running) if phases_kw is None else phases_kw
         model.loads.power[process.name] = bias.power * kw + standby
         model.loads.reactive[process.name] = bias.power * kvar + process.kvar_per_kw * standby
         return
     fixed_kw, kw_per_rate = (bias.power * term for term in process.power)
-    model.loads.power[process.name] = (
-        linear((fixed_kw - process.standby_kw, kw_per_rate)) + process.standby_kw
-    )
+    standby_kw, resting = (process.standby_kw, process.standby_kw) if phases_kw is None else (0.0, phases_kw)
+    model.loads.power[process.name] = linear((fixed_kw - standby_kw, kw_per_rate)) + resting

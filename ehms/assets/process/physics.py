@@ -6,6 +6,8 @@ import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
 from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, PowerCurves
+from ehms.assets.parts.ramp.physics import RAMPED_RATE, Ramp
+from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
 from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.result import SimulationResult
@@ -32,8 +34,11 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
         makes: dict[str, Linear],
         power: Linear | PowerCurves,
         standby_kw: float,
+        ramp: Ramp | None = None,
     ) -> None:
         super().__init__(name, switching)
+        self.ramp = ramp
+        self.has_ramp = self.counts_switchings = ramp is not None
         self.rate, self.takes, self.makes, self.power, self.standby_kw = rate, takes, makes, power, standby_kw
         self.most_taken = {store: fixed + slope * rate.high for store, (fixed, slope) in takes.items()}
         self.most_made = {store: fixed + slope * rate.high for store, (fixed, slope) in makes.items()}
@@ -48,6 +53,7 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
             ),
             "power": Signal("its own power, from which a bias is learnt", "kW"),
         }
+        self.declare_phases()
         self.curves = power if isinstance(power, PowerCurves) else None
         if self.curves:
             self.curves.add_to(self)
@@ -61,7 +67,7 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
     @property
     def is_proportional(self) -> bool:
         """Whether its power and its flows follow from its rate alone."""
-        if isinstance(self.power, PowerCurves):
+        if isinstance(self.power, PowerCurves) or self.switching.phases or self.ramp:
             return False
         return not (
             self.standby_kw
@@ -72,7 +78,7 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
         super().connect(assets)
         rules = self.switching
         self.is_interchangeable = not (
-            self.is_linked or rules.max_run or rules.start_cost or rules.start_delay
+            self.is_linked or self.ramp or rules.max_run or rules.final or rules.counts_switchings
         )
 
     def follows_rate(self, store: str) -> bool:
@@ -91,32 +97,50 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
                 stated = fixed * (on if store in self.crews else share) + slope * mean_rate
                 totals[store] += bias.flow(store) * stated * seen
         result.report.outputs[self.name].update(on=(share > 0) * 1.0, rate=bias.rate * mean_rate)
-        drawing, standby = share * self.power_factor(result), (1 - share) * self.standby_kw
+        drawing, standby = (
+            share * self.power_factor(result),
+            self.between_runs(result, share, self.standby_kw),
+        )
         if isinstance(self.power, PowerCurves):
             standby_kva = standby * (1 + 1j * self.kvar_per_kw)
             self.power.simulate(result, self.name, rate / self.rate.high, drawing, standby_kva)
         else:
             result.draw(self.name, drawing * (self.power[0] + self.power[1] * rate) + standby)
         result.loads.headroom[self.name] = (
-            bias.power * self.kw_per_rate_shed * (mean_rate - self.rate.low * share)
+            bias.power * self.reserve_kw_per_rate * (mean_rate - self.rate.low * share)
         )
-        result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
+        state = self.state(result.snapshot)
+        after = self.switching.simulate(result, on, state)
+        if self.ramp:
+            after = after.model_copy(update={"ramp_state": self.ramp.simulate(result, on, share > 0, state)})
+        result.leave(self.name, after)
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
-        on = self.last_known(snapshot, measured["on"])
-        assumed = commanded.get("rate") or self.rate.high
+        on, latest = self.last_known(snapshot, measured["on"]), self.state(snapshot).ramp_state
+        assumed = commanded.get("rate") or (latest.rate if latest else 0.0) or np.nan
         as_setpoint = measured["rate"] / self.bias(snapshot).rate
-        rate = on * np.maximum(np.nan_to_num(as_setpoint, nan=assumed), 0)
+        known = np.maximum(np.where(np.isnan(as_setpoint), assumed, as_setpoint), 0)
         controls = self.curves.actual(measured, commanded) if self.curves else {}
         return {
             **controls,
+            **self.actual_standby(snapshot, on, measured, commanded),
+            **({RAMPED_RATE: self.ramp.followed(known, commanded.get("rate", 0.0))} if self.ramp else {}),
             "on": on,
-            "rate": rate,
+            "rate": on * np.nan_to_num(known, nan=self.rate.high),
             "seen": ~np.isnan(measured["on"]),
             DRAWN: measured["power"],
         }
+
+    def running_setpoints(self, initial: Initial) -> dict[str, float]:
+        return {"rate": self.rate.high if initial.rate is None else initial.rate}
+
+    def rates_in_reach(self, snapshot: Snapshot) -> tuple[float, float]:
+        if self.ramp is None:
+            return super().rates_in_reach(snapshot)
+        reach = self.ramp.reach(snapshot, self.state(snapshot))
+        return reach.lowest, reach.highest
 
     def stated_kw(self, setpoints: Mapping[str, Array]) -> Array | None:
         power, rate = self.power, setpoints["rate"]
@@ -138,7 +162,8 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
         power = self.power
         most = power.most_kw if isinstance(power, PowerCurves) else power[0] + power[1] * self.rate.high
         most *= self.bias(snapshot).power
-        return min(most, 0.0), max(most, self.standby_kw)
+        phases = self.switching.phases
+        return min(most, 0.0), max(most, phases.most_kw if phases else self.standby_kw)
 
     @cached_property
     def least_running_kw(self) -> float:
@@ -157,6 +182,11 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
         kw = self.power.active(self.power.thriftiest(shares, np.array(self.power.voltages)[:, None]))
         return max(float(((kw[:, 1:] - kw[:, :1]) / (shares[1:] - shares[0])).min()) / self.rate.high, 0)
 
+    @property
+    def reserve_kw_per_rate(self) -> float:
+        """A ramp leaves no time to answer a call for reserve."""
+        return 0.0 if self.ramp else self.kw_per_rate_shed
+
     def can_turn_down(self, assets: Mapping[str, Asset]) -> bool:
         flows = (assets[name] for name in (*self.takes, *self.makes))
         tied = any(isinstance(store, Resource) and not store.is_storable for store in flows)
@@ -167,17 +197,18 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
     ) -> tuple[dict[str, Any], float, None]:
         state = self.state(snapshot)
         kw_per_rate = state.bias.power * self.kw_per_rate_shed
-        less = min(kw / kw_per_rate, max(values["rate"] - self.rate.low, 0))
-        is_starting = state.starting or (self.switching.start_delay and not state.on)
+        less = min(kw / kw_per_rate, max(values["rate"] - self.rates_in_reach(snapshot)[0], 0))
+        is_starting = state.starting or (not state.on and self.next_start_delay(snapshot))
         saved_kw = 0.0 if is_starting else less * kw_per_rate
         return {**values, "rate": round(values["rate"] - less, 9)}, saved_kw, None
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
-        return {"on": 0.0, "rate": 0.0, **(self.curves.resting_controls() if self.curves else {})}
+        return {**super().safe_setpoints(snapshot), **(self.curves.resting_controls() if self.curves else {})}
 
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         rate = min(max(setpoints["rate"] * (1 + error), self.rate.low), self.rate.high)
-        return {**setpoints, "rate": rate * setpoints["on"]}
+        told = {RAMPED_RATE: setpoints["rate"]} if self.ramp else {}
+        return {**setpoints, **told, "rate": rate * setpoints["on"]}
 
 
 class Converter(Process):

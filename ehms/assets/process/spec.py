@@ -4,18 +4,21 @@ from typing import Annotated
 from pydantic import Field
 
 from ehms.assets.crew.spec import people_needed
+from ehms.assets.parts.changeovers.physics import Changeovers
+from ehms.assets.parts.changeovers.spec import ChangeoverSpec, changeovers_by_pair
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.curves.spec import CurvedSpec, CurveSpec, Power
-from ehms.assets.parts.switching.spec import DelayedSwitchingSpec
-from ehms.assets.process.physics import Process
+from ehms.assets.parts.ramp.spec import RampSpec
+from ehms.assets.parts.switching.spec import MachineSpec
+from ehms.assets.process.physics import Linear, Process
 from ehms.assets.stepped.physics import OperatingState, SteppedProcess
 from ehms.assets.store.physics import Store
-from ehms.errors import InputError
+from ehms.errors import InputError, suggest
 from ehms.plugin.bias import POWER, StatedValue
 from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
 from ehms.spec.base import KeyPath, Name, Spec, SpecError, at
-from ehms.spec.fields import Amount, Between, Count, Kilowatts, Range, Terms
+from ehms.spec.fields import Amount, Between, Count, Range, Seconds, Terms
 from ehms.units import Quantity, converts, factor, involves_money
 
 
@@ -27,9 +30,10 @@ class StateSpec(Spec):
     makes: dict[Name, Amount] | None = None
     power: Terms | None = None
     crew: dict[Name, Count] | None = None
+    min_stay: Seconds | None = None
 
 
-class ProcessSpec(DelayedSwitchingSpec, CurvedSpec):
+class ProcessSpec(MachineSpec, RampSpec, CurvedSpec):
     """A machine that turns inputs into outputs at a rate within a range."""
 
     rate: Between = Range(1, 1, "")
@@ -40,12 +44,14 @@ class ProcessSpec(DelayedSwitchingSpec, CurvedSpec):
     """Per store, what it yields, written like `takes`."""
     power: Power | None = None
     """Its power while on: fixed ('22 kW'), by rate ('48 kWh/t'), their sum, or a curve."""
-    standby_power: Kilowatts = 0.0
-    """Its power while off."""
     crew: dict[Name, Count] = Field(default_factory=dict)
     """Per crew, the people that it needs while on."""
     states: Annotated[dict[Name, StateSpec], Field(min_length=1)] | None = None
     """Instead of a range of rates: the operating states that it can be in."""
+    min_stay: Seconds = 0.0
+    """Once it works in a state, it stays in it at least this long."""
+    changeovers: list[ChangeoverSpec] = Field(default_factory=list)
+    """The time, power and cost of each change of state. The first entry that fits a pair holds for it."""
 
 
 def _linear(term: Quantity, rate_unit: str, unit: str) -> tuple[float, float] | None:
@@ -78,27 +84,38 @@ def _state(name: str, written: StateSpec, spec: ProcessSpec, context: Context) -
     }
     if written.rate:
         changes["rate"] = Range(written.rate.value, written.rate.value, written.rate.unit)
-    process = _continuous(name, spec.model_copy(update=changes), context)
-    if isinstance(process.power, PowerCurves) or process.rate.low < process.rate.high:
+    spec = spec.model_copy(update=changes)
+    takes, makes, power = _work(spec, context)
+    if isinstance(power, PowerCurves) or spec.rate.low < spec.rate.high:
         raise InputError("a state has one rate and one power, and no range or curve")
-    fixed_kw, kw_per_rate = process.power
-    return OperatingState(
-        name, fixed_kw + kw_per_rate * process.rate.high, process.most_taken, process.most_made
-    )
+
+    def at_its_rate(flows: dict[str, Linear]) -> dict[str, float]:
+        return {key: fixed + slope * spec.rate.high for key, (fixed, slope) in flows.items()}
+
+    return OperatingState(name, power[0] + power[1] * spec.rate.high, at_its_rate(takes), at_its_rate(makes))
 
 
 def build(name: str, spec: ProcessSpec, context: Context) -> Process | SteppedProcess:
-    if spec.states is None:
-        process = _continuous(name, spec, context)
-        process.stated = _stated(spec)
-        return process
-    switching, states = spec.switching(name, context), []
-    for key, written in spec.states.items():
+    process = _stepped(name, spec, spec.states, context) if spec.states else _continuous(name, spec, context)
+    process.stated = _stated(spec)
+    return process
+
+
+def _stepped(name: str, spec: ProcessSpec, written: dict[str, StateSpec], context: Context) -> SteppedProcess:
+    switching, states, names = spec.switching(name, context), [], tuple(written)
+    for key, state in written.items():
         with at("states", key):
-            states.append(_state(key, written, spec, context))
-    stepped = SteppedProcess(name, switching, states, spec.standby_power)
-    stepped.stated = _stated(spec)
-    return stepped
+            states.append(_state(key, state, spec, context))
+    if spec.ramp:
+        raise SpecError("has no meaning with 'states'; use 'min_stay' or 'changeovers'", "ramp")
+    if spec.initial and spec.initial.rate:
+        raise SpecError("has no meaning with 'states'; give the 'state' instead", "initial", "rate")
+    if spec.initial and (setup := spec.initial.state) and setup not in names:
+        raise SpecError(f"there is no state '{setup}'{suggest(setup, names)}", "initial", "state")
+    stays = tuple(spec.min_stay if state.min_stay is None else state.min_stay for state in written.values())
+    by_pair = changeovers_by_pair(spec.changeovers, names, context, spec.standby_power)
+    changeovers = Changeovers(name, names, stays, by_pair) if by_pair or any(stays) else None
+    return SteppedProcess(name, switching, states, spec.standby_power, changeovers)
 
 
 def _stated(spec: ProcessSpec) -> dict[str, list[StatedValue]]:
@@ -116,6 +133,19 @@ def _stated(spec: ProcessSpec) -> dict[str, list[StatedValue]]:
 
 
 def _continuous(name: str, spec: ProcessSpec, context: Context) -> Process:
+    for key in ("min_stay", "changeovers"):
+        if getattr(spec, key):
+            raise SpecError("has a meaning only with 'states'", key)
+    work, ramp = _work(spec, context), spec.ramp_of(name, spec.rate, context)
+    return Process(
+        name, spec.switching_at(spec.rate, name, context), spec.rate, *work, spec.standby_power, ramp
+    )
+
+
+def _work(
+    spec: ProcessSpec, context: Context
+) -> tuple[dict[str, Linear], dict[str, Linear], Linear | PowerCurves]:
+    """What it takes, makes and draws while it runs."""
     rate = spec.rate
     if spec.power is None:
         raise InputError("the key 'power' is missing")
@@ -140,9 +170,7 @@ def _continuous(name: str, spec: ProcessSpec, context: Context) -> Process:
         fixed_kw, kw_per_rate = fixed_kw + power[0], kw_per_rate + power[1]
     linear = (fixed_kw, kw_per_rate)
     curves = spec.curves(spec.power if isinstance(spec.power, CurveSpec) else linear, "rate", rate, context)
-    return Process(
-        name, spec.switching(name, context), rate, takes, makes, curves or linear, spec.standby_power
-    )
+    return takes, makes, curves or linear
 
 
 KIND = Kind(ProcessSpec, build, order=60)

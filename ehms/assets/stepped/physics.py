@@ -4,10 +4,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
+from ehms.assets.parts.changeovers.physics import Changeovers, Stay
+from ehms.assets.parts.phases.physics import add_phases, raise_ratings
+from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
+from ehms.assets.parts.switching.state import SetupState
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.plugin.asset import Signal, Stage
+from ehms.series.clock import Instant
 from ehms.series.grid import Array
 
 
@@ -24,10 +30,15 @@ class SteppedProcess(BiasedMachine):
     stage = Stage.MACHINES
 
     def __init__(
-        self, name: str, switching: Switching, states: list[OperatingState], standby_kw: float
+        self,
+        name: str,
+        switching: Switching,
+        states: list[OperatingState],
+        standby_kw: float,
+        changeovers: Changeovers | None = None,
     ) -> None:
         super().__init__(name, switching)
-        self.states = states
+        self.states, self.changeovers, self.counts_switchings = states, changeovers, changeovers is not None
         # Each is indexed by the state's number, with 0 for off.
         self.kw = np.array([standby_kw, *(state.kw for state in states)])
         self.takes, self.makes = _by_state([s.takes for s in states]), _by_state([s.makes for s in states])
@@ -43,6 +54,24 @@ class SteppedProcess(BiasedMachine):
             "state": Signal("its state; without it, the commanded one is assumed", kind="integer"),
             "power": Signal("its own power, from which a bias is learnt", "kW"),
         }
+        self.declare_phases()
+        raise_ratings(self.most_taken, self.most_made, changeovers.by_pair.values() if changeovers else ())
+
+    def earlier_stay(self, changeovers: Changeovers, snapshot: Snapshot) -> Stay:
+        state = self.state(snapshot)
+        ready = self.switching.starting_until(state, snapshot.grid.start)
+        return changeovers.earlier(state.setup_state or SetupState(), ready)
+
+    def phase_end(self, snapshot: Snapshot) -> Instant:
+        end, rules = super().phase_end(snapshot), self.changeovers
+        stay = self.earlier_stay(rules, snapshot) if rules and rules.by_pair else None
+        return max(end, stay.ready) if stay and stay.state else end
+
+    def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
+        rules = self.changeovers
+        if rules and moment < rules.committed_until(self.earlier_stay(rules, snapshot), snapshot):
+            return rules.commitment
+        return super().cut_short_at(snapshot, moment)
 
     def simulate(self, result: SimulationResult) -> None:
         on, asked = self.running(result), result.setpoints[self.name]["state"]
@@ -51,26 +80,51 @@ class SteppedProcess(BiasedMachine):
         state = np.clip(asked, 0, len(self.states)).astype(int)
         seen = result.setpoints[self.name].get("seen", True)
         share, bias = self.running_share(result), self.bias(result.snapshot)
+        idle_kw, before = self.between_runs(result, share, self.kw[0]), self.state(result.snapshot)
+        result.report.outputs[self.name].update(on=(share > 0) * 1.0, state=state * (share > 0) * 1.0)
+        after = self.switching.simulate(result, on, before)
+        if self.changeovers:
+            stay, runs_from = (
+                self.earlier_stay(self.changeovers, result.snapshot),
+                self.switching.runs_from(result, on, before),
+            )
+            spent, setup = self.changeovers.simulate(result, state * on, runs_from, stay)
+            changing = sum((filled for _, filled in spent), result.zeros())
+            result.show(self.name, "changing", changing, "")
+            share, idle_kw = share - changing, idle_kw + add_phases(result, spent)
+            after = after.model_copy(update={"setup_state": setup})
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, by_state in flows.items():
                 totals[store] += (
                     by_state[state] * (1 if store in self.crews else share * bias.flow(store)) * seen
                 )
-        result.report.outputs[self.name].update(on=(share > 0) * 1.0, state=state * (share > 0) * 1.0)
-        result.draw(self.name, share * self.power_factor(result) * self.kw[state] + (1 - share) * self.kw[0])
-        result.leave(self.name, self.switching.simulate(result, on, self.state(result.snapshot)))
+        result.draw(self.name, share * self.power_factor(result) * self.kw[state] + idle_kw)
+        result.leave(self.name, after)
 
     def actual(
         self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
     ) -> dict[str, Array]:
-        on = self.last_known(snapshot, measured["on"])
-        state = np.nan_to_num(measured["state"], nan=commanded.get("state") or 1).round()
+        on, setup = (
+            self.last_known(snapshot, measured["on"]),
+            self.state(snapshot).setup_state or SetupState(),
+        )
+        assumed = commanded.get("state") or self._number(setup.told or setup.setup)
+        # A machine that is still starting reports no state.
+        state = np.where(measured["state"] > 0.5, measured["state"], assumed).round()
         return {
+            **self.actual_standby(snapshot, on, measured, commanded),
             "on": on,
-            "state": on * np.clip(state, 1, len(self.states)),
+            "state": on * np.minimum(state, len(self.states)),
             "seen": ~np.isnan(measured["on"]),
             DRAWN: measured["power"],
         }
+
+    def _number(self, name: str) -> int:
+        """Of the state with this name, or else of the first."""
+        return next((number for number, state in enumerate(self.states, 1) if state.name == name), 1)
+
+    def running_setpoints(self, initial: Initial) -> dict[str, float]:
+        return {"state": self._number(initial.setup)}
 
     def stated_kw(self, setpoints: Mapping[str, Array]) -> Array:
         return np.asarray(self.kw[np.clip(setpoints["state"], 0, len(self.states)).astype(int)])
@@ -90,7 +144,11 @@ class SteppedProcess(BiasedMachine):
         return np.append(self.kw[0], self.kw[1:] * self.bias(snapshot).power)
 
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
-        kw = self.expected_kw(snapshot)
+        phases = [
+            *(self.switching.phases or ()),
+            *(self.changeovers.by_pair.values() if self.changeovers else ()),
+        ]
+        kw = np.append(self.expected_kw(snapshot), [phase.kw for phase in phases])
         return float(kw.min()), float(kw.max())
 
 

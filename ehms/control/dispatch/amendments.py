@@ -8,9 +8,13 @@ from ehms.control.dispatch.guard.guard import Guard
 from ehms.control.dispatch.trial import offends, stopped
 from ehms.domain.limit import Limit
 from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import Rank
 from ehms.planning.plan import Plan, Values
-from ehms.plugin.capabilities import CanBeStopped, Switchable, TimesItsRuns, WorksInLots
+from ehms.plugin.capabilities import CanBeStopped, HasRate, Switchable, TimesItsRuns, WorksInLots
 from ehms.series.clock import Instant
+
+# A share of a machine's highest rate. A smaller difference is a remainder of rounding.
+_RATE_TOLERANCE = 2e-5
 
 
 class PlanAmendments:
@@ -18,6 +22,9 @@ class PlanAmendments:
         self.availability, self.guard = availability, guard
         self.site, self.estimator = availability.site, availability.estimator
         self._stoppable = self.site.having(CanBeStopped)
+        self._rated = {
+            name: machine for name, machine in self.site.having(HasRate).items() if machine.has_ramp
+        }
 
     def changes(self, now: Instant, plan: Plan, served: Values, withheld: set[str], until: Instant) -> Values:
         """The setpoints that replace the plan's."""
@@ -76,6 +83,25 @@ class PlanAmendments:
             elif not is_on and name in self._stoppable and name not in self.guard.cuts:
                 owed[name] = stopped(self._stoppable[name], snapshot)
         return owed
+
+    def within_ramps(self, plan: Plan, values: Values, until: Instant) -> Values:
+        """A machine that was held back, or is behind its plan, catches up no faster than its ramp allows."""
+        snapshot, ramped = self.estimator.snapshot(), values
+        for name, machine in self._rated.items():
+            lowest, highest = machine.rates_in_reach(snapshot)
+            rate = min(max(values[name]["rate"], lowest), highest)
+            if (
+                not values[name]["on"]
+                or abs(rate - values[name]["rate"]) <= _RATE_TOLERANCE * machine.rate.high
+            ):
+                continue
+            is_meant = rate > values[name]["rate"] and any(
+                (miss.name, miss.rank) == (name, Rank.COMMITMENTS) for miss in plan.shortfalls
+            )
+            change = {name: {**values[name], "rate": rate}}
+            if not is_meant and not offends(self.estimator, ramped, change, until):
+                ramped = {**ramped, **change}
+        return ramped
 
     def premature_stops(self, now: Instant, plan: Plan, served: Values, until: Instant) -> set[str]:
         """The machines that their PLCs have started since the plan was made, and that owe a minimum run.

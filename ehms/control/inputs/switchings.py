@@ -11,6 +11,8 @@ from ehms.site.site import Site
 
 # Seconds that a machine is given to reach a new rate and power, and the meter to show it.
 RAMP = 120.0
+# A start may take this many times as long as stated. A warm-up of hours is never exact to the minute.
+_SLOWEST_START = 1.25
 
 
 class Switchings:
@@ -24,7 +26,7 @@ class Switchings:
     def allowed_delay(self, asset: str, on: bool) -> float:
         """The seconds that an asset may take to follow a setpoint. Its first copy may get lost."""
         machine = self.machines.get(asset)
-        start_delay = machine.start_delay if machine and on else 0.0
+        start_delay = _SLOWEST_START * machine.start_delay if machine and on else 0.0
         return start_delay + 2 * self.control.repeat + self.control.lateness
 
     def note_commands(

@@ -6,6 +6,7 @@ from ehms.plugin.capabilities.control import (
     Controllable,
     Curtailable,
     HasBias,
+    HasPhases,
     HasRate,
     Measured,
     Notice,
@@ -32,7 +33,7 @@ from ehms.plugin.capabilities.physics import (
 
 __all__ = [
     "Audited", "CanBeStopped", "CanTurnDown", "CapsPower", "Controllable", "Curtailable", "Electrical",
-    "ExplainsItself", "FollowsWeather", "HasBias", "HasRate", "HoldsStock", "KeepsHours", "Measured",
-    "Notice", "Resource", "Stateful", "StoresPower", "Switchable", "TakesHeat", "TakesMessages",
+    "ExplainsItself", "FollowsWeather", "HasBias", "HasPhases", "HasRate", "HoldsStock", "KeepsHours",
+    "Measured", "Notice", "Resource", "Stateful", "StoresPower", "Switchable", "TakesHeat", "TakesMessages",
     "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down", "headline", "trends",
 ]  # fmt: skip

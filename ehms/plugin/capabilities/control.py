@@ -60,6 +60,10 @@ class Controllable(Measured):
         """The setpoints that are pinned while an override or a fault keeps it from working."""
         return self.safe_setpoints(snapshot)
 
+    def initial_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        """What it does in the simulated plant until its first command."""
+        return self.safe_setpoints(snapshot)
+
     def disturbed(self, setpoints: Mapping[str, float], error: float) -> dict[str, float]:
         """What the simulated plant makes of its setpoints when it is off by the share `error`."""
         return dict(setpoints)
@@ -133,7 +137,11 @@ class TimesItsRuns(Switchable):
     @property
     @abstractmethod
     def start_delay(self) -> float:
-        """The seconds that the site file states for a start."""
+        """The seconds that the site file states for a start. Of several, the longest."""
+
+    def next_start_delay(self, snapshot: Snapshot) -> float:
+        """The same for a start at the beginning of the snapshot's grid."""
+        return self.start_delay
 
     @abstractmethod
     def actual_from_command(
@@ -153,6 +161,14 @@ class TimesItsRuns(Switchable):
     @abstractmethod
     def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
         """The minimum run or rest that a switch at this moment would cut short, if any."""
+
+
+class HasPhases(Controllable):
+    """A command sets off a phase, such as a start-up, so that its power may change within a step."""
+
+    @abstractmethod
+    def phase_end(self, snapshot: Snapshot) -> Instant:
+        """When its latest phase ends, or ended. Minus infinity if it has had none."""
 
 
 class HasBias(Switchable):
@@ -182,10 +198,16 @@ class HasRate(Switchable):
     """It has the setpoint and the signal `rate`, which an operator can hold and `ehms fit` can fit to."""
 
     rate: Range
+    has_ramp = False
+    """Whether `rates_in_reach` may be fewer than all its rates."""
 
     @abstractmethod
     def follows_rate(self, store: str) -> bool:
         """Whether its flow to or from a store is in proportion to its rate, rather than fixed while on."""
+
+    def rates_in_reach(self, snapshot: Snapshot) -> tuple[float, float]:
+        """The lowest and the highest rate that it may be told now."""
+        return self.rate.low, self.rate.high
 
 
 class Notice(BaseModel):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.domain.soft_constraint import PACE
+from ehms.domain.soft_constraint import PACE, Rank
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.solvers import Effort, highs
@@ -154,7 +154,11 @@ class FormulationChecks:
                     expect_same(f"the flow {side} {store}", "formulation", flow, "physics", flows[store])
             totals = {constraint.key: total for constraint, total in result.checks.shortfall_totals.items()}
             for constraint in {*formulation.soft_constraints, *result.checks.shortfall_totals}:
-                if constraint.asset in names and not constraint.rule.startswith(PACE):
+                # A pace or a margin is an aim of the planner, of which the physics need know nothing.
+                is_aim = constraint.rule.startswith(PACE) or (
+                    constraint.rank == Rank.MARGIN and constraint.key not in totals
+                )
+                if constraint.asset in names and not is_aim:
                     amounts = accepted.get(constraint.key, 0.0), totals.get(constraint.key, 0.0)
                     expect_same(
                         f"the shortfall '{constraint.key}'", "formulation", amounts[0], "physics", amounts[1]

@@ -7,9 +7,13 @@ max_run       on[t] ≤ Σ start[s]       over the steps s ≤ t that began at m
                                        plus 1 while a run from before the plan may still go on
 committed     on[t] = on[−1]           soft; until a run or rest from before the plan is long enough
 just_started  on[0] ≥ 1                soft; if the machine was started a moment ago, and until it runs
+starting      on[t] ≥ on[0]            while a start from before the plan goes on
 schedule      on[t] ≥ 1                soft; within the schedule
+final         on[end] = as asked       soft; or it has reached the standby level that is asked for
 
-cost          start_cost · Σ start[t]
+cost          start_cost · Σ start[t] + stop_cost · Σ stop[t]
+
+`parts.phases` splits the starts by their start-up, and `parts.daily` adds the limits on a day.
 
 A start delay lengthens min_run and max_run, and takes a share of each step that it reaches into. A delay d
 is one step t with one such share; `delayed[d]` is the sum of the starts that cause it, so 0 or 1. What the
@@ -19,18 +23,20 @@ NAME.delayed_min, _max     least · delayed[d] ≤ lost[d] ≤ most · delayed[d
 NAME.running_min, _max     least · (on[t] − Σ delayed[d]) ≤ x[t] − Σ lost[d] ≤ most · (on[t] − Σ delayed[d])
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ehms.assets.parts.daily.formulation import formulate_daily
+from ehms.assets.parts.phases.formulation import ByPhase, PhaseTerms, add_phases, filled, recent
+from ehms.assets.parts.phases.physics import share_before
 from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
 from ehms.domain.checks import TIME_TOLERANCE
 from ehms.milp.matrices import sums
 from ehms.milp.model import Expression, Variable
 from ehms.plugin.model import Model
-from ehms.series.grid import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,40 +44,47 @@ class Switch:
     on: Variable
     start: Variable
     stop: Variable
+    delays: list[tuple[float, Expression]] = field(default_factory=list)
+    """The starts, split by the seconds that they take."""
+    ready: float = -np.inf
+    """When a start from before the plan is over."""
+    spent: ByPhase | None = None
+    """If it has phases, the share of each step that each fills."""
+
+    def running(self, model: Model) -> Expression:
+        """The share of each step in which the machine really runs."""
+        lost = [filled(model.grid, seconds) @ begins for seconds, begins in self.delays if seconds]
+        lost += [share_before(model.grid, self.ready) * self.on[0]] if self.ready > model.grid.start else []
+        return self.on - model.total(lost) if lost else self.on
+
+    def between_runs(self, model: Model, running: Expression, standby_kw: float) -> Expression:
+        """Its power in the time that it does not run. This adds what it takes and makes meanwhile."""
+        return standby_kw * (1 - running) if self.spent is None else add_phases(model, self.spent)
 
 
 class StartDelay:
     """Takes the time that a machine needs to start out of what it makes and draws."""
 
     def __init__(self, machine: Machine, variables: Switch, model: Model) -> None:
-        self.model, self.on = model, variables.on
-        grid, rules, state = model.grid, machine.switching, machine.state(model.snapshot)
-        count, lengths = len(grid), grid.ends - grid.starts
-        # The rows min_run allow at most one start among the steps whose delay reaches into a step.
-        delays: list[tuple[int, float, Array, bool]] = []
-        earlier = rules.starting_until(state, grid.start)
-        for step in range(count if rules.start_delay else 0):
-            shares = np.clip((grid.starts + rules.start_delay - grid.starts[step]) / lengths[step], 0, 1)
-            so_far = np.arange(count) <= step
-            for share in np.unique(shares[so_far & (shares > 0)]).tolist():
-                delays.append((step, share, np.flatnonzero(so_far & (shares == share)), False))
-            if earlier > grid.starts[step]:  # it is on, and was not started again within the plan
-                share = min((earlier - grid.starts[step]) / lengths[step], 1)
-                delays.append((step, share, np.flatnonzero(so_far), True))
-        self.steps = np.array([step for step, *_ in delays], int)
-        self.running: Expression = self.on
+        self.model, self.on, grid = model, variables.on, model.grid
+        self.running = variables.running(model)
         """The share of each step in which the machine really runs."""
-        if not delays:
+        causes = [(filled(grid, seconds).tocoo(), begins) for seconds, begins in variables.delays if seconds]
+        if variables.ready > grid.start:
+            causes.append((sp.coo_array(share_before(grid, variables.ready)[:, None]), self.on[:1]))
+        self.steps = np.zeros(0, int)
+        if not causes:
             return
-        _, shares, causes, is_earlier = zip(*delays, strict=True)
-        rows = np.repeat(np.arange(len(delays)), [len(cause) for cause in causes])
-        signs = np.where(is_earlier, -1.0, 1.0)[rows]
-        by_start = sp.csr_array((signs, (rows, np.concatenate(causes))), (len(delays), count))
-        self.by_step = sums(self.steps, self.steps + 1, count).T.tocsr()
-        self.lost_shares = self.by_step @ sp.diags_array(np.array(shares))
-        by_on = sp.diags_array(np.array(is_earlier, float)) @ self.by_step.T
-        self.delayed = by_start @ variables.start + by_on @ self.on
-        self.running = self.on - self.lost_shares @ self.delayed
+        # The rows min_run allow at most one start among the steps whose delay reaches into a step.
+        reached = sp.hstack([shares for shares, _ in causes], format="coo")
+        delays, rows = np.unique(np.column_stack([reached.row, reached.data]), axis=0, return_inverse=True)
+        self.steps = delays[:, 0].astype(int)
+        by_start = sp.csr_array(
+            (np.ones(reached.nnz), (rows.ravel(), reached.col)), (len(delays), reached.shape[1])
+        )
+        self.delayed = by_start @ cp.hstack([begins for _, begins in causes])
+        self.by_step = sums(self.steps, self.steps + 1, len(grid)).T.tocsr()
+        self.lost_shares = self.by_step @ sp.diags_array(delays[:, 1])
 
     def mean(self, name: str, value: Expression, least: float, most: float) -> Expression:
         """Each step's mean of a value that holds while the machine runs, and is 0 while it is off."""
@@ -90,15 +103,17 @@ class StartDelay:
 
 def switch(machine: Machine, model: Model) -> Switch:
     """The on/off variables of a machine, under its run and rest rules."""
-    variables = model.switches[machine.name] = switched(
-        machine.switching, machine.state(model.snapshot), model
-    )
+    rules, state = machine.switching, machine.state(model.snapshot)
+    variables = model.switches[machine.name] = switched(rules, state, model, machine.counts_switchings)
     model.setpoints[machine.name]["on"] = variables.on
     return variables
 
 
-def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
-    """The same for anything that is on or off, such as one power state of a load."""
+def switched(rules: Switching, state: SwitchState, model: Model, counts_switchings: bool = False) -> Switch:
+    """The same for anything that is on or off, such as one power state of a load.
+
+    `counts_switchings`: the caller builds on `start` and `stop`, so that no relaxation may leave them loose.
+    """
     grid, lateness = model.grid, model.snapshot.lateness
     steps = np.arange(len(grid))
 
@@ -109,22 +124,31 @@ def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
     # The rows min_run and min_rest leave `start` and `stop` no value but 0 or 1, so they need not be integer.
     on = model.binary("on", allowed)
     start, stop = model.variable("start", 0, 1), model.variable("stop", 0, 1)
-    is_free = not (rules.start_cost or rules.start_delay)
+    is_free = not (counts_switchings or rules.counts_switchings)
     model.require("switch", start - stop == on - model.before(on, state.on), deferred=is_free)
-    for rule, event, least, status in (
-        ("min_run", start, rules.start_delay + rules.min_run, on),
-        ("min_rest", stop, rules.min_rest, 1 - on),
-    ):
-        first = np.minimum(np.searchsorted(grid.starts, grid.starts - least + TIME_TOLERANCE), steps)
-        model.require(
-            rule, sums(first, steps + 1, len(grid)) @ event <= status, deferred=not rules.start_delay
-        )
+    ready, terms = rules.starting_until(state, grid.start), None
+    delays: list[tuple[float, Expression]] = [(rules.start_delay, start)]
+    if rules.phases:
+        terms = PhaseTerms(rules.asset, rules.phases, state, model, on, stop)
+        terms.formulate(start, ready)
+        delays = [(startup.time, begins) for startup, begins in terms.startups]
+    variables = Switch(on, start, stop, delays, ready, terms.spent if terms else None)
+    may_wait = not (counts_switchings or rules.start_delay or rules.phases)
+    running_on = sum(recent(grid, seconds + rules.min_run) @ begins for seconds, begins in delays)
+    model.require("min_run", running_on <= on, deferred=may_wait)
+    model.require("min_rest", recent(grid, rules.min_rest) @ stop <= 1 - on, deferred=may_wait)
+    if len(starting := np.flatnonzero(grid.starts < ready - TIME_TOLERANCE)) > 1:
+        model.require("starting", on[starting] >= on[0], steps=starting)
 
     if rules.max_run is not None:
-        first = np.searchsorted(grid.starts, grid.ends - rules.start_delay - rules.max_run - TIME_TOLERANCE)
+        latest = grid.ends - rules.max_run - TIME_TOLERANCE
+        recent_starts = sum(
+            sums(np.searchsorted(grid.starts, latest - seconds), steps + 1, len(grid)) @ begins
+            for seconds, begins in delays
+        )
         until = (rules.began(state, grid.start) or grid.start) + rules.max_run + lateness + TIME_TOLERANCE
-        recent_starts = sums(first, steps + 1, len(grid)) @ start
-        model.require("max_run", on <= recent_starts + state.on * (grid.ends <= until))
+        goes_on = on[0] if state.starting else state.on
+        model.require("max_run", on <= recent_starts + goes_on * (grid.ends <= until))
 
     committed = rules.committed(state, model.snapshot)
     if committed.any():
@@ -138,7 +162,20 @@ def switched(rules: Switching, state: SwitchState, model: Model) -> Switch:
         model.require("just_started", waiting - cp.sum(on[:waiting]) <= slack)
     if rules.start_cost:
         model.add_cost(rules.start_cost * cp.sum(start))
+    if rules.stop_cost:
+        model.add_cost(rules.stop_cost * cp.sum(stop))
 
     if rules.scheduled:
         model.require("schedule", rules.allowed(grid) - on <= model.slack(rules.off_schedule))
-    return Switch(on, start, stop)
+    if rules.daily:
+        formulate_daily(rules.daily, state.day_count, variables.running(model), start, model)
+    if final := rules.final:
+        reached = (
+            on[-1]
+            if final.running
+            else terms.settled[final.level - 1]
+            if terms and final.level
+            else 1 - on[-1]
+        )
+        model.require("final", reached >= 1 - model.slack_once(final.missed))
+    return variables

@@ -5,40 +5,43 @@ from datetime import tzinfo
 import numpy as np
 
 from ehms.assets.parts.audit import open_throughout
+from ehms.assets.parts.daily.physics import DailyLimits
+from ehms.assets.parts.phases.physics import (
+    STANDBY,
+    Course,
+    Phases,
+    add_phases,
+    raise_ratings,
+    share_before,
+    tolerated,
+)
+from ehms.assets.parts.switching.ends import Final, Initial
+from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.checks import TIME_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.plugin.asset import Asset
-from ehms.plugin.bias import Bias
-from ehms.plugin.capabilities import Audited, Electrical, KeepsHours, Resource, Stateful, TimesItsRuns
-from ehms.plugin.state import State
+from ehms.plugin.capabilities import (
+    Audited,
+    Electrical,
+    HasPhases,
+    KeepsHours,
+    Resource,
+    Stateful,
+    TimesItsRuns,
+)
 from ehms.series.calendar import Window, hours_inside, inside
 from ehms.series.clock import Instant
 from ehms.series.grid import Array, TimeGrid, held, runs
+
+__all__ = ["RUNS", "Machine", "SwitchState", "Switching"]
 
 # Beside a machine's measured setpoints: whether it reports that it runs. `on` holds from the command.
 RUNS = "runs"
 
 # What a machine makes bears the cost of one start in every shift.
 _USUAL_RUN_HOURS = 8.0
-# A minimum run or rest that began late may end on a step's boundary, if it lacks no more than this share.
-_TOLERATED_SHARE = 0.1
-
-
-class SwitchState(State):
-    on: bool = False
-    since: Instant | None = None
-    """When it last switched, or began to run. None means longer ago than any rule looks back."""
-    starting: bool = False
-    """It was switched on, and does not run yet."""
-    rested_since: Instant | None = None
-    """While it is starting, when its rest began. That rest goes on if the start fails."""
-    bias: Bias = Bias()
-
-    @property
-    def runs(self) -> bool:
-        return self.on and not self.starting
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,22 @@ class Switching:
     scheduled: bool = False
     """Whether it must run in its windows."""
     start_delay: float = 0.0
+    """With `phases`, that of the longest start-up."""
+    stop_cost: float = 0.0
+    phases: Phases | None = None
+    daily: DailyLimits | None = None
+    initial: Initial | None = None
+    final: Final | None = None
 
     @property
     def has_rules(self) -> bool:
-        return any(
-            (self.min_run, self.max_run, self.min_rest, self.start_cost, self.scheduled, self.start_delay)
-        )
+        times = self.min_run, self.max_run, self.min_rest
+        return any((*times, self.scheduled, self.final, self.counts_switchings))
+
+    @property
+    def counts_switchings(self) -> bool:
+        """Whether a start or a stop has any effect of its own."""
+        return any((self.start_cost, self.stop_cost, self.start_delay, self.phases, self.daily))
 
     @property
     def off_schedule(self) -> SoftConstraint:
@@ -77,7 +90,18 @@ class Switching:
 
         A plan begins on a whole second, so the command may date from just after `now`.
         """
-        return max(min(state.since or now, now) + self.start_delay, now) if state.starting else -np.inf
+        if not state.starting:
+            return -np.inf
+        told, phases = min(state.since or now, now), self.phases
+        return max(
+            told + (phases.startup(phases.rest(state), told).time if phases else self.start_delay), now
+        )
+
+    def phase_end(self, state: SwitchState, now: Instant) -> Instant:
+        """When its latest start-up or shut-down ends, or ended."""
+        if state.on:
+            return (self.began(state, now) or -np.inf) if self.start_delay else -np.inf
+        return self.phases.shutdown_end(self.phases.rest(state)) if self.phases else -np.inf
 
     def began(self, state: SwitchState, now: Instant) -> Instant | None:
         """When the present run or rest began, or will begin."""
@@ -86,8 +110,11 @@ class Switching:
     def committed_until(self, state: SwitchState, snapshot: Snapshot) -> Instant:
         """Before this moment, a switch would cut the present run or rest short."""
         least, began = self.min_run if state.on else self.min_rest, self.began(state, snapshot.grid.start)
-        tolerated = min(snapshot.lateness, _TOLERATED_SHARE * least) + TIME_TOLERANCE
-        return began + least - tolerated if least and began is not None else -np.inf
+        until = began + least - tolerated(least, snapshot) if least and began is not None else -np.inf
+        if not self.phases or state.runs:
+            return until
+        shutdown = 0.0 if state.on else self.phases.level(self.phases.rest(state)).shutdown.time
+        return max(until, self.phase_end(state, snapshot.grid.start) - tolerated(shutdown, snapshot))
 
     def committed(self, state: SwitchState, snapshot: Snapshot) -> Array:
         """The steps in which it must stay as it is."""
@@ -95,16 +122,51 @@ class Switching:
 
     def runs_from(self, result: SimulationResult, on: Array, state: SwitchState) -> Array:
         """For each step that it is on, the moment from which it really runs. Infinite if that is unknown."""
-        grid, reported = result.grid, result.setpoints[self.asset].get(RUNS)
-        if reported is None:
-            earlier = self.starting_until(state, grid.start)
-            starts = on & ~np.append(state.on, on[:-1])
-            return np.maximum.accumulate(np.where(starts, grid.starts + self.start_delay, earlier))
-        begins = reported & ~np.append(state.runs, reported[:-1])
-        return np.where(reported, np.maximum.accumulate(np.where(begins, grid.starts, -np.inf)), np.inf)
+        if self.phases:
+            return self.course(result, on, state).runs_from
+        if (reported := self._reported_from(result, state)) is not None:
+            return reported
+        grid, starts = result.grid, on & ~np.append(state.on, on[:-1])
+        earlier = self.starting_until(state, grid.start)
+        return np.maximum.accumulate(np.where(starts, grid.starts + self.start_delay, earlier))
+
+    def _reported_from(self, result: SimulationResult, state: SwitchState) -> Array | None:
+        if (reported := result.setpoints[self.asset].get(RUNS)) is None:
+            return None
+        begins = np.where(reported & ~np.append(state.runs, reported[:-1]), result.grid.starts, -np.inf)
+        return np.where(reported, np.maximum.accumulate(begins), np.inf)
+
+    def course(self, result: SimulationResult, on: Array, state: SwitchState) -> Course:
+        """Its way through its phases and standby levels, if it has any."""
+        assert self.phases
+        numbers = self.phases.numbers(on, result.setpoints[self.asset].get(STANDBY))
+        ready = self.starting_until(state, result.grid.start)
+        return self.phases.course(result.snapshot, state, numbers, ready, self._reported_from(result, state))
 
     def simulate(self, result: SimulationResult, on: Array, state: SwitchState) -> SwitchState:
-        grid, runs_from = result.grid, self.runs_from(result, on, state)
+        """Check its rules, bill its starts and stops, and return its state at the grid's end."""
+        course = self.course(result, on, state) if self.phases else None
+        runs_from = course.runs_from if course else self.runs_from(result, on, state)
+        self._check_runs(result, on, state, runs_from)
+        changes = on != np.append(state.on, on[:-1])
+        costs = [("starts", self.start_cost * int((changes & on).sum()))] if self.start_cost else []
+        costs += [("stops", self.stop_cost * int((changes & ~on).sum()))] if self.stop_cost else []
+        for line, cost in costs:
+            result.bill.costs[line] += cost
+        after = self._state_after(result, on, state, runs_from)
+        if self.phases and course:
+            self.phases.settle(result, self.asset, on, state, course)
+            after = after.model_copy(update={"rest_state": course.rest})
+        if self.daily:
+            running = on * (1 - share_before(result.grid, runs_from))
+            count = self.daily.simulate(result, running, changes & on, state.day_count)
+            after = after.model_copy(update={"day_count": count})
+        if self.final:
+            self.final.check(result, after, self.phases)
+        return after
+
+    def _check_runs(self, result: SimulationResult, on: Array, state: SwitchState, runs_from: Array) -> None:
+        grid = result.grid
         result.checks.forbid(self.asset, "runs outside its window", on & ~self.allowed(grid))
         result.checks.shortfall(
             self.commitment(state), (self.committed(state, result.snapshot) & (on != state.on)) * 1.0
@@ -118,14 +180,18 @@ class Switching:
                 if first == 0 and state.on == running:
                     began = self.began(state, grid.start) or grid.start
                     length = grid.edges[after] - began - result.snapshot.lateness
+                    if state.starting and after < len(grid):  # a start is broken off at once, or not at all
+                        too_short[after] = grid.edges[after] < began - TIME_TOLERANCE
                 elif after < len(grid):
                     too_short[after] = length < least - TIME_TOLERANCE
                 too_long[after - 1] = running and length > (self.max_run or np.inf) + TIME_TOLERANCE
             result.checks.forbid(self.asset, f"breaks its minimum {rule}", too_short)
             result.checks.forbid(self.asset, "breaks its maximum run", too_long)
-        changes = on != np.concatenate([[state.on], on[:-1]])
-        if self.start_cost:
-            result.bill.costs["starts"] += self.start_cost * int((changes & on).sum())
+
+    def _state_after(
+        self, result: SimulationResult, on: Array, state: SwitchState, runs_from: Array
+    ) -> SwitchState:
+        grid, changes = result.grid, on != np.append(state.on, on[:-1])
         switched = [state.since, *grid.starts[changes].tolist()]
         rested_since = switched[-2] if changes.any() else state.rested_since
         reported = result.setpoints[self.asset].get(RUNS)
@@ -146,7 +212,7 @@ class Switching:
         return SwitchState(bias=state.bias, since=switched[-1])
 
 
-class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHours):
+class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, HasPhases, Audited, KeepsHours):
     """An asset with an `on` setpoint, which dependencies can refer to."""
 
     kind = "process"
@@ -154,6 +220,8 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHou
     """Whether a dependency refers to it."""
     ends_with_the_plan = False
     """Whether a run that reaches the plan's end counts as ending there."""
+    counts_switchings = False
+    """Whether rows of its own build on its starts and stops."""
     crews: Set[str] = frozenset()
     """Those of the things that it takes which it needs from the command on, and not only once it runs."""
 
@@ -162,10 +230,25 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHou
         self.switching, self.is_scheduled = switching, switching.scheduled
 
     def cost_of_most_made(self, snapshot: Snapshot, per_kwh: float) -> float:
-        return super().cost_of_most_made(snapshot, per_kwh) + self.switching.start_cost / _USUAL_RUN_HOURS
+        of_a_run = self.switching.start_cost + self.switching.stop_cost
+        return super().cost_of_most_made(snapshot, per_kwh) + of_a_run / _USUAL_RUN_HOURS
 
     def initial_state(self) -> SwitchState:
         return SwitchState()
+
+    def state(self, snapshot: Snapshot) -> SwitchState:
+        if self.switching.initial is None or self.name in snapshot.states:
+            return super().state(snapshot)
+        return self.switching.initial.applied_to(
+            self.initial_state(), snapshot.grid.start, self.switching.zone
+        )
+
+    def declare_phases(self) -> None:
+        """Add what its phases need to its setpoints, its signals and its ratings, once it has set those."""
+        if phases := self.switching.phases:
+            raise_ratings(self.most_taken, self.most_made, phases)
+            if len(phases.levels) > 1:
+                self.setpoints[STANDBY] = self.signals[STANDBY] = phases.signal("on")
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.crews = {name for name in self.most_taken if not isinstance(assets[name], Resource)}
@@ -187,14 +270,36 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHou
         return self.state(snapshot).on
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
-        return dict.fromkeys(self.setpoints, 0.0)
+        safe, phases = dict.fromkeys(self.setpoints, 0.0), self.switching.phases
+        return (
+            {**safe, STANDBY: phases.shallowest(self.state(snapshot))} if phases and STANDBY in safe else safe
+        )
+
+    def initial_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
+        safe, initial = self.safe_setpoints(snapshot), self.switching.initial
+        if not (initial and initial.running and self.is_on(snapshot)):
+            return safe
+        running = {"on": 1.0, STANDBY: 0.0, **self.running_setpoints(initial)}
+        return {name: running.get(name, value) for name, value in safe.items()}
+
+    def running_setpoints(self, initial: Initial) -> dict[str, float]:
+        """Beside `on`, the setpoints with which the site file says that it runs at first."""
+        return {}
 
     def at_rest(self, snapshot: Snapshot) -> dict[str, float]:
         return {name: 0.0 for name in ("on", "rate") if name in self.setpoints}
 
     def first_state(self, signal: str, value: float, time: Instant) -> SwitchState | None:
-        """A machine that is found running pays no start, but its minimum run is counted from now."""
-        return SwitchState(on=True, since=time) if signal == "on" and value > 0.5 else None
+        """A machine that is found running pays no start, but its minimum run is counted from now.
+
+        The site file's `initial` holds only if this reading agrees with it.
+        """
+        initial, is_running = self.switching.initial, value > 0.5
+        if signal != "on" or not (is_running or initial):
+            return None
+        if initial and initial.running == is_running:
+            return initial.applied_to(self.initial_state(), time, self.switching.zone)
+        return SwitchState(on=True, since=time) if is_running else SwitchState()
 
     def last_known(self, snapshot: Snapshot, on: Array) -> Array:
         """A measured `on` without its gaps: silence is not a stop."""
@@ -214,9 +319,30 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHou
         actual = self.actual(snapshot, {**measured, "on": on * 1.0}, commanded)
         return {**actual, RUNS: runs & on, "seen": ~np.isnan(reported)}
 
+    def actual_standby(
+        self, snapshot: Snapshot, on: Array, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        """The part of `actual` that its standby levels need."""
+        if (phases := self.switching.phases) is None or STANDBY not in self.setpoints:
+            return {}
+        return {
+            STANDBY: phases.actual(self.state(snapshot), on, measured[STANDBY], commanded.get(STANDBY, 0))
+        }
+
     @property
     def start_delay(self) -> float:
         return self.switching.start_delay
+
+    def next_start_delay(self, snapshot: Snapshot) -> float:
+        phases = self.switching.phases
+        return (
+            phases.startup(phases.rest(self.state(snapshot)), snapshot.grid.start).time
+            if phases
+            else self.start_delay
+        )
+
+    def phase_end(self, snapshot: Snapshot) -> Instant:
+        return self.switching.phase_end(self.state(snapshot), snapshot.grid.start)
 
     def switched_at(self, snapshot: Snapshot) -> Instant | None:
         return self.state(snapshot).since
@@ -233,6 +359,13 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, Audited, KeepsHou
         on, grid = self.running(result), result.grid
         runs_from = self.switching.runs_from(result, on, self.state(result.snapshot))
         return np.asarray(on * np.clip((grid.ends - runs_from) / (grid.ends - grid.starts), 0, 1))
+
+    def between_runs(self, result: SimulationResult, running_share: Array, standby_kw: float) -> Array:
+        """Its power in the time that it does not run. This adds what it takes and makes meanwhile."""
+        if not self.switching.phases:
+            return np.asarray((1 - running_share) * standby_kw)
+        course = self.switching.course(result, self.running(result), self.state(result.snapshot))
+        return add_phases(result, course.spent)
 
     def stopping(self, result: SimulationResult) -> Array:
         on = self.running(result)

@@ -19,7 +19,7 @@ from ehms.control.inputs.switchings import RAMP
 from ehms.domain.result import SimulationResult
 from ehms.plugin.asset import STATUS_SIGNALS
 from ehms.plugin.bias import MOST_BIAS, POWER, Bias
-from ehms.plugin.capabilities import HasBias, HasRate, HoldsStock, Resource
+from ehms.plugin.capabilities import HasBias, HasPhases, HasRate, HoldsStock, Resource
 from ehms.plugin.messages import Key
 from ehms.series.grid import Array
 from ehms.site.site import Site
@@ -197,6 +197,9 @@ class BiasLearner:
         )
         mode = {"on": float(runs[-1])}
         is_known = bool((actual["on"] == runs[-1]).all() and (runs == runs[-1]).all())
+        is_known &= (
+            not isinstance(machine, HasPhases) or machine.phase_end(result.snapshot) <= result.grid.start
+        )
         for key in machine.setpoints.keys() & {"rate", "state"} if runs[-1] else ():
             is_fixed = isinstance(machine, HasRate) and machine.rate.low == highest
             is_known &= is_fixed or key in setpoints or not np.isnan(measured.get((name, key), np.nan)).any()

@@ -1,0 +1,1 @@
+"""Start-up, shut-down and standby: what a machine does between its runs."""
