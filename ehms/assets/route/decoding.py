@@ -27,12 +27,19 @@ def setpoints_of(jobs: Jobs, model: Model) -> Setpoints:
     setpoints = {name: values.copy() for name, values in initial.setpoints.items()}
     free = {unit: initial.free_from(unit) for unit in route.units.values()}
     free.update({unit: frees[int(ending.value.argmax())] for unit, ending, frees in jobs.endings})
+    products = {pool: set_up.product for pool, set_up in jobs.set_ups.items()}
     events = [event for order_class in jobs.stage_starts for event in _named(jobs, model, order_class)]
     events += [(step, s, number) for number, s in jobs.group_starts for step in _events(model, s.so_far)]
     for step, starts, number in sorted(events, key=lambda event: event[0]):
         unit = min(starts.pool, key=free.__getitem__)
         setpoints[unit.name][step:] = number
-        free[unit] = step + route.steps.count(starts.seconds + unit.setup)
+        free[unit] = starts.operation.end(step) + starts.operation.setup
+        product = starts.operation.product
+        if product and product != products[starts.pool]:
+            changeover = jobs.set_ups[starts.pool].changeovers[products[starts.pool], product]
+            begins = changeover.starts[changeover.latest(step)]
+            setpoints[f"{unit.name}_product"][begins:] = unit.products.index(product)
+            products[starts.pool] = product
     return {route.name: setpoints}
 
 
@@ -44,12 +51,11 @@ def _events(model: Model, so_far: Expression) -> list[int]:
 
 def _named(jobs: Jobs, model: Model, order_class: OrderClass) -> list[tuple[int, Starts, int]]:
     """Each start in a class of orders, with its step and the order that it is for."""
-    count = jobs.route.steps.count
     paths: list[tuple[int, list[tuple[int, Starts]]]] = [(0, []) for _ in order_class.orders]
     for options in jobs.stage_starts[order_class]:
         events = sorted(((step, s) for s in options for step in _events(model, s.so_far)), key=lambda e: e[0])
         moved = zip(events, paths, strict=False)
-        paths = [(step + count(s.seconds), [*path, (step, s)]) for (step, s), (_, path) in moved]
+        paths = [(s.operation.end(step), [*path, (step, s)]) for (step, s), (_, path) in moved]
         paths.sort(key=lambda path: path[0])
     numbers = [order.number for order in order_class.orders]
     if order_class.grouped:

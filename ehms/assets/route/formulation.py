@@ -4,6 +4,10 @@ For each class of orders and each pool of units, the integer started[t] counts t
 by step t. Such cumulative counts give the tightest rows for "after" and "at most so long after". Orders of a
 class go first in, first out, so nothing is lost by not naming them.
 
+A job has a count only for the steps in which its unit's windows let it start. Its start decides in which
+steps it works, also if it pauses outside the windows. So its energy, materials and crew need no rows.
+`changeovers.py` has the rows for what a unit is set up for.
+
 Under `order_N.`, for the class whose first order is N, with taken = Σ started over a stage's pools, and
 arrived = the orders that have finished the stage before and their transfer:
 
@@ -24,7 +28,7 @@ For the whole route:
     UNIT.capacity        the jobs and setups in progress ≤ the pool's units that are free of earlier work
     longest_wait         the orders from before the plan that have waited too long ≤ 0     soft
     due_N                the unfinished orders of due date N ≤ 0     soft; from that date on
-    due_N.pace           for a later date: those unfinished at the end ≤ their share of the time left     soft
+    due_N.pace           for a later date: those unfinished at the end ≤ their share of the hours left    soft
     due_N.in_time        in each step: those unfinished ≤ what the bottleneck can still do by then     soft
 """
 
@@ -37,18 +41,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ehms.assets.route.backlog import Backlog
+from ehms.assets.route.changeovers import formulate_changeovers
 from ehms.assets.route.decoding import setpoints_of, started_in
 from ehms.assets.route.initial import InitialConditions, OrderClass, Pool
-from ehms.assets.route.jobs import Jobs, Starts
+from ehms.assets.route.jobs import Jobs, Starts, Usage
 from ehms.assets.route.list_scheduling import Operation
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.proposal import proposal
-from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, waits_too_long
+from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, unstoppable, waits_too_long
+from ehms.assets.route.work import Profile, Work
 from ehms.milp.matrices import delayed
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate
-from ehms.series.clock import HOUR, Instant
+from ehms.series.clock import Instant
 from ehms.series.steps import ROUNDING
 
 
@@ -63,8 +69,7 @@ class _Schedule:
         self.initial = initial = InitialConditions(route, model.snapshot)
         self.count = route.steps.count
         self.pools = [initial.pools(stage) for stage in range(len(route.stages))]
-        self.kwh: list[Expression] = [initial.shop.kwh]
-        self.headroom: list[Expression] = [initial.shop.headroom]
+        self.usage = Usage(initial, model)
         self.waiting: list[Expression] = [initial.shop.waiting]
         self.late: dict[float, list[Expression]] = {due: [late] for due, late in initial.shop.late.items()}
         self.busy: dict[Pool, list[Expression]] = defaultdict(list)
@@ -88,6 +93,12 @@ class _Schedule:
         for order_class in self.order_classes:
             with model.prefixed(f"order_{order_class.orders[0].number}"):
                 self.jobs.stage_starts[order_class] = self._pass_through(order_class)
+        for pool in (pool for pool in self.busy if pool[0].changeovers):
+            with model.prefixed(f"{pool[0].name}.set_up"):
+                is_changing = formulate_changeovers(pool[0], self.jobs, self.usage, model)
+            # An order from before the site file had its product runs on any set-up, but not between two.
+            if any(starts.pool == pool and not starts.operation.product for starts in self.jobs):
+                self.busy[pool].append(is_changing)
         self._totals()
 
     def _shifted(self, so_far: Expression, steps: int) -> Expression:
@@ -107,20 +118,23 @@ class _Schedule:
             self._shortest(order, stage) for stage in range(order.stage, len(self.pools) - 1)
         )
 
-    def _starts(self, pool: Pool, seconds: float, numbers: list[int], first: int, last: int) -> Starts | None:
-        """Jobs of one length on a pool, which start between two steps."""
-        model, unit = self.model, pool[0]
-        first = max(
-            first, min(map(self.initial.free_from, pool)), int(not self.route.steps.whole(model.grid)[0])
-        )
-        first = max(first, int(model.snapshot.resting(self.route.name).sum()))
-        if first > last:
+    def _starts(
+        self, pool: Pool, works: list[Work], numbers: list[int], first: int, until: int
+    ) -> Starts | None:
+        """Like jobs on a pool, which start in step `first` or later and have ended before step `until`."""
+        model, unit, seconds = self.model, pool[0], sum(work.seconds for work in works)
+        kw, length = max(work.kw for work in works), self.count(seconds)
+        operation = Operation(
+            pool, max(first, self.initial.first_start(pool)), until - length, length,
+            self.count(seconds + unit.setup), kw - unit.standby_kw, self.initial.is_open[unit], unit.pausable,
+            unit.crew, works[0].product, min(unit.turn_down_kw, kw),
+        )  # fmt: skip
+        if not len(possible := operation.starts):
             return None
         # The search settles an unbroken stage first, since it ties whole groups down, and then the stage
         # that draws the most power.
         draws_most = unit.stage == max(self.route.units.values(), key=lambda other: other.kw).stage
         priority = 2 if self.route.stages[unit.stage].unbroken else int(draws_most)
-        possible = np.arange(first, last + 1)
         counts = model.variable(
             f"{unit.name}.started",
             0,
@@ -130,25 +144,15 @@ class _Schedule:
             priority=priority,
             part=str(numbers[0]),
         )
-        if last > first:
+        if len(possible) > 1:
             model.require(f"{unit.name}.cumulative", counts[1:] >= counts[:-1], steps=possible[1:])
-        steps = np.arange(first, self.size)
-        holding = (np.ones(len(steps)), (steps, np.minimum(steps, last) - first))
-        so_far = sp.csr_array(holding, shape=(self.size, counts.size)) @ counts
         model.decoding.hints.append(
-            (counts, lambda earlier: started_in(earlier, self.initial, pool, numbers)[first : last + 1])
+            (counts, lambda earlier: started_in(earlier, self.initial, pool, numbers)[possible])
         )
-
-        work = np.diff(np.minimum(self.route.steps.seconds * np.arange(self.count(seconds) + 1), seconds))
-        self.kwh.append(delayed(self.size, 0, np.diff(unit.kw * work / HOUR, prepend=0, append=0)) @ so_far)
-        if unit.turn_down_kw:
-            filled = int((seconds + ROUNDING) // self.route.steps.seconds)
-            self.headroom.append(unit.turn_down_kw * (so_far - self._shifted(so_far, filled)))
-        self.busy[pool].append(so_far - self._shifted(so_far, self.count(seconds + unit.setup)))
-        operation = Operation(
-            pool, first, last, self.count(seconds), self.count(seconds + unit.setup), unit.kw
-        )
-        return Starts(pool, seconds, so_far, counts, operation)
+        starts = Starts(pool, numbers, counts, operation, self.size)
+        self.usage.add_starts(works, unit, operation, delayed(counts.size, 0, np.array([1.0, -1.0])), counts)
+        self.busy[pool].append(starts.busy)
+        return starts
 
     def _finish(self, orders: list[Order], by_step_end: Expression) -> None:
         for order in orders:
@@ -166,11 +170,11 @@ class _Schedule:
                 earliest = max(
                     first, *(self.earliest[o.number] - at for o, at in zip(orders, offsets, strict=True))
                 )
-                length = self.count(marks[-1])
-                if starts := self._starts(pool, marks[-1], [orders[0].number], earliest, self.size - length):
+                works = [pool[0].work(order) for order in orders]
+                if starts := self._starts(pool, works, [orders[0].number], earliest, self.size):
                     for order, offset in zip(orders, offsets, strict=True):
                         self.jobs.taken[order.number].append(self._shifted(starts.so_far, offset))
-                    self._finish(orders, self._shifted(starts.so_far, length - 1))
+                    self._finish(orders, starts.by(starts.operation.ends - 1))
                     self.jobs.group_starts.append((orders[0].number, starts))
                     self.jobs.group_ways[tuple(order.number for order in orders)][starts.operation] = offsets
                     chosen.append(starts.so_far[-1])
@@ -191,8 +195,17 @@ class _Schedule:
         model.require("unbroken", 1 - ending[-1] <= model.slack_once(group_breaks(self.route.name)))
         pool = next(pool for pool in self.pools[-1] if unit in pool)
         frees = [self.initial.first_step(times[end] + unit.setup) for end in ends]
+        whole = unstoppable(unit, job, self.initial.orders, grid)
+        for terms, amounts in (
+            (model.flows.unstoppable_out, whole.taken),
+            (model.flows.unstoppable_in, whole.made),
+        ):
+            for store, amount in amounts.items():
+                terms[store].append(amount / grid.hours)
+        works, progress = [unit.work(member) for member in members], job.progress + (grid.edges - grid.start)
         for index, end in enumerate(ends):
-            self.kwh.append(unit.kw * grid.hours_within(grid.start, times[end]) * ending[index])
+            profile = Profile(works[:end], progress, unit.standby_kw)
+            self.usage.add(profile, lambda amounts: sp.csr_array(amounts[:, None]), ending[index : index + 1])
             self.busy[pool].append((steps < frees[index]) * 1.0 * ending[index])
             for member, needed in zip(members[job.begun : end], times[job.begun :], strict=False):
                 self.jobs.taken[member.number].append((grid.ends > needed + ROUNDING) * 1.0 * ending[index])
@@ -222,11 +235,8 @@ class _Schedule:
                     for later in range(stage + 1, len(stages))
                 )
                 for pool in self.pools[stage]:
-                    seconds = order.durations.get(pool[0].name)
-                    if seconds and (
-                        starts := self._starts(
-                            pool, seconds, numbers, first, self.size - self.count(seconds) - after
-                        )
+                    if pool[0].name in order.durations and (
+                        starts := self._starts(pool, [pool[0].work(order)], numbers, first, self.size - after)
                     ):
                         options.append(starts)
                 taken = model.total([starts.so_far for starts in options])
@@ -242,12 +252,10 @@ class _Schedule:
                     wait = self.initial.longest_wait(before)
                     model.require(f"{stages[stage].name}.longest_wait", taken >= self._shifted(arrived, wait))
             transfer = self.count(stages[stage].transfer)
-            arrived = model.total(
-                [self._shifted(s.so_far, self.count(s.seconds) + transfer) for s in options]
-            )
+            arrived = model.total([starts.by(starts.operation.ends + transfer) for starts in options])
             started, first = taken, first + self._shortest(order, stage)
         for starts in () if order_class.grouped else passed[-1]:
-            self._finish([order], self._shifted(starts.so_far, self.count(starts.seconds) - 1))
+            self._finish([order], starts.by(starts.operation.ends - 1))
         return passed
 
     def _totals(self) -> None:
@@ -255,8 +263,8 @@ class _Schedule:
         model, route, grid, steps = self.model, self.route, self.model.grid, np.arange(self.size)
         for pool, terms in self.busy.items():
             model.require(f"{pool[0].name}.capacity", model.total(terms) <= self.initial.free_units(pool))
-        model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.kwh))
-        model.loads.headroom[route.name] = model.total(self.headroom)
+        model.loads.power[route.name] = cp.multiply(1 / grid.hours, model.total(self.usage.kwh))
+        model.loads.headroom[route.name] = model.total(self.usage.headroom)
         if self.initial.shop.waiting.any():
             model.require(
                 "longest_wait", model.total(self.waiting) <= model.slack(waits_too_long(route.name))
@@ -270,7 +278,7 @@ class _Schedule:
                 model.require(f"due_{index}", unfinished[is_due] <= slack[is_due], steps=steps[is_due])
             elif model.snapshot.closing is None:
                 # Keep pace with what is due beyond the horizon, or all of it could end up due at once.
-                may_wait = np.round(terms[0][-1] * (due - grid.end) / (due - grid.start))
+                may_wait = np.round(terms[0][-1] * backlog.share_after(grid, due))
                 slack = model.slack_once(constraint.pace)
                 model.require(f"due_{index}.pace", unfinished[-1] <= may_wait + slack)
                 if not self._keep_in_time(f"due_{index}.in_time", due, backlog):

@@ -8,6 +8,7 @@ import numpy as np
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, RouteStage, Unit
 from ehms.assets.route.shop import Shop, last_start
+from ehms.assets.route.work import Work
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.series.clock import Instant
@@ -50,7 +51,9 @@ class InitialConditions:
         }
         self.setpoints = {
             name: np.full(len(self.grid), float(v)) for name, v in route.safe_setpoints(snapshot).items()
-        }
+        } | route.pauses(self.grid)
+        self.is_open = {unit: unit.calendar.is_open(self.grid) for unit in route.units.values()}
+        self._first = max(int(not route.steps.whole(self.grid)[0]), int(snapshot.resting(route.name).sum()))
         turned_down = {
             f"{name}_turn_down": name for name, unit in units.items() if unit.job and unit.turned_down_kw
         }
@@ -76,13 +79,24 @@ class InitialConditions:
     def free_from(self, unit: Unit) -> int:
         """The first step in which a unit can take a new job."""
         state = self.shop.units[unit.name]
-        return len(self.grid) if state.job else self.first_step(state.free)
+        return len(self.grid) if state.job or state.changeover else self.first_step(state.free)
+
+    def first_start(self, pool: Pool) -> int:
+        """The first step in which anything can start on a pool. It is whole, and no override holds it."""
+        return max(self._first, min(map(self.free_from, pool)))
+
+    @staticmethod
+    def _work(order: Order, unit: Unit) -> Work | None:
+        return unit.work(order) if unit.name in order.durations else None
 
     def pools(self, stage: int) -> list[Pool]:
         pools = defaultdict(list)
         for unit in self.route.stages[stage].units:
-            durations = tuple(order.durations.get(unit.name) for order in self.orders.values())
-            pools[unit.kw, unit.turn_down_kw, unit.setup, durations].append(unit)
+            works = tuple(self._work(order, unit) for order in self.orders.values())
+            # A count cannot tell which unit is set up for what.
+            name = unit.name if unit.changeovers else None
+            hours = (unit.calendar, unit.pausable)
+            pools[name, unit.standby_kw, unit.turn_down_kw, unit.setup, hours, works].append(unit)
         return [tuple(units) for units in pools.values()]
 
     def order_classes(self) -> list[OrderClass]:
@@ -91,10 +105,10 @@ class InitialConditions:
             if order.ready is not None:
                 grouped = order.group is not None and route.stages[-1].unbroken
                 stages = route.stages[order.stage : -1 if grouped else None]
-                durations = tuple(order.durations.get(unit.name) for stage in stages for unit in stage.units)
+                works = tuple(self._work(order, unit) for stage in stages for unit in stage.units)
                 latest = self.first_step(last_start(order, route.stages, route.steps))
                 timing = (grouped, self.first_step(order.ready), latest)
-                alike[timing, order.stage, durations, None if grouped else order.due].append(order)
+                alike[timing, order.stage, works, None if grouped else order.due].append(order)
         return [OrderClass(orders, *key[0]) for key, orders in alike.items()]
 
     def groups(self) -> dict[str, list[Order]]:

@@ -13,17 +13,19 @@ from ehms.series.grid import Array
 
 
 def proposal(jobs: Jobs, model: Model) -> list[tuple[Variable, Array]]:
-    meter, steps = model.meter, np.arange(len(model.grid))
+    meter = model.meter
     running_kw = jobs.initial.shop.kwh / model.grid.hours
     spare_kw = (meter.cap_kw - meter.least_kw) / meter.per_kw - running_kw
     # Whatever else can run may do so at the same time.
     others_kw = meter.grid_range[1] / meter.per_kw - jobs.route.power_range(model.snapshot)[1]
     free_kw = meter.paid_kw / meter.per_kw - others_kw - running_kw if meter.paid_kw < np.inf else None
     units, started = {starts.pool: jobs.initial.free_units(starts.pool) for starts in jobs}, defaultdict(list)
-    for operation, step in list_schedule(_needed_lots(jobs), units, spare_kw, free_kw):
+    at_work = jobs.initial.shop.result.flows.taken
+    people = {crew.name: crew.people(model.snapshot) - at_work.get(crew.name, 0) for crew in jobs.route.crews}
+    for operation, step in list_schedule(_needed_lots(jobs), units, spare_kw, free_kw, people, jobs.set_ups):
         started[operation].append(step)
     return [
-        (starts.counts, np.searchsorted(sorted(started[way]), steps[way.first : way.last + 1], "right"))
+        (starts.counts, np.searchsorted(sorted(started[way]), way.starts, "right"))
         for starts in jobs
         for way in [starts.operation]
     ]
