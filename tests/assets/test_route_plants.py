@@ -15,7 +15,7 @@ from ehms.plugin.testing import check_kind
 from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
 from tests.loop import MINUTE, IdealLoop, Loop, loop_site
-from tests.sites import AMPLE_SECONDS, MONDAY, plan_of, snapshot_of, tiny_site, until_gap
+from tests.sites import AMPLE_SECONDS, MONDAY, ROOT, plan_of, snapshot_of, tiny_site, until_gap
 
 MOULDING = """
 control: {step: 1 h, horizon: 12 h}
@@ -96,16 +96,20 @@ def test_random_routes_get_a_plan_from_any_moment_whose_objective_is_its_bill(se
     assert again.cost == approx(again.objective, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_list_scheduling_proposes_a_schedule_that_keeps_every_rule(seed):
-    site = random_site(np.random.default_rng(seed))
-    snapshot = snapshot_of(site, [1] * 12)
+def proposed_run(site, hours):
+    """The verified run of the list schedule. It may miss nothing but due dates and closing levels."""
+    snapshot = snapshot_of(site, [1] * hours)
     formulation = formulate_site(site, snapshot)
     x = highs.solve(formulation.problem.fixing_integers(formulation.proposed()), Effort(AMPLE_SECONDS)).x
     late = {
-        constraint.key: np.inf for constraint in formulation.soft_constraints if "finished" in constraint.rule
+        soft.key: np.inf for soft in formulation.soft_constraints if soft.rank in ("production", "outlook")
     }
-    assert verify(site, snapshot, formulation.setpoints(x), late).report.tasks
+    return verify(site, snapshot, formulation.setpoints(x), late)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_list_scheduling_proposes_a_schedule_that_keeps_every_rule(seed):
+    assert proposed_run(random_site(np.random.default_rng(seed)), 12).report.tasks
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -175,3 +179,37 @@ def test_the_set_up_that_the_plant_reports_outranks_the_site_file():
     loop.run(HOUR)
     first = next(setpoint.values for setpoint in loop.setpoints() if setpoint.asset == "shop")
     assert (first["M1"], first["M1_product"]) == (1, 2)
+
+
+SUPPLIED = """
+control: {horizon: 6 h}
+routes:
+  shop:
+    stages: {pack: {units: [a, b], power: 1 kW}}
+    orders: {1: &order {durations: {pack: 2 h}}, 2: *order}
+"""
+
+
+@pytest.mark.parametrize(
+    ("settings", "hours"),
+    [
+        ([], [0, 0]),
+        (["crews.packers.people=1", f"{PACK}.crew={{packers: 1}}"], [0, 2]),
+        (["stores.oil={capacity: 3 t, initial: 0 t}", "processes.press={makes: {oil: 1 t/h}, power: 1 kW}",
+          f"{PACK}.takes={{oil: 2 t}}"], [2, 4]),
+        (["carriers.cold={}", "converters.chiller={makes: {cold: 4}, output: 0 .. 40 kW}",
+          f"{PACK}.takes={{cold: 30 kW}}"], [0, 2]),
+        (["stores.bay={capacity: 2 t, initial: 1 t, final: 0 t}",
+          "processes.truck={takes: {bay: 1 t/h}, power: 1 kW}", f"{PACK}.makes={{bay: 2 t}}"], [0, 2]),
+    ],
+)  # fmt: skip
+def test_list_scheduling_waits_for_crews_materials_and_room(settings, hours):
+    site = tiny_site(SUPPLIED, *settings)
+    assert sorted((task.start - MONDAY) / HOUR for task in proposed_run(site, 6).report.tasks) == hours
+
+
+def test_the_example_in_the_manual_is_planned_without_a_shortfall():
+    example = (ROOT / "docs" / "routes.md").read_text(encoding="utf-8").split("```")[1].removeprefix("yaml")
+    plan = plan_of(tiny_site(example), [1] * 24)
+    assert plan.shortfalls == []
+    assert "changeover from cap to lid" in [task.name for task in plan.tasks]

@@ -168,7 +168,10 @@ def test_a_delay_that_the_windows_cause_is_reported_at_once():
     [
         ([f"{PACK}.standby_power=2 kW", f"{ORDERS}.1.durations.pack=90 min"], [10, 6, 2, 2, 2, 2]),
         ([f"{ORDERS}.1.power={{pack: 30 kW}}"], [30, 30, 0, 0, 0, 0]),
-        ([f"{ORDERS}.1={{size: 3 t, durations: {{pack: 1.5 t/h}}, power: {{line: 1 kW + 4 kWh/t}}}}"], [7, 7] + [0] * 4),
+        (
+            [f"{ORDERS}.1={{size: 3 t, durations: {{pack: 1.5 t/h}}, power: {{line: 1 kW + 4 kWh/t}}}}"],
+            [7, 7, 0, 0, 0, 0],
+        ),
         (
             [f"{ROUTE}.products.jam={{durations: {{pack: 1 h + 30 min/t}}, power: {{pack: 2 kW/t}}}}",
              f"{ORDERS}.1={{product: jam, size: 4000 kg}}"],
@@ -228,7 +231,10 @@ def test_a_product_takes_at_the_first_stage_and_makes_at_the_last_unless_it_name
       shop:
         stages: {fill: {units: [filler], power: 1 kW}, pack: {units: [line], power: 1 kW}}
         products:
-          cup: {durations: {fill: 1 h, pack: 1 h}, takes: {milk: 1, line: {foil: 2 kg/t}}, makes: {cups: 5 pcs/t}}
+          cup:
+            durations: {fill: 1 h, pack: 1 h}
+            takes: {milk: 1, line: {foil: 2 kg/t}}
+            makes: {cups: 5 pcs/t}
         orders: {1: {product: cup, size: 3 t}}
     """
     plan = planned(text=text, prices=[1, 2, 3, 4])
@@ -294,8 +300,11 @@ def names(plan):
 def test_the_orders_run_from_light_to_dark_and_the_changeover_is_commanded():
     plan = planned(text=MOULDS, prices=RISING)
     assert names(plan) == [
-        ("order 3 (white)", 0), ("order 2 (grey)", 1), ("changeover from grey to black", 2), ("order 1 (black)", 3)
-    ]  # fmt: skip
+        ("order 3 (white)", 0),
+        ("order 2 (grey)", 1),
+        ("changeover from grey to black", 2),
+        ("order 1 (black)", 3),
+    ]
     assert told(plan, "shop", "line_product") == [1, 2, 3, 3, 3, 3]
     assert told(plan, "shop", "line") == [3, 2, 2, 1, 1, 1]
     assert (plan.cost, plan.objective) == approx((10 + 20 + 2 * 3 + 5 + 40,) * 2)
@@ -305,8 +314,11 @@ def test_the_orders_run_from_light_to_dark_and_the_changeover_is_commanded():
 def test_the_set_up_at_the_start_decides_the_sequence():
     plan = planned(f"{PACK}.initial_product=black", text=MOULDS, prices=RISING)
     assert names(plan) == [
-        ("order 1 (black)", 0), ("changeover from black to white", 1), ("order 3 (white)", 3), ("order 2 (grey)", 4)
-    ]  # fmt: skip
+        ("order 1 (black)", 0),
+        ("changeover from black to white", 1),
+        ("order 3 (white)", 3),
+        ("order 2 (grey)", 4),
+    ]
 
 
 def test_an_unknown_set_up_is_given_the_longest_changeover():
@@ -318,7 +330,8 @@ def test_an_unknown_set_up_is_given_the_longest_changeover():
 
 def test_no_changeover_is_made_without_an_order_even_if_it_would_be_a_short_cut_or_earn_money():
     settings = [
-        f"{PACK}.changeovers=[{{from: white, to: black, time: 2 h, power: 1 kW}}, {{to: white, time: 1 h, power: 50 kW}}]"
+        f"{PACK}.changeovers=[{{from: white, to: black, time: 2 h, power: 1 kW}},"
+        " {to: white, time: 1 h, power: 50 kW}]"
     ]
     plan = planned(
         *settings, f"{ORDERS}={{1: {{product: black}}}}", text=MOULDS, prices=[-1, -1, -2, -1, -1, -1]
@@ -348,7 +361,7 @@ def test_a_changeover_waits_for_its_material_and_its_crew():
         "stores.soap={capacity: 9 kg, initial: 0 kg}",
         "processes.mixer={makes: {soap: 2 kg/h}, power: 0 kW}",
     )
-    for people, start in (("1", 2), ("{03:00 .. 06:00: 1}", 3)):
+    for people, start in (("1", 1), ("{03:00 .. 06:00: 1}", 3)):
         settings = [rule, *soap, f"crews.setters.people={people}", f"{ORDERS}={{1: {{product: black}}}}"]
         assert starts(planned(*settings, text=MOULDS, prices=RISING)) == [start, start + 1]
 
@@ -430,7 +443,8 @@ def test_a_stored_order_keeps_its_size_when_the_site_file_changes_the_unit():
         ),
         (MOULDS, [f"{PACK}.changeovers=[{{from: gray}}]"], r"changeovers.*from.*did you mean 'grey'"),
         (MOULDS, [f"{PACK}.changeovers=[{{from: grey, to: grey}}]"], "give a 'setup'"),
-        (MOULDS, [f"{PACK}.changeovers=[{{power: 1 kW}}]"], "needs a 'time'"),
+        (MOULDS, [f"{PACK}.changeovers=[{{power: 1 kW}}]"], "no effect without a 'time'"),
+        (MOULDS, [f"{PACK}.changeovers=[{{time: 1 h}}, {{to: grey}}]"], "is never used"),
         (MOULDS, [f"{PACK}.changeovers=[]"], "only with 'changeovers'"),
         (MOULDS, [f"{PACK}.unbroken=true"], r"changeovers.*not possible on an unbroken stage"),
     ],

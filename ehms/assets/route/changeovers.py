@@ -23,6 +23,7 @@ import scipy.sparse as sp
 from ehms.assets.route.jobs import Jobs, Starts, Usage
 from ehms.assets.route.list_scheduling import Operation, SetUp
 from ehms.assets.route.plant import Unit
+from ehms.assets.route.work import amounts_in_turn
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model
 from ehms.series.grid import Array
@@ -46,7 +47,8 @@ def formulate_changeovers(unit: Unit, jobs: Jobs, usage: Usage, model: Model) ->
             length = jobs.route.steps.count(work.seconds)
             changeover = set_up.changeovers[before, after] = Operation(
                 (unit,), initial.first_start((unit,)), size - max(length, 1), length, length,
-                (work.kw - unit.standby_kw) * bool(length), initial.is_open[unit], crew=work.crew,
+                (work.kw - unit.standby_kw) * bool(length), initial.is_open[unit],
+                amounts=amounts_in_turn([work], jobs.route.steps),
             )  # fmt: skip
             if len(steps := possible[changeover.latest(possible) >= 0]):
                 changes = model.variable(f"to_{after}.from_{before or ''}", 0, 1, steps=steps)

@@ -50,7 +50,7 @@ from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import Job, Order, Unit
 from ehms.assets.route.proposal import proposal
 from ehms.assets.route.shop import group_breaks, overdue, steps_from_due, unstoppable, waits_too_long
-from ehms.assets.route.work import Profile, Work
+from ehms.assets.route.work import Profile, Work, amounts_in_turn
 from ehms.milp.matrices import delayed
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model, formulate
@@ -127,7 +127,7 @@ class _Schedule:
         operation = Operation(
             pool, max(first, self.initial.first_start(pool)), until - length, length,
             self.count(seconds + unit.setup), kw - unit.standby_kw, self.initial.is_open[unit], unit.pausable,
-            unit.crew, works[0].product, min(unit.turn_down_kw, kw),
+            works[0].product, min(unit.turn_down_kw, kw), amounts_in_turn(works, self.route.steps),
         )  # fmt: skip
         if not len(possible := operation.starts):
             return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.route.work import Amounts
+from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.series.grid import Array
 
 # The caps that are tried in turn, as shares of the way from the free power up to the first schedule's peak.
@@ -30,10 +30,11 @@ class Operation:
     """The steps in which it may work. None stands for all."""
     pauses: bool = False
     """Whether it pauses in the other steps. If not, it starts only where it can work to its end."""
-    crew: Amounts = ()
     product: str | None = None
     """What its unit must be set up for."""
     turn_down_kw: float = 0.0
+    amounts: Mapping[str, Array] = field(default_factory=dict)
+    """Per store, what it takes or makes: the lot at its start, the flow of each step, the lot at its end."""
 
     @cached_property
     def worked(self) -> Array:
@@ -67,6 +68,37 @@ class Operation:
     def latest(self, steps: Array | int) -> Array:
         """The index of the last possible start that ends by each of these steps, or −1."""
         return np.asarray(np.searchsorted(self.ends, steps, "right") - 1)
+
+
+@dataclass(frozen=True)
+class Stock:
+    """What a store holds for the route to take, or the room that it has for what the route makes.
+
+    A crew is a stock without capacity, which gains the people who are present in each step.
+    """
+
+    initial: float
+    capacity: float
+    gains: Array
+    """The most that can be added. Entry 2t is for the start of step t, and entry 2t + 1 for the step."""
+
+    def lack(self, gains: Array) -> Array:
+        levels = self.initial + np.cumsum(gains, axis=-1)
+        unused = np.maximum.accumulate(np.maximum(levels - self.capacity, 0), axis=-1)
+        return np.asarray(np.maximum(unused - levels, 0))
+
+    def gains_after(self, way: Operation, store: str) -> Array:
+        """A row for each of its possible starts."""
+        entries = np.column_stack([2 * way.starts, 2 * way.worked[:, : way.length] + 1, 2 * way.ends])
+        gains = np.tile(self.gains, (len(entries), 1))
+        gains[np.arange(len(entries))[:, None], entries] -= way.amounts[store]
+        return gains
+
+    def allows(self, way: Operation, store: str) -> Array:
+        tolerance = RELATIVE_TOLERANCE * way.amounts[store].sum()
+        return np.asarray(
+            (self.lack(self.gains_after(way, store)) <= self.lack(self.gains) + tolerance).all(axis=1)
+        )
 
 
 @dataclass(frozen=True)
@@ -123,17 +155,17 @@ def list_schedule(
     units: Mapping[Any, Array],
     spare_kw: Array,
     free_kw: Array | None = None,
-    people: Mapping[str, Array] | None = None,
+    stocks: Mapping[str, Stock] | None = None,
     set_ups: Mapping[Any, SetUp] | None = None,
 ) -> list[Start]:
-    """The least late schedule within `spare_kw`. `units` and `people` are those that are free in each step.
+    """The least late schedule within `spare_kw`. `units` are those that are free in each step.
 
     `free_kw` raise no billed peak. The schedule keeps as near to them as it can without being later.
     """
     sequences = _sequences(lots, list((set_ups or {}).values()))
 
     def least_late(kw: Array) -> tuple[int, _Shop]:
-        return _least_late(sequences, lambda: _Shop(units, kw, people or {}, set_ups or {}))
+        return _least_late(sequences, lambda: _Shop(units, kw, stocks or {}, set_ups or {}))
 
     late, shop = least_late(spare_kw)
     most_kw = float(shop.drawn_kw.max())
@@ -204,10 +236,10 @@ class _Shop:
         self,
         units: Mapping[Any, Array],
         spare_kw: Array,
-        people: Mapping[str, Array],
+        stocks: Mapping[str, Stock],
         set_ups: Mapping[Any, SetUp],
     ) -> None:
-        self.people = {crew: free.copy() for crew, free in people.items()}
+        self.stocks = dict(stocks)
         self.set_ups: dict[Any, SetUp] = dict(set_ups)
         self.units, self.spare_kw = {pool: free.copy() for pool, free in units.items()}, spare_kw
         self.steps, self.drawn_kw = np.arange(len(spare_kw)), np.zeros(len(spare_kw))
@@ -222,11 +254,11 @@ class _Shop:
         return np.asarray(counts[ends[1]] > counts[ends[0]])
 
     def _is_free(self, way: Operation) -> Array:
-        """For each possible start, whether there is a unit, power and a crew for it."""
+        """For each possible start, whether there is a unit, power, material and a crew for it."""
         is_short = self.spare_kw < self.drawn_kw + way.kw
-        for crew, people in way.crew:
-            is_short |= self.people[crew] < people
         is_free = ~self._any_between(self.units[way.pool] < 1, way.starts, way.frees)
+        for store in way.amounts.keys() & self.stocks.keys():
+            is_free &= self.stocks[store].allows(way, store)
         if way.pool in self.set_ups:  # a job in a gap would change the changeover of the next
             is_free &= way.starts >= self.set_ups[way.pool].free
         return np.asarray(is_free & ~is_short[way.worked[:, : way.length]].any(axis=1))
@@ -249,8 +281,11 @@ class _Shop:
         worked = way.worked[index, : way.length]
         self.units[way.pool][step : way.frees[index]] -= count
         self.drawn_kw[worked] += count * way.kw
-        for crew, people in way.crew:
-            self.people[crew][worked] -= count * people
+
+    def _use(self, way: Operation, step: int) -> None:
+        for store in way.amounts.keys() & self.stocks.keys():
+            gains = self.stocks[store].gains_after(way, store)[np.searchsorted(way.starts, step)]
+            self.stocks[store] = replace(self.stocks[store], gains=gains)
 
     def _start(self, way: Operation, step: int) -> None:
         starts = [(way, step)]
@@ -258,6 +293,7 @@ class _Shop:
             starts.append((changeover, int(changeover.starts[changeover.latest(step)])))
         for start in starts:
             self._book(*start)
+            self._use(*start)
         self.starts += starts
         if set_up := self.set_ups.get(way.pool):
             free = way.end(step) + way.setup
@@ -292,12 +328,12 @@ class _Shop:
         """Books a group at the first step for which all its orders can arrive in time. Returns its end."""
         starts = [(way, int(step)) for way in lot.unbroken for step in way.starts[self._fits(way)]]
         for way, step in sorted(starts, key=lambda start: start[1] + start[0].length):
-            booked, set_ups = len(self.starts), dict(self.set_ups)
+            booked, set_ups, stocks = len(self.starts), dict(self.set_ups), dict(self.stocks)
             self._start(way, step)
             needs = zip(lot.orders, lot.unbroken[way], strict=True)
             if all(self.order(stages, step + offset) is not None for stages, offset in needs):
                 return step + way.length
             while len(self.starts) > booked:
                 self._book(*self.starts.pop(), count=-1)
-            self.set_ups = set_ups
+            self.set_ups, self.stocks = set_ups, stocks
         return None

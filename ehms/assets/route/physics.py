@@ -3,7 +3,6 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.crew.physics import Crew
 from ehms.assets.parts.audit import open_throughout
 from ehms.assets.route.backlog import Backlog
 from ehms.assets.route.orders import Catalogue, OrdersNotice
@@ -57,7 +56,8 @@ class Route(
         self.stages = catalogue.stages
         self.units = {unit.name: unit for stage in self.stages for unit in stage.units}
         self.caps: list[CapsPower] = []
-        self.crews: list[Crew] = []
+        self.assets: Mapping[str, Asset] = {}
+        """The site's other assets, for a first schedule that fits in with them."""
         self.topics = {f"orders/{name}": OrdersNotice}
         for unit in self.units.values():
             self.setpoints[unit.name] = Signal(
@@ -98,14 +98,14 @@ class Route(
                     flows.append((store, share.per_hour + share.of(self.catalogue.max_size) * HOUR / seconds))
         for work in (rule.work for rule in unit.changeovers):
             taken += [*work.taken, *work.crew]
-            taken += [(store, amount * HOUR / seconds) for store, amount in work.removed]
+            made += work.made
         for most, flows in ((self.most_taken, taken), (self.most_made, made)):
             for store, flow in dict(sorted(flows)).items():  # the largest of each store comes last
                 most[store] = most.get(store, 0.0) + flow
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.caps = [asset for asset in assets.values() if isinstance(asset, CapsPower)]
-        self.crews = [a for name, a in assets.items() if name in self.most_taken and isinstance(a, Crew)]
+        self.assets = {name: asset for name, asset in assets.items() if asset is not self}
 
     def working_hours(self, grid: TimeGrid) -> Array:
         """Those of the stage that has the fewest."""

@@ -1,13 +1,17 @@
 """Proposes a first solution of a route's model, by list scheduling."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ehms.assets.crew.physics import Crew
 from ehms.assets.route.jobs import Jobs
-from ehms.assets.route.list_scheduling import Lot, Operation, Passage, list_schedule
+from ehms.assets.route.list_scheduling import Lot, Operation, Passage, Stock, list_schedule
+from ehms.assets.store.physics import Store
+from ehms.domain.snapshot import Snapshot
 from ehms.milp.model import Variable
+from ehms.plugin.capabilities import KeepsHours
 from ehms.plugin.model import Model
 from ehms.series.grid import Array
 
@@ -20,15 +24,41 @@ def proposal(jobs: Jobs, model: Model) -> list[tuple[Variable, Array]]:
     others_kw = meter.grid_range[1] / meter.per_kw - jobs.route.power_range(model.snapshot)[1]
     free_kw = meter.paid_kw / meter.per_kw - others_kw - running_kw if meter.paid_kw < np.inf else None
     units, started = {starts.pool: jobs.initial.free_units(starts.pool) for starts in jobs}, defaultdict(list)
-    at_work = jobs.initial.shop.result.flows.taken
-    people = {crew.name: crew.people(model.snapshot) - at_work.get(crew.name, 0) for crew in jobs.route.crews}
-    for operation, step in list_schedule(_needed_lots(jobs), units, spare_kw, free_kw, people, jobs.set_ups):
+    stocks = dict(_stocks(jobs, model.snapshot))
+    for operation, step in list_schedule(_needed_lots(jobs), units, spare_kw, free_kw, stocks, jobs.set_ups):
         started[operation].append(step)
     return [
         (starts.counts, np.searchsorted(sorted(started[way]), way.starts, "right"))
         for starts in jobs
         for way in [starts.operation]
     ]
+
+
+def _stocks(jobs: Jobs, snapshot: Snapshot) -> Iterator[tuple[str, Stock]]:
+    """The crews, and the stores that the route only takes from or only fills.
+
+    Whatever else fills or empties those stores is taken to do so as fast as it can.
+    """
+    route, grid, flows = jobs.route, snapshot.grid, jobs.initial.shop.result.flows
+    for name in route.most_taken.keys() ^ route.most_made.keys():
+        holder, is_taken, gains = route.assets[name], name in route.most_taken, np.zeros(2 * len(grid) + 1)
+        if isinstance(holder, Crew):
+            gains[1::2] = holder.people(snapshot) - flows.taken.get(name, 0)
+            yield name, Stock(0.0, 0.0, gains)
+        elif isinstance(holder, Store) and not holder.unlimited:
+            for other in route.assets.values():
+                if rate := (other.most_made if is_taken else other.most_taken).get(name):
+                    gains[1::2] += rate * (
+                        other.working_hours(grid) if isinstance(other, KeepsHours) else grid.hours
+                    )
+            level, lowest, demand = holder.level(snapshot), holder.band[0] or 0.0, holder.demand(snapshot)
+            if is_taken:
+                gains[1::2] -= (demand + flows.taken.get(name, 0)) * grid.hours
+                yield name, Stock(level - lowest, max(holder.highest, level) - lowest, gains)
+            elif np.isfinite(holder.highest) and not holder.vents:
+                gains[1::2] += (demand - flows.made.get(name, 0)) * grid.hours
+                gains[:-1:2] -= flows.added.get(name, 0)
+                yield name, Stock(holder.highest - level, holder.highest - min(lowest, level), gains)
 
 
 def _needed_lots(jobs: Jobs) -> list[Lot]:

@@ -206,12 +206,6 @@ class Shop:
             self._end_changeover(unit, state.changeover, now)
         self._carried.discard(unit.name)
 
-    def _begin(self, work: Work, step: int) -> None:
-        for store, amount in work.removed:
-            self.result.flows.removed[store][step] += amount
-        if work.cost:
-            self.result.bill.costs["changeovers"] += work.cost
-
     def _use(self, unit: Unit, work: Work, step: int, done: float, busy: float) -> None:
         """The unit is `busy` for so many seconds. If it is turned down, fewer seconds of work are `done`."""
         flows, share = self.result.flows, done / HOUR / self.grid.hours[step]
@@ -249,7 +243,8 @@ class Shop:
         work, started = unit.changeover(before, after), float(self.grid.starts[step]) - lag
         if not unit.calendar.allows(started, work.seconds):
             self._refuse(unit, step, "changes over outside its window")
-        self._begin(work, step)
+        if work.cost:
+            self.result.bill.costs["changeovers"] += work.cost
         self._update(unit, product=after, changeover=Changeover(before=before, started=started, progress=lag))
         return self._change_over(unit, step, 0.0)
 
@@ -303,7 +298,8 @@ class Shop:
             seconds = self._marks(unit, job)[-1]
             if not unit.calendar.allows(job.started, min(seconds, MINUTE) if unit.pausable else seconds):
                 refuse(f"starts order {number}, which does not fit in its window")
-            self._begin(work, step)
+            for store, amount in work.removed:
+                self.result.flows.removed[store][step] += amount
             self._update(unit, job=job, turned_down_kw=0.0)
         return None
 

@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ehms.assets.carrier.physics import Carrier
 from ehms.assets.crew.spec import people_needed
+from ehms.assets.parts.changeovers.spec import ChangeoverSpec
 from ehms.assets.route.calendar import Calendar
 from ehms.assets.route.orders import (
     Catalogue,
@@ -18,7 +19,7 @@ from ehms.assets.route.orders import (
 )
 from ehms.assets.route.physics import Route
 from ehms.assets.route.plant import ChangeoverRule, RouteStage, Unit
-from ehms.assets.route.work import Materials, Share, Work, lots, rates
+from ehms.assets.route.work import Materials, Share, Work
 from ehms.assets.store.physics import Store
 from ehms.errors import InputError, suggest
 from ehms.plugin.context import Context
@@ -26,25 +27,13 @@ from ehms.plugin.registry import Kind
 from ehms.series.steps import Steps
 from ehms.spec.base import KeyPath, Name, Spec, SpecError, at
 from ehms.spec.electrical import ElectricalSpec
-from ehms.spec.fields import Amount, Count, Kilowatts, Seconds, Terms, Texts, one_or_more, positive
+from ehms.spec.fields import Amount, Count, Kilowatts, Seconds, Terms, Texts, positive
 from ehms.units import Quantity, converts
 
-Names = Annotated[list[Name], Field(min_length=1), one_or_more(str)]
 
-
-class ChangeoverSpec(Spec):
+class UnitChangeoverSpec(ChangeoverSpec):
     """What it takes to set a unit up for another product."""
 
-    before: Names | None = Field(None, alias="from")
-    """The product that it is set up for, or several. Default: any."""
-    to: Names | None = None
-    """The next order's product, or several. Default: any other."""
-    time: Seconds = 0.0
-    power: Kilowatts | None = None
-    """Default: the unit's standby power."""
-    cost: Amount | None = None
-    takes: dict[Name, Terms] = Field(default_factory=dict)
-    """Per store or carrier: an amount ('20 kg') or a rate ('150 kW')."""
     crew: dict[Name, Count] | None = None
     """Per crew, the people that it needs. Default: those of the unit."""
 
@@ -72,7 +61,7 @@ class UnitSpec(Spec):
     """Whether amounts flow evenly while it works. If not, they are taken at the start and made at the end."""
     crew: dict[Name, Count] = Field(default_factory=dict)
     """Per crew, the people that it needs while it works."""
-    changeovers: list[ChangeoverSpec] = Field(default_factory=list)
+    changeovers: list[UnitChangeoverSpec] = Field(default_factory=list)
     """Between orders of different products. The first entry that matches holds."""
     initial_product: Name | None = None
     """What it is set up for when ehms first sees it. Default: not known."""
@@ -165,14 +154,14 @@ class _Builder:
                 check_product(spec.initial_product, self.route.products)
         with at(*place("crew")[:-1]):
             crew = tuple(people_needed(spec.crew, self.context).items())
-        rules = []
+        rules: list[ChangeoverRule] = []
         for index, changeover in enumerate(spec.changeovers):
             with at(*place("changeovers"), index):
-                rules.append(self._changeover(changeover, spec))
+                rules.append(self._changeover(changeover, spec, rules))
         is_continuous, shares = spec.continuous or spec.unbroken, []
         for key in ("takes", "makes"):
             with at(*place(key)):
-                shares.append(self._shares(getattr(spec, key), self.size_unit, is_continuous))
+                shares.append(self._shares(getattr(spec, key), is_continuous))
         materials: dict[str | None, Materials] = {None: Materials(*shares)}
         for product in self.route.products:
             takes, makes = (
@@ -196,62 +185,63 @@ class _Builder:
             for name in written.keys() - plain.keys() - set(names):
                 raise SpecError(f"there is no stage or unit '{name}'{suggest(name, names)}", name)
             is_default = stage == list(stages)[0 if key == "takes" else -1]
-            shares = self._shares(plain if is_default else {}, self.size_unit, continuous)
+            shares = self._shares(plain if is_default else {}, continuous)
             for name in (name for name in (stage, unit) if name in written.keys() - plain.keys()):
                 with at(name):
-                    shares |= self._shares(written[name], self.size_unit, continuous)
+                    shares |= self._shares(written[name], continuous)
         return shares
 
-    def _shares(
-        self, written: Mapping[str, tuple[Quantity, ...]], size_unit: str | None, is_continuous: bool
-    ) -> dict[str, Share]:
-        """`size_unit` is None where there is no order to have a size."""
+    def _shares(self, written: Mapping[str, tuple[Quantity, ...]], is_continuous: bool) -> dict[str, Share]:
         shares = {}
         for name, terms in written.items():
             with at(name):
                 store = self.context.find(name, Store)
                 fixed = by_size = hourly = 0.0
                 for term in terms:
-                    if (each := per_size(term, size_unit or "", store.unit)) is not None:
+                    if (each := per_size(term, self.size_unit, store.unit)) is not None:
                         by_size += each
                     elif converts(term.unit, store.unit):
                         fixed += term.to(store.unit)
                     elif converts(term.unit, f"({store.unit})/h"):
                         hourly += term.to(f"({store.unit})/h")
                     else:
-                        hint = "" if size_unit is None else hint_on_sizes(size_unit, store.unit)
+                        hint = hint_on_sizes(self.size_unit, store.unit)
                         raise InputError(
                             f"'{term}' does not fit; give it in {store.unit} or {store.unit}/h{hint}"
                         )
                 shares[name] = Share(fixed, by_size, hourly, is_continuous or isinstance(store, Carrier))
         return shares
 
-    def _changeover(self, spec: ChangeoverSpec, unit: UnitSpec) -> ChangeoverRule:
-        if not self.route.products:
+    def _changeover(
+        self, spec: UnitChangeoverSpec, unit: UnitSpec, earlier: list[ChangeoverRule]
+    ) -> ChangeoverRule:
+        if not (products := self.route.products):
             raise InputError("needs the route's 'products', which it is between")
-        for key, names in (("from", spec.before), ("to", spec.to)):
+        for key, names in (("from", spec.origins), ("to", spec.to)):
             with at(key):
                 for name in names or ():
-                    check_product(name, self.route.products)
-        if spec.before and spec.to and len({*spec.before, *spec.to}) == 1:
-            raise SpecError("is the same as 'from'; for a time after every order, give a 'setup'", "to")
-        with at("takes"):
-            takes = self._shares(spec.takes, None, is_continuous=False)
-        flows = any(share.per_hour or share.is_continuous for share in takes.values())
-        if not spec.time and (flows or spec.power or spec.crew):
-            raise InputError("needs a 'time', as it has a power, a crew, a rate or a carrier")
-        with at("cost"):
-            cost = spec.cost.to(self.context.currency) if spec.cost else 0.0
+                    check_product(name, products)
+        # An entry without 'from' is also for a unit whose set-up is not known.
+        origins: Sequence[str | None] = spec.origins or (None, *products)
+        pairs = [(a, b) for a in origins for b in spec.to or products if a != b]
+        if not pairs:
+            raise InputError("goes from a product to itself; for a time after every order, give a 'setup'")
+        if all(any(rule.matches(*pair) for rule in earlier) for pair in pairs):
+            raise InputError("is never used, since the entries before it cover its pairs; move it up")
+        if spec.crew and not spec.time:
+            raise SpecError("has no effect without a 'time'", "crew")
+        phase = spec.phase(self.context, unit.standby_power)
+        crew = people_needed(unit.crew if spec.crew is None else spec.crew, self.context)
         work = Work(
-            spec.time,
-            unit.standby_power if spec.power is None else spec.power,
-            removed=lots(takes, 0),
-            taken=rates(takes, 0, spec.time),
-            crew=tuple(people_needed(unit.crew if spec.crew is None else spec.crew, self.context).items()),
-            cost=cost,
+            phase.time,
+            phase.kw,
+            taken=tuple(phase.takes.items()),
+            made=tuple(phase.makes.items()),
+            crew=tuple(crew.items()),
+            cost=phase.cost,
         )
-        before, after = (frozenset(names) if names else None for names in (spec.before, spec.to))
-        return ChangeoverRule(before, after, work if spec.time or cost or takes else Work())
+        before, after = (frozenset(names) if names else None for names in (spec.origins, spec.to))
+        return ChangeoverRule(before, after, work if phase.time or phase.cost else Work())
 
 
 def _largest_size(spec: RouteSpec) -> tuple[float, str]:

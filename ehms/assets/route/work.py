@@ -9,7 +9,7 @@ import numpy as np
 
 from ehms.series.clock import HOUR
 from ehms.series.grid import Array
-from ehms.series.steps import ROUNDING
+from ehms.series.steps import ROUNDING, Steps
 
 Amounts: TypeAlias = tuple[tuple[str, float], ...]
 """By the name of a store or a crew."""
@@ -85,3 +85,16 @@ class Profile:
             for crew, people in work.crew:
                 self.people[crew] = np.maximum(self.people.get(crew, 0), people * (hours > ROUNDING / HOUR))
             begins += work.seconds
+
+
+def amounts_in_turn(works: Sequence[Work], steps: Steps) -> dict[str, Array]:
+    """Per store or crew: the lot at the start, the amount in each step of work, and the lot at the end."""
+    length = steps.count(sum(work.seconds for work in works))
+    amounts: dict[str, Array] = defaultdict(lambda: np.zeros(length + 2))
+    profile = Profile(works, steps.seconds * np.arange(length + 1), 0.0)
+    for name, per_step in (*profile.taken.items(), *profile.made.items(), *profile.people.items()):
+        amounts[name][1:-1] += per_step
+    for index, ends in ((0, works[0].removed), (-1, works[-1].added)):
+        for store, amount in ends:
+            amounts[store][index] += amount
+    return dict(amounts)
