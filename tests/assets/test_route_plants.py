@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from ehms.assets.route import proposal
+from ehms.milp.deadline import Deadline
+from ehms.milp.search import first_solution, tuning
+from ehms.milp.search.incumbent import Incumbent, Tolerance
 from ehms.milp.solvers import Effort, highs
 from ehms.planning.formulate import formulate_site
 from ehms.planning.planner import make_plan
@@ -213,3 +217,19 @@ def test_the_example_in_the_manual_is_planned_without_a_shortfall():
     plan = plan_of(tiny_site(example), [1] * 24)
     assert plan.shortfalls == []
     assert "changeover from cap to lid" in [task.name for task in plan.tasks]
+
+
+def test_a_first_solution_is_constructed_without_a_list_schedule_that_is_infeasible(monkeypatch):
+    # List scheduling is kept from knowing that there is no steam before 02:00.
+    boiler = "converters.boiler={makes: {steam: 1}, output: 0 .. 60 kW, window: 02:00 .. 06:00}"
+    monkeypatch.setattr(proposal, "_stocks", lambda *_: ())
+    site = tiny_site(SUPPLIED, "carriers.steam={}", boiler, f"{PACK}.takes={{steam: 30 kW}}")
+    snapshot, deadline = snapshot_of(site, [1] * 6), Deadline(AMPLE_SECONDS)
+    formulation = formulate_site(site, snapshot)
+    monkeypatch.setattr(tuning, "SMALL_INTEGERS", 0)
+    monkeypatch.setattr(first_solution, "branch_and_bound", lambda *_: None)
+    ranks = [weights for weights in formulation.shortfall_weights(site.ranks).values() if weights.any()]
+    problem, heuristic = formulation.problem, formulation.heuristic(site, highs, {}, 0.0)
+    without = Incumbent(problem, Tolerance(0.001), deadline)
+    x = first_solution.FirstSolution(heuristic, problem, ranks, without, deadline).find()
+    assert len(verify(site, snapshot, formulation.setpoints(x), {}).report.tasks) == 2

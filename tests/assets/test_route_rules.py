@@ -459,3 +459,12 @@ def test_a_message_with_an_order_above_the_largest_size_is_refused():
     with pytest.raises(InputError, match=r"orders\.2\.size: .* 4 t, which by default is that of its largest"):
         tiny_site(DAIRY).notified(MONDAY, {}, "orders/shop", order)
     assert tiny_site(DAIRY, f"{ROUTE}.max_size=5 t").notified(MONDAY, {}, "orders/shop", order)
+
+
+def test_a_lot_cannot_be_taken_before_an_order_in_progress_has_made_it():
+    # The last order yields 2 t in each hour, so the oven's 4 t are there at 02:00 and no sooner.
+    oven = "batches.oven={duration: 1 h, takes: {cartons: 4 t}, makes: {cake: 1 t}, power: 1 kW}"
+    stores = ("stores.milk.initial=4 t", "stores.cake={produce: 1 t by 2026-06-01T04:00}")
+    site = tiny_site(DAIRY, oven, *stores, f"{PACK}.makes.cartons=2 t/h")
+    again = after(site, plan_of(site, PRICES), 1, [1, 2, 3])()
+    assert tasks(again)[1:] == [("oven", "oven", 1)]

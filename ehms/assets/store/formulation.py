@@ -95,7 +95,8 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
     after_lots = model.before(level, state.level) + lots
     kept, counted_hours = decay(store.leak, hours)
     model.require("balance", level == cp.multiply(kept, after_lots) + cp.multiply(counted_hours, net_flow))
-    if (model.flows.added[store.name] or model.flows.removed[store.name]) and not net_flow.is_constant():
+    has_flow = not net_flow.is_constant() or model.value(net_flow).any()
+    if (model.flows.added[store.name] or model.flows.removed[store.name]) and has_flow:
         model.require("lots.min", after_lots >= 0)
         if np.isfinite(ceiling):
             model.require("lots.max", after_lots <= ceiling)

@@ -93,7 +93,11 @@ class FirstSolution:
         if self._beside and not self._is_done:
             self._beside.result()
         elif first.x is None or not (self._is_done or is_repaired):
-            heuristic.construct(first, heuristic.proposed() if problem.priority.any() else None, until)
+            if has_routes := problem.priority.any():
+                heuristic.construct(first, heuristic.proposed(), until)
+            # A list schedule does not know every rule of the plant, so it may be infeasible.
+            if not has_routes or (first.x is None and self.without.x is None):
+                heuristic.construct(first, None, until)
         first.offer("branch and bound", self.without.x)
         if first.x is None and heuristic.may_rest:
             heuristic.rest(first)
