@@ -148,6 +148,7 @@ def starting_time(site: "Site", start: str | None, from_prices: bool, otherwise:
 
 def refuse_to_overwrite(option: str, path: Path | None, site: "Site") -> None:
     inputs = [Path(site.document.source), *(file.path for file in site.files().values())]
+    inputs += [site.orders_file.path] if site.orders_file else []
     if path and path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{option} {path}: the plan is made from this file; name another")
 

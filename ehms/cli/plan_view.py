@@ -53,18 +53,36 @@ def print_plan(site: Site, plan: Plan) -> None:
     print()
     if plan.tasks:
         _print_tasks(plan)
+    if plan.orders:
+        _print_orders(plan)
     print_summary(plan)
 
 
-def _print_tasks(plan: Plan) -> None:
-    def when(moment: str | None) -> str:
-        return f"{moment[5:10]} {moment[11:16]}" if moment else "later"
+def _when(moment: str | None) -> str:
+    return f"{moment[5:10]} {moment[11:16]}" if moment else "later"
 
+
+def _print_orders(plan: Plan) -> None:
+    rows = []
+    for order in plan.orders:
+        amount = "" if order.amount is None else f"{figure(order.amount)} {order.unit}"
+        finish = _when(order.finish) + "*" * bool(order.beyond_plan and order.finish)
+        rows.append(
+            [order.id, order.asset, amount, str(order.priority), _when(order.due), finish, order.verdict]
+        )
+    print_table(["order", "for", "amount", "priority", "due", "finish", ""], rows)
+    if any(order.beyond_plan and order.finish for order in plan.orders):
+        print("* Beyond this plan, and estimated from the machines' ratings.\n")
+
+
+def _print_tasks(plan: Plan) -> None:
     rows = []
     for task in plan.tasks:
         unit = plan.units[task.asset].get("size")
         size = f"{figure(task.size)} {unit}" if unit and task.size is not None else ""
-        rows.append([when(task.start), when(task.end), task.unit, task.name * (task.name != task.unit), size])
+        rows.append(
+            [_when(task.start), _when(task.end), task.unit, task.name * (task.name != task.unit), size]
+        )
     print_table(["start", "end", "unit", "task", "size"], rows)
 
 
@@ -82,11 +100,12 @@ def print_summary(plan: Plan) -> None:
     print(f"Energy   {plan.energy_kwh:,.0f} kWh, peak {figure(plan.peak_kw)} kW")
     print(f"Checked  verified against the physics; {_quality(plan)} ({plan.solver}, {plan.seconds:.1f} s)")
     advised = {(why.name, why.rank) for why in plan.explanations if why.changes}
-    if left := [
-        short for short in plan.shortfalls if short.priced and (short.name, short.rank) not in advised
-    ]:
-        amounts = ", ".join(f"{figure(stock.amount)} {stock.unit} of {stock.name}" for stock in left)
-        print(f"Later    left to be made after this plan: {amounts}. To insist on a level, write its 'final'")
+    left = [short for short in plan.shortfalls if short.priced and (short.name, short.rank) not in advised]
+    for is_surplus, work, key in ((False, "made", "final"), (True, "emptied", "final_max")):
+        stocks = [stock for stock in left if stock.is_surplus == is_surplus]
+        if amounts := ", ".join(f"{figure(stock.amount)} {stock.unit} of {stock.name}" for stock in stocks):
+            advice = f"To insist on a level, write its '{key}'"
+            print(f"Later    left to be {work} after this plan: {amounts}. {advice}")
     for shortfall in (missed := [short for short in plan.shortfalls if short not in left]):
         print(f"MISSED   {shortfall}")
     if plan.unproven_ranks:

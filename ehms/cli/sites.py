@@ -110,6 +110,7 @@ def check(
     from ehms.site.warnings import warnings
 
     site = open_site(site_name, overrides, broker_flags(broker))
+    site.require_orders()
     doubts = warnings(site, time.time())
     try:
         make_drivers(site, time.time, lambda _: None, listens_only=True)

@@ -184,6 +184,7 @@ class Cycles:
         may_send = not (cycle.blind or self.executor.availability.blind)
         adopted = Adopted(number, plan, cycle.snapshot.overrides, cycle.snapshot.limits)
         self.executor.fallback.plan_adopted(now, adopted, may_send)
+        self.intake.orders.follow(plan)
         shortfalls = {(shortfall.name, shortfall.rank) for shortfall in plan.shortfalls}
         self.explanations = [why for why in self.explanations if (why.name, why.rank) in shortfalls]
         budget = cycle.options.time_budget

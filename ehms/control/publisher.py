@@ -38,6 +38,7 @@ class Publisher:
         self._inform_utility(now)
         for answer in self.intake.answers():
             self._send(answer)
+        self.intake.orders.answer(now, self.executor.fallback.plan, self.cycles.is_planning, self._send)
         if not (availability.is_settling(now) and (availability.missing or not self.cycles.last)):
             alarms.update(now, self._conditions(now))
         self._report("alarms", now, {"alarms": alarms.to_json(self.site.zone)})
@@ -77,6 +78,8 @@ class Publisher:
 
     def _conditions(self, now: Instant) -> dict[str, str]:
         found = {f"file:{name}": fault for name, fault in self.intake.file_faults.items()}
+        if self.intake.orders.fault:
+            found["file:orders"] = self.intake.orders.fault
         if self.record.fault:
             found["history"] = f"{self.record.fault}; control goes on, and the record will catch up"
         plant = conditions.plant_conditions(now, self.executor, self.cycles.is_planning)

@@ -31,6 +31,7 @@ class Reason(Enum):
     SEARCH_CUT_SHORT = "a second look", Urgency.THOROUGH
     NEW_PRICES = "new prices", Urgency.THOROUGH
     NEW_FORECAST = "new forecast", Urgency.THOROUGH
+    NEW_ORDERS = "new orders", Urgency.THOROUGH
     FILE_CHANGED = "a file was read again", Urgency.THOROUGH
     NEW_LIMIT = "new limit", Urgency.HURRIED
     LIMIT_WITHDRAWN = "limit withdrawn", Urgency.HURRIED

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from ehms.domain.checks import Checks
+from ehms.domain.order import OrderStatus
 from ehms.domain.snapshot import Setpoints, Snapshot, States
 from ehms.domain.task import Task
 from ehms.series.grid import Array
@@ -33,6 +34,8 @@ class Flows:
         """What batches in progress will add, whether or not it fits."""
         self.finishing: dict[str, float] = defaultdict(float)
         """What is ready at the grid's very end. It counts for a plan, and changes hands in the next grid."""
+        self.levels: dict[str, Array] = {}
+        """The level at the end of each step, once the store has been simulated."""
 
 
 @dataclass
@@ -85,6 +88,8 @@ class Report:
     units: dict[tuple[str, str], str] = field(default_factory=dict)
     """Of the outputs that are no signals."""
     tasks: list[Task] = field(default_factory=list)
+    orders: list[OrderStatus] = field(default_factory=list)
+    """Each asset's open orders with their expected finish, in the sequence in which they are filled."""
 
 
 class SimulationResult:

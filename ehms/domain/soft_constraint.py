@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from typing import TypeAlias
 
 PACE = "pace for "
+CLOSING_OVER = "level at the plan's end too high"
+DEFAULT_PRIORITY = 3
 
 
 class Rank(StrEnum):
@@ -19,6 +22,10 @@ class Rank(StrEnum):
     """Closing levels and terminal targets. The name is released in plans and alarms."""
 
 
+Tier: TypeAlias = tuple[Rank, int]
+"""A rank and a priority within it."""
+
+
 @dataclass(frozen=True)
 class SoftConstraint:
     """Physics and formulation use the same one, so that the verifier can compare their shortfalls."""
@@ -29,6 +36,12 @@ class SoftConstraint:
     unit: str
     scale: float
     """Shortfalls of one rank are weighed against each other as shares of their scales."""
+    priority: int = DEFAULT_PRIORITY
+    """Within a rank, the shortfalls with a lower number are minimised first."""
+
+    @property
+    def tier(self) -> Tier:
+        return self.rank, self.priority
 
     @property
     def key(self) -> str:

@@ -50,7 +50,8 @@ def _ratio(
     if counted:
         gains[gains < 0] = np.nan  # the totaliser was reset
     else:
-        gains += _demand(store, edges, recording, notes)
+        gains += _outside(store, "demand", edges, recording, notes)
+        gains -= _outside(store, "inflow", edges, recording, notes)
 
     others = []
     for asset in site.assets.values():
@@ -100,14 +101,15 @@ def _run(process: HasRate, store: str, edges: Array, recording: Recording) -> Ar
     return integrals(edges, on) * (process.rate.high if process.follows_rate(store) else 1)
 
 
-def _demand(store: Resource, edges: Array, recording: Recording, notes: list[str]) -> Array:
-    if (source := store.inputs.get("demand")) is None:
+def _outside(store: Resource, key: str, edges: Array, recording: Recording, notes: list[str]) -> Array:
+    """The amount of its `demand` or its `inflow` in each window."""
+    if (source := store.inputs.get(key)) is None:
         return np.zeros(len(edges) - 1)
     if isinstance(source, Live):
-        if not len(measured := recording.trace(store.name, "demand")):
-            raise _UnknownError(f"'{store.name}/demand' was not recorded")
+        if not len(measured := recording.trace(store.name, key)):
+            raise _UnknownError(f"'{store.name}/{key}' was not recorded")
         return integrals(edges, measured) * source.to_inner_unit
-    notes.append(f"the ratio for {store.name} is only as right as its 'demand' in the site file")
+    notes.append(f"the ratio for {store.name} is only as right as its '{key}' in the site file")
     series = source.series(edges[0], edges[-1])
     amounts = np.full(len(edges) - 1, np.nan)
     for index, (start, end) in enumerate(pairwise(edges)):

@@ -25,16 +25,15 @@ class Bound:
         accepted = dict.fromkeys(self.ranks, 0.0)
         for constraint in self.formulation.ranked_constraints:
             accepted[constraint.rank] += plan.accepted.get(constraint.key, 0) / constraint.scale
-        return {
-            rank: shortfall
-            for rank in self.ranks
-            if (shortfall := max(accepted[rank], plan.shortfalls[rank])) > 1e-9
-        }
+        found = dict.fromkeys(self.ranks, 0.0)
+        for (rank, _), shortfall in plan.shortfalls.items():
+            found[rank] += shortfall
+        return {rank: most for rank in self.ranks if (most := max(accepted[rank], found[rank])) > 1e-9}
 
     def solve(self, shortfalls: dict[Rank, float], solver: Solver, seconds: float) -> float:
         problem = self.formulation.problem.relaxed()
-        for rank, weights in self.formulation.shortfall_weights(self.ranks).items():
-            if weights.any():
+        for rank in self.ranks:
+            if (weights := self.formulation.shortfall(rank)).any():
                 problem = problem.with_rows(weights[None, :], -np.inf, shortfalls.get(rank, 0) + 2e-9)
         bound = solver.solve(problem, Effort(seconds)).bound
         return bound if np.isfinite(bound) else -np.inf

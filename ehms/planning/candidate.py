@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ehms.domain.result import SimulationResult
-from ehms.domain.soft_constraint import Rank, SoftConstraint
+from ehms.domain.soft_constraint import SoftConstraint, Tier
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,8 +13,8 @@ class Candidate:
     result: SimulationResult
     accepted: dict[str, float]
     """The shortfalls that the solution intends, by soft constraint."""
-    shortfalls: dict[Rank, float]
-    """The shortfalls that the simulation finds, by rank, most important first."""
+    shortfalls: dict[Tier, float]
+    """The shortfalls that the simulation finds, by rank and priority, most important first."""
     objective: float
     bound: float
     approximate: bool
@@ -35,7 +35,7 @@ class Candidate:
         return self.result.bill.total - self.result.bill.deferred + self.penalty
 
     def beats(self, other: "Candidate") -> bool:
-        for rank, shortfall in self.shortfalls.items():
-            if not np.isclose(shortfall, other.shortfalls[rank], rtol=1e-3, atol=1e-6):
-                return shortfall < other.shortfalls[rank]
+        for tier, shortfall in self.shortfalls.items():
+            if not np.isclose(shortfall, other.shortfalls[tier], rtol=1e-3, atol=1e-6):
+                return shortfall < other.shortfalls[tier]
         return self.cost <= other.cost

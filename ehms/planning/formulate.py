@@ -12,14 +12,14 @@ import numpy as np
 from ehms.domain.linearisation import LinearisationPoint
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.domain.soft_constraint import Rank, SoftConstraint
+from ehms.domain.soft_constraint import DEFAULT_PRIORITY, Rank, SoftConstraint, Tier
 from ehms.feeder.physics import FEEDER
 from ehms.milp.model import Variable
 from ehms.milp.problem import Problem
 from ehms.milp.search.primal_heuristic import PrimalHeuristic
 from ehms.milp.solvers import Solver
 from ehms.planning.holds import formulate_holds
-from ehms.planning.stock_prices import replacement_costs
+from ehms.planning.stock_prices import disposal_costs, replacement_costs
 from ehms.plugin.asset import Stage
 from ehms.plugin.capabilities import StoresPower
 from ehms.plugin.model import Model, formulate
@@ -43,9 +43,10 @@ class Formulation:
 
     def with_priced_stocks(self, site: Site) -> "Formulation":
         """A stock that costs nothing to replace keeps its rank, since no price would keep it up."""
-        costs, cost = replacement_costs(site, self.model.linearisation.around), self.problem.cost.copy()
-        prices = {}
+        run, cost, prices = self.model.linearisation.around, self.problem.cost.copy(), {}
+        to_replace, to_dispose = replacement_costs(site, run), disposal_costs(site, run)
         for slack in self.model.slacks:
+            costs = to_dispose if slack.is_surplus else to_replace
             if (price := slack.premium * costs.get(slack.constraint.asset, 0.0)) > 0:
                 prices[slack.constraint] = cost[self.columns(slack.variable)] = price
         return Formulation(self.model, replace(self.problem, cost=cost), prices)
@@ -146,16 +147,19 @@ class Formulation:
             money=max(float(worth @ np.abs(model.meter.grid_range).max(axis=0)), 1.0),
         )
 
-    def shortfall(self, rank: Rank) -> Array:
-        """The objective that weighs all shortfalls of one rank."""
+    def shortfall(self, rank: Rank, priority: int | None = None) -> Array:
+        """The objective that weighs all shortfalls of one rank, or of one priority within it."""
         weights = np.zeros_like(self.problem.cost)
         for slack in self.model.slacks:
-            if slack.constraint.rank == rank and slack.constraint not in self.prices:
+            is_chosen = slack.constraint.rank == rank and priority in (None, slack.constraint.priority)
+            if is_chosen and slack.constraint not in self.prices:
                 weights[self.columns(slack.variable)] = slack.weights / slack.constraint.scale
         return weights
 
-    def shortfall_weights(self, ranks: list[Rank]) -> dict[Rank, Array]:
-        return {rank: self.shortfall(rank) for rank in ranks}
+    def shortfall_weights(self, ranks: list[Rank]) -> dict[Tier, Array]:
+        """The objectives, most important first."""
+        tiers = {(rank, DEFAULT_PRIORITY) for rank in ranks} | {soft.tier for soft in self.soft_constraints}
+        return {tier: self.shortfall(*tier) for rank in ranks for tier in sorted(tiers) if tier[0] == rank}
 
     def setpoints(self, x: Array) -> Setpoints:
         """The setpoints of a solution. This also gives every variable its value."""

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ehms.domain.linearisation import LinearisationPoint
+from ehms.domain.order import PRIORITIES
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.domain.soft_constraint import Rank
+from ehms.domain.soft_constraint import Rank, Tier
 from ehms.errors import NoResultError
 from ehms.milp.deadline import Deadline
 from ehms.milp.search import tuning
@@ -115,7 +116,7 @@ class SuccessiveLinearisation:
         formulation: Formulation,
         incumbent: Solution,
         heuristic: PrimalHeuristic,
-        weights: dict[Rank, Array],
+        weights: dict[Tier, Array],
         deadline: Deadline,
     ) -> Array:
         if formulation.problem.polynomials:
@@ -154,10 +155,11 @@ class SuccessiveLinearisation:
         accepted: dict[str, float],
         incumbent: Solution,
     ) -> Candidate:
-        shortfalls = dict.fromkeys(self.site.ranks, 0.0)
+        tiers = [(rank, priority) for rank in self.site.ranks for priority in PRIORITIES]
+        shortfalls = dict.fromkeys(tiers, 0.0)
         for constraint, amount in result.checks.shortfall_totals.items():
             if constraint not in formulation.prices:
-                shortfalls[constraint.rank] += amount / constraint.scale
+                shortfalls[constraint.tier] += amount / constraint.scale
         # Margins can make the objective exceed the bill, and the bound must be a bound on the bill.
         objective, approximation = incumbent.objective, formulation.model.approximation
         bound = incumbent.bound - max(objective - result.bill.total, 0)

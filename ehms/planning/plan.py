@@ -1,5 +1,6 @@
 """A verified plan, in the form in which it is printed, published and stored."""
 
+import math
 from datetime import datetime
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -8,10 +9,12 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from ehms.domain.checks import Shortfall
+from ehms.domain.order import OrderStatus
 from ehms.domain.snapshot import Setpoints
+from ehms.domain.soft_constraint import CLOSING_OVER
 from ehms.domain.task import Task
 from ehms.domain.terminal_targets import TerminalTargets
-from ehms.series.clock import iso, parse_time
+from ehms.series.clock import MINUTE, iso, parse_time
 from ehms.series.grid import TimeGrid
 from ehms.site.site import Site
 
@@ -38,7 +41,7 @@ class PlannedShortfall(_Record):
     items: list[str] = []
     """What it concerns, such as the orders that are late."""
     priced: bool = False
-    """Whether it is a stock that nobody asked for, which the plan found too dear to make."""
+    """Whether it is a stock that nobody asked for, which the plan found too dear to make or to empty."""
 
     @classmethod
     def of(cls, shortfall: Shortfall, site: Site, priced: bool = False) -> "PlannedShortfall":
@@ -49,6 +52,11 @@ class PlannedShortfall(_Record):
             amount=float(f"{shortfall.amount:.6g}"), start=start, end=end, items=list(shortfall.items),
             priced=priced,
         )  # fmt: skip
+
+    @property
+    def is_surplus(self) -> bool:
+        """Whether a stock ends the plan too high, and not too low."""
+        return self.rule.endswith(CLOSING_OVER)
 
     def covers(self, other: "PlannedShortfall") -> bool:
         """Whether the other is of the same rule, within this one's time, and no larger."""
@@ -91,6 +99,49 @@ class PlannedTask(_Record):
     def of(cls, task: Task, site: Site) -> "PlannedTask":
         start, end = iso(round(task.start), site.zone), iso(round(task.end), site.zone) if task.end else None
         return cls(asset=task.asset, unit=task.unit, name=task.name, start=start, end=end, size=task.size)
+
+
+class PlannedOrder(_Record):
+    """An order, with the time at which it was finished or is expected to be. A route's has no amount."""
+
+    asset: str
+    id: str
+    status: str
+    amount: float | None
+    made: float | None
+    unit: str
+    due: str | None
+    priority: int
+    finish: str | None
+    """None if it is not known."""
+    late_minutes: float | None
+    beyond_plan: bool
+    """Whether it finishes after the plan's end. `finish` is then an estimate from the machines' ratings."""
+
+    @classmethod
+    def of(cls, order: OrderStatus, site: Site) -> "PlannedOrder":
+        amount, made = (
+            None if value is None else float(f"{value:.9g}") for value in (order.amount, order.made)
+        )
+        due, finish = (None if time is None else round(time) for time in (order.due, order.finish))
+        return cls(
+            asset=order.asset, id=order.id, status=order.status, amount=amount, made=made, unit=order.unit,
+            due=None if due is None else iso(due, site.zone), priority=order.priority,
+            finish=None if finish is None else iso(finish, site.zone),
+            late_minutes=None if due is None or finish is None else round(max(finish - due, 0) / MINUTE, 1),
+            beyond_plan=order.is_estimate,
+        )  # fmt: skip
+
+    @property
+    def verdict(self) -> str:
+        """Whether it is on time, in a few words."""
+        if self.late_minutes is None:
+            return "no finish in sight" if self.beyond_plan else ""
+        if not self.late_minutes:
+            return "on time"
+        hours, minutes = divmod(math.ceil(self.late_minutes), 60)
+        delay = f"{hours} h " * bool(hours) + f"{minutes} min " * bool(minutes)
+        return "at least " * self.beyond_plan + f"{delay}late"
 
 
 class Step(_Record):
@@ -136,6 +187,8 @@ class Plan(_Record):
     price_unit: str
     units: dict[str, dict[str, str]]
     tasks: list[PlannedTask] = []
+    orders: list[PlannedOrder] = []
+    """The open orders of each asset, in the sequence in which they are filled."""
     steps: list[Step]
 
     def to_json(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.domain.result import SimulationResult
 from ehms.planning.candidate import Candidate
-from ehms.planning.plan import Plan, PlannedShortfall, PlannedTask, Step, Values
+from ehms.planning.plan import Plan, PlannedOrder, PlannedShortfall, PlannedTask, Step, Values
 from ehms.plugin.asset import Signal
 from ehms.series.clock import iso
 from ehms.site.site import Site
@@ -21,6 +21,8 @@ def write_plan(site: Site, candidate: Candidate, bound: float, solver: str, seco
         result.checks.shortfalls,
         key=lambda shortfall: (site.ranks.index(shortfall.constraint.rank), shortfall.start),
     )
+    # A store may have a price on both sides of its closing level. The one that the plan pays is shown.
+    priced = sorted(candidate.prices, key=lambda stock: stock.key in candidate.accepted)
     return Plan(
         site=site.name,
         currency=site.currency,
@@ -39,7 +41,7 @@ def write_plan(site: Site, candidate: Candidate, bound: float, solver: str, seco
             PlannedShortfall.of(short, site, short.constraint in candidate.prices) for short in shortfalls
         ],
         unproven_ranks=list(map(str, candidate.unproven)),
-        stock_prices={stock.asset: float(f"{price:.6g}") for stock, price in candidate.prices.items()},
+        stock_prices={stock.asset: float(f"{candidate.prices[stock]:.6g}") for stock in priced},
         accepted_misses=candidate.accepted,
         curve_error_kw={asset: round(kw, 6) for asset, kw in candidate.curve_errors.items()},
         outlook=result.snapshot.terminal_targets.but(open_gap=round(candidate.open_gap, 6)),
@@ -51,6 +53,7 @@ def write_plan(site: Site, candidate: Candidate, bound: float, solver: str, seco
         tasks=[
             PlannedTask.of(task, site) for task in sorted(result.report.tasks, key=lambda task: task.start)
         ],
+        orders=[PlannedOrder.of(order, site) for order in result.report.orders],
         steps=_steps(site, result, price_unit),
     )
 

@@ -4,6 +4,8 @@ Say a mill draws 4,200 kW for 95 t/h, and electricity costs 0.15 EUR/kWh on the 
 6.63 EUR, plus what the mill takes for it.
 """
 
+from collections.abc import Set
+
 import numpy as np
 
 from ehms.domain.result import SimulationResult
@@ -26,6 +28,13 @@ def replacement_costs(site: Site, run: SimulationResult) -> dict[str, float]:
     }
 
 
+def disposal_costs(site: Site, run: SimulationResult) -> dict[str, float]:
+    """Per store that must be emptied, what it costs to pass a unit on until it has left the plant."""
+    stores = {name for name, asset in site.having(HoldsStock).items() if asset.must_be_emptied}
+    chain = _Chain(site, run) if stores else None
+    return {name: chain.disposal(name, stores) for name in stores} if chain else {}
+
+
 class _Chain:
     def __init__(self, site: Site, run: SimulationResult) -> None:
         self.snapshot = run.snapshot
@@ -35,6 +44,7 @@ class _Chain:
         )
         self.prices = {name: asset.unit_price(run.snapshot) for name, asset in site.having(Resource).items()}
         self.machines = [a for a in site.assets.values() if a.most_made and not isinstance(a, HoldsStock)]
+        self.takers = [a for a in site.assets.values() if a.most_taken and not isinstance(a, HoldsStock)]
         self._costs: dict[str, float] = {}
         self._worths: dict[str, float] = {}
 
@@ -48,8 +58,21 @@ class _Chain:
             self._costs[name] = max([price, *made])
         return self._costs[name]
 
-    def _hourly(self, machine: Asset) -> float:
-        materials = sum(amount * self.cost(name) for name, amount in machine.most_taken.items())
+    def disposal(self, name: str, stores: Set[str]) -> float:
+        """Of a unit by the dearest way. `stores` are those that it may still have to pass through."""
+
+        def hourly(machine: Asset) -> float:
+            onward = (stores - {name}) & machine.most_made.keys()
+            later = sum(machine.most_made[made] * self.disposal(made, stores - {name}) for made in onward)
+            return self._hourly(machine, without=name) + later
+
+        takers = [machine for machine in self.takers if machine.most_taken.get(name, 0) > 0]
+        return max((hourly(machine) / machine.most_taken[name] for machine in takers), default=0.0)
+
+    def _hourly(self, machine: Asset, without: str = "") -> float:
+        materials = sum(
+            amount * self.cost(name) for name, amount in machine.most_taken.items() if name != without
+        )
         if isinstance(machine, Electrical):
             return materials + machine.cost_of_most_made(self.snapshot, self.per_kwh)
         return materials

@@ -12,6 +12,8 @@ Key: TypeAlias = tuple[str, str]
 """An asset and one of its signals."""
 STANDING = ("plan", "alarms", "status", "reserve/offers")
 """The reports that describe a state, and so stay valid until the next one. MQTT retains them."""
+ORDERS = "orders/"
+"""What the topic of an asset's orders begins with."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +79,13 @@ class UnreadableLimit(Unreadable):
     """The utility is owed an answer to it. `id` is None if that could not be read either."""
 
     id: str | None
+
+
+@dataclass(frozen=True)
+class UnreadableOrder(Unreadable):
+    """Its sender is owed an answer."""
+
+    asset: str
 
 
 @dataclass(frozen=True)
@@ -157,6 +166,7 @@ class Report:
         "reserve/offers",
         "reserve/response",
         "override/response",
+        "orders/response",
         "presence",
     ]
     body: dict[str, Any]

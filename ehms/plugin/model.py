@@ -51,6 +51,7 @@ class FlowTerms:
         self.removed: dict[str, list[Expression]] = defaultdict(list)
         self.arriving: dict[str, float] = defaultdict(float)
         self.finishing: dict[str, list[Expression]] = defaultdict(list)
+        self.levels: dict[str, Variable] = {}
 
 
 @dataclass
@@ -127,6 +128,7 @@ class TerminalTerms:
     """What the look-ahead reads off its own plan, to set the terminal targets of the next."""
 
     levels: dict[str, Variable] = field(default_factory=dict)
+    ceilings: dict[str, Variable] = field(default_factory=dict)
     inflows: dict[str, Expression] = field(default_factory=dict)
     peaks: dict[str, Variable] = field(default_factory=dict)
 
@@ -138,6 +140,8 @@ class Slack:
     weights: Array
     premium: float = 0.0
     """If not 0, a plan may fall short, at this many times what the asset's stock costs to replace."""
+    is_surplus: bool = False
+    """Whether the premium is on what the stock costs to get rid of instead."""
 
 
 class Model:
@@ -213,16 +217,26 @@ class Model:
         self.slacks.append(Slack(constraint, variable, self.grid.hours))
         return variable
 
-    def slack_once(self, constraint: SoftConstraint, premium: float = 0.0) -> Variable:
-        """A variable for the shortfall on a soft constraint that holds once, such as one on a total."""
-        variable = self.variable(f"shortfall.{constraint.rule}", size=1)
-        self.slacks.append(Slack(constraint, variable, np.ones(1), premium))
+    def slack_at(self, constraint: SoftConstraint, steps: Array) -> Variable:
+        """A variable for the shortfall at some moments, which lie in these steps. Each weighs a step."""
+        variable = self.variable(f"shortfall.{constraint.rule}", steps=steps)
+        self.slacks.append(Slack(constraint, variable, np.full(len(steps), self.grid.hours.max())))
         return variable
 
-    def closing_slack(self, constraint: SoftConstraint, is_written: bool) -> Variable:
+    def slack_once(
+        self, constraint: SoftConstraint, premium: float = 0.0, is_surplus: bool = False
+    ) -> Variable:
+        """A variable for the shortfall on a soft constraint that holds once, such as one on a total."""
+        variable = self.variable(f"shortfall.{constraint.rule}", size=1)
+        self.slacks.append(Slack(constraint, variable, np.ones(1), premium, is_surplus))
+        return variable
+
+    def closing_slack(
+        self, constraint: SoftConstraint, is_written: bool, is_surplus: bool = False
+    ) -> Variable:
         """The shortfall on a closing level. One that the site file does not give is only priced."""
         is_held = is_written or self.snapshot.closing is not None
-        return self.slack_once(constraint, 0.0 if is_held else _CLOSING_PREMIUM)
+        return self.slack_once(constraint, 0.0 if is_held else _CLOSING_PREMIUM, is_surplus)
 
     def follow_terminal_target(self, asset: str, level: Variable, closing: SoftConstraint) -> None:
         """End at the level that the look-ahead has set for the horizon's end, or else at its floor."""
@@ -231,6 +245,13 @@ class Model:
             self.require(
                 "terminal_target", level[-1] >= target - self.slack_once(closing.pace, _TARGET_PREMIUM)
             )
+
+    def follow_terminal_ceiling(self, asset: str, level: Variable, closing: SoftConstraint) -> None:
+        """End no higher than the look-ahead does at the horizon's end."""
+        self.terminal.ceilings[asset] = level
+        if (most := self.snapshot.terminal_targets.ceiling(asset, self.grid.end)) is not None:
+            slack = self.slack_once(closing.pace, _TARGET_PREMIUM, is_surplus=True)
+            self.require("terminal_ceiling", level[-1] <= most + slack)
 
     def voltage(self, asset: Asset, kw_per_pu: Array) -> Variable:
         """The voltage at an asset, which the feeder will tie to the loads and taps."""

@@ -24,7 +24,7 @@ Notices: TypeAlias = Sequence[tuple[Instant, str, Any]]
 
 def _knowing(site: Site, start: Instant, notices: Notices) -> States:
     """The states at the start of a run, had all its messages been known then."""
-    states: States = {}
+    states: States = dict(site.first_states)
     for time, topic, body in notices:
         if isinstance(asset := site.topics[topic], Stateful) and asset.name not in states:
             states[asset.name] = asset.state(site.at_moment(start, {})).model_dump(mode="json")

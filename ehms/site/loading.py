@@ -7,10 +7,11 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from ehms.assets.meter.physics import Meter
+from ehms.domain.order import Origin
 from ehms.efdm.space import Space, read_space
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset
-from ehms.plugin.capabilities import CanBeStopped, Electrical, TakesHeat, can_turn_down
+from ehms.plugin.capabilities import CanBeStopped, Electrical, MadeToOrder, TakesHeat, can_turn_down
 from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind, check_contract
 from ehms.plugin.timed import Varying, bind, written_unit
@@ -18,6 +19,7 @@ from ehms.resources import CONFIG
 from ehms.series.clock import find_zone
 from ehms.series.files import Hints
 from ehms.series.sources import File
+from ehms.site.orders_file import OrdersFile
 from ehms.site.site import ATTACHMENTS, Site
 from ehms.site.storage import Storage
 from ehms.sitefile.document import Document
@@ -156,9 +158,26 @@ def build_site(
             site.signal_rules()
             _check_guard(site)
             _check_deadband(site)
+            site = _with_orders_file(site) if reads_series else site
     except SpecError as error:
         raise InputError(document.describe(error.path, str(error))) from None
     return site
+
+
+def _with_orders_file(site: Site) -> Site:
+    if (spec := site.spec.orders) is None:
+        return site
+    units = {
+        name: store.unit for name, store in site.having(MadeToOrder).items() if not store.cannot_be_made()
+    }
+    if spec.store and spec.store not in units:
+        raise SpecError(f"is no store that a machine makes{suggest(spec.store, units)}", "orders", "store")
+    file = OrdersFile(site.folder / spec.file, spec, site.zone, units)
+    try:
+        states = site.relisted(0.0, {}, Origin.ORDERS_FILE, file.read())
+    except InputError as error:
+        return replace(site, orders_file=file, orders_fault=str(error))
+    return replace(site, orders_file=file, first_states=states)
 
 
 def _check_guard(site: Site) -> None:

@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 from zoneinfo import ZoneInfo
@@ -13,17 +13,19 @@ import numpy as np
 from ehms.assets.meter.physics import METER, Meter
 from ehms.assets.parts.holds import check_holds
 from ehms.domain.limit import Limit
+from ehms.domain.order import OrderTerms, Origin
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot, States
 from ehms.domain.soft_constraint import Rank
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import STATUS_SIGNALS, Asset, Signal
-from ehms.plugin.capabilities import Controllable, Stateful, TakesMessages
+from ehms.plugin.capabilities import Controllable, MadeToOrder, Stateful, TakesMessages
 from ehms.series.clock import Instant, iso
 from ehms.series.expectation import Knowledge, expected
 from ehms.series.grid import Array, TimeGrid
 from ehms.series.intervals import Series
 from ehms.series.sources import File, Live, Rotation, Source
+from ehms.site.orders_file import OrdersFile
 from ehms.site.storage import Storage
 from ehms.sitefile.document import Document
 from ehms.sitefile.operation import SignalRule
@@ -59,6 +61,11 @@ class Site:
     reserve: Reserve | None
     attachments: dict[str, str]
     notes: list[str]
+    orders_file: OrdersFile | None = None
+    first_states: States = field(default_factory=dict)
+    """The states of the stores that the orders file had orders for when the site was loaded."""
+    orders_fault: str | None = None
+    """Why that file could not be read then. The service starts without it, since it has orders on record."""
 
     def to_record(self) -> dict[str, Any]:
         """The site file with the files that belong to it, from which `recorded_site` builds it again."""
@@ -141,8 +148,14 @@ class Site:
         assets = {name: asset for name, asset in self.assets.items() if asset not in dropped}
         return replace(self, assets=assets, tariff=replace(self.tariff, further=[], demand=[]), reserve=None)
 
+    def require_orders(self) -> None:
+        """For a command that has no record of the orders, and so must not go on without their file."""
+        if self.orders_fault:
+            raise InputError(self.orders_fault)
+
     def first_moment(self, given: Instant | None, from_prices: bool, otherwise: Instant) -> Instant:
         """When a plan or a run begins. A price file that says nothing about that time is refused."""
+        self.require_orders()
         moment = otherwise if given is None else given
         if isinstance(self.price, File):
             prices = self.price.series(moment, moment)
@@ -234,7 +247,8 @@ class Site:
         for (asset, name), known in knowledge.items():
             if asset == METER and known.learnt:
                 series.setdefault(METER, {})[name] = known.learnt.resample(grid)[0]
-        return Snapshot(grid, states or {}, series, filled, tuple(limits), lateness=self.control.lateness)
+        states = {**self.first_states, **(states or {})}
+        return Snapshot(grid, states, series, filled, tuple(limits), lateness=self.control.lateness)
 
     @property
     def topics(self) -> dict[str, TakesMessages]:
@@ -242,9 +256,8 @@ class Site:
 
     def at_moment(self, now: Instant, states: States) -> Snapshot:
         """A snapshot that holds states alone."""
-        return Snapshot(
-            TimeGrid.between(now, now + INSTANT), states, lateness=self.control.lateness, open_ended=True
-        )
+        grid, states = TimeGrid.between(now, now + INSTANT), {**self.first_states, **states}
+        return Snapshot(grid, states, lateness=self.control.lateness, open_ended=True)
 
     def notified(self, now: Instant, states: States, topic: str, body: Any) -> States:
         """The states after a message for an asset. Raises InputError if it is refused."""
@@ -255,6 +268,20 @@ class Site:
         except SpecError as error:
             raise InputError(f"{'.'.join(map(str, error.path))}: {error}") from None
         return {**states, asset.name: state.model_dump(mode="json")}
+
+    def relisted(
+        self, now: Instant, states: States, origin: Origin, listing: Mapping[str, Mapping[str, OrderTerms]]
+    ) -> States:
+        """The states that change once a file lists just these orders. Raises InputError if it is refused."""
+        snapshot, changed = self.at_moment(now, states), {}
+        for name, store in self.having(MadeToOrder).items():
+            try:
+                state = store.relisted(snapshot, origin, listing.get(name, {}))
+            except InputError as error:
+                raise InputError(f"the {origin}'s orders for {name}: {error}") from None
+            if state is not None:
+                changed[name] = state.model_dump(mode="json")
+        return changed
 
     def after_clock_jump(self, states: States, seconds: float) -> States:
         """The same states on a clock that has jumped by so many seconds."""

@@ -1,11 +1,12 @@
 """The parts of the site file that concern the service, and not the plan."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ehms.series.calendar import parse_clock
 from ehms.series.clock import DAY, HOUR
+from ehms.series.files.hints import DateOrder
 from ehms.spec.base import Name, Spec, SpecError
 from ehms.spec.fields import Count, PositiveSeconds, Seconds, Text, measured_in, one_or_more, written_as
 from ehms.spec.secret import Secret
@@ -94,3 +95,28 @@ class WebSpec(Spec):
     @property
     def is_loopback(self) -> bool:
         return self.host in ("127.0.0.1", "::1", "localhost")
+
+
+class OrdersFileSpec(Spec):
+    """A table with a row for each order. It is read again whenever it changes."""
+
+    file: str
+    """A CSV or xlsx file, relative to the site file."""
+    columns: dict[Literal["id", "store", "amount", "unit", "due", "priority"], str] = Field(
+        default_factory=dict
+    )
+    """The file's own header for a column, where that is not a usual one."""
+    store: Name | None = None
+    """The store that all its orders are for, in place of a column."""
+    sheet: str | None = None
+    date_order: DateOrder | None = None
+    """For dates such as 01/02/2026."""
+
+
+def _from_path(written: Any) -> Any:
+    return {"file": written} if isinstance(written, str) else written
+
+
+OrdersFileEntry = Annotated[
+    OrdersFileSpec, BeforeValidator(_from_path, json_schema_input_type=str | OrdersFileSpec)
+]

@@ -9,7 +9,7 @@ from ehms.errors import InputError
 from ehms.feeder.spec import FeederSpec
 from ehms.plugin.registry import kinds
 from ehms.series.clock import DAY, HOUR, find_zone
-from ehms.sitefile.operation import GuardSpec, HistorySpec, SignalRule, WebSpec
+from ehms.sitefile.operation import GuardSpec, HistorySpec, OrdersFileEntry, SignalRule, WebSpec
 from ehms.spec.base import Name, Spec, SpecError
 from ehms.spec.fields import (
     EITHER,
@@ -131,6 +131,8 @@ class _Frame(Spec):
     """Windows by name, for use wherever a window is asked for."""
     efdm: Annotated[list[str], one_or_more(str)] = Field(default_factory=list)
     """EFDM flexibility spaces, as JSON files, whose loads and storages are part of the site."""
+    orders: OrdersFileEntry | None = None
+    """A file of orders for the stores."""
     tariff: TariffSpec
     reserve: ReserveSpec | None = None
     feeder: FeederSpec | None = None

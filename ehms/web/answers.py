@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from ehms.control.dispatch.fallback import FallbackLevel
-from ehms.planning.plan import Explanation
+from ehms.planning.plan import Explanation, PlannedOrder
 from ehms.web.agenda import Entry
 from ehms.web.charts import Chart
 
@@ -74,6 +74,7 @@ class Board(BaseModel):
     shortfalls: list[dict[str, Any]]
     explanations: list[Explanation]
     agenda: list[Entry]
+    orders: list[dict[str, Any]]
     chart: Chart
 
 
@@ -113,3 +114,8 @@ class Preview(BaseModel):
 
 class Accepted(BaseModel):
     id: str
+
+
+class AcceptedOrders(BaseModel):
+    orders: list[PlannedOrder]
+    """Those that the request names. A new or changed one has no `finish` until the next plan is made."""

@@ -12,7 +12,7 @@ from ehms.control.controller import Controller
 from ehms.control.triggers import Reason
 from ehms.domain.override import Action, Override
 from ehms.errors import InputError, suggest
-from ehms.planning.plan import Plan
+from ehms.planning.plan import Plan, PlannedOrder
 from ehms.series.clock import DAY, HOUR, Instant, iso, parse_time
 from ehms.series.forecast import QUARTER
 from ehms.series.intervals import Series
@@ -34,6 +34,9 @@ _SCHEMA = {
     "required": ["by"],
 }
 Request = Annotated[Any, Body(json_schema_extra=_SCHEMA)]
+_ORDER = {"store": "flour", "id": "A-17", "amount": "12 t", "due": "2026-07-01T14:00+02:00", "priority": 2}
+OrdersRequest = Annotated[Any, Body(json_schema_extra={"type": "object"}, examples=[_ORDER])]
+_ORDER_TAKERS = ("store", "route", "asset")
 Time = Annotated[str | None, Query(description="ISO 8601, on the site's clock unless it has an offset")]
 
 
@@ -52,11 +55,14 @@ class Api:
             "/board": self.board,
             "/measurements/{asset}/{signal}": self.measurements,
             "/savings": self.savings,
+            "/orders": self.orders,
         }
         for path, endpoint in reads.items():
             router.get(path)(endpoint)
         router.post("/overrides/preview", **_WRITE)(self.preview)
         router.post("/overrides", **_WRITE)(self.override)
+        router.post("/orders", **_WRITE)(self.place_orders)
+        router.delete("/orders/{asset}/{order_id:path}", **_WRITE)(self.cancel_order)
         return router
 
     @property
@@ -133,6 +139,7 @@ class Api:
             hours=round(float(shown.grid.hours.sum()), 2),
             shortfalls=[{**shortfall.model_dump(), "text": str(shortfall)} for shortfall in shown.shortfalls],
             agenda=agenda(view) if plan is None else [],
+            orders=[{**order.model_dump(), "verdict": order.verdict} for order in shown.orders],
             chart=plan_chart(view.site, shown, measured, view.peak_kw, view.time),
         )
 
@@ -204,8 +211,41 @@ class Api:
 
         return answers.Accepted(id=self.status_view.ask(apply))
 
+    def orders(self) -> list[PlannedOrder]:
+        """The open orders with their expected finish, and the latest that are done or cancelled."""
+        return self.status_view.ask(_orders)
+
+    def place_orders(self, body: OrdersRequest) -> answers.AcceptedOrders:
+        """Add, change or cancel orders. The body is that of the MQTT message, with the `store` or `route`."""
+        keys = [key for key in _ORDER_TAKERS if key in body] if isinstance(body, dict) else []
+        if len(keys) != 1 or not isinstance(body[keys[0]], str):
+            raise InputError("name the 'store' or the 'route' that the orders are for")
+        return self._send_orders(body[keys[0]], {key: value for key, value in body.items() if key != keys[0]})
+
+    def cancel_order(self, asset: str, order_id: str) -> answers.AcceptedOrders:
+        """Cancel an order of a store or a route."""
+        if not any((order.asset, order.id) == (asset, order_id) for order in self.orders()):
+            raise HTTPException(404, f"there is no order '{order_id[:200]}' for '{asset[:200]}'")
+        return self._send_orders(asset, {"cancel": [order_id]})
+
+    def _send_orders(self, asset: str, message: dict[str, Any]) -> answers.AcceptedOrders:
+        def send(controller: Controller) -> list[PlannedOrder]:
+            # The orders are on disk before the sender hears that they are accepted.
+            with controller.record.transaction():
+                ids = set(controller.intake.orders.receive(controller.clock.now(), asset, message))
+                controller.save_checkpoint()
+            return [order for order in _orders(controller) if order.asset == asset and order.id in ids]
+
+        return answers.AcceptedOrders(orders=self.status_view.ask(send))
+
     def _moment(self, name: str, written: str | None, otherwise: Instant) -> Instant:
         try:
             return parse_time(written, self._view.site.zone) if written else otherwise
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
+
+
+def _orders(controller: Controller) -> list[PlannedOrder]:
+    return [
+        PlannedOrder.of(order, controller.site) for order in controller.intake.orders.current(controller.plan)
+    ]

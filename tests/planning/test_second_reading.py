@@ -12,11 +12,11 @@ from ehms.assets.battery.physics import Battery
 from ehms.assets.crew.physics import Crew
 from ehms.assets.flexible.physics import FlexibleLoad
 from ehms.assets.parts.audit import open_at_all, open_throughout
+from ehms.assets.parts.output.dues import Quota
 from ehms.assets.parts.switching.physics import Switching
 from ehms.assets.route import formulation as route_formulation
 from ehms.assets.route import shop
 from ehms.assets.store.physics import Store
-from ehms.assets.store.production import Quota
 from ehms.planning.verify import VerificationError
 from ehms.series.calendar import Recurring, hours_inside, inside
 from ehms.series.clock import HOUR, parse_time

@@ -95,6 +95,26 @@ routes:
       1: {durations: {melt: 90 min, cast: 1 h}}
       2: {durations: {melt: 1 h, cast: 45 min}}
 """
+TOTALS = """
+stores:
+  white: {capacity: 9 t, initial: 2 t, demand: 0.5 t/h}
+  brown: {capacity: 4000 kg, loss: 1 %/h}
+totals:
+  flour:
+    {stores: [white, brown], min: 1 t, level: 4 t per day by 04:30, produce: 5 t per day by 05:00,
+     orders: {a: {amount: 2 t, due: 2026-06-01T02:30}, b: {amount: 3 t, due: 2026-06-01T04:00, priority: 1}}}
+processes:
+  mill: {rate: 1 .. 2 t/h, makes: {white: 1}, power: 10 kWh/t}
+batches:
+  stone: {duration: 2 h, makes: {brown: 900 kg}, power: 6 kW}
+"""
+WORKS = """
+stores:
+  well: {capacity: 8 m3, initial: 4 m3, max: 6 m3, inflow: {daily: {"00:00": 1 m3/h, "02:00": 6 m3/h}}}
+  effluent: {unit: m3, unlimited: true, orders: {1: {amount: 5 m3, due: 2026-06-02T12:00}}}
+processes:
+  pump: {rate: 2 .. 3 m3/h, takes: {well: 1}, makes: {effluent: 1}, power: 1 kWh/m3}
+"""
 SITES = {
     **dict.fromkeys(["stores", "crews", "processes"], MILL),
     **dict.fromkeys(["carriers", "converters", "tanks", "zones"], HUB),
@@ -102,10 +122,12 @@ SITES = {
     **dict.fromkeys(["markets", "flexible_loads"], FLEXIBLE),
     "dependencies": MILL + DEPENDENCIES,
     "cars": CARS,
+    "totals": TOTALS,
     "batches": BATCHES,
     "routes": ROUTES,
 }
 MESSAGES = {
+    "totals": {"orders/flour": {"id": "c", "amount": "1 t", "due": "2026-06-01T03:00+02:00"}},
     "cars": {"cars/yard": {"car": "1", "soc": 20, "departure": "2026-06-01T04:00+02:00"}},
     "routes": {"orders/shop": {"orders": {"3": {"durations": {"melt": "1 h", "cast": "1 h"}}}}},
 }
@@ -113,12 +135,16 @@ MESSAGES = {
 
 def test_every_kind_has_a_site_here():
     ours = {name for name, kind in kinds().items() if kind.build.__module__.startswith("ehms.assets.")}
-    assert SITES.keys() == ours and len(ours) == 16
+    assert SITES.keys() == ours and len(ours) == 17
 
 
 @pytest.mark.parametrize("section", SITES)
 def test_it_keeps_the_contract(section):
     check_kind(section, FRAME + SITES[section], messages=MESSAGES.get(section), trials=2)
+
+
+def test_a_store_with_an_inflow_keeps_it_too():
+    check_kind("stores", FRAME + WORKS, trials=2)
 
 
 def test_a_machine_with_a_curve_keeps_it_too():

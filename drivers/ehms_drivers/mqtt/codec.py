@@ -15,6 +15,7 @@ from pydantic_core import to_json
 from ehms.domain.limit import Limit
 from ehms.errors import InputError
 from ehms.plugin.messages import (
+    ORDERS,
     STANDING,
     Ack,
     Forecast,
@@ -28,6 +29,7 @@ from ehms.plugin.messages import (
     Report,
     Unreadable,
     UnreadableLimit,
+    UnreadableOrder,
 )
 from ehms.series.clock import Instant, iso
 from ehms.series.intervals import Series
@@ -68,7 +70,9 @@ class Codec:
     @property
     def lasting_topics(self) -> list[str]:
         """The topics whose messages state their own times, and so are still of use when they come late."""
-        topics = ["ldc/limit", "prices", "forecast/#", *self.topics]
+        # All orders are heard, so that one for a store that does not exist is refused and not lost unseen.
+        of_assets = (f"{ORDERS}#" if topic.startswith(ORDERS) else topic for topic in self.topics)
+        topics = dict.fromkeys(["ldc/limit", "prices", "forecast/#", *of_assets])
         return [f"{self.prefix}/{topic}" for topic in topics if topic != "override"]
 
     @property
@@ -76,7 +80,7 @@ class Codec:
         return self.encode(Report("status", {"state": "offline"}))
 
     def decode(self, message: Message) -> Inbound | None:
-        """None for an empty payload, which only clears a retained topic, and for a retained presence."""
+        """None for an empty payload, which only clears a topic, a retained presence and our own answers."""
         if not message.payload:
             return None
         path = unicodedata.normalize("NFC", message.topic.removeprefix(f"{self.prefix}/"))
@@ -104,6 +108,10 @@ class Codec:
                     raise InputError(
                         "a retained override would come back with every restart; send it without"
                     )
+                case ["orders", *_]:
+                    body = parse(message.payload)
+                    is_answer = path == "orders/response" and isinstance(body, dict) and "accepted" in body
+                    return None if is_answer else Notification(path if "/" in path else ORDERS, body)
                 case _ if path in self.topics:
                     return Notification(path, parse(message.payload))
                 case _:
@@ -111,6 +119,8 @@ class Codec:
         except InputError as error:
             if path == "ldc/limit":
                 return UnreadableLimit(message.topic, str(error), _id_of(message.payload))
+            if path.startswith(ORDERS):
+                return UnreadableOrder(message.topic, str(error), path.removeprefix(ORDERS))
             return Unreadable(message.topic, str(error))
 
     def encode(self, message: Outbound) -> Message:
@@ -122,7 +132,7 @@ class Codec:
                 payload,
                 retain=message.subject in STANDING,
                 is_report=True,
-                must_arrive=message.subject.startswith("ldc/"),
+                must_arrive=message.subject.startswith(("ldc/", ORDERS)),
             )
         body = {
             "id": message.id,

@@ -1,15 +1,24 @@
+from collections.abc import Mapping
 from datetime import tzinfo
 
 from ehms.assets.store.physics import Store
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
+from ehms.plugin.asset import Asset
 from ehms.series.sources import Source
 
 
 class Carrier(Store):
     kind = "carrier"
     never_filled = "nothing makes it; if it is bought, give its 'price'"
+
+    def connect(self, assets: Mapping[str, Asset]) -> None:
+        super().connect(assets)
+        self.topics = {}
+
+    def cannot_be_made(self) -> str | None:
+        return f"'{self.name}' is a carrier, which takes no orders"
 
 
 class Fuel(Carrier):

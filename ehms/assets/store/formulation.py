@@ -1,11 +1,11 @@
 """A store. Flows are spread over a step, whereas lots, such as batches, come and go at its start.
 
     after_lots[t] = level[t−1] + added[t] − removed[t]
-    net_flow = made − taken − vented − spilt − demand + unserved     `spilt` and `unserved` are slacks
+    net_flow = made − taken + inflow − vented − spilt − demand + unserved     spilt and unserved are slacks
 
     served         unserved ≤ (demand + unstoppable_out) · (1 − served)
     empty          level ≤ the highest level it can reach · served
-    fits           spilt ≤ unstoppable_in · (1 − fits)
+    fits           spilt ≤ (inflow + unstoppable_in) · (1 − fits)
     full           level ≥ capacity · (1 − fits)
     balance        level[t] = kept[t] · after_lots[t] + h[t] · net_flow[t]
     lots.min       after_lots ≥ 0
@@ -15,11 +15,13 @@
     final          closing ≥ final            soft; terminal_target does so for the look-ahead's level
     final_max      closing ≤ final_max        soft; terminal_ceiling does so for the look-ahead's ceiling
 
+A store that fills by itself has a `final_max` even if none is written. That one is only priced.
+
     power          fixed + per_held · the step's mean level + per_inflow · (made + added / h), plus any curve
     cost           holding_cost · Σ h · the mean level − price · Σ (h · (made − taken) + added − removed)
 
 With a loss, `kept` is below 1, and h in the balance is a little less than the step's hours. An unlimited
-store has no level. `_production` has the rows for amounts that are due.
+store has no level. `parts.output` has the rows for amounts that are due, and for orders.
 """
 
 import cvxpy as cp
@@ -27,14 +29,12 @@ import numpy as np
 
 from ehms.assets.parts.curves.formulation import curved_power
 from ehms.assets.parts.decay import decay
+from ehms.assets.parts.output.formulation import formulate_output
 from ehms.assets.store.physics import NO_POWER, Store
-from ehms.domain.soft_constraint import Rank
 from ehms.milp.model import Expression, Variable
 from ehms.plugin.model import Model, formulate
 from ehms.series.grid import Array
 
-# The margin on production covers the error of this many hours at full rate.
-_PRODUCTION_MARGIN_HOURS = 2.0
 # In closed loop a product is worth this share less for each hour that it is made later. Without such a
 # discount, each new plan could put the work off to its end again.
 _DISCOUNT_PER_HOUR = 2e-4
@@ -50,7 +50,7 @@ def formulate_store(store: Store, model: Model) -> None:
     if not store.unlimited:
         level = _level(store, model, net_flow, lots)
         held = (level + model.before(level, state.level) + lots) / 2
-    _production(store, model, flow, added)
+    formulate_output(store, model, store.scale, store.unlimited)
     if store.price and model.snapshot.closing is None:
         model.add_cost(-store.price * (hours @ net_flow + cp.sum(lots) + _last_lot(store, model)))
         if model.snapshot.margin and store.price > 0 and not store.most_out:
@@ -79,12 +79,14 @@ def _last_lot(store: Store, model: Model) -> Expression:
 
 def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -> Variable:
     snapshot, hours = model.snapshot, model.grid.hours
-    state, demand = store.state(snapshot), store.demand(snapshot)
+    state, demand, inflow = store.state(snapshot), store.demand(snapshot), store.inflow(snapshot)
     ceiling = store.ceiling(state, model.flows.arriving[store.name])
-    level = model.variable("level", 0, ceiling)
+    level = model.flows.levels[store.name] = model.variable("level", 0, ceiling)
+    if inflow.any():
+        net_flow = net_flow + inflow
     need = sum(model.flows.unstoppable_out[store.name], demand)
-    surplus = sum(model.flows.unstoppable_in[store.name], np.zeros(len(hours)))
-    most_in = store.most_in * np.cumsum(hours) + model.flows.arriving[store.name]
+    surplus = sum(model.flows.unstoppable_in[store.name], inflow)
+    most_in = np.cumsum((store.most_in + inflow) * hours) + model.flows.arriving[store.name]
     reachable = np.minimum(ceiling, state.level + most_in)
     if store.vents:
         net_flow = net_flow - model.variable("vented")
@@ -101,7 +103,7 @@ def _level(store: Store, model: Model, net_flow: Expression, lots: Expression) -
         if np.isfinite(ceiling):
             model.require("lots.max", after_lots <= ceiling)
     _band(store, model, level, ceiling)
-    _margins(store, model, level, after_lots, demand.max())
+    _margins(store, model, level, after_lots, inflow.max(), demand.max())
     return level
 
 
@@ -131,25 +133,35 @@ def _band(store: Store, model: Model, level: Variable, ceiling: float) -> None:
         model.require("min", level >= lowest - model.slack(store.below_minimum))
     if store.highest < ceiling:
         model.require("max", level <= store.highest + model.slack(store.above_maximum))
-    end_level = level[-1] + _last_lot(store, model)
+    end_level, targets = level[-1] + _last_lot(store, model), model.snapshot.terminal_targets
     if model.flows.finishing[store.name] and np.isfinite(ceiling):
         model.require("last_lot", end_level <= ceiling)
     if (closing := store.closing_level(model.snapshot)) is not None:
         slack = model.closing_slack(store.closing_short, store.is_final_written)
         model.require("final", end_level >= closing - slack)
-    if store.ends_freely:
+    if store.ends_freely and store.keeps_stock:
         model.follow_terminal_target(store.name, level, store.closing_short)
-        if (most := model.snapshot.terminal_targets.ceiling(store.name, model.grid.end)) is not None:
-            model.require("terminal_ceiling", end_level <= most + model.slack_once(store.closing_over.pace))
-    if store.final_max is not None:
-        model.require("final_max", end_level <= store.final_max + model.slack_once(store.closing_over))
+    if store.ends_freely and store.must_be_emptied:
+        model.follow_terminal_ceiling(store.name, level, store.closing_over)
+    elif store.ends_freely and (most := targets.ceiling(store.name, model.grid.end)) is not None:
+        model.require("terminal_ceiling", end_level <= most + model.slack_once(store.closing_over.pace))
+    if (most := store.closing_ceiling(model.snapshot)) is not None:
+        slack = model.closing_slack(store.closing_over, store.final_max is not None, is_surplus=True)
+        model.require("final_max", end_level <= most + slack)
 
 
-def _margins(store: Store, model: Model, level: Variable, after_lots: Expression, most_demand: float) -> None:
+def _margins(
+    store: Store,
+    model: Model,
+    level: Variable,
+    after_lots: Expression,
+    most_inflow: float,
+    most_demand: float,
+) -> None:
     """The next plan corrects the error of one step, so the margin covers that or the level's noise."""
     lowest, highest = store.band[0] or 0.0, store.highest
     outflow = store.flowing_out + most_demand
-    step_error = model.snapshot.margin * (store.flowing_in + outflow) * model.grid.hours.max()
+    step_error = model.snapshot.margin * (store.flowing_in + most_inflow + outflow) * model.grid.hours.max()
     noise = store.state(model.snapshot).uncertainty * bool(step_error)
     margin = min(max(step_error, noise), (highest - lowest) / 4)
     if margin and (outflow or store.most_out):
@@ -157,46 +169,5 @@ def _margins(store: Store, model: Model, level: Variable, after_lots: Expression
         model.require("min.margin", level >= lowest + margin - slack)
         if model.flows.removed[store.name]:
             model.require("lots.margin", after_lots[1:] >= margin - slack[1:], steps=np.arange(1, level.size))
-    if margin and store.most_in and np.isfinite(highest):
+    if margin and (store.most_in or most_inflow) and np.isfinite(highest):
         model.require("max.margin", level <= highest - margin + model.slack(store.above_maximum.margin))
-
-
-def _production(store: Store, model: Model, flow: Expression, added: Expression) -> None:
-    """Soft rows on what is made, as flows and as lots, between the opening of a due amount and its deadline.
-
-    produce_N          made ≥ what remains of the amount       if the deadline is within the plan
-    produce_N.margin   made ≥ what remains + margin
-    produce_N.pace     made ≥ what remains · the plan's share of the working hours     if it is later
-    output             all that is made ≥ what the snapshot's closing state has made by then
-    """
-    snapshot, grid, last_lot = model.snapshot, model.grid, _last_lot(store, model)
-    margin = snapshot.margin * store.flowing_in * _PRODUCTION_MARGIN_HOURS
-    # With several entries under `produce`, the look-ahead's inflow would not tell which one it is for.
-    if len(store.production) == 1:
-        model.terminal.inflows[store.name] = flow
-    for index, (due, before) in enumerate(store.dues(snapshot)):
-        remaining, constraint = due.amount - before, store.production_short(due)
-        if remaining <= 0:
-            continue
-        rule = f"produce_{index}"
-        counts = store.lots_within(due, grid)
-        made = grid.hours_within(due.opens, due.deadline) @ flow + counts[:-1] @ added + counts[-1] * last_lot
-        if due.deadline <= grid.end:
-            model.require(rule, made >= remaining - model.slack_once(constraint))
-            if margin:
-                slack = model.slack_once(constraint.margin)
-                model.require(f"{rule}.margin", made >= remaining + margin - slack)
-        elif snapshot.closing is None:
-            # Keep pace with a deadline beyond the horizon, or the work would be put off in every plan.
-            later = snapshot.terminal_targets.inflow(store.name, grid.end, due.deadline)
-            wanted = remaining + margin  # the last working hours may come long before the deadline
-            by_then = wanted * store.makers.share_within(snapshot, due) if later is None else wanted - later
-            model.require(f"{rule}.pace", made >= by_then - model.slack_once(constraint.pace))
-    for constraint, lacking, _ in store.foreseen_shortfalls(snapshot):
-        model.approximation.conceded[constraint] = lacking
-    if snapshot.closing is not None and store.most_in and (store.production or store.unlimited):
-        output = snapshot.closing[store.name]["total"] - store.state(snapshot).total
-        constraint = store.constraint("output", Rank.OUTLOOK)
-        model.require(
-            "output", grid.hours @ flow + cp.sum(added) + last_lot >= output - model.slack_once(constraint)
-        )

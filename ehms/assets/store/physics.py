@@ -1,58 +1,31 @@
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field
 
 from ehms.assets.parts.audit import audit_closing_level
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.decay import decay
 from ehms.assets.parts.level import FilteredLevel
-from ehms.assets.store.audit import amounts_lacking
+from ehms.assets.parts.output.physics import NO_REQUIREMENTS, Output, OutputState, Requirements
 from ehms.assets.store.balance import balance
-from ehms.assets.store.makers import Makers
-from ehms.assets.store.production import Due, Quota
+from ehms.assets.store.upstream import fills_by_itself
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import Rank, SoftConstraint
-from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import (
-    Audited,
-    Controllable,
-    Electrical,
-    ExplainsItself,
-    HoldsStock,
-    Resource,
-    Stateful,
-    Trend,
-    WorksInLots,
-)
-from ehms.plugin.state import State
-from ehms.series.clock import HOUR, Instant, local
-from ehms.series.grid import Array, TimeGrid
+from ehms.domain.soft_constraint import CLOSING_OVER, Rank, SoftConstraint
+from ehms.plugin.asset import Asset, Signal
+from ehms.plugin.capabilities import Controllable, Electrical, HoldsStock, Trend, WorksInLots
+from ehms.series.clock import Instant
+from ehms.series.grid import Array
 from ehms.series.sources import Source
-from ehms.spec.base import KeyPath, SpecError
-
-# A totaliser that gains more than this many times what the machines can make has jumped.
-_PLAUSIBLE_GAIN = 1.5
+from ehms.spec.base import KeyPath
 
 
-class Totaliser(State):
-    reading: float
-    time: Instant
-    total: float
-    """The store's own total when this was read."""
-
-
-class StoreState(FilteredLevel):
-    total: float = 0.0
-    """All that has flowed in."""
-    made: dict[str, float] = Field(default_factory=dict)
-    """What has flowed in towards each amount that is still due."""
-    totaliser: Totaliser | None = None
+class StoreState(OutputState, FilteredLevel):
+    pass
 
 
 @dataclass(frozen=True)
@@ -65,8 +38,7 @@ class StorePower:
 NO_POWER = StorePower(0, 0, 0)
 
 
-class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable, Audited, ExplainsItself):
-    stage = Stage.STORES
+class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
     can_rest = False
     never_filled = "starts empty and nothing fills it; for a source, write 'unlimited: true'"
 
@@ -84,7 +56,8 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         unlimited: bool = False,
         measured: bool = False,
         demand: Source | None = None,
-        production: Sequence[Due | Quota] = (),
+        inflow: Source | None = None,
+        required: Requirements = NO_REQUIREMENTS,
         power: StorePower = NO_POWER,
         curves: PowerCurves | None = None,
         price: float = 0.0,
@@ -92,55 +65,48 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         leak: float = 0.0,
         vents: bool = False,
     ) -> None:
-        super().__init__(name)
-        self.unit, self.zone, self.capacity, self.band = unit, zone, capacity, band
+        super().__init__(name, unit, zone, {name: 1.0}, required)
+        self.capacity, self.band = capacity, band
         self.initial, self.final, self.unlimited = initial, final, unlimited
         self.is_final_written = final is not None
-        self.production, self.power, self.curves = production, power, curves
+        self.power, self.curves = power, curves
         self.price, self.holding_cost = price, holding_cost
         self.final_max, self.leak, self.vents, self.has_demand = final_max, leak, vents, demand is not None
-        self.makers = Makers(name, {})
-        self.most_in = self.most_out = 0.0
-        self.flowing_in = self.flowing_out = 0.0
-        """The part of `most_in` and `most_out` that flows continuously, and so may deviate from its plan."""
-        if demand is not None:
-            self.inputs["demand"] = demand
+        self.most_out = self.flowing_out = 0.0
+        """The second is the part that flows continuously, and so may deviate from its plan."""
+        self.keeps_stock = False
+        """Whether a plan should leave it stocked for the next, though the site file gives no `final`."""
+        self.inputs |= {key: source for key, source in (("demand", demand), ("inflow", inflow)) if source}
         if not unlimited and capacity != 0:
             self.signals["level"] = Signal(
                 "what it holds", unit, required=measured, highest=capacity or np.inf
             )
         if curves:
             curves.add_to(self)
-        if production:
-            self.signals["made"] = Signal(
-                "a totaliser of its inflow; without it, rates are added up", unit, counts_up=True
-            )
+        self.add_totaliser()
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
-        self.makers = Makers(self.name, assets)
-        self.most_in = sum(asset.most_made.get(self.name, 0) for asset in assets.values())
+        super().connect(assets)
         self.most_out = sum(asset.most_taken.get(self.name, 0) for asset in assets.values())
         flowing = [asset for asset in assets.values() if not isinstance(asset, WorksInLots)]
-        self.flowing_in = sum(asset.most_made.get(self.name, 0) for asset in flowing)
         self.flowing_out = sum(asset.most_taken.get(self.name, 0) for asset in flowing)
         if not self.is_storable and self.flowing_in < self.most_in:
             self.signals["level"] = Signal("what has been left waiting", self.unit)
         if "level" in self.signals:
             self.signals["level"] = replace(self.signals["level"], span=self.scale)
-        if self.production and not self.most_in:
-            raise SpecError(f"nothing makes '{self.name}'; list it under 'makes' of a process", "produce")
-        is_buffer = not self.is_final_written and self.most_in > 0 and (self.most_out > 0 or self.has_demand)
-        self.ends_freely = is_buffer and self.final_max is None and self.is_storable
-        if is_buffer and self.initial:
+        is_free = self.final_max is None and self.is_storable
+        is_fed = fills_by_itself(self.name, assets)
+        is_drained = self.most_out > 0 and self.is_storable and not self.unlimited
+        self.must_be_emptied = is_drained and (is_fed or "inflow" in self.inputs)
+        is_drawn = self.has_demand or (self.most_out > 0 and not is_fed)
+        self.keeps_stock = not self.is_final_written and self.most_in > 0 and is_drawn
+        self.ends_freely = is_free and (self.keeps_stock or self.must_be_emptied)
+        if self.keeps_stock and self.initial:
             self.final = min(self.initial, self.highest, np.inf if self.final_max is None else self.final_max)
 
     @property
     def is_storable(self) -> bool:
         return self.capacity != 0
-
-    @property
-    def has_dues(self) -> bool:
-        return bool(self.production)
 
     @property
     def scale(self) -> float:
@@ -167,7 +133,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
     @property
     def closing_over(self) -> SoftConstraint:
-        return self.constraint("level at the plan's end too high", Rank.OUTLOOK)
+        return self.constraint(CLOSING_OVER, Rank.OUTLOOK)
 
     @property
     def unserved(self) -> SoftConstraint:
@@ -177,10 +143,6 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
     @property
     def spilt(self) -> SoftConstraint:
         return replace(self.constraint("inflow spills"), unit=f"{self.unit}/h")
-
-    def production_short(self, due: Due) -> SoftConstraint:
-        rule = f"short of {due.amount:g} {self.unit} due {local(due.deadline, self.zone):%Y-%m-%d %H:%M}"
-        return SoftConstraint(self.name, rule, Rank.PRODUCTION, self.unit, due.amount or 1.0)
 
     def initial_state(self) -> StoreState:
         return StoreState(level=self.initial)
@@ -192,6 +154,7 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
         grid, power = snapshot.grid, self.power
         held = self.state(snapshot).level + self.most_in * (float(grid.hours.sum()) + 1)
+        held += float(self.inflow(snapshot) @ grid.hours)
         most = (
             power.fixed
             + power.per_held * held
@@ -199,13 +162,23 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         )
         return 0.0, most + (self.curves.most_kw if self.curves else 0)
 
-    @staticmethod
-    def lots_within(due: Due, grid: TimeGrid) -> Array:
-        """The edges of the grid whose arrivals count towards an amount. They were made before they arrive."""
-        return ((grid.edges > due.opens) & (grid.edges <= due.deadline)) * 1.0
-
     def demand(self, snapshot: Snapshot) -> Array:
         return snapshot.series[self.name]["demand"] if self.has_demand else np.zeros(len(snapshot.grid))
+
+    def inflow(self, snapshot: Snapshot) -> Array:
+        has_inflow = "inflow" in self.inputs
+        return snapshot.series[self.name]["inflow"] if has_inflow else np.zeros(len(snapshot.grid))
+
+    def closing_ceiling(self, snapshot: Snapshot) -> float | None:
+        """The highest level at a plan's end. A store that fills by itself has one without `final_max`."""
+        if snapshot.open_ended:
+            return None
+        if self.must_be_emptied and snapshot.closing is not None:
+            return float(snapshot.closing[self.name]["level"])
+        is_steered = snapshot.terminal_targets.ceiling(self.name, snapshot.grid.end) is not None
+        if self.must_be_emptied and self.ends_freely and not is_steered:
+            return max(min(self.initial, self.highest), self.band[0] or 0.0, self.final or 0.0)
+        return self.final_max
 
     def closing_level(self, snapshot: Snapshot) -> float | None:
         if (
@@ -214,37 +187,9 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             or snapshot.terminal_targets.level(self.name, snapshot.grid.end) is not None
         ):
             return None
-        return self.final if snapshot.closing is None else snapshot.closing[self.name]["level"]
-
-    def dues(self, snapshot: Snapshot) -> list[tuple[Due, float]]:
-        """What is due during or after the grid, each with what was made towards it before."""
-        grid, made = snapshot.grid, self.state(snapshot).made
-        dues = [due for entry in self.production for due in entry.during(grid.start, grid.end)]
-        targets = [
-            override
-            for override in snapshot.overrides
-            if (override.asset, override.action) == (self.name, "target")
-        ]
-
-        def amended(due: Due) -> Due:
-            amounts = [override.value or 0.0 for override in targets if due.deadline <= override.until]
-            return replace(due, amount=amounts[-1]) if amounts else due
-
-        return [(amended(due), made.get(due.key, due.assumed_made(grid.start))) for due in dues]
-
-    def foreseen_shortfalls(self, snapshot: Snapshot) -> Iterator[tuple[SoftConstraint, float, Instant]]:
-        """Each amount due beyond the grid that no plan can make, with the least that will be missing."""
-        for due, made in self.dues(snapshot) if snapshot.closing is None and not snapshot.open_ended else ():
-            if due.deadline > snapshot.grid.end:
-                lacking, short = (
-                    self.makers.beyond_reach(snapshot, due, due.amount - made),
-                    self.production_short(due),
-                )
-                if lacking > RELATIVE_TOLERANCE * short.scale:
-                    yield replace(short, rule=f"will be {short.rule}"), lacking, due.deadline
-
-    def amounts_due(self, snapshot: Snapshot) -> list[tuple[Instant, float]]:
-        return [(due.deadline, due.amount - made) for due, made in self.dues(snapshot)]
+        if snapshot.closing is None or (self.must_be_emptied and not self.keeps_stock):
+            return self.final
+        return float(snapshot.closing[self.name]["level"])
 
     def level(self, snapshot: Snapshot) -> float:
         return self.state(snapshot).level
@@ -257,33 +202,19 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
 
     def closing_state(self, reached: dict[str, Any], level: float, is_last: bool) -> dict[str, Any]:
         """A by-product's total is due only at the end; else the other run would copy this run's days."""
-        is_free = not (self.production or self.price or is_last)
+        is_free = not (self.production or reached.get("orders") or self.price or is_last)
         return {**reached, "level": level, **({"total": 0.0} if is_free else {})}
 
     def simulate(self, result: SimulationResult) -> None:
         grid, state = result.grid, self.state(result.snapshot)
         flow, added = result.flows.made[self.name], result.flows.added[self.name]
         lots, put_in = added - result.flows.removed[self.name], flow * grid.hours + added
-        ready = result.flows.finishing[self.name]
-        closing = 0.0 if result.snapshot.open_ended else ready
+        closing = 0.0 if result.snapshot.open_ended else result.flows.finishing[self.name]
         level = result.zeros() if self.unlimited else self._simulate_level(result, state, lots, closing)
-        total = state.total + np.cumsum(put_in)
-        made = {}
-        for due, before in self.dues(result.snapshot):
-            amount = before + float(flow @ grid.hours_within(due.opens, due.deadline))
-            counts = self.lots_within(due, grid)
-            amount += float(added @ counts[:-1])
-            if due.deadline <= grid.end:
-                amount += ready * counts[-1]
-                span = (max(due.opens, grid.start), due.deadline)
-                result.checks.shortfall_once(self.production_short(due), due.amount - amount, span)
-            else:
-                made[due.key] = amount
-        for constraint, lacking, deadline in self.foreseen_shortfalls(result.snapshot):
-            result.checks.shortfall_once(constraint, lacking, (deadline, deadline))
-        for signal, values in (("level", level), ("made", total)):
-            if signal in self.signals:
-                result.report.outputs[self.name][signal] = np.append(values[:-1], values[-1] + closing)
+        result.flows.levels[self.name] = level
+        if "level" in self.signals:
+            result.report.outputs[self.name]["level"] = np.append(level[:-1], level[-1] + closing)
+        counted = self.simulate_output(result, state)
         held = (level + np.concatenate([[state.level], level[:-1]]) + lots) / 2
         self._draw(result, held, put_in / grid.hours)
         if self.price and result.snapshot.closing is None:
@@ -294,15 +225,11 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
             result.bill.costs["holding"] += self.holding_cost * float(held @ grid.hours)
         # A flow that overfills it is spilt or was measured wrong. A lot that does not fit is still there.
         end_level = min(float(level[-1]), self.ceiling(state, float(added.sum())))
-        result.leave(
-            self.name, state.model_copy(update={"level": end_level, "total": total[-1], "made": made})
-        )
+        result.leave(self.name, counted.model_copy(update={"level": end_level}))
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
-        made_before = self.state(result.snapshot).made
-        for due, lacking in amounts_lacking(self.name, self.production, made_before, result):
-            checks.shortfall_once(self.production_short(due), lacking, (due.opens, due.deadline))
-        if not self.unlimited:
+        super().audit(result, checks)
+        if not self.unlimited and (self.keeps_stock or not self.must_be_emptied):
             audit_closing_level(result, checks, self.closing_short, self.final)
 
     def _draw(self, result: SimulationResult, held: Array, inflow: Array) -> None:
@@ -319,11 +246,12 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         hours, demand = result.grid.hours, self.demand(result.snapshot)
         tolerance = RELATIVE_TOLERANCE * self.scale
         ceiling = self.ceiling(state, result.flows.arriving[self.name])
-        net_inflow = result.flows.made[self.name] - result.flows.taken[self.name] - demand
+        inflow = self.inflow(result.snapshot)
+        net_inflow = result.flows.made[self.name] - result.flows.taken[self.name] + inflow - demand
         kept, hours = decay(self.leak, hours)
         gains = net_inflow * hours + lots * kept
         need = demand + result.flows.unstoppable_out[self.name]
-        may_spill = result.flows.unstoppable_in[self.name] + (np.inf if self.vents else 0.0)
+        may_spill = inflow + result.flows.unstoppable_in[self.name] + (np.inf if self.vents else 0.0)
         level, spilt, lack = balance(state.level, kept, gains, ceiling, may_spill * hours)
         # What is lacking is first cut from the needs that no plan can prevent. Any more breaks a hard rule.
         emptied, overfull = ("runs empty", "overflows") if self.capacity != 0 else ("is short", "piles up")
@@ -346,8 +274,8 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         at_end = (result.grid.end, result.grid.end)
         if (closing := self.closing_level(result.snapshot)) is not None:
             result.checks.shortfall_once(self.closing_short, closing - end_level, at_end)
-        if self.final_max is not None and not result.snapshot.open_ended:
-            result.checks.shortfall_once(self.closing_over, end_level - self.final_max, at_end)
+        if (most := self.closing_ceiling(result.snapshot)) is not None:
+            result.checks.shortfall_once(self.closing_over, end_level - most, at_end)
         return level
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
@@ -359,32 +287,14 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         return self.curves.actual(measured, commanded) if self.curves else {}
 
     def readings(self, result: SimulationResult) -> dict[str, float]:
-        state = self.state(result.snapshot)  # from before the lots that change hands at this moment
-        return {**super().readings(result), "level": state.level, "made": state.total}
+        """The level is from before the lots that change hands at this moment."""
+        return {**super().readings(result), "level": self.level(result.snapshot)}
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> StoreState:
-        state = self.state(snapshot)
+        state, size = super().corrected(snapshot, news), self.scale * self.is_storable
         if "level" in news:
-            state = state.after_reading(
-                max(news["level"], 0.0), snapshot.grid.start, self.scale * self.is_storable
-            )
-        return self._counted(state, news["made"], snapshot.grid.start) if "made" in news else state
-
-    def _counted(self, state: StoreState, reading: float, now: Instant) -> StoreState:
-        """Trust the totaliser over the added-up rates, unless it was reset or has jumped."""
-        last, made = state.totaliser, dict(state.made)
-        if last is not None and last.time >= now:
-            return state  # its gain is counted with the next reading
-        if last is not None:
-            gain, seconds = reading - last.reading, now - last.time
-            # The extra quarter of an hour allows for a counter that moves in coarse steps.
-            if 0 <= gain <= _PLAUSIBLE_GAIN * self.most_in * (seconds / HOUR + 0.25):
-                uncounted = gain - (state.total - last.total)
-                dues = [due for entry in self.production for due in entry.during(last.time, now)]
-                for key, opens in {due.key: due.opens for due in dues if due.key in made}.items():
-                    made[key] += uncounted * (now - max(opens, last.time)) / seconds
-        totaliser = Totaliser(reading=reading, time=now, total=state.total)
-        return state.model_copy(update={"made": made, "totaliser": totaliser})
+            return state.after_reading(max(news["level"], 0.0), snapshot.grid.start, size)
+        return state
 
     def nearness(self, level: float, share: float) -> Literal["low", "full"] | None:
         if not self.capacity:
@@ -399,14 +309,15 @@ class Store(Resource, Electrical, Stateful[StoreState], HoldsStock, Controllable
         return [*level, Trend("power", "Flows")] if self.setpoints else level
 
     def warnings(self, now: Instant) -> Iterator[tuple[KeyPath, str]]:
-        is_drawn, is_filled = self.most_out or self.has_demand, self.most_in or self.unlimited
+        is_drawn, has_inflow = self.most_out or self.has_demand, "inflow" in self.inputs
+        is_filled = self.most_in or self.unlimited or has_inflow
         can_fill_up = self.capacity is not None and not self.vents
-        if not is_drawn and not self.most_in:
+        if not is_drawn and has_inflow and can_fill_up:
+            yield ("inflow",), "nothing takes from the store, so this spills once it is full"
+        elif not is_drawn and not self.most_in:
             yield (), "nothing takes from it or makes it"
         elif not is_filled and not self.initial:
             yield (), self.never_filled
-        elif not is_drawn and can_fill_up and (self.production or not self.is_storable):
+        elif not is_drawn and can_fill_up and (self.is_counted or not self.is_storable):
             yield (), "nothing takes from it, so it blocks whatever makes it once it is full"
-        for index, due in enumerate(self.production):
-            if isinstance(due, Due) and due.deadline <= now:
-                yield ("produce", index), "its deadline has passed, so nothing is made for it"
+        yield from super().warnings(now)

@@ -1,82 +1,22 @@
-import re
-from typing import Annotated, Any, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from ehms.assets.parts.curves.physics import PowerCurves
 from ehms.assets.parts.curves.spec import CurvedSpec, CurveSpec, Power
 from ehms.assets.parts.decay import leak_rate
+from ehms.assets.parts.output.physics import Requirements
+from ehms.assets.parts.output.spec import OrderId, Produces, StoreOrderSpec, build_dues, order_terms
 from ehms.assets.store.physics import Store, StorePower
-from ehms.assets.store.production import Due, Quota
 from ehms.errors import InputError
 from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
 from ehms.plugin.timed import Timed, bind
-from ehms.series.calendar import Period, Recurring, parse_clock
-from ehms.series.clock import parse_time
-from ehms.spec.base import Spec, SpecError, at
-from ehms.spec.fields import Amount, Loss, Range, Signed, Text, Texts, Unit, one_or_more
+from ehms.spec.base import SpecError, at
+from ehms.spec.fields import Amount, Loss, Range, Signed, Unit
 from ehms.units import Quantity, converts, involves_money
 
 _LEVELS = ("capacity", "min", "max", "initial", "final", "final_max")
-
-
-class ProduceSpec(Spec):
-    """An amount that must flow into the store in time."""
-
-    amount: Amount
-    per: Period | None = None
-    """Due in every day, week (from Monday) or month. Without it, due once."""
-    by: Text | None = None
-    """The deadline: a time of day with `per`, else a date and time."""
-    opens: Text | None = Field(None, alias="from")
-    """What is made before this does not count. Written like `by`."""
-    days: Texts | None = None
-    """With 'per: day', the weekdays on which it is due, such as 'mon-fri'."""
-
-    def build(self, unit: str, context: Context) -> Due | Quota:
-        with at("amount"):
-            amount = self.amount.to(unit)
-        if self.days is not None and self.per != "day":
-            raise SpecError("needs 'per: day'", "days")
-        if self.per is None:
-            if self.by is None:
-                raise InputError(
-                    "needs 'per' or a deadline, such as '25 t per day' or '40 t by 2026-07-01T12:00'"
-                )
-            with at("from"):
-                opens = parse_time(self.opens, context.zone) if self.opens else 0.0
-            with at("by"):
-                if ":" not in self.by:
-                    raise InputError(f"'{self.by}' needs a time of day as well")
-                if (deadline := parse_time(self.by, context.zone)) <= opens:
-                    raise InputError("must be later than 'from'")
-            return Due(amount, opens, deadline)
-        with at("days"):
-            days = Recurring() if self.days is None else Recurring.parse(",".join(self.days))
-            if days != Recurring(weekdays=days.weekdays):
-                raise InputError("name weekdays only")
-        with at("from"):
-            first_minute = parse_clock(self.opens or "00:00")
-        with at("by"):
-            last_minute = parse_clock(self.by or "24:00")
-        return Quota(amount, self.per, first_minute, last_minute, days.weekdays, context.zone)
-
-
-def _spelled_out(written: Any) -> Any:
-    """From "25 t per day", "10 t per day by 12:00" or "40 t by 2026-07-01T12:00"."""
-    if not isinstance(written, str | int | float):
-        return written
-    match = re.fullmatch(
-        r"(?P<amount>.*?)(?:(?:\s+per\s+|/)(?P<per>\w+))?(?:\s+by\s+(?P<by>.+))?", str(written)
-    )
-    parts = {key: value for key, value in match.groupdict().items() if value} if match else {}
-    if parts.get("per") == "d":
-        parts["per"] = "day"
-    return parts
-
-
-Produce = Annotated[ProduceSpec, BeforeValidator(_spelled_out, json_schema_input_type=str | ProduceSpec)]
 
 
 class StoreSpec(CurvedSpec):
@@ -104,8 +44,12 @@ class StoreSpec(CurvedSpec):
     """True: a source that never runs out, or a sink that never fills."""
     demand: Timed | None = None
     """What the outside draws from it, such as '120 m3/h'."""
-    produce: Annotated[list[Produce], one_or_more(Produce)] = Field(default_factory=list)
+    inflow: Timed | None = None
+    """What flows in from outside and cannot be stopped, such as '300 m3/h'. What does not fit spills."""
+    produce: Produces = Field(default_factory=list)
     """What must be made, such as '25 t per day'."""
+    orders: dict[OrderId, StoreOrderSpec] | None = None
+    """Orders by their id."""
     power: Power = ()
     """Fixed ('2 kW'), per amount held ('0.1 kW/t'), per amount put in ('1 kWh/t'), a sum or a curve."""
     price: Signed | None = None
@@ -121,6 +65,8 @@ class StoreSpec(CurvedSpec):
             raise SpecError("has no meaning with 'unlimited: true'", "storable")
         if self.heats:
             raise SpecError("is not possible for a store; add its heat to the zone's 'gains'", "heats")
+        if self.unlimited and self.inflow is not None:
+            raise SpecError("has no meaning with 'unlimited: true'", "inflow")
         sort = "unlimited: true" if self.unlimited else None if self.storable else "storable: false"
         for key in (*_LEVELS, "measured", "holding_cost", "loss"):
             if sort and getattr(self, key) is not None:
@@ -130,6 +76,7 @@ class StoreSpec(CurvedSpec):
 
 def _unit(spec: StoreSpec) -> str:
     amounts = [*(getattr(spec, key) for key in _LEVELS), *(due.amount for due in spec.produce)]
+    amounts += [order.amount for order in (spec.orders or {}).values()]
     unit = spec.unit or next((amount.unit for amount in amounts if amount and amount.unit), None)
     if not unit:
         raise InputError("needs a unit: give 'unit: t', say, or a capacity such as '6 t'")
@@ -184,14 +131,13 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         power = StorePower(0, 0, power.per_inflow)
     with at("demand"):
         demand = None if spec.demand is None else bind(spec.demand, f"({unit})/h", context)
+    with at("inflow"):
+        inflow = None if spec.inflow is None else bind(spec.inflow, f"({unit})/h", context)
     with at("price"):
         price = spec.price.to(f"{context.currency}/({unit})") if spec.price else 0.0
     with at("holding_cost"):
         holding_cost = spec.holding_cost.to(f"{context.currency}/({unit})/h") if spec.holding_cost else 0.0
-    production = []
-    for index, entry in enumerate(spec.produce):
-        with at("produce", index):
-            production.append(entry.build(unit, context))
+    orders = None if spec.orders is None else order_terms(spec.orders, unit, context.zone)
     return Store(
         name,
         unit,
@@ -205,7 +151,8 @@ def build(name: str, spec: StoreSpec, context: Context) -> Store:
         unlimited=spec.unlimited,
         measured=bool(levels.get("capacity")) if spec.measured is None else spec.measured,
         demand=demand,
-        production=production,
+        inflow=inflow,
+        required=Requirements(build_dues("produce", spec.produce, unit, context), orders),
         power=power,
         curves=curves,
         price=price,

@@ -8,6 +8,7 @@ from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.forecaster import Forecaster
 from ehms.control.inputs.inbox import Inbox
 from ehms.control.inputs.metering import Metering
+from ehms.control.inputs.orders import Orders
 from ehms.control.inputs.repeats import Repeats
 from ehms.control.operator.alarms import Alarms
 from ehms.control.operator.log_limit import LogLimit
@@ -19,6 +20,7 @@ from ehms.errors import InputError, suggest
 from ehms.history.recorder import Recorder
 from ehms.history.store import History
 from ehms.plugin.messages import (
+    ORDERS,
     Ack,
     Delivery,
     Forecast,
@@ -32,6 +34,7 @@ from ehms.plugin.messages import (
     Report,
     Unreadable,
     UnreadableLimit,
+    UnreadableOrder,
 )
 from ehms.series.clock import Instant
 from ehms.site.site import Site
@@ -57,6 +60,7 @@ class Intake:
         self.overrides, self.alarms = overrides, alarms
         self.metering, self.screen = metering, metering.screen
         self.utility = Utility(record, estimator.time)
+        self.orders = Orders(estimator, record, triggers)
         self.file_faults: dict[str, str] = {}
         self._answers: list[Report] = []
         self._dropped = 0
@@ -97,6 +101,7 @@ class Intake:
 
     def read_files(self) -> None:
         """Read each input file that has changed."""
+        self.orders.read_file()
         for name, file in self.site.files().items():
             try:
                 if file.refresh():
@@ -160,6 +165,8 @@ class Intake:
             case Notification(topic="override"):
                 self._take_override(now, message.body)
                 self.triggers.add(Reason.OVERRIDE)
+            case Notification() if message.topic.startswith(ORDERS):
+                self._take_orders(now, message.topic.removeprefix(ORDERS), message.body)
             case Notification():
                 if self.estimator.notify(now, message.topic, message.body):
                     self.triggers.add(Reason.NOTIFICATION, message.topic)
@@ -167,6 +174,8 @@ class Intake:
             case Unreadable():
                 if isinstance(message, UnreadableLimit):
                     self.utility.refuse(now, message.id, f"the limit cannot be read: {message.cause}")
+                if isinstance(message, UnreadableOrder):
+                    self.orders.refuse(message.asset, None, message.cause)
                 raise InputError(message.cause)
 
     def _take_readings(self, now: Instant, readings: list[Reading | Lost]) -> None:
@@ -190,6 +199,13 @@ class Intake:
         if unknown:
             hint = suggest(unknown, ["/".join(key) for key in signals]).split("; choose")[0]
             self.alarms.note(now, "unknown-signal", f"the site has no signal '{unknown}'{hint}")
+
+    def _take_orders(self, now: Instant, asset: str, body: Any) -> None:
+        try:
+            self.orders.receive(now, asset, body)
+        except InputError as error:
+            self.orders.refuse(asset, body, str(error))
+            raise
 
     def _take_override(self, now: Instant, body: Any) -> None:
         answer = {"id": body.get("id") if isinstance(body, dict) else None, "accepted": False}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.domain.soft_constraint import Rank
+from ehms.domain.soft_constraint import Rank, Tier
 from ehms.milp.deadline import Deadline
 from ehms.milp.problem import Problem
 from ehms.milp.search import tuning
@@ -47,11 +47,11 @@ class Solution:
 def lexicographic_search(
     heuristic: PrimalHeuristic,
     problem: Problem,
-    weights: dict[Rank, Array],
+    weights: dict[Tier, Array],
     tolerance: Tolerance,
     deadline: Deadline,
 ) -> Solution:
-    """`weights` is each rank's objective, most important first. Raises NoResultError if nothing is found."""
+    """`weights` is each tier's objective, most important first. Raises NoResultError if nothing is found."""
     search, deadline = _Search(heuristic, problem, weights), deadline.share(1)
     try:
         best = search.run(tolerance, deadline)
@@ -59,13 +59,13 @@ def lexicographic_search(
         deadline.end()
         search.second_core.shutdown(wait=False)  # the solver may take a moment to notice
     assert best.x is not None
-    return Solution(best.problem, best.x, best.bound, best.root_bound, tuple(search.unproven))
+    return Solution(best.problem, best.x, best.bound, best.root_bound, tuple(dict.fromkeys(search.unproven)))
 
 
 class _Search:
-    def __init__(self, heuristic: PrimalHeuristic, problem: Problem, weights: dict[Rank, Array]) -> None:
+    def __init__(self, heuristic: PrimalHeuristic, problem: Problem, weights: dict[Tier, Array]) -> None:
         self.heuristic, self.solver, self.problem = heuristic, heuristic.solver, problem
-        self.weights = {rank: row for rank, row in weights.items() if row.any()}
+        self.weights = {tier: row for tier, row in weights.items() if row.any()}
         self.all_slacks = sum(self.weights.values(), np.zeros_like(problem.cost))
         self.second_core, self.budget = ThreadPoolExecutor(1), Deadline(heuristic.time_budget)
         self.unproven: list[Rank] = []
@@ -125,7 +125,7 @@ class _Search:
         """Minimises each rank's shortfall, unless a solution `without` any turns up, and begins on cost."""
         held, meanwhile = self.problem, deadline.share(1)
         without.on_solution = meanwhile.end
-        for rank, weights in self.weights.items():
+        for (rank, _), weights in self.weights.items():
             if weights @ x > tuning.ZERO_SHORTFALL and without.x is None:
                 log.debug("minimising %s, with the higher ranks held at their least", rank)
                 until = meanwhile.share(tuning.RANK_TIME)

@@ -87,6 +87,7 @@ def _with_stock_targets(
     left_out, stores = in_lots(site), model.terminal.levels
     levels = {name: level for name, level in stores.items() if name not in left_out}
     filled = {name: level for name, level in stores.items() if name in filled_unasked(site)}
+    emptied = {name: level for name, level in model.terminal.ceilings.items() if name not in left_out}
     held = _with_no_more_shortfall(relaxed, x)
     return terminal_targets.but(
         times=days.grid.ends.tolist(),
@@ -97,7 +98,8 @@ def _with_stock_targets(
             for name, flow in model.terminal.inflows.items()
             if name not in left_out
         },
-        ceilings=dict(_ceilings(relaxed, held, filled, solver, deadline)),
+        ceilings=dict(_ceilings(relaxed, held, filled, solver, deadline))
+        | {name: level.value.round(6).tolist() for name, level in emptied.items()},
         floors=_floors(site, relaxed, held, x, solver, deadline),
     )
 

@@ -17,6 +17,7 @@ from ehms.plugin.capabilities.control import (
     can_turn_down,
 )
 from ehms.plugin.capabilities.description import ExplainsItself, Trend, headline, trends
+from ehms.plugin.capabilities.orders import MadeToOrder, TakesOrders
 from ehms.plugin.capabilities.physics import (
     Audited,
     CapsPower,
@@ -34,6 +35,7 @@ from ehms.plugin.capabilities.physics import (
 __all__ = [
     "Audited", "CanBeStopped", "CanTurnDown", "CapsPower", "Controllable", "Curtailable", "Electrical",
     "ExplainsItself", "FollowsWeather", "HasBias", "HasPhases", "HasRate", "HoldsStock", "KeepsHours",
-    "Measured", "Notice", "Resource", "Stateful", "StoresPower", "Switchable", "TakesHeat", "TakesMessages",
-    "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down", "headline", "trends",
+    "MadeToOrder", "Measured", "Notice", "Resource", "Stateful", "StoresPower", "Switchable", "TakesHeat",
+    "TakesMessages", "TakesOrders", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down",
+    "headline", "trends",
 ]  # fmt: skip

@@ -97,6 +97,8 @@ class HoldsStock(Asset):
 
     ends_freely = False
     """Whether the site file leaves its level at a plan's end to the look-ahead."""
+    must_be_emptied = False
+    """Whether it fills by itself, so that its closing level is a ceiling and not a floor."""
 
     @abstractmethod
     def level(self, snapshot: Snapshot) -> float:

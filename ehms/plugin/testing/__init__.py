@@ -11,7 +11,7 @@ import numpy as np
 
 from ehms.domain.override import Override
 from ehms.plugin.asset import Asset
-from ehms.plugin.capabilities import CanTurnDown, TakesMessages
+from ehms.plugin.capabilities import CanTurnDown, MadeToOrder, TakesMessages
 from ehms.plugin.testing.faults import KindError, expect, stage
 from ehms.plugin.testing.formulation_checks import FormulationChecks
 from ehms.plugin.testing.physics_checks import PhysicsChecks
@@ -49,9 +49,10 @@ def check_kind(
         if isinstance(asset, CanTurnDown):
             asset.offers_reserve = True  # or its formulation may leave its headroom out
         for topic in asset.topics if isinstance(asset, TakesMessages) else ():
-            expect(
-                topic in (messages or {}), f"give an example of a message: messages={{'{topic}': {{...}}}}"
-            )
+            # Every store takes orders, so a kind that builds stores need not show that they do.
+            is_ours = isinstance(asset, MadeToOrder) and topic == f"orders/{asset.name}"
+            example = f"give an example of a message: messages={{'{topic}': {{...}}}}"
+            expect(is_ours or topic in (messages or {}), example)
     for seed in range(trials):
         with stage(f"trial {seed}"):
             _trial(loaded, assets, messages or {}, parse_time(start, loaded.zone), seed)

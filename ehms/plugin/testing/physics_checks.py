@@ -82,13 +82,16 @@ class PhysicsChecks:
         for asset in self.assets:
             if isinstance(asset, HoldsStock) and any(signal.span for signal in asset.signals.values()):
                 reached, totals = plan.states[asset.name], []
-                for level in (reached["level"], 2 * reached["level"] + 1):
+                side, beyond = (
+                    ("above", -1.0) if asset.must_be_emptied else ("below", 2 * reached["level"] + 1)
+                )
+                for level in (reached["level"], beyond):
                     closing = {**plan.states, asset.name: {**reached, "level": level}}
                     checks = self.site.simulate(
                         replace(plan.snapshot, closing=closing), plan.setpoints
                     ).checks
                     totals.append(sum(checks.shortfall_totals.values()))
-                expect(totals[0] < totals[1], f"{asset.name} may end below its level in `snapshot.closing`")
+                expect(totals[0] < totals[1], f"{asset.name} may end {side} its level in `snapshot.closing`")
 
     def _now(self, rest: SimulationResult) -> SimulationResult:
         return self._slice(rest, rest.grid.start + np.array([0, 1.0]), rest.snapshot.states)

@@ -4,11 +4,11 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from ehms.errors import InputError, suggest
 from ehms.series.files.headers import is_unit, stated_unit
@@ -16,6 +16,7 @@ from ehms.series.files.headers import is_unit, stated_unit
 # The comma comes last, and so loses a tie, because it may also be a decimal mark.
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
+_LEAST_RECORD_CELLS = 3
 # What a number or a date looks like, and a name does not.
 _DATUM = re.compile(r"(?:[-+−]?[.,]?\d|(?:[A-Za-z]{3,9}\.?,? ){1,2}\d\d?,? \d{4})[^\t;|]*")
 _FOOTER = re.compile(r"(?i)(total|sum|summe|gesamt|average|avg|mean|min|max)\b|(source|quelle|note|©)")
@@ -23,6 +24,10 @@ _TIME_OF_DAY = re.compile(
     r"(?i)\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d)?|(he|h|hr|hour)? ?([01]?\d|2[0-5])"
 )
 _COMMENT = re.compile("# ")  # With the space, since "#3" and "#N/A" are data.
+
+
+IsHeader: TypeAlias = Callable[[Sequence[str]], bool]
+"""Tells the header by its cells. With it, a table may be mostly text, and may have no rows."""
 
 
 class Row(NamedTuple):
@@ -80,9 +85,14 @@ def names(columns: list[Column]) -> str:
     return ", ".join(f"'{column.name}'" for column in columns)
 
 
-def text_table(path: Path, text: str) -> Table:
-    separator = max(_SEPARATORS, key=lambda candidate: _count_data(path, text, candidate))
-    return table_of(path, list(_rows(path, text, separator)), separator)
+def text_table(path: Path, text: str, is_header: IsHeader | None = None) -> Table:
+    def fit(separator: str) -> tuple[bool, int]:
+        lines = islice(io.StringIO(text), _SAMPLE_ROWS)
+        has_header = is_header is not None and any(is_header(line.split(separator)) for line in lines)
+        return has_header, _count_data(path, text, separator)
+
+    separator = max(_SEPARATORS, key=fit)
+    return table_of(path, list(_rows(path, text, separator)), separator, is_header)
 
 
 def table_of_records(
@@ -107,15 +117,16 @@ def table_of_records(
     return Table(path, columns, titles, facts or {}, values)
 
 
-def table_of(path: Path, rows: list[Row], separator: str) -> Table:
+def table_of(path: Path, rows: list[Row], separator: str, is_header: IsHeader | None = None) -> Table:
     """Titles, empty rows, comments, repeats of the header and closing totals are left out."""
     rows = _one_row_per_time(rows)
-    header, body = _split_header(path, rows)
+    top = next((i for i, row in enumerate(rows) if is_header(row.cells)), None) if is_header else None
+    header, body = _split_header(path, rows) if top is None else (rows[top].cells, rows[top + 1 :])
     titles = ["|".join(row.cells) for row in rows[: len(rows) - len(body) - 1]]
     while (
         len(body) > 1
         and _FOOTER.match(next(filter(None, body[-1].cells)))
-        and _DATUM.fullmatch(body[0].cells[0])
+        and (_DATUM.fullmatch(body[0].cells[0]) if top is None else _is_mostly_empty(body[-1], header))
     ):
         body.pop()
     body = [row for row in body if row.cells != header and not _COMMENT.match(row.cells[0])]
@@ -133,6 +144,11 @@ def table_of(path: Path, rows: list[Row], separator: str) -> Table:
         for index, name in enumerate(header)
     ]
     return Table(path, [column for column in columns if column.name or any(column.cells)], titles)
+
+
+def _is_mostly_empty(row: Row, header: list[str]) -> bool:
+    """A total has a label and a sum, whereas a record that begins like one fills its columns."""
+    return sum(map(bool, row.cells)) < min(len(header), _LEAST_RECORD_CELLS)
 
 
 def _one_row_per_time(rows: list[Row]) -> list[Row]:

@@ -52,6 +52,7 @@ class Case:
     foresight_seconds: float = 600.0
 
     def __post_init__(self) -> None:
+        self.site.require_orders()
         for file in self.site.files().values():
             series = file.series(*self.span)
             if series.starts[0] > self.span[0] or series.ends[-1] < self.span[1]:
@@ -77,6 +78,7 @@ class Case:
     def fingerprint(self) -> str:
         """A hash of all inputs. A stopped backtest is resumed only if it is unchanged."""
         settings = [version("ehms"), self.site.to_record(), self.span, self.published, self.noise]
+        settings += [self.site.first_states] if self.site.first_states else []
         digest = hashlib.sha256(json.dumps([*settings, self.foresight_seconds]).encode())
         for file in self.site.files().values():
             series = file.series(*self.span)

@@ -42,6 +42,8 @@ def _within_noise(case: Case, closing: States) -> States:
         state = closing[name]
         amount = case.noise * max(state["total"], state["level"])
         eased[name] = {**state, **{key: max(state[key] - amount, 0.0) for key in ("level", "total")}}
+        if isinstance(store := case.site.assets[name], HoldsStock) and store.must_be_emptied:
+            eased[name]["level"] = state["level"] + amount
     return eased
 
 

@@ -66,7 +66,18 @@ function showBoard(board) {
     html("tr", { class: entry.trouble ? "imposed" : "" }, html("th", { scope: "row" }, ...breakable(entry.asset)),
       html("td", {}, entry.now, html("small", {}, entry.why)),
       html("td", {}, entry.next ?? "no change", html("small", {}, entry.next_at ? when(entry.next_at) : ""))));
+  $("#orders").hidden = !board.orders.length;
+  fill("#orders tbody", board.orders, orderRow);
   page.chart.show(board.chart);
+}
+
+function orderRow(order) {
+  const dated = (time) => (time ? `${clockOf(time).date} ${clockOf(time).time}` : "–");
+  const made = order.amount == null ? "" : `${figure(order.made)} of ${figure(order.amount)} ${order.unit}`;
+  const note = order.beyond_plan && order.finish ? `${order.verdict}; estimated, as it lies beyond the plan` : order.verdict;
+  return html("tr", { class: order.late_minutes ? "imposed" : "" }, html("th", { scope: "row" }, order.id),
+    ...[order.asset, made, `${order.priority}`, dated(order.due)].map((text) => html("td", {}, text)),
+    html("td", {}, dated(order.finish), html("small", {}, note)));
 }
 
 // A long name wraps after an underscore, not inside a word.

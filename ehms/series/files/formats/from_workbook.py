@@ -8,7 +8,7 @@ from typing import Any
 
 from ehms.errors import InputError, suggest
 from ehms.series.files.hints import option
-from ehms.series.files.table import Row, Table, table_of
+from ehms.series.files.table import IsHeader, Row, Table, table_of
 
 _LARGEST_UNPACKED = 1_000_000_000
 # A sheet with fewer rows is taken for a cover or a legend, if another sheet has at least this many.
@@ -19,7 +19,7 @@ def is_workbook(path: Path) -> bool:
     return path.is_file() and zipfile.is_zipfile(path)
 
 
-def workbook_table(path: Path, sheet: str | None) -> Table:
+def workbook_table(path: Path, sheet: str | None, is_header: IsHeader | None = None) -> Table:
     import openpyxl
 
     try:
@@ -41,11 +41,14 @@ def workbook_table(path: Path, sheet: str | None) -> Table:
         raise InputError(
             f"{path}: is not an xlsx workbook that can be read ({error}); unpack it, or save it again"
         ) from None
-    filled = [name for name, rows in sheets.items() if len(rows) >= _FEW_ROWS]
+    filled = [
+        name for name, rows in sheets.items() if is_header and any(is_header(row.cells) for row in rows)
+    ]
+    filled = filled or [name for name, rows in sheets.items() if len(rows) >= _FEW_ROWS]
     filled = filled or [name for name, rows in sheets.items() if rows]
     if len(filled) > 1:
         raise InputError(f"{path}: choose a sheet with {option('sheet')}: {', '.join(map(repr, filled))}")
-    return table_of(path, sheets[filled[0]] if filled else [], ",")
+    return table_of(path, sheets[filled[0]] if filled else [], ",", is_header)
 
 
 def _rows(sheet: Any) -> list[Row]:

@@ -1,4 +1,4 @@
-"""The verifier's own reading of what a store has due. The formulation reads it in `Store.dues`."""
+"""The verifier's own reading of what is due. The formulation reads it in `Output.dues` and `Backlog`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -6,21 +6,26 @@ from datetime import timedelta
 
 import numpy as np
 
-from ehms.assets.store.production import Due, Quota
+from ehms.assets.parts.output.dues import Due, Quota
+from ehms.assets.parts.output.orders import Order
 from ehms.domain.result import SimulationResult
 from ehms.series.calendar import DAY_MINUTES, wall_clock
 from ehms.series.clock import local
-from ehms.series.grid import TimeGrid
+from ehms.series.grid import Array, TimeGrid
 
 _ONE_DAY = timedelta(days=1)
 
 
 def amounts_lacking(
-    store: str, production: Sequence[Due | Quota], made_before: dict[str, float], result: SimulationResult
+    store: str,
+    production: Sequence[Due | Quota],
+    made_before: dict[str, float],
+    inflows: tuple[Array, Array],
+    result: SimulationResult,
 ) -> Iterator[tuple[Due, float]]:
     """Each amount whose deadline lies in the plan, and by how much the plan falls short of it."""
-    grid = result.grid
-    flowed = np.append(0, np.cumsum(result.flows.made[store] * grid.hours))
+    grid, (flow, lots) = result.grid, inflows
+    flowed = np.append(0, np.cumsum(flow * grid.hours))
     for due in (due for entry in production for due in _deadlines(entry, grid)):
         if not (grid.start < due.deadline <= grid.end and due.opens < due.deadline):
             continue
@@ -30,9 +35,21 @@ def amounts_lacking(
                 due = replace(due, amount=override.value or 0.0)
         made = made_before.get(due.key, on_schedule if due.recurring else 0.0)
         made += np.diff(np.interp((due.opens, due.deadline), grid.edges, flowed))[0]
-        lots = np.append(result.flows.added[store], result.flows.finishing[store])
         made += lots[(grid.edges > due.opens) & (grid.edges <= due.deadline)].sum()
         yield due, due.amount - float(made)
+
+
+def backlogs(
+    orders: Sequence[Order], inflows: tuple[Array, Array], grid: TimeGrid
+) -> Iterator[tuple[int, float]]:
+    """For each priority, what is missing at its orders' due times, weighed as the model weighs it."""
+    flow, lots = inflows
+    for priority in {order.priority for order in orders}:
+        urgent, missing = [order for order in orders if order.priority <= priority], 0.0
+        for due in {o.due for o in urgent if o.priority == priority and grid.start < o.due <= grid.end}:
+            made = flow @ grid.hours_within(grid.start, due) + lots[grid.edges <= due].sum()
+            missing += max(sum(order.amount - order.made for order in urgent if order.due <= due) - made, 0)
+        yield priority, missing * float(grid.hours.max())
 
 
 def _deadlines(entry: Due | Quota, grid: TimeGrid) -> Iterator[Due]:

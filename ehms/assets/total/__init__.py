@@ -1,0 +1,1 @@
+"""The sum of several stores, which targets and orders can be on."""
