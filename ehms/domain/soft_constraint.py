@@ -50,7 +50,7 @@ class SoftConstraint:
     @property
     def margin(self) -> "SoftConstraint":
         """To stay clear of this limit, for a plant that does not follow its plan exactly."""
-        return replace(self, rule=f"margin to {self.rule}", rank=Rank.MARGIN)
+        return replace(self, rule=f"margin to {self.rule}", rank=Rank.MARGIN, priority=DEFAULT_PRIORITY)
 
     @property
     def pace(self) -> "SoftConstraint":

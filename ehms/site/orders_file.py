@@ -14,6 +14,7 @@ from ehms.domain.soft_constraint import DEFAULT_PRIORITY
 from ehms.errors import InputError, suggest
 from ehms.series.clock import Instant, parse_time
 from ehms.series.files.formats.detection import open_table
+from ehms.series.files.headers import in_usual_case
 from ehms.series.files.numbers import is_missing, read_numbers
 from ehms.series.files.table import Column, Table, names
 from ehms.series.files.times.stamps import is_clock, is_date, read_stamps
@@ -34,6 +35,8 @@ _HEADERS = {
 }
 _TIME_HEADERS = ("due time", "time")
 _REQUIRED = ("id", "amount", "due")
+# Planning systems often write units in capitals. These cannot be mistaken for another.
+_CAPITALS = {unit.upper(): unit for unit in ("t", "kg", "lb", "l", "hl", "m3", "gal", "pcs")}
 _NUMBER_AND_UNIT = re.compile(r"(?P<number>.*?\d) ?(?P<unit>[^\W\d_]+\d?)")
 
 
@@ -120,7 +123,7 @@ class OrdersFile:
             in_cell, wanted = (part := parts[row]) and part["unit"], self.units[stores[row]]
             unit = in_cell or (units and units.cells[row]) or column.unit or wanted
             with _blamed(column, row):
-                yield Quantity.parse(f"{number!r} {unit}").to(wanted)
+                yield Quantity.parse(f"{number!r} {_CAPITALS.get(unit) or in_usual_case(unit)}").to(wanted)
 
     def _dues(self, table: Table, column: Column) -> Iterator[Instant]:
         if (clocks := self._find(table, _TIME_HEADERS)) and clocks is not column:

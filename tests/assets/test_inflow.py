@@ -54,6 +54,12 @@ def test_a_storm_is_prepared_for_and_spills_only_from_the_full_well():
     assert missed(plan) == [("inflow spills", 2, "02:00", False)]
 
 
+def test_the_pump_is_not_run_dry_to_make_room_for_a_storm():
+    storm = 'inflow={daily: {"00:00": 0 m3/h, "02:00": 16 m3/h, "03:00": 0 m3/h}}'
+    plan = plan_of(well(storm, "min=1 m3"), [1] * 5)
+    assert missed(plan) == [("inflow spills", 3, "02:00", False)]
+
+
 def test_the_closing_ceiling_is_a_price_and_no_reason_to_pump_through_a_peak():
     # The mean price is 5, so a cubic metre that is left costs 10.
     plan = plan_of(well("inflow=4 m3/h"), [1, 1, 1, 17])

@@ -27,8 +27,8 @@ def read(folder, text=None, entry="orders.csv"):
     "text",
     [
         HEADER + "A-1,flour,1.5,2026-06-01T14:00,\n",
-        HEADER + "A-1,flour,1500 kg,2026-06-01T16:00+02:00,3.0\nTotal,,1500\n",
-        "Open\n\nOrder No.;Customer;Product;Quantity [kg];Due Date\nA-1;Bär;Flour;1500;01.06.2026 14:00\n",
+        HEADER + "A-1,flour,1500 kg,2026-06-01T16:00+02:00,3.0\nTotal,,1500,,3\n",
+        "Open\n\nOrder No.;Customer;Product;QUANTITY [KG];Due Date\nA-1;Bär;Flour;1500;01.06.2026 14:00\n",
         "orderId\tmaterial\tqty\tunit\tdue date\tdue time\nA-1\tflour\t1,5\tt\t2026-06-01\t14:00\n",
         '[{"id": "A-1", "store": "flour", "amount": 1.5, "due": "2026-06-01T14:00Z"}]',
     ],

@@ -34,9 +34,11 @@ def api(loop, token="sesame"):
         while not stop.is_set():
             status_view.serve_until(loop.controller, time.monotonic() + 0.05)
 
-    def call(path, body=None, token=token):
+    def call(path, body=None, token=token, method=None):
         headers = {"Content-Type": "application/json", "Authorization": f"Bearer {token}"}
-        request = urllib.request.Request(address + path, body and json.dumps(body).encode(), headers)
+        request = urllib.request.Request(
+            address + path, body and json.dumps(body).encode(), headers, method=method
+        )
         try:
             with urllib.request.urlopen(request, timeout=TIMEOUT) as answer:
                 return answer.status, json.load(answer)
@@ -50,6 +52,31 @@ def api(loop, token="sesame"):
     finally:
         stop.set()
         thread.join()
+
+
+def test_orders_are_placed_listed_and_cancelled_and_are_on_disk_when_accepted(tmp_path):
+    loop = IdealLoop(loop_site(MILL, prices=[5, 1, 3, 4]), database=tmp_path / "history.db")
+    loop.exchange()
+    order = {"store": "flour", "id": "2026/17", "amount": "4 t", "due": "2026-06-01T04:00"}
+    with api(loop) as call:
+        assert call("api/orders", order, "guess")[0] == 401
+        assert call("api/orders", {**order, "store": "flor"}) == (
+            422,
+            "there is no store or route 'flor'; did you mean 'flour'?",
+        )
+        assert call("api/orders", {"id": 1}) == (
+            422,
+            "name the 'store' or the 'route' that the orders are for",
+        )
+        assert [(o["id"], o["finish"]) for o in call("api/orders", order)[1]["orders"]] == [("2026/17", None)]
+    loop.kill()
+    loop.exchange()
+    with api(loop) as call:
+        assert call("api/orders")[1][0]["finish"] == "2026-06-01T03:00:00+00:00"
+        assert call("api/board")[1]["orders"][0]["verdict"] == "on time"
+        assert call("api/orders/flour/2026/17", token="guess", method="DELETE")[0] == 401
+        assert call("api/orders/flour/18", method="DELETE")[0] == 404
+        assert call("api/orders/flour/2026/17", method="DELETE")[1]["orders"][0]["status"] == "cancelled"
 
 
 def test_a_preview_costs_an_override_and_changes_nothing():

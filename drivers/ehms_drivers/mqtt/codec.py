@@ -70,10 +70,18 @@ class Codec:
     @property
     def lasting_topics(self) -> list[str]:
         """The topics whose messages state their own times, and so are still of use when they come late."""
-        # All orders are heard, so that one for a store that does not exist is refused and not lost unseen.
-        of_assets = (f"{ORDERS}#" if topic.startswith(ORDERS) else topic for topic in self.topics)
-        topics = dict.fromkeys(["ldc/limit", "prices", "forecast/#", *of_assets])
-        return [f"{self.prefix}/{topic}" for topic in topics if topic != "override"]
+        topics = ["ldc/limit", "prices", "forecast/#", *self.topics]
+        full = (
+            self.all_orders if t.startswith(ORDERS) else f"{self.prefix}/{t}"
+            for t in topics
+            if t != "override"
+        )
+        return list(dict.fromkeys(full))
+
+    @property
+    def all_orders(self) -> str:
+        """All are heard, so that an order for a store that does not exist is refused, and not lost unseen."""
+        return f"{self.prefix}/{ORDERS}#"
 
     @property
     def will(self) -> Message:

@@ -56,6 +56,7 @@ class PersistentConnection(Connection):
         # Brokers need accept only ids of up to 23 letters and digits.
         self._client_id = f"ehmsq{hashlib.sha256(codec.prefix.encode()).hexdigest()[:16]}"
         self._live, self._live_topics, self._deliver = live, live_topics, receive
+        self._all_orders = codec.all_orders
         self._confirmed = threading.Condition(self._lock)
         self._received = self._unconfirmed = 0
         self._last_heard = 0.0
@@ -124,11 +125,14 @@ class PersistentConnection(Connection):
         try:
             # A session's subscriptions cannot be listed, so one from an earlier site file ends here.
             if not any(topic_matches_sub(topic, message.topic) for topic in self._subscriptions):
-                client.unsubscribe(message.topic)
+                client.unsubscribe([message.topic, *self._filters_for(message.topic)])
             self._deliver(Message(message.topic, bytes(message.payload), bool(message.retain)), confirm)
         except Exception:  # One bad message must not end the session, or come again with each new one.
             log.exception("an MQTT message could not be handled")
             confirm()
+
+    def _filters_for(self, topic: str) -> list[str]:
+        return [self._all_orders] if topic_matches_sub(self._all_orders, topic) else []
 
     def _confirm(self, client: Client, packet: int, qos: int) -> None:
         """If that connection has ended, the broker sends the message again."""

@@ -15,7 +15,7 @@ from ehms.assets.store.upstream import fills_by_itself
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
-from ehms.domain.soft_constraint import CLOSING_OVER, Rank, SoftConstraint
+from ehms.domain.soft_constraint import CLOSING_OVER, DEFAULT_PRIORITY, Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal
 from ehms.plugin.capabilities import Controllable, Electrical, HoldsStock, Trend, WorksInLots
 from ehms.series.clock import Instant
@@ -121,7 +121,9 @@ class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
 
     @property
     def below_minimum(self) -> SoftConstraint:
-        return self.constraint("level below its minimum")
+        """With an inflow it outranks a spill, or a plan would run the pumps dry to make room for a storm."""
+        priority = DEFAULT_PRIORITY - ("inflow" in self.inputs and self.must_be_emptied)
+        return replace(self.constraint("level below its minimum"), priority=priority)
 
     @property
     def above_maximum(self) -> SoftConstraint:

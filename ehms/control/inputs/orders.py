@@ -22,8 +22,8 @@ Key: TypeAlias = tuple[str, str]
 """An asset and the id of one of its orders."""
 
 _DOCUMENT = "orders"
-# While the link is down, no more refusals than this wait for it.
-_MOST_REFUSALS = 1000
+# While the link is down, about this many answers to messages wait for it.
+_MOST_WAITING = 5000
 
 
 class _Told(NamedTuple):
@@ -56,7 +56,7 @@ class Orders:
         saved = (record.history.load(_DOCUMENT) or (0, {}))[1]
         self._told = {(asset, key): _Told(*told) for asset, key, *told in saved.get("told", ())}
         self._owed: set[Key] = set()
-        self._refusals: deque[dict[str, Any]] = deque(maxlen=_MOST_REFUSALS)
+        self._refusals: deque[dict[str, Any]] = deque(maxlen=_MOST_WAITING)
         self._plan: Plan | None = None
         self._planned: dict[Key, tuple[PlannedOrder, Instant | None, Instant | None]] = {}
         self._seen: tuple[int, int] | None = None
@@ -74,7 +74,8 @@ class Orders:
         if self.estimator.notify(now, topic, body):
             self.triggers.add(Reason.NEW_ORDERS if asset in self._stores else Reason.NOTIFICATION, topic)
         self.record.write(History.add_notice, now, topic, body)
-        self._owed |= {(asset, key) for key in _ids(body)}
+        if len(self._owed) < _MOST_WAITING:
+            self._owed |= {(asset, key) for key in _ids(body)}
         return _ids(body)
 
     def refuse(self, asset: str, body: Any, cause: str) -> None:
@@ -143,7 +144,10 @@ class Orders:
             self._refusals.popleft()
         orders = {(order.asset, order.id): order for order in self.current(plan)}
         told = {key: said for key, said in self._told.items() if key in orders}
-        self._owed &= orders.keys()
+        # An asset may take an order without keeping it, as when it is told to cancel one that it never had.
+        for asset, unknown in sorted(self._owed - orders.keys()):
+            if send(Report("orders/response", {"asset": asset, "id": unknown, "accepted": True})):
+                self._owed.discard((asset, unknown))
         for key, order in orders.items():
             awaits_plan = (
                 is_planning and order.status == "open" and order.finish is None and not order.is_estimate

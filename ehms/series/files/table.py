@@ -16,7 +16,6 @@ from ehms.series.files.headers import is_unit, stated_unit
 # The comma comes last, and so loses a tie, because it may also be a decimal mark.
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
-_LEAST_RECORD_CELLS = 3
 # What a number or a date looks like, and a name does not.
 _DATUM = re.compile(r"(?:[-+−]?[.,]?\d|(?:[A-Za-z]{3,9}\.?,? ){1,2}\d\d?,? \d{4})[^\t;|]*")
 _FOOTER = re.compile(r"(?i)(total|sum|summe|gesamt|average|avg|mean|min|max)\b|(source|quelle|note|©)")
@@ -126,7 +125,7 @@ def table_of(path: Path, rows: list[Row], separator: str, is_header: IsHeader | 
     while (
         len(body) > 1
         and _FOOTER.match(next(filter(None, body[-1].cells)))
-        and (_DATUM.fullmatch(body[0].cells[0]) if top is None else _is_mostly_empty(body[-1], header))
+        and (_DATUM.fullmatch(body[0].cells[0]) if top is None else _is_label(body[-1]))
     ):
         body.pop()
     body = [row for row in body if row.cells != header and not _COMMENT.match(row.cells[0])]
@@ -146,9 +145,9 @@ def table_of(path: Path, rows: list[Row], separator: str, is_header: IsHeader | 
     return Table(path, [column for column in columns if column.name or any(column.cells)], titles)
 
 
-def _is_mostly_empty(row: Row, header: list[str]) -> bool:
-    """A total has a label and a sum, whereas a record that begins like one fills its columns."""
-    return sum(map(bool, row.cells)) < min(len(header), _LEAST_RECORD_CELLS)
+def _is_label(row: Row) -> bool:
+    """A total has a word and some sums. A record whose id begins like one has a digit there, or no gap."""
+    return not re.search(r"\d", next(filter(None, row.cells))) and (len(row.cells) == 1 or "" in row.cells)
 
 
 def _one_row_per_time(rows: list[Row]) -> list[Row]:

@@ -56,9 +56,11 @@ def test_the_manual_gives_each_topic_to_the_service_and_to_one_other_party():
     publishes, reads = map(among, PARTIES["ehms"])
     assert len(TOPICS) >= 21
     assert publishes == {topic for topic, way in TOPICS.items() if way != "in"}
-    assert reads == {topic for topic, way in TOPICS.items() if way != "out"}
+    # The answers to orders lie under orders/#, which the service reads and production publishes on.
+    assert reads == {topic for topic, way in TOPICS.items() if way != "out"} | {"orders/response"}
     for topic in TOPICS:
-        assert sum(topic in among(filters) for filters, _ in PARTIES.values()) == 1, topic
+        senders = {user for user, (filters, _) in PARTIES.items() if topic in among(filters)}
+        assert senders == {"ehms", "production"} if topic == "orders/response" else len(senders) == 1, topic
 
 
 @pytest.fixture

@@ -47,6 +47,21 @@ def summary(folder, *overrides, **settings):
         return run_jobs([Job(case, folder / f"work{len(settings)}")], pool, lambda _: None)[0].summary
 
 
+def test_the_orders_of_a_file_are_made_by_every_run(folder):
+    rows = "a,flour,3,2026-06-01T06:00\nb,flour,3,2026-06-02T12:00\n"
+    (folder / "orders.csv").write_text(f"id,store,amount,due\n{rows}")
+    result = summary(folder, "stores.flour={unit: t}", "orders=orders.csv")
+    assert (result["cost"], result["baseline_cost"], result["foresight_cost"]) == (150, 270, 150)
+    assert result["shortfalls"] == []
+
+
+def test_every_run_pumps_out_what_has_flowed_in(folder):
+    well = "stores={well: {capacity: 6 t, initial: 3 t, inflow: 0.125 t/h}}"
+    result = summary(folder, well, "processes.mill.makes=null", "processes.mill.takes={well: 1}")
+    assert result["energy_kwh"] == pytest.approx(result["baseline_energy_kwh"])
+    assert result["foresight_cost"] <= result["cost"] < result["baseline_cost"] and not result["shortfalls"]
+
+
 def test_only_what_was_known_then_is_used(folder):
     day_ahead, live = summary(folder), summary(folder, published=None)
     assert (day_ahead["cost"], day_ahead["baseline_cost"], day_ahead["foresight_cost"]) == (90, 300, 90)
