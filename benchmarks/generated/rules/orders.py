@@ -7,7 +7,7 @@ from benchmarks.generated.plants import Plant
 
 
 def add(plant: Plant) -> None:
-    stores = plant.sections["stores"]
+    stores = plant.sections.get("stores", {})
     products = [name for name, store in stores.items() if "produce" in store]
     if len(products) > 1 and plant.chance(0.4):
         _pool(plant, products)
