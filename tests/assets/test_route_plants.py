@@ -1,5 +1,6 @@
 """Routes with all their rules together: at random, against the physics, and in closed loop."""
 
+import json
 from dataclasses import replace
 from itertools import permutations
 
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from benchmarks.generated.plants import Plant
+from benchmarks.generated.rules import routes
 from ehms.assets.route import proposal
 from ehms.milp.deadline import Deadline
 from ehms.milp.search import first_solution, tuning
@@ -18,6 +21,8 @@ from ehms.planning.verify import verify
 from ehms.plugin.testing import check_kind
 from ehms.series.clock import HOUR
 from ehms.series.grid import TimeGrid
+from ehms.site.loading import build_site
+from ehms.sitefile.document import Document
 from tests.loop import MINUTE, IdealLoop, Loop, loop_site
 from tests.sites import AMPLE_SECONDS, MONDAY, ROOT, plan_of, snapshot_of, tiny_site, until_gap
 
@@ -104,7 +109,9 @@ def proposed_run(site, hours):
     """The verified run of the list schedule. It may miss nothing but due dates and closing levels."""
     snapshot = snapshot_of(site, [1] * hours)
     formulation = formulate_site(site, snapshot)
-    x = highs.solve(formulation.problem.fixing_integers(formulation.proposed()), Effort(AMPLE_SECONDS)).x
+    shortfalls = sum(formulation.shortfall_weights(site.ranks).values())
+    problem = formulation.problem.fixing_integers(formulation.proposed()).minimising(shortfalls)
+    x = highs.solve(problem, Effort(AMPLE_SECONDS)).x
     late = {
         soft.key: np.inf for soft in formulation.soft_constraints if soft.rank in ("production", "outlook")
     }
@@ -141,6 +148,7 @@ def moulding_loop(loop, *overrides, **options):
     return loop(loop_site(MOULDING, "control.horizon=12 h", *overrides, prices=[*range(1, 25)]), **options)
 
 
+@pytest.mark.slow
 def test_a_changeover_a_pause_and_the_set_up_outlast_restarts(tmp_path):
     loop = moulding_loop(
         Loop,
@@ -233,3 +241,22 @@ def test_a_first_solution_is_constructed_without_a_list_schedule_that_is_infeasi
     without = Incumbent(problem, Tolerance(0.001), deadline)
     x = first_solution.FirstSolution(heuristic, problem, ranks, without, deadline).find()
     assert len(verify(site, snapshot, formulation.setpoints(x), {}).report.tasks) == 2
+
+
+def test_a_change_of_moulds_during_a_fault_is_not_undone():
+    loop = moulding_loop(IdealLoop, f"{ORDERS}={{}}", "control.every=3 h").run(20 * MINUTE)
+    loop.plant.states["shop"]["units"]["M1"]["product"] = "lid"
+    loop.plant.trip("shop", 10 * MINUTE)  # it drops its setpoint, as it does under local control
+    loop.run(HOUR, tick=5 * MINUTE)
+    assert [sent.values["M1_product"] for sent in loop.setpoints() if sent.asset == "shop"][-1] == 2
+    assert loop.plant.readings()["shop", "M1_product"] == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 7, 17, 32, 47])
+def test_a_generated_job_shop_with_these_rules_gets_a_verified_list_schedule(seed):
+    routes.add(plant := Plant(seed))
+    assert plant.document() != Plant(seed).document()
+    assert proposed_run(
+        build_site(Document.parse(json.dumps(plant.document()), "plant"), ROOT), 24
+    ).report.tasks

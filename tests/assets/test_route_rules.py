@@ -115,6 +115,14 @@ def test_an_order_that_no_plan_can_start_is_reported_and_a_message_with_one_is_r
     assert site.notified(MONDAY, {}, "orders/shop", {"orders": {"2": {"durations": {"pack": "1 h"}}}})
 
 
+def test_an_order_that_fits_in_no_window_delays_no_other():
+    orders = [f"{ORDERS}.{n}={{durations: {{pack: {n} h}}, due: 2026-06-01T20:00}}" for n in (1, 30)]
+    plan = planned(*orders, f"{PACK}.window=00:00 .. 22:00")
+    assert [s.rule for s in plan.shortfalls if s.rank == "production"] == [
+        "order 30 fits in no window of 'pack'"
+    ]
+
+
 def test_a_group_must_fit_in_one_window_as_a_whole():
     orders = [f"{ORDERS}.{n}={{group: G, durations: {{pack: 2 h}}}}" for n in (1, 2)]
     plan = planned(*orders, f"{PACK}.unbroken=true", f"{PACK}.window=01:00 .. 04:00")
@@ -468,3 +476,9 @@ def test_a_lot_cannot_be_taken_before_an_order_in_progress_has_made_it():
     site = tiny_site(DAIRY, oven, *stores, f"{PACK}.makes.cartons=2 t/h")
     again = after(site, plan_of(site, PRICES), 1, [1, 2, 3])()
     assert tasks(again)[1:] == [("oven", "oven", 1)]
+
+
+def test_a_changeover_that_fits_in_no_window_is_warned_of():
+    route = tiny_site(MOULDS, f"{ROUTE}.window=00:00 .. 01:00").assets["shop"]
+    cause = "a changeover of 120 min fits in no window of 'line'"
+    assert list(route.warnings(MONDAY)) == [(("stages", "pack"), cause)]

@@ -1,6 +1,6 @@
 """What the work that is left says of due dates beyond the horizon, where no plan schedules it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -172,9 +172,9 @@ class Backlog:
             opens = max(opens, reopens)
         yield opens, max(end, opens)
 
-    def earliest_finish(self, due: Instant, now: Instant) -> Instant:
+    def earliest_finish(self, due: Instant, now: Instant, left_out: Collection[int] = ()) -> Instant:
         """No schedule finishes all the orders that are due by then any sooner."""
-        orders, finish = self._due_by(due), now
+        orders, finish = [order for order in self._due_by(due) if order.number not in left_out], now
         for index, stage in enumerate(self.stages):
             waiting = [o for o in orders if o.stage < index or (o.stage == index and o.ready is not None)]
             if not waiting:
@@ -215,14 +215,15 @@ class Backlog:
 
         An order that fits in no window counts as one, whatever its date.
         """
-        for number, cause in self.misfits(grid.start).items():
+        misfits = self.misfits(grid.start)
+        for number, cause in misfits.items():
             yield (
                 SoftConstraint(self.route, f"order {number} {cause}", Rank.PRODUCTION, "orders", 1.0),
                 1,
                 grid.start,
             )
         for due in sorted({order.due for order in self.state.orders.values() if order.due}):
-            late = self.earliest_finish(due, grid.start) - due
+            late = self.earliest_finish(due, grid.start, misfits) - due
             if late > ROUNDING and np.isfinite(late) and not steps_from_due(grid, due, self.steps).any():
                 rule = f"will be late for {local(due, self.steps.zone):%Y-%m-%d %H:%M}"
                 yield SoftConstraint(self.route, rule, Rank.PRODUCTION, "h", 1.0), late / HOUR, due

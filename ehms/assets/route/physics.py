@@ -115,6 +115,11 @@ class Route(
         listed = RouteState(orders={order.number: order for order in self.listed})
         for number, cause in self._backlog(listed).misfits(now).items():
             yield ("orders", str(number)), cause
+        for unit in self.units.values():
+            longest = max((rule.work.seconds for rule in unit.changeovers), default=0.0)
+            if longest and unit.calendar.shortest(now, longest, pauses=False) == np.inf:
+                cause = f"a changeover of {longest / MINUTE:g} min fits in no window of '{unit.name}'"
+                yield ("stages", self.stages[unit.stage].name), cause
 
     @property
     def task_units(self) -> list[str]:
