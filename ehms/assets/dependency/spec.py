@@ -16,7 +16,7 @@ from ehms.assets.dependency.physics import (
 )
 from ehms.assets.dependency.timed import Timed
 from ehms.assets.parts.switching.physics import Machine
-from ehms.errors import InputError
+from ehms.errors import InputError, suggest
 from ehms.plugin.context import Context
 from ehms.plugin.registry import Kind
 from ehms.series.steps import Steps
@@ -115,6 +115,12 @@ def _at_most(names: list[str], count: int, context: Context) -> AtMost:
     members: list[Machine | BatchUnit] = []
     for index, name in enumerate(names):
         with at(index):
+            if name not in context.assets and name not in units_by_name:
+                known = [
+                    *units_by_name,
+                    *(key for key, asset in context.assets.items() if isinstance(asset, Machine)),
+                ]
+                raise InputError(f"there is no process or batch unit '{name}'{suggest(name, known)}")
             found: Sequence[Machine | BatchUnit] = units_by_name.get(name) or [context.find(name, Machine)]
             for twice in (member for member in found if member in members):
                 raise InputError(f"'{twice.name}' is listed twice")

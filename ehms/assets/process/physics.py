@@ -9,6 +9,7 @@ from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, PowerCurves
 from ehms.assets.parts.ramp.physics import RAMPED_RATE, Ramp
 from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
+from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.checks import RELATIVE_TOLERANCE
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
@@ -132,6 +133,14 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
             "seen": ~np.isnan(measured["on"]),
             DRAWN: measured["power"],
         }
+
+    def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> SwitchState | None:
+        state = self.state(snapshot)
+        stated = state.ramp_state if state.ramp_state and state.ramp_state.anchored is None else None
+        if not (self.ramp and stated and news.get("rate")):
+            return None
+        first = self.ramp.first_read(stated, news["rate"] / state.bias.rate, snapshot.grid.start)
+        return state.model_copy(update={"ramp_state": first})
 
     def running_setpoints(self, initial: Initial) -> dict[str, float]:
         return {"rate": self.rate.high if initial.rate is None else initial.rate}

@@ -84,12 +84,13 @@ class PlanAmendments:
                 owed[name] = stopped(self._stoppable[name], snapshot)
         return owed
 
-    def within_ramps(self, plan: Plan, values: Values, until: Instant) -> Values:
+    def within_ramps(self, plan: Plan, values: Values, in_force: Values, until: Instant) -> Values:
         """A machine that was held back, or is behind its plan, catches up no faster than its ramp allows."""
         snapshot, ramped = self.estimator.snapshot(), values
         for name, machine in self._rated.items():
-            lowest, highest = machine.rates_in_reach(snapshot)
-            rate = min(max(values[name]["rate"], lowest), highest)
+            # The setpoint in force may always stay, or a starved machine would be set lower at each tick.
+            reach = [*machine.rates_in_reach(snapshot), *filter(None, [in_force.get(name, {}).get("rate")])]
+            rate = min(max(values[name]["rate"], min(reach)), max(reach))
             if (
                 not values[name]["on"]
                 or abs(rate - values[name]["rate"]) <= _RATE_TOLERANCE * machine.rate.high

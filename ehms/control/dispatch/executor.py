@@ -121,7 +121,7 @@ class PlanExecutor:
         start, end = plan.grid.edges[index : index + 2].tolist()
         exempt, in_force = withheld | self.availability.held(end), self.dispatcher.in_force(now)
         amended = {**served, **self.guard.amend(now, plan, served, in_force, limits, exempt)}
-        amended = self.amendments.within_ramps(plan, amended, end)
+        amended = self.amendments.within_ramps(plan, amended, in_force, end)
         if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)
         rounded = self.rounding.rounded(amended, end)

@@ -14,6 +14,7 @@ from ehms.plugin.capabilities import (
     HoldsStock,
     Measured,
     Stateful,
+    TimesItsRuns,
     can_turn_down,
 )
 from ehms.plugin.state import unmarked_moments
@@ -147,7 +148,12 @@ class PhysicsChecks:
             for setpoint in commanded:
                 is_known = np.isfinite(silent.get(setpoint, np.nan)).all()
                 expect(is_known, f"{name}: `actual` gives no '{setpoint}' while its signals are unknown")
-            actual = asset.actual(snapshot, {s: np.array([readings[s]]) for s in asset.signals}, commanded)
+            measured = {signal: np.array([readings[signal]]) for signal in asset.signals}
+            if isinstance(asset, TimesItsRuns):  # while it starts, it does not yet report that it is on
+                starting = np.array([commanded["on"] > 0.5])
+                actual = asset.actual_from_command(snapshot, measured, commanded, starting, None)
+            else:
+                actual = asset.actual(snapshot, measured, commanded)
             seen, kw = self.site.advance(snapshot, {**now.setpoints, name: actual}), now.meter.grid_kw
             expect_same(
                 "the site's kW",

@@ -55,6 +55,11 @@ class Ramp:
         """The rate to count the ramp from, given the measured rate in the setpoint's terms."""
         return np.where(np.abs(measured - commanded) <= _FOLLOWS * commanded, commanded, measured)
 
+    def first_read(self, stated: RampState, measured: float, now: Instant) -> RampState:
+        """A first reading replaces the site file's rate. If the two are near, the ramp holds from both."""
+        anchor = float(self.followed(np.array(measured), stated.rate))
+        return RampState(rate=measured, anchor=anchor, anchored=self.steps.floor(now))
+
     def reach(self, snapshot: Snapshot, state: SwitchState) -> Reach:
         """In the grid's first step."""
         rise, fall = (float(change[0]) for change in self.changes(snapshot.grid))
@@ -70,11 +75,13 @@ class Ramp:
         if not latest.rate:
             return Reach(low, max(low, rise), 0.0)
         anchor, rate = _anchor(latest, boundary), min(max(latest.rate, low), high)
-        # A change late in a step gets only the time that is left, since the next step brings another.
-        gone = max(now - boundary - snapshot.lateness, 0.0) / HOUR
+        # A plan that begins late in a step gets only the time that is left, since the next brings a change too.
+        gone = max(now - boundary - snapshot.lateness, 0.0) / HOUR * (now == snapshot.grid.start)
         highest = min(rate + rise - _within(self.up, gone, rise), max(anchor + rise, low), high)
         lowest = max(rate - fall + _within(self.down, gone, fall), anchor - fall, low)
-        return Reach(min(lowest, rate), max(highest, rate), max(rate - max(low, fall), 0.0))
+        return Reach(
+            min(lowest, rate), max(highest, rate), max(min(max(rate, anchor), high) - max(low, fall), 0.0)
+        )
 
     def simulate(
         self, result: SimulationResult, on: Array, runs: Array, state: SwitchState
@@ -104,11 +111,11 @@ class Ramp:
 
 def _latest(state: SwitchState) -> RampState | None:
     """None if it runs at a rate that is not known."""
-    return state.ramp_state or (None if state.runs else RampState(rate=0, anchor=0, anchored=0))
+    return state.ramp_state or (None if state.runs else RampState(rate=0))
 
 
 def _anchor(latest: RampState, boundary: Instant) -> float:
-    return latest.anchor if abs(latest.anchored - boundary) <= ROUNDING else latest.rate
+    return latest.anchor if abs((latest.anchored or 0) - boundary) <= ROUNDING else latest.rate
 
 
 def _within(per_hour: float, hours: float, most: float) -> float:

@@ -27,7 +27,7 @@ class Initial:
         if not self.running:
             update["rest_state"] = RestState(level=self.level, entered=since, stopped=since)
         if self.rate is not None:
-            update["ramp_state"] = RampState(rate=self.rate, anchor=self.rate, anchored=0)
+            update["ramp_state"] = RampState(rate=self.rate)
         if self.setup:
             update["setup_state"] = SetupState(setup=self.setup, told=self.setup * self.running, since=since)
         if since is not None:
@@ -51,7 +51,7 @@ class Final:
 
     def check(self, result: SimulationResult, state: SwitchState, phases: Phases | None) -> None:
         """`state` is that at the grid's end."""
-        is_met, end = state.on == self.running, result.grid.end
+        is_met, end = state.runs if self.running else not state.on, result.grid.end
         if phases and self.level:
             rest = phases.rest(state)
             is_met &= phases.number(rest) == self.level and phases.shutdown_end(rest) <= end + TIME_TOLERANCE

@@ -9,7 +9,7 @@ committed     on[t] = on[−1]           soft; until a run or rest from before t
 just_started  on[0] ≥ 1                soft; if the machine was started a moment ago, and until it runs
 starting      on[t] ≥ on[0]            while a start from before the plan goes on
 schedule      on[t] ≥ 1                soft; within the schedule
-final         on[end] = as asked       soft; or it has reached the standby level that is asked for
+final         on[end] = as asked       soft; with its start-up over, or its shut-down to the level asked for
 
 cost          start_cost · Σ start[t] + stop_cost · Σ stop[t]
 
@@ -170,12 +170,11 @@ def switched(rules: Switching, state: SwitchState, model: Model, counts_switchin
     if rules.daily:
         formulate_daily(rules.daily, state.day_count, variables.running(model), start, model)
     if final := rules.final:
-        reached = (
-            on[-1]
-            if final.running
-            else terms.settled[final.level - 1]
-            if terms and final.level
-            else 1 - on[-1]
-        )
+        reached = terms.settled[final.level - 1] if terms and final.level else 1 - on[-1]
+        if final.running:
+            late = [
+                (grid.starts + seconds > grid.end + TIME_TOLERANCE) @ begins for seconds, begins in delays
+            ]
+            reached = on[-1] - sum(late) - (ready > grid.end + TIME_TOLERANCE) * on[0]
         model.require("final", reached >= 1 - model.slack_once(final.missed))
     return variables

@@ -18,8 +18,8 @@ class RestState(State):
 
 class RampState(State):
     rate: float
-    anchor: float
-    anchored: Instant
+    anchor: float = 0.0
+    anchored: Instant | None = None
     """`anchor` is the rate that it had just before this step boundary."""
 
 
