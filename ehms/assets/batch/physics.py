@@ -7,7 +7,7 @@ import numpy as np
 from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.assets.parts.audit import open_throughout
-from ehms.assets.parts.phases.physics import STANDBY, raise_ratings
+from ehms.assets.parts.phases.physics import OFF, STANDBY, raise_ratings
 from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.checks import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Checks
 from ehms.domain.result import SimulationResult
@@ -134,6 +134,14 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         if self.readiness is None:
             return -np.inf
         return self.readiness.switching.phase_end(self.readiness_state(snapshot), snapshot.grid.start)
+
+    def activity(self, values: Mapping[str, Any]) -> str | None:
+        if self.readiness is None:
+            return None
+        is_ready = not values[STANDBY]
+        return self.readiness.phases.activity(values, is_ready) or (
+            "at work" if values["on"] else "ready" if is_ready else OFF
+        )
 
     def working(self, result: SimulationResult) -> tuple[Array, Array]:
         """The steps in which it works, and those of them in which no plan could keep it from that."""

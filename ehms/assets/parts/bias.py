@@ -1,19 +1,30 @@
 """The physics that machines with a learnt bias share."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ehms.assets.parts.switching.physics import Machine, SwitchState
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.plugin.bias import MOST_BIAS, Bias
-from ehms.plugin.capabilities import HasBias
+from ehms.plugin.capabilities import ExplainsItself, HasBias
+from ehms.series.clock import Instant
 from ehms.series.grid import Array
+from ehms.spec.base import KeyPath
 
 # Beside a machine's measured setpoints: the kW that it reports, or NaN.
 DRAWN = "drawn"
 
 
-class BiasedMachine(Machine, HasBias):
+class BiasedMachine(Machine, HasBias, ExplainsItself):
+    def warnings(self, now: Instant) -> Iterator[tuple[KeyPath, str]]:
+        rules = self.switching
+        if rules.initial and rules.initial.running and rules.phases and not (rules.final or rules.scheduled):
+            if any(phase.time or phase.cost for _, phase in rules.phases.levels[-1].startups):
+                cause = "a plan may leave it off, since the next start-up then falls beyond the plan's end"
+                yield ("initial",), f"{cause}; if it is needed again, write 'final: {{running: true}}'"
+
     def bias(self, snapshot: Snapshot) -> Bias:
         return self.state(snapshot).bias
 

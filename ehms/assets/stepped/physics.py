@@ -1,5 +1,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,11 @@ class SteppedProcess(BiasedMachine):
         end, rules = super().phase_end(snapshot), self.changeovers
         stay = self.earlier_stay(rules, snapshot) if rules and rules.by_pair else None
         return max(end, stay.ready) if stay and stay.state else end
+
+    def activity(self, values: Mapping[str, Any]) -> str | None:
+        if (phase := super().activity(values)) or not values["on"]:
+            return phase
+        return "to " * bool(values.get("changing")) + self.states[values["state"] - 1].name
 
     def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
         rules = self.changeovers

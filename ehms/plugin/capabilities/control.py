@@ -170,6 +170,10 @@ class HasPhases(Controllable):
     def phase_end(self, snapshot: Snapshot) -> Instant:
         """When its latest phase ends, or ended. Minus infinity if it has had none."""
 
+    def activity(self, values: Mapping[str, Any]) -> str | None:
+        """A step's phase, standby level or state in a word or two, from its setpoints and its outputs."""
+        return None
+
 
 class HasBias(Switchable):
     """The service learns by how much its power and its flows differ from the site file."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ehms.plugin.asset import Asset
-from ehms.plugin.capabilities.control import Switchable
+from ehms.plugin.capabilities.control import HasPhases, Switchable
 from ehms.plugin.capabilities.physics import Electrical, WorksInLots
 from ehms.series.clock import Instant
 from ehms.spec.base import KeyPath
@@ -50,9 +50,12 @@ def headline(asset: Asset) -> list[str]:
     """By default its setpoints. A rate of 0 already says that a machine is off."""
     if isinstance(asset, ExplainsItself) and (names := asset.headline()) is not None:
         return names
+    # The standby level is told in words, by `activity`.
+    level = ["standby"] if isinstance(asset, HasPhases) and "standby" in asset.setpoints else []
     if isinstance(asset, WorksInLots):
-        return []  # its tasks are listed instead
+        return level  # its tasks are listed apart
     names = [name for name, signal in asset.setpoints.items() if signal.unit or name != "rate"]
+    names = [name for name in names if name not in level]
     return [name for name in names if name != "on"] or names
 
 

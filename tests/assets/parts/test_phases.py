@@ -133,7 +133,7 @@ def test_the_service_follows_a_start_up_and_a_standby_through_a_restart(plant):
 
 
 def test_a_reading_overrules_the_initial_state():
-    site = loop_site(press_text(f"min_run: 4 h, initial: {{running: true, for: 1 h}}"))
+    site = loop_site(press_text("min_run: 4 h, initial: {running: true, for: 1 h}"))
     loop = IdealLoop(site)
     assert loop.run(5 * HOUR).did("press", "on") == [1, 1, 1, 0, 0]
     loop = IdealLoop(site)

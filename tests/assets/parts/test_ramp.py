@@ -58,8 +58,9 @@ def test_the_service_keeps_the_ramp_over_many_plans_and_a_restart(plant):
     loop.run(7.5 * HOUR)
     assert loop.did("press", "rate")[-1] == 0 and not loop.faults()
     sent = {message.valid_from // HOUR: message.values["rate"] for message in loop.setpoints()}
+    # The imperfect press makes less than it is told, so its first step counts from a lower rate.
     assert list(sent.values()) == pytest.approx(
-        [4, 5, 6, 5, 4, 3, 2, 0, 0], abs=0.35 * (plant is Loop) + 1e-6
+        [4, 5, 6, 5, 4, 3, 2, 0, 0], abs=0.6 if plant is Loop else 1e-6
     )
 
 

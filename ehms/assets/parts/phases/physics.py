@@ -1,7 +1,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ehms.series.grid import Array, TimeGrid
 
 # The setpoint and the signal that give the standby level by its number. 0 is none: the machine is on.
 STANDBY = "standby"
+# The deepest standby level, which a machine's own `startup` and `shutdown` describe.
+OFF = "off"
 # A wait that began late may end on a step's boundary, if it lacks no more than this share.
 _TOLERATED_SHARE = 0.1
 
@@ -118,6 +120,13 @@ class Phases:
     def signal(self, zero: str) -> Signal:
         numbers = ", ".join(f"{number} {level.name}" for number, level in enumerate(self.levels, 1))
         return Signal(f"its standby level: 0 {zero}, {numbers}", kind="integer")
+
+    def activity(self, values: Mapping[str, Any], is_on: bool) -> str | None:
+        """None while it runs, and while it is plainly off."""
+        if is_on:
+            return "start-up" if values.get("starting") else None
+        level = self.levels[round(values.get(STANDBY, 1)) - 1]
+        return "shut-down" if values.get("stopping") else None if level.name == OFF else level.name
 
     def rest(self, state: SwitchState) -> RestState:
         return state.rest_state or RestState(stopped=state.rested_since if state.starting else state.since)

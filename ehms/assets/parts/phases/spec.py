@@ -2,7 +2,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from ehms.assets.parts.phases.physics import Level, Phase, Phases
+from ehms.assets.parts.phases.physics import OFF, Level, Phase, Phases
 from ehms.errors import InputError, suggest
 from ehms.plugin.capabilities import Resource
 from ehms.plugin.context import Context
@@ -10,9 +10,6 @@ from ehms.series.clock import HOUR
 from ehms.spec.base import Name, Spec, SpecError, at
 from ehms.spec.fields import Amount, Kilowatts, Seconds, one_or_more
 from ehms.units import Quantity, converts
-
-# The deepest standby level, which a machine's own `startup` and `shutdown` describe.
-OFF = "off"
 
 
 def _per_hour(amount: Quantity, rate_unit: str, unit: str, seconds: float | None) -> float:

@@ -1,6 +1,7 @@
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from datetime import tzinfo
+from typing import Any
 
 import numpy as np
 
@@ -343,6 +344,9 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, HasPhases, Audite
 
     def phase_end(self, snapshot: Snapshot) -> Instant:
         return self.switching.phase_end(self.state(snapshot), snapshot.grid.start)
+
+    def activity(self, values: Mapping[str, Any]) -> str | None:
+        return self.switching.phases.activity(values, values["on"]) if self.switching.phases else None
 
     def switched_at(self, snapshot: Snapshot) -> Instant | None:
         return self.state(snapshot).since
