@@ -154,3 +154,15 @@ def test_a_slice_of_a_run_has_no_final_temperature():
 def test_a_wrong_final_temperature_is_refused(settings, fault):
     with pytest.raises(InputError, match=rf"zones\.room\.final.*{fault}"):
         tiny_site(ROOM, *settings)
+
+
+def test_a_tank_keeps_a_margin_to_empty_since_nothing_else_would_serve_its_carrier():
+    text = """
+    carriers: {heat: {demand: 50 kW}}
+    converters: {boiler: {makes: {heat: 1}, output: 0 .. 200 kW}}
+    tanks: {buffer: {carrier: heat, capacity: 100 kWh, power: 100 kW, initial: 50 %}}
+    """
+    assert expected(plan_of(tiny_site(text), [9, 1]), "buffer", "soc")[0] == pytest.approx(0)
+    noisy = {"buffer": {"level": 50, "variance": 4}}
+    plan = plan_of(tiny_site(text), [9, 1], margin=0.02, states=noisy)
+    assert expected(plan, "buffer", "soc")[0] == pytest.approx(3 * 2)

@@ -72,11 +72,14 @@ def _band(battery: Battery, model: Model, level: Variable) -> None:
     if battery.ends_freely:
         model.follow_terminal_target(battery.name, level, battery.closing_short)
     step_kwh = max(cells.charge_kw, cells.discharge_kw) * model.grid.hours.max()
-    if margin := min(snapshot.margin * step_kwh, (cells.highest - cells.lowest) / 4):
-        if cells.lowest:
+    noise = battery.state(snapshot).uncertainty * bool(snapshot.margin)
+    if margin := min(max(snapshot.margin * step_kwh, noise), (cells.highest - cells.lowest) / 4):
+        # The grid makes up for a battery that is empty or full too early. Nothing does so for a tank.
+        is_tank = isinstance(battery, Tank)
+        if cells.lowest or is_tank:
             slack = model.slack(battery.below_minimum.margin)
             model.require("min.margin", level >= cells.lowest + margin - slack)
-        if cells.highest < cells.capacity:
+        if cells.highest < cells.capacity or is_tank:
             slack = model.slack(battery.above_maximum.margin)
             model.require("max.margin", level <= cells.highest - margin + slack)
 

@@ -20,10 +20,10 @@ DRAWN = "drawn"
 class BiasedMachine(Machine, HasBias, ExplainsItself):
     def warnings(self, now: Instant) -> Iterator[tuple[KeyPath, str]]:
         rules = self.switching
-        if rules.initial and rules.initial.running and rules.phases and not (rules.final or rules.scheduled):
-            if any(phase.time or phase.cost for _, phase in rules.phases.levels[-1].startups):
-                cause = "a plan may leave it off, since the next start-up then falls beyond the plan's end"
-                yield ("initial",), f"{cause}; if it is needed again, write 'final: {{running: true}}'"
+        runs_at_first = rules.initial and rules.initial.running
+        if runs_at_first and rules.phases and rules.start_delay and not (rules.final or rules.scheduled):
+            cause = "a plan may leave it off, since the next start-up then falls beyond the plan's end"
+            yield ("initial",), f"{cause}; if it is needed again, write 'final: {{running: true}}'"
 
     def bias(self, snapshot: Snapshot) -> Bias:
         return self.state(snapshot).bias

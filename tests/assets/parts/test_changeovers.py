@@ -5,6 +5,7 @@ from ehms.series.clock import HOUR
 from tests.loop import IdealLoop, Loop, loop_site
 from tests.sites import expected, plan_of, tiny_site, told
 
+STATES = "states: {nut: {makes: {nut: 1}}, plain: {makes: {plain: 1}}}"
 CLEANING = "changeovers: [{from: nut, to: plain, time: 1 h, power: 4 kW, cost: 3 EUR, takes: {water: 2 m3}}]"
 
 
@@ -15,7 +16,7 @@ def line(keys, nut="1 t by 2026-06-01T01:00", plain="1 t by 2026-06-01T06:00"):
       plain: {{produce: {plain}}}
       water: {{unit: m3, unlimited: true, price: 1 EUR/m3}}
     processes:
-      line: {{rate: 1 t/h, power: 10 kW, states: {{nut: {{makes: {{nut: 1}}}}, plain: {{makes: {{plain: 1}}}}}}, {keys}}}
+      line: {{rate: 1 t/h, power: 10 kW, {STATES}, {keys}}}
     """
 
 

@@ -4,9 +4,10 @@ import pytest
 
 from ehms.errors import InputError
 from ehms.series.clock import HOUR
+from ehms.site.warnings import warnings
 from tests.assets.parts.machines import press, press_text
 from tests.loop import IdealLoop, Loop, loop_site
-from tests.sites import expected, plan_of, tasks, tiny_site, told
+from tests.sites import MONDAY, expected, plan_of, tasks, tiny_site, told
 
 HOT = "startup: {time: 2 h, power: 6 kW}, standby: {hot: {power: 2 kW, startup: {time: 0 h}}}"
 RUNNING = "initial: {running: true}"
@@ -23,7 +24,8 @@ def test_a_start_up_takes_its_time_power_and_cost():
 
 def test_phases_take_and_make_amounts_and_rates():
     stores = "scrap: {unit: t}, gas: {unit: m3, unlimited: true, price: 1 EUR/m3}"
-    keys = "startup: {time: 1 h, makes: {scrap: 300 kg}}, shutdown: {time: 2 h, power: 6 kWh, takes: {gas: 2 m3/h}}"
+    keys = "startup: {time: 1 h, makes: {scrap: 300 kg}}, "
+    keys += "shutdown: {time: 2 h, power: 6 kWh, takes: {gas: 2 m3/h}}"
     plan = plan_of(press(keys, 1, 2, stores), [1, 1, 1, 1, 1])
     assert expected(plan, "scrap") == [0.3] * 5
     assert expected(plan, "press", "power") == [0, 10, 3, 3, 0]
@@ -95,10 +97,17 @@ def test_a_final_state_brings_the_next_start_into_the_plan():
     assert told(plan, "press", "on") == [0, 0, 0, 1, 1] and plan.cost == pytest.approx(3 + 5)
 
 
+def test_the_lack_of_a_final_state_is_pointed_out():
+    keys = f"startup: {{time: 90 min}}, {RUNNING}"
+    assert any("write 'final: {running: true}'" in line for line in warnings(press(keys), MONDAY))
+    assert not any("final" in line for line in warnings(press(f"{keys}, final: {{running: true}}"), MONDAY))
+
+
 OVEN = """
 stores: {bread: {produce: 2 t by 2026-06-01T08:00}}
 batches:
-  oven: {duration: 1 h, makes: {bread: 1 t}, power: 10 kW, standby_power: 3 kW, startup: {time: 1 h, power: 8 kW}}
+  oven:
+    {duration: 1 h, makes: {bread: 1 t}, power: 10 kW, standby_power: 3 kW, startup: {time: 1 h, power: 8 kW}}
 """
 
 

@@ -75,7 +75,7 @@ class Ramp:
         if not latest.rate:
             return Reach(low, max(low, rise), 0.0)
         anchor, rate = _anchor(latest, boundary), min(max(latest.rate, low), high)
-        # A plan that begins late in a step gets only the time that is left, since the next brings a change too.
+        # A plan that begins late in a step gets only the time that is left, as the next brings a change too.
         gone = max(now - boundary - snapshot.lateness, 0.0) / HOUR * (now == snapshot.grid.start)
         highest = min(rate + rise - _within(self.up, gone, rise), max(anchor + rise, low), high)
         lowest = max(rate - fall + _within(self.down, gone, fall), anchor - fall, low)
