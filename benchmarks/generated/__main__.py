@@ -1,6 +1,6 @@
 """Plans generated plants under several time limits, and compares each plan with the referee's at equal time.
 
-python -m benchmarks.generated DATA [--seeds tuning|figures|1,2,3] [--limits 2,6,20]
+python -m benchmarks.generated DATA [--seeds tuning|figures|rules|1,2,3] [--limits 2,6,20]
 """
 
 import argparse

@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.cases import GERMANY
 from benchmarks.generated.plants import Plant
+from benchmarks.generated.rules import machines, orders, routes
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.series.clock import DAY, HOUR, parse_time
@@ -25,7 +26,8 @@ from ehms.sitefile.document import Document
 from ehms.tariff.energy.physics import ENERGY
 
 # The search is tuned on the first seeds only, so that the figures are of plants that it has not seen.
-SEEDS = {"tuning": range(30), "figures": range(1050, 1095)}
+# From the seeds `rules` on, plants also get the rules of the folder of that name.
+SEEDS = {"tuning": range(30), "figures": range(1050, 1095), "rules": range(2000, 2030)}
 _ZONE = ZoneInfo("Europe/Berlin")
 # In EUR/MWh. A day is negative if a price falls below the first, and spiky if one rises above the second.
 _NEGATIVE, _SPIKY = -20, 300
@@ -65,6 +67,8 @@ class Case:
         dice = random.Random(f"prices {seed}")
         sort = dice.choice(["negative", "spiky", "ordinary", "ordinary"])
         plant = Plant(seed, str(day := dice.choice(days[sort])))
+        for rules in (machines, routes, orders) if seed >= SEEDS["rules"].start else ():
+            rules.add(plant)
         site = build_site(Document.parse(json.dumps(plant.document()), f"plant {seed}"), Path())
         start, control = parse_time(f"{day}T00:00", _ZONE), site.control
         snapshot = site.snapshot(TimeGrid.covering(start, control.step, control.horizon, _ZONE))

@@ -6,7 +6,7 @@ from itertools import groupby
 
 from ehms.cli.console import print_table
 from ehms.planning.plan import Plan, Step
-from ehms.plugin.capabilities import Unplanned, headline, trends
+from ehms.plugin.capabilities import HasPhases, Unplanned, headline, trends
 from ehms.site.site import Site
 from ehms.units import figure
 
@@ -14,8 +14,14 @@ from ehms.units import figure
 _SMALL_GAP = 0.005
 
 
-def _cell(step: Step, asset: str, name: str) -> str:
-    values = {**step.expected.get(asset, {}), **step.setpoints.get(asset, {})}
+def _cell(site: Site, step: Step, asset: str, name: str) -> str:
+    values, machine = {**step.expected.get(asset, {}), **step.setpoints.get(asset, {})}, site.assets[asset]
+    if (
+        isinstance(machine, HasPhases)
+        and [name] == headline(machine)[:1]
+        and (words := machine.activity(values))
+    ):
+        return words
     if values.get("on") is False:
         return "·"
     return "on" if values[name] is True else figure(values[name])
@@ -36,12 +42,12 @@ def print_plan(site: Site, plan: Plan) -> None:
     def row_cells(step: Step) -> list[str]:
         limit = ["" if step.limit_kw is None else figure(step.limit_kw)] * limited
         head = [figure(step.price) + "*" * bool(step.filled), figure(step.power_kw), *limit]
-        return head + [_cell(step, *column) for column in columns]
+        return head + [_cell(site, step, *column) for column in columns]
 
     rows = []
     for cells, group in groupby(plan.steps, row_cells):  # steps that differ only in levels share a row
         steps = list(group)
-        ends = [_cell(steps[-1], *column) for column in levels]
+        ends = [_cell(site, steps[-1], *column) for column in levels]
         rows.append([f"{steps[0].start[5:10]} {steps[0].start[11:16]}", *cells, *ends])
     headers = ["from", f"price\n{plan.price_unit}", "power\nkW", *["limit\nkW"] * limited]
     print(f"{plan.site}: {plan.steps[0].start} to {plan.steps[-1].end}, {len(plan.steps)} steps\n")

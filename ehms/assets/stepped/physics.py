@@ -71,7 +71,7 @@ class SteppedProcess(BiasedMachine):
     def activity(self, values: Mapping[str, Any]) -> str | None:
         if (phase := super().activity(values)) or not values["on"]:
             return phase
-        return "to " * bool(values.get("changing")) + self.states[values["state"] - 1].name
+        return "to " * bool(values.get("changing")) + self.states[int(values["state"]) - 1].name
 
     def cut_short_at(self, snapshot: Snapshot, moment: Instant) -> SoftConstraint | None:
         rules = self.changeovers

@@ -1,0 +1,1 @@
+"""Further rules for generated plants. Each module has a function `add(plant)`."""
