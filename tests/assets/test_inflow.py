@@ -8,6 +8,7 @@ from ehms.errors import InputError
 from ehms.planning.planner import make_plan
 from ehms.series.clock import DAY, HOUR
 from ehms.simulation.imperfections import REALISTIC
+from ehms.simulation.plant import Plant
 from tests.loop import IdealLoop, Loop, loop_site
 from tests.sites import expected, plan_of, snapshot_of, tiny_site, told, until_gap
 
@@ -111,6 +112,20 @@ def test_the_service_keeps_the_well_through_a_restart_and_learns_no_bias_from_th
     loop.restart(down=600)
     loop.run(5 * HOUR)
     assert loop.faults() == [] and loop.controller.estimator.known()["well", "inflow"] == 2
+
+
+def test_a_storm_that_only_the_level_shows_is_pumped_away_at_any_price():
+    quarters = (
+        "control.step=15 min",
+        "control.every=15 min",
+        "control.horizon=3 h",
+        "stores.well.max=9.5 m3",
+    )
+    loop = IdealLoop(loop_site(WELL, *quarters, "stores.well.initial=7 m3", prices=[9, 9, 1]))
+    loop.plant = Plant(
+        loop_site(WELL, *quarters, "stores.well.initial=7 m3", "stores.well.inflow=4 m3/h"), loop.now, 0
+    )
+    assert "well: inflow spills" not in loop.run(2 * HOUR).faults()
 
 
 def test_a_well_that_overflows_while_its_pump_is_down_still_gets_plans():

@@ -1,4 +1,5 @@
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ehms.assets.route.orders import Catalogue, OrdersNotice
 from ehms.assets.route.plant import Order, RouteState, Unit, UnitState
 from ehms.assets.route.shop import Shop, changeover_of, overdue
 from ehms.domain.checks import POWER_TOLERANCE_KW, Checks
+from ehms.domain.order import OrderStatus
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.errors import InputError
@@ -21,7 +23,7 @@ from ehms.plugin.capabilities import (
     ExplainsItself,
     KeepsHours,
     Stateful,
-    TakesMessages,
+    TakesOrders,
     WorksInLots,
 )
 from ehms.series.clock import HOUR, MINUTE, Instant
@@ -32,6 +34,8 @@ from ehms.units import converts, factor
 
 # This many finished orders are remembered, so that one which is sent again is not made twice.
 _REMEMBERED = 2000
+# Of this many it is also remembered how they ended, so that their sender can be told.
+_REPORTED = 200
 
 
 class Route(
@@ -40,7 +44,7 @@ class Route(
     WorksInLots,
     KeepsHours,
     CanTurnDown,
-    TakesMessages,
+    TakesOrders,
     Audited,
     ExplainsItself,
 ):
@@ -155,7 +159,7 @@ class Route(
         for order in self.listed:
             if order.number not in orders and order.number not in state.finished:
                 orders[order.number] = self._dated(order, snapshot.grid.start)
-        return RouteState(orders=orders, units=units, finished=state.finished)
+        return RouteState(orders=orders, units=units, finished=state.finished, closed=state.closed)
 
     def _as_listed(self, order: Order) -> Order:
         """An edit of the site file may have removed the order's product, or changed the unit of sizes."""
@@ -193,7 +197,46 @@ class Route(
         if not result.snapshot.open_ended:
             for constraint, hours, due in self.backlog(result.snapshot).foreseen_delays(result.grid):
                 result.checks.shortfall_once(constraint, hours, (due, due))
-        result.leave(self.name, self._trimmed(shop.state()))
+        before, after = self.state(result.snapshot), shop.state()
+        finishes = self._finishes(before, result)
+        done = {
+            n: (o.due, finishes.get(n, result.grid.end))
+            for n, o in before.orders.items()
+            if n not in after.orders
+        }
+        result.leave(self.name, self._trimmed(after, before.closed | done))
+        if not result.snapshot.open_ended:
+            result.report.orders += self._expected(before, finishes, result.snapshot)
+
+    def _finishes(self, state: RouteState, result: SimulationResult) -> dict[int, Instant]:
+        """Of the orders that leave the last stage within the grid."""
+        last_units = {unit.name for unit in self.stages[-1].units}
+        ends = {t.name: t.end for t in result.report.tasks if t.asset == self.name and t.unit in last_units}
+        return {number: end for number, order in state.orders.items() if (end := ends.get(order.label))}
+
+    def _expected(
+        self, state: RouteState, finishes: dict[int, Instant], snapshot: Snapshot
+    ) -> list[OrderStatus]:
+        """An order that the plan does not finish is expected when it is due, or as soon after as can be."""
+        grid, backlog, statuses = snapshot.grid, self._backlog(state), []
+        later = {order.due for number, order in state.orders.items() if order.due and number not in finishes}
+        estimates = {due: max(due, grid.end, backlog.earliest_finish(due, grid.start)) for due in later}
+        for number, order in state.orders.items():
+            finish = finishes.get(number) or estimates.get(order.due or 0, np.inf)
+            known = float(finish) if np.isfinite(finish) else None
+            statuses.append(replace(self._status(order), finish=known, is_estimate=number not in finishes))
+        return sorted(statuses, key=lambda status: status.finish or np.inf)
+
+    def _status(self, order: Order) -> OrderStatus:
+        return OrderStatus(self.name, str(order.number), "open", order.due)
+
+    def orders(self, snapshot: Snapshot) -> list[OrderStatus]:
+        state = self.state(snapshot)
+        closed = [
+            OrderStatus(self.name, str(number), "done" if finish else "cancelled", due, finish=finish)
+            for number, (due, finish) in state.closed.items()
+        ]
+        return [*closed, *map(self._status, state.orders.values())]
 
     def audit(self, result: SimulationResult, checks: Checks) -> None:
         self._audit_due_dates(result, checks)
@@ -218,22 +261,23 @@ class Route(
 
     def _audit_due_dates(self, result: SimulationResult, checks: Checks) -> None:
         """An order is late from the end of the step in which it was due until its last task ends."""
-        grid, last_units = result.grid, {unit.name for unit in self.stages[-1].units}
-        ends = {
-            task.name: task.end
-            for task in result.report.tasks
-            if task.asset == self.name and task.unit in last_units
-        }
-        for order in self.state(result.snapshot).orders.values():
+        grid, state = result.grid, self.state(result.snapshot)
+        finishes = self._finishes(state, result)
+        for order in state.orders.values():
             if order.due:
-                end = ends.get(order.label) or np.inf
+                end = finishes.get(order.number, np.inf)
                 is_late = (grid.ends >= order.due) & (grid.ends < end - self.steps.seconds / 1000)
                 checks.shortfall(overdue(self.name, order.due, self.steps), is_late * 1.0)
 
-    def _trimmed(self, state: RouteState) -> RouteState:
+    def _trimmed(
+        self, state: RouteState, closed: dict[int, tuple[Instant | None, Instant | None]]
+    ) -> RouteState:
         listed = {order.number for order in self.listed}
         recent = set(state.finished[-_REMEMBERED:])
-        return state.model_copy(update={"finished": tuple(n for n in state.finished if n in listed | recent)})
+        finished = tuple(n for n in state.finished if n in listed or n in recent)
+        return state.model_copy(
+            update={"finished": finished, "closed": dict(list(closed.items())[-_REPORTED:])}
+        )
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """Finish each job at full power, with its pauses, and start no other."""
@@ -305,7 +349,10 @@ class Route(
                 if order.due is None and number in orders:
                     order = order.model_copy(update=orders[number].model_dump(include={"due", "due_assumed"}))
                 orders[number] = self._dated(order, snapshot.grid.start)
-        state = state.model_copy(update={"orders": orders, "finished": finished})
+        cancelled = {n: (order.due, None) for n, order in state.orders.items() if n not in orders}
+        state = state.model_copy(
+            update={"orders": orders, "finished": finished, "closed": state.closed | cancelled}
+        )
         for number, cause in self._backlog(state).misfits(snapshot.grid.start).items():
             if number in notice.orders.keys() - begun:
                 raise SpecError(cause, "orders", number)

@@ -151,3 +151,5 @@ class RouteState(State):
     units: dict[str, UnitState] = Field(default_factory=dict)
     finished: tuple[int, ...] = ()
     """The latest finished or cancelled orders, so that one which is sent again is not made twice."""
+    closed: dict[int, tuple[CalendarTime | None, CalendarTime | None]] = Field(default_factory=dict)
+    """For the latest of those, the due date and the finish. One that was cancelled has no finish."""

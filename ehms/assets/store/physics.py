@@ -1,3 +1,4 @@
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -18,14 +19,20 @@ from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import CLOSING_OVER, DEFAULT_PRIORITY, Rank, SoftConstraint
 from ehms.plugin.asset import Asset, Signal
 from ehms.plugin.capabilities import Controllable, Electrical, HoldsStock, Trend, WorksInLots
-from ehms.series.clock import Instant
+from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
 from ehms.series.sources import Source
 from ehms.spec.base import KeyPath
 
+# Hours over which the rise of a level is averaged, and in which a plan expects an unforeseen inflow to fade.
+_SURGE_AVERAGED, _SURGE_FADES = 0.25, 1.0
+# An unforeseen inflow counts once it has raised the level by this share of the store. Less may be noise.
+_LEAST_SURGE = 0.03
+
 
 class StoreState(OutputState, FilteredLevel):
-    pass
+    surge: float = 0.0
+    """How much more has lately flowed in per hour than `inflow` says, going by the level's readings."""
 
 
 @dataclass(frozen=True)
@@ -168,8 +175,14 @@ class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
         return snapshot.series[self.name]["demand"] if self.has_demand else np.zeros(len(snapshot.grid))
 
     def inflow(self, snapshot: Snapshot) -> Array:
-        has_inflow = "inflow" in self.inputs
-        return snapshot.series[self.name]["inflow"] if has_inflow else np.zeros(len(snapshot.grid))
+        """A plan also allows for a surge that only the level shows, such as a storm without a flow meter."""
+        if "inflow" not in self.inputs:
+            return np.zeros(len(snapshot.grid))
+        stated, state = snapshot.series[self.name]["inflow"], self.state(snapshot)
+        if snapshot.open_ended or state.surge * _SURGE_AVERAGED < _LEAST_SURGE * self.scale:
+            return stated
+        hours = np.maximum(snapshot.grid.starts - (state.read_at or 0.0), 0) / HOUR
+        return np.asarray(stated + state.surge * np.exp(-hours / _SURGE_FADES))
 
     def closing_ceiling(self, snapshot: Snapshot) -> float | None:
         """The highest level at a plan's end. A store that fills by itself has one without `final_max`."""
@@ -294,9 +307,14 @@ class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
 
     def corrected(self, snapshot: Snapshot, news: Mapping[str, float]) -> StoreState:
         state, size = super().corrected(snapshot, news), self.scale * self.is_storable
-        if "level" in news:
-            return state.after_reading(max(news["level"], 0.0), snapshot.grid.start, size)
-        return state
+        if "level" not in news:
+            return state
+        now = snapshot.grid.start
+        read = state.after_reading(max(news["level"], 0.0), now, size)
+        if "inflow" not in self.inputs or (hours := (now - (state.read_at or now)) / HOUR) <= 0:
+            return read
+        error = (read.level - state.level) / hours - state.surge
+        return read.model_copy(update={"surge": state.surge - math.expm1(-hours / _SURGE_AVERAGED) * error})
 
     def nearness(self, level: float, share: float) -> Literal["low", "full"] | None:
         if not self.capacity:

@@ -60,10 +60,10 @@ def _left_for_later(trials: Trials, plan: Plan | None) -> Explanation | None:
     missed = [short for short in plan.shortfalls if (short.name, short.rank) == trials.of] if plan else []
     if not (plan and missed and all(short.priced for short in missed)) or trials.estimate({}) > NONE:
         return None
-    unit = missed[0].unit
+    unit, (work, key) = missed[0].unit, ("empty", "final_max") if missed[0].is_surplus else ("make", "final")
     text = (
-        f"The plan found no way to make the rest for less than {plan.stock_prices[name]:.3g} "
-        f"{plan.currency}/{unit}, and leaves it for later. To insist on a level, give {name} a 'final'."
+        f"The plan found no way to {work} the rest for less than {plan.stock_prices[name]:.3g} "
+        f"{plan.currency}/{unit}, and leaves it for later. To insist on a level, give {name} a '{key}'."
     )
     return Explanation(name=name, rank=rank, rules=[], changes=[], text=text)
 

@@ -134,6 +134,19 @@ def test_an_edit_of_the_site_file_changes_its_orders(tmp_path):
     assert loop.run(2 * HOUR).did("mill") == [0, 2, 0, 1]
 
 
+def test_the_orders_of_a_route_are_answered_too(tmp_path):
+    route = "routes: {shop: {stages: {cut: {units: [saw], power: 1 kW}}}}"
+    loop = IdealLoop(loop_site(route, prices=PRICES), database=tmp_path / "history.db")
+    job = {"durations": {"cut": "1 h"}, "due": iso(MONDAY + 3 * HOUR)}
+    loop.notify("orders/shop", {"orders": {"1": job, "2": {**job, "due": iso(MONDAY + 4 * HOUR)}}})
+    loop.notify("orders/shop", {"cancel": [2]})
+    loop.restart()
+    loop.run(3 * HOUR)
+    assert answers(loop) == [
+        ("1", "open", "02:00"), ("2", "open", "04:00"), ("2", "cancelled", None), ("1", "done", "02:00")
+    ]  # fmt: skip
+
+
 def write(path, *rows):
     lines = [f"{key},flour,{amount},{iso(MONDAY + hour * HOUR)}\n" for key, amount, hour in rows]
     before = path.stat().st_mtime_ns if path.exists() else 0
