@@ -78,8 +78,8 @@ class Publisher:
 
     def _conditions(self, now: Instant) -> dict[str, str]:
         found = {f"file:{name}": fault for name, fault in self.intake.file_faults.items()}
-        if self.intake.orders.fault:
-            found["file:orders"] = self.intake.orders.fault
+        if faults := self.intake.orders.faults:
+            found["file:orders"] = ". ".join(faults.values())
         if self.record.fault:
             found["history"] = f"{self.record.fault}; control goes on, and the record will catch up"
         plant = conditions.plant_conditions(now, self.executor, self.cycles.is_planning)

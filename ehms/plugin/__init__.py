@@ -1,6 +1,7 @@
 """What an extension sees. A kind's spec and physics import from here, and its formulation from `.model`."""
 
 from ehms.domain.checks import RELATIVE_TOLERANCE, Checks
+from ehms.domain.order import OrderStatus
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -26,6 +27,7 @@ from ehms.plugin.capabilities import (
     Switchable,
     TakesHeat,
     TakesMessages,
+    TakesOrders,
     TimesItsRuns,
     Trend,
     Unplanned,
@@ -58,9 +60,9 @@ __all__ = [
     "HOUR", "RELATIVE_TOLERANCE", "Amount", "Array", "Asset", "Audited", "Between", "CalendarTime",
     "CanBeStopped", "CanTurnDown", "Checks", "Context", "Controllable", "Count", "Electrical",
     "ElectricalSpec", "ExplainsItself", "FollowsWeather", "HasBias", "HasRate", "HoldsStock", "InputError",
-    "Instant", "KeepsHours", "Kilowatts", "Kind", "Loss", "Measured", "Name", "Notice", "PositiveSeconds",
-    "Quantity", "Range", "Rank", "Resource", "Seconds", "Share", "Signal", "Signed", "SignedRange",
-    "SimulationResult", "Snapshot", "SoftConstraint", "Spec", "SpecError", "Stage", "State", "Stateful",
-    "Switchable", "TakesHeat", "TakesMessages", "Task", "TimeGrid", "Timed", "TimesItsRuns", "Trend",
-    "Unplanned", "WorksInLots", "at", "bind", "factor",
+    "Instant", "KeepsHours", "Kilowatts", "Kind", "Loss", "Measured", "Name", "Notice", "OrderStatus",
+    "PositiveSeconds", "Quantity", "Range", "Rank", "Resource", "Seconds", "Share", "Signal", "Signed",
+    "SignedRange", "SimulationResult", "Snapshot", "SoftConstraint", "Spec", "SpecError", "Stage", "State",
+    "Stateful", "Switchable", "TakesHeat", "TakesMessages", "TakesOrders", "Task", "TimeGrid", "Timed",
+    "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "at", "bind", "factor",
 ]  # fmt: skip

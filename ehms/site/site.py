@@ -281,6 +281,8 @@ class Site:
                 raise InputError(f"the {origin}'s orders for {name}: {error}") from None
             if state is not None:
                 changed[name] = state.model_dump(mode="json")
+        for name in changed:
+            self.having(MadeToOrder)[name].check_orders(self.at_moment(now, {**states, **changed}))
         return changed
 
     def after_clock_jump(self, states: States, seconds: float) -> States:

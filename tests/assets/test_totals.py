@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ehms.domain.order import OrderTerms, Origin
 from ehms.errors import InputError
 from ehms.planning.verify import VerificationError, verify
 from ehms.series.clock import HOUR
@@ -81,6 +82,17 @@ def test_the_verifier_holds_a_plan_to_each_rule(rule):
 def test_a_sum_without_meaning_is_refused(rules, cause):
     with pytest.raises(InputError, match=cause):
         mills(*rules)
+
+
+def test_the_same_output_cannot_fill_orders_of_a_total_and_of_its_store():
+    order, cause = {"amount": "1 t", "due": TWO}, "count the same output, so only one can have open orders"
+    with pytest.raises(InputError, match=cause):
+        mills(f"orders={ {'a': order} }", f"stores.white.orders.b={order}")
+    with pytest.raises(InputError, match=cause):
+        mills(f"orders={ {'a': order} }").notified(0, {}, "orders/white", {"id": "b", **order})
+    terms = {"a": OrderTerms(1, 1)}
+    with pytest.raises(InputError, match=cause):
+        mills().relisted(0, {}, Origin.ORDERS_FILE, {"white": terms, "flour": terms})
 
 
 def test_what_was_made_of_either_store_outlasts_a_restart(tmp_path):

@@ -50,8 +50,8 @@ class _Told(NamedTuple):
 class Orders:
     def __init__(self, estimator: Estimator, record: Recorder, triggers: Triggers) -> None:
         self.site, self.estimator, self.record, self.triggers = estimator.site, estimator, record, triggers
-        self.fault: str | None = None
-        """Why the orders file cannot be used."""
+        self.faults: dict[Origin, str] = {}
+        """Why a file's orders cannot be used."""
         self._assets, self._stores = self.site.having(TakesOrders), self.site.having(MadeToOrder)
         saved = (record.history.load(_DOCUMENT) or (0, {}))[1]
         self._told = {(asset, key): _Told(*told) for asset, key, *told in saved.get("told", ())}
@@ -62,9 +62,9 @@ class Orders:
         self._seen: tuple[int, int] | None = None
         self._read: tuple[int, int] | None = None
         """The orders file's version when it was last looked at, and when it was last read."""
-        self._relist(Origin.SITE_FILE, {name: store.listed for name, store in self._stores.items()})
         if self.site.orders_file is None:
-            self._relist(Origin.ORDERS_FILE, {})
+            self._relist(Origin.ORDERS_FILE, dict)
+        self._relist(Origin.SITE_FILE, lambda: {name: store.listed for name, store in self._stores.items()})
 
     def receive(self, now: Instant, asset: str, body: Any) -> list[str]:
         """Returns the ids that the message names. Raises InputError to refuse it as a whole."""
@@ -93,15 +93,17 @@ class Orders:
         if self._seen == self._read or before not in (None, self._seen):
             return
         self._read = self._seen
-        try:
-            if self._relist(Origin.ORDERS_FILE, file.read()):
-                self.triggers.add(Reason.NEW_ORDERS, f"{file.path.name} was read again")
-            self.fault = None
-        except InputError as error:
-            self.fault = f"{error}; the orders stay as they were"
+        if self._relist(Origin.ORDERS_FILE, file.read):
+            self.triggers.add(Reason.NEW_ORDERS, f"{file.path.name} was read again")
 
-    def _relist(self, origin: Origin, listing: Mapping[str, Mapping[str, OrderTerms]]) -> bool:
-        changed = self.site.relisted(self.record.now(), self.estimator.snapshot().states, origin, listing)
+    def _relist(self, origin: Origin, read: Callable[[], Mapping[str, Mapping[str, OrderTerms]]]) -> bool:
+        """Whether any order has changed."""
+        try:
+            changed = self.site.relisted(self.record.now(), self.estimator.snapshot().states, origin, read())
+        except InputError as error:
+            self.faults[origin] = f"{error}; the {origin}'s orders stay as they were"
+            return False
+        self.faults.pop(origin, None)
         self.estimator.restate(changed)
         return bool(changed)
 

@@ -29,6 +29,10 @@ class MadeToOrder(Resource, TakesOrders):
         """The reason why it can fill no order, if there is one."""
 
     @abstractmethod
+    def check_orders(self, snapshot: Snapshot) -> None:
+        """Raises InputError if its orders cannot stand beside those of the other assets."""
+
+    @abstractmethod
     def relisted(self, snapshot: Snapshot, origin: Origin, listed: Mapping[str, OrderTerms]) -> State | None:
         """Its state once a file lists just these orders, if that changes it. Raises InputError to refuse."""
 

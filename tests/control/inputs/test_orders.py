@@ -134,6 +134,17 @@ def test_an_edit_of_the_site_file_changes_its_orders(tmp_path):
     assert loop.run(2 * HOUR).did("mill") == [0, 2, 0, 1]
 
 
+def test_each_batch_counts_once_for_its_order(tmp_path):
+    oven = "stores: {bread: {unit: t}}\nbatches: {oven: {duration: 2 h, makes: {bread: 3 t}, power: 1 kW}}"
+    loop = IdealLoop(loop_site(oven, prices=[5, 2, 2, 1, 1, 9]), database=tmp_path / "history.db")
+    loop.notify("orders/bread", {"orders": {"a": order(3, 3), "b": order(2, 5)}})
+    loop.run(3 * HOUR).exchange()
+    loop.restart()
+    loop.run(5 * HOUR)
+    assert answers(loop)[2:] == [("a", "done", "03:00"), ("b", "done", "05:00")]
+    assert ([task[2:] for task in loop.tasks()], loop.faults()) == ([(1, 3), (3, 5)], [])
+
+
 def test_the_orders_of_a_route_are_answered_too(tmp_path):
     route = "routes: {shop: {stages: {cut: {units: [saw], power: 1 kW}}}}"
     loop = IdealLoop(loop_site(route, prices=PRICES), database=tmp_path / "history.db")

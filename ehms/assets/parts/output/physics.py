@@ -77,6 +77,8 @@ class Output(MadeToOrder, Stateful[S], Measured, Audited, ExplainsItself):
         self.production, self.listed = required.production, required.orders or {}
         self.topics = {f"orders/{name}": OrdersNotice}
         self.makers = Makers(stores, {})
+        self._overlapping: list[Output[Any]] = []
+        """The others that count one of the same stores."""
         self.most_in = self.flowing_in = 0.0
         """The second is the part that flows continuously, and so may deviate from its plan."""
         self.is_counted = bool(self.production) or required.orders is not None
@@ -97,8 +99,10 @@ class Output(MadeToOrder, Stateful[S], Measured, Audited, ExplainsItself):
         self.flowing_in = sum(rate for rate, maker in rates if not isinstance(maker, WorksInLots))
         if (self.production or self.listed) and (cause := self.cannot_be_made()):
             raise SpecError(cause, "produce" if self.production else "orders")
+        others = (other for other in assets.values() if isinstance(other, Output) and other is not self)
+        self._overlapping = [other for other in others if other.stores.keys() & self.stores.keys()]
         with at("orders"):
-            after_listing((), self.listed, Origin.SITE_FILE, 0.0)
+            self.check_orders(Snapshot(TimeGrid.between(0, 1)))
 
     def cannot_be_made(self) -> str | None:
         return None if self.most_in else f"nothing makes '{self.name}'; list it under 'makes' of a process"
@@ -228,11 +232,21 @@ class Output(MadeToOrder, Stateful[S], Measured, Audited, ExplainsItself):
     def orders(self, snapshot: Snapshot) -> list[OrderStatus]:
         return [status_of(self.name, self.unit, order) for order in self.state(snapshot).orders]
 
+    def check_orders(self, snapshot: Snapshot) -> None:
+        """Orders on a total and on one of its stores would both count the same output."""
+        for other in self._overlapping if self.backlog(snapshot).orders else ():
+            if other.backlog(snapshot).orders:
+                both = f"'{self.name}' and '{other.name}'"
+                raise InputError(f"{both} count the same output, so only one can have open orders")
+
     def notified(self, snapshot: Snapshot, notice: Any) -> S:
         state, given = self.state(snapshot), order_terms(notice.orders, self.unit, self.zone)
         if given and (cause := self.cannot_be_made()):
             raise InputError(cause)
-        return _revised(state, after_message(state.orders, given, notice.cancel, snapshot.grid.start))
+        state = _revised(state, after_message(state.orders, given, notice.cancel, snapshot.grid.start))
+        if given:
+            self.check_orders(replace(snapshot, states={**snapshot.states, self.name: state.model_dump()}))
+        return state
 
     def relisted(self, snapshot: Snapshot, origin: Origin, listed: Mapping[str, OrderTerms]) -> S | None:
         state = self.state(snapshot)
