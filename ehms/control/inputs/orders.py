@@ -151,16 +151,16 @@ class Orders:
             if send(Report("orders/response", {"asset": asset, "id": unknown, "accepted": True})):
                 self._owed.discard((asset, unknown))
         for key, order in orders.items():
-            awaits_plan = (
-                is_planning and order.status == "open" and order.finish is None and not order.is_estimate
-            )
+            is_unplanned = order.status == "open" and order.finish is None and not order.is_estimate
             news = _Told.of(order)
+            if is_unplanned and key in told:  # what was said stands, until a plan says otherwise
+                news = news._replace(finish=told[key].finish, is_late=told[key].is_late)
             is_news = key not in told or told[key].is_outdated_by(news, self.site.control.step)
-            if (is_news or key in self._owed) and not awaits_plan:
+            if (is_news or key in self._owed) and not (is_unplanned and is_planning):
                 body = {**PlannedOrder.of(order, self.site).model_dump(), "accepted": True}
                 if not send(Report("orders/response", body)):
                     break
-                told[key] = news
+                told[key] = _Told.of(order)
                 self._owed.discard(key)
         if told != self._told:
             self._told = told

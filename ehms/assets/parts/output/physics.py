@@ -254,12 +254,13 @@ class Output(MadeToOrder, Stateful[S], Measured, Audited, ExplainsItself):
         return None if revised is state else revised
 
     def resequenced(self, snapshot: Snapshot, ids: Sequence[str]) -> S:
-        state, places = self.state(snapshot), {key: place for place, key in enumerate(ids)}
-        orders = sorted(
-            state.orders, key=lambda order: places.get(order.id, len(ids)) if order.is_open else -1
-        )
-        is_whole = all(order.id in places for order in orders if order.is_open)
-        return state.model_copy(update={"orders": tuple(orders), "is_sequenced": is_whole})
+        """An order that the plan lacks keeps its place. It is new, or a lot is just completing it."""
+        state = self.state(snapshot)
+        by_id, planned = {order.id: order for order in state.orders if order.is_open}, set(ids)
+        in_turn = (by_id[key] for key in ids if key in by_id)
+        orders = [next(in_turn) if order.is_open and order.id in planned else order for order in state.orders]
+        is_sequenced = state.is_sequenced or by_id.keys() <= planned
+        return state.model_copy(update={"orders": tuple(orders), "is_sequenced": is_sequenced})
 
     def warnings(self, now: Instant) -> Iterator[tuple[KeyPath, str]]:
         for index, due in enumerate(self.production):
