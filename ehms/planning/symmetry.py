@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from ehms.domain.snapshot import Setpoints, Snapshot
-from ehms.plugin.capabilities import HasBias, Switchable
+from ehms.plugin.capabilities import HasBias, LimitsGroup, Switchable
 from ehms.site.site import Site
 
 
@@ -38,6 +38,7 @@ def _symmetric_groups(site: Site, snapshot: Snapshot) -> list[list[Switchable]]:
         section = site.document.data.get(str(machine.place[0]), {})
         if machine.is_interchangeable and name not in overridden and name in section:
             bias = machine.bias(snapshot).model_dump() if isinstance(machine, HasBias) else None
-            entry = json.dumps([section[name], bias], sort_keys=True)
+            circuits = [group.name for group in site.having(LimitsGroup).values() if name in group.behind]
+            entry = json.dumps([section[name], bias, circuits], sort_keys=True)
             alike[machine.place[0], name in providers, entry].append(machine)
     return [group for group in alike.values() if len(group) > 1]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.meter.physics import METER, MeterState
+from ehms.assets.meter.physics import METER, UNLISTED, MeterState
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot, States
 from ehms.plugin.bias import Bias
@@ -17,6 +17,7 @@ from ehms.plugin.capabilities import (
     HasBias,
     HasPhases,
     HasRate,
+    LimitsGroup,
     Measured,
     Resource,
     Switchable,
@@ -27,7 +28,7 @@ from ehms.series.sources import Live
 from ehms.simulation.imperfections import IDEAL, Imperfections
 from ehms.simulation.instruments import MINUTE, Instruments
 from ehms.simulation.machines import REASONS, Machines, Outage
-from ehms.simulation.true_physics import UNLISTED, advance_truly
+from ehms.simulation.true_physics import advance_truly
 from ehms.site.site import INSTANT, Site
 
 # The unlisted load swings by half of its mean, with a period that fits no step and no day.
@@ -78,7 +79,8 @@ class Plant:
         for name in self._switchable:
             for signal in REASONS:
                 self._machines.draw_outage(name, signal, now)
-        self._loads: list[tuple[float, Instant]] = []
+        self._loads: list[tuple[float, Instant, str | None]] = []
+        self._circuits = site.having(LimitsGroup)
         self._swinging_kw = imperfections.unlisted_share and imperfections.unlisted_share * self._most_kw()
         self._last_change = now
         self.draw_noise()
@@ -169,9 +171,12 @@ class Plant:
             values |= {key: value for key, value in (("state", 1.0), ("standby", 0.0)) if key in values}
         self._drop_out(asset, Outage("local", self.time + seconds, values))
 
-    def add_load(self, kw: float, seconds: float) -> None:
-        """Switch on a load that the site file does not list."""
-        self._loads = [(kw, self.time + seconds), *(load for load in self._loads if load[1] > self.time)]
+    def add_load(self, kw: float, seconds: float, circuit: str | None = None) -> None:
+        """Switch on a load that the site file does not list, behind a circuit if one is named."""
+        self._loads = [
+            (kw, self.time + seconds, circuit),
+            *(load for load in self._loads if load[1] > self.time),
+        ]
         self._last_change = self.time
 
     def _drop_out(self, asset: str, outage: Outage) -> None:
@@ -191,7 +196,7 @@ class Plant:
         return min((moment for moment in moments if moment > self.time), default=math.inf)
 
     def _changes(self) -> list[Instant]:
-        return [*self._machines.changes(), *(until for _, until in self._loads)]
+        return [*self._machines.changes(), *(until for _, until, _ in self._loads)]
 
     def advance(self, now: Instant) -> list[SimulationResult]:
         """Run up to now. An asset whose setpoint expires on the way goes to its safe state then."""
@@ -264,7 +269,13 @@ class Plant:
 
     def _unlisted_kw(self, moment: Instant) -> float:
         swinging = self._swinging_kw * (1 + math.sin(2 * math.pi * moment / _UNLISTED_PERIOD) / 2)
-        return self.imperfections.unlisted_kw + swinging + sum(kw for kw, end in self._loads if end > moment)
+        return (
+            self.imperfections.unlisted_kw + swinging + sum(kw for kw, end, _ in self._loads if end > moment)
+        )
+
+    def _unlisted_behind(self, circuit: str, moment: Instant) -> float:
+        inner = sum(self._unlisted_behind(name, moment) for name in self._circuits[circuit].nested)
+        return inner + sum(kw for kw, end, place in self._loads if end > moment and place == circuit)
 
     def _simulate(self, grid: TimeGrid, middle: Instant) -> SimulationResult:
         """A ramp is a straight line within the grid, so its value at the `middle` is its mean."""
@@ -278,6 +289,8 @@ class Plant:
         actual[METER] = {"error": self._errors[METER]}
         if unlisted_kw := self._unlisted_kw(middle):
             actual[METER][UNLISTED] = unlisted_kw
+        for name in self._circuits:
+            actual[name] = {UNLISTED: self._unlisted_behind(name, middle)}
         series = {
             asset: {
                 name: values * (1 + self._error(asset, name, grid.start)) for name, values in named.items()

@@ -6,7 +6,7 @@ simulated again. Each is zero, or absent, for an ideal plant.
 
 from functools import partial
 
-from ehms.assets.meter.physics import METER
+from ehms.assets.meter.physics import METER, UNLISTED
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.plugin.asset import Asset
@@ -19,8 +19,6 @@ LOST_FLOW, EXTRA_POWER = "lost_flow", "extra_power"
 STARTING = "run_up"
 # Whether a machine has tripped or is in local mode, so that the service does not answer for what it does.
 OUTAGE = "outage"
-# The kW that the meter sees beyond the site's assets.
-UNLISTED = "unlisted"
 
 
 def advance_truly(site: Site, snapshot: Snapshot, setpoints: Setpoints) -> SimulationResult:

@@ -151,6 +151,16 @@ def test_the_guard_turns_cars_down_to_no_less_than_the_least_power():
     assert all(kw == 0 or kw >= 4 for sent in loop.setpoints() for kw in sent.values.values())
 
 
+def test_a_call_for_reserve_slows_the_cars_and_then_pauses_one():
+    keys = ["cars.lot.count=2", "cars.lot.arrives_with=0 kWh", "cars.lot.leaves_with=100 %"]
+    reserve = "reserve={price: 0.5 EUR/kW/h, block: 1 h, commit: 1 h}"
+    loop = IdealLoop(loop_site(CARS, LEAST, *keys, reserve)).run(70 * MINUTE, tick=10 * MINUTE)
+    before = len(loop.setpoints())
+    loop.notify("reserve/call", {"id": "c", "kw": 14, "end": "2026-06-01T01:30Z"})
+    first = next(sent for sent in loop.setpoints()[before:] if sent.asset == "lot")
+    assert sorted(first.values.values()) == [0, 6]
+
+
 def test_cars_with_a_least_power_leave_full_across_new_plans_and_a_restart():
     keys = ["cars.lot.count=2", "cars.lot.arrives_with=[27 kWh, 38.5 kWh]", "cars.lot.leaves_with=100 %"]
     loop = IdealLoop(loop_site(CARS, LEAST, *keys, prices=[2, 1, 3, 4])).run(1.5 * HOUR)

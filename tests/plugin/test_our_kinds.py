@@ -115,6 +115,11 @@ stores:
 processes:
   pump: {rate: 2 .. 3 m3/h, takes: {well: 1}, makes: {effluent: 1}, power: 1 kWh/m3}
 """
+CIRCUITS = """
+circuits:
+  transformer: {limit: 22 kW, export_limit: 6 kW, feeds: [wind, lights, panel]}
+  panel: {limit: 12 kW, feeds: [sifter, cells]}
+"""
 SITES = {
     **dict.fromkeys(["stores", "crews", "processes"], MILL),
     **dict.fromkeys(["carriers", "converters", "tanks", "zones"], HUB),
@@ -123,6 +128,7 @@ SITES = {
     "dependencies": MILL + DEPENDENCIES,
     "cars": CARS,
     "totals": TOTALS,
+    "circuits": ELECTRIC + MILL + CIRCUITS,
     "batches": BATCHES,
     "routes": ROUTES,
 }
@@ -135,7 +141,7 @@ MESSAGES = {
 
 def test_every_kind_has_a_site_here():
     ours = {name for name, kind in kinds().items() if kind.build.__module__.startswith("ehms.assets.")}
-    assert SITES.keys() == ours and len(ours) == 17
+    assert SITES.keys() == ours and len(ours) == 18
 
 
 @pytest.mark.parametrize("section", SITES)

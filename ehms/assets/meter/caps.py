@@ -9,12 +9,13 @@ of `combinations`, if it is on the power of machines.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ehms.assets.meter.combinations import Machines, fit_under
+from ehms.assets.meter.physics import worst
 from ehms.domain.linearisation import Mode
 from ehms.domain.result import SimulationResult
 from ehms.domain.soft_constraint import SoftConstraint
@@ -40,14 +41,13 @@ def keep_under(
     capped, share = np.isfinite(cap), model.snapshot.margin
     steps = np.flatnonzero(capped)
     modelled, excess = load.modelled[capped], model.slack(constraint, np.where(capped, np.inf, 0))
-    # The worst step counts as well, so that an excess that cannot be avoided is spread thin.
-    worst = model.slack_once(replace(constraint, rule=f"worst {constraint.rule}"))
+    most = model.slack_once(worst(constraint))
     linearisation = model.linearisation
     clearance = (
         0.0 if linearisation.mode is Mode.BOUND else linearisation.refinements.get(constraint.key, 0.0)
     )
     model.require("cap", modelled + clearance <= cap[capped] + excess[capped], steps=steps)
-    model.require("worst", excess[capped] <= worst, steps=steps)
+    model.require("worst", excess[capped] <= most, steps=steps)
     if load.machines:
         fit_under(model, cap, excess, load.machines)
     if model.approximation.refiners:

@@ -1,9 +1,11 @@
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
+from ehms.domain.soft_constraint import SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import Electrical, Measured, Stateful
 from ehms.plugin.state import State
@@ -15,6 +17,8 @@ METER = "grid"
 COUNTERS = ("energy", "export_energy")
 # The names of what the service learns of the meter, in a snapshot's series and in the history.
 UNEXPLAINED, GAIN, FORECAST_ERROR = "unexplained", "gain", "surprise"
+# The kW that a meter of the simulated plant sees beyond the site's assets. It travels beside the setpoints.
+UNLISTED = "unlisted"
 
 # The unexplained load has a recent and a lasting moving average, over these many hours.
 _RECENT, _LASTING = 5 / 60, 24.0
@@ -49,9 +53,46 @@ class MeterState(State):
         return Meter.believed(together / spread) if spread > 1e-9 else 0.0
 
 
-class Meter(Stateful[MeterState], Measured):
-    kind = "meter"
+class PowerMeter(Stateful[MeterState], Measured):
+    """The site's meter or a sub-meter. It learns how much more it reads than the assets behind it explain."""
+
     stage = Stage.METER
+
+    def initial_state(self) -> MeterState:
+        return MeterState()
+
+    @staticmethod
+    def believed(gain: float) -> float:
+        return min(max(gain, -_MOST_GAIN), _MOST_GAIN)
+
+    def gain(self, snapshot: Snapshot) -> float:
+        learnt = snapshot.series.get(self.name, {}).get(GAIN)
+        return self.state(snapshot).gain if learnt is None else float(learnt[0])
+
+    def unexplained_kw(self, snapshot: Snapshot) -> Array:
+        state, grid = self.state(snapshot), snapshot.grid
+        fade = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
+        recent = state.recent_kw - self.gain(snapshot) * state.recently_explained_kw
+        if (profile := snapshot.series.get(self.name, {}).get(UNEXPLAINED)) is None:
+            lasting = state.lasting_kw - state.gain * state.explained_kw
+            return lasting + (recent - lasting) * fade
+        foreseen = state.recently_foreseen_kw
+        corrected = profile + (0.0 if foreseen is None else recent - foreseen) * fade
+        # A load that was foreseen and has not come must not turn into generation once its time is over.
+        return np.asarray(np.maximum(corrected, min(recent, profile.min())))
+
+    def learned(self, result: SimulationResult, explained: Array, read: Array) -> MeterState:
+        profile = result.snapshot.series.get(self.name, {}).get(UNEXPLAINED)
+        return _learned(self.state(result.snapshot), explained, read - explained, profile, result.grid.hours)
+
+    def actual(
+        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
+    ) -> dict[str, Array]:
+        return {"power": measured["power"]}
+
+
+class Meter(PowerMeter):
+    kind = "meter"
 
     def __init__(self) -> None:
         super().__init__(METER)
@@ -64,9 +105,6 @@ class Meter(Stateful[MeterState], Measured):
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.assets = [asset for asset in assets.values() if isinstance(asset, Electrical)]
 
-    def initial_state(self) -> MeterState:
-        return MeterState()
-
     def whole_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         """The least and the most kW at the meter, widened by a fifth for losses and the learnt gain."""
         ranges = [asset.power_range(snapshot) for asset in self.assets]
@@ -74,44 +112,18 @@ class Meter(Stateful[MeterState], Measured):
         least, most = (sum((ends[side] for ends in ranges), 0 * unexplained) for side in (0, 1))
         return least - 0.2 * np.abs(least) + unexplained, most + 0.2 * np.abs(most) + unexplained
 
-    @staticmethod
-    def believed(gain: float) -> float:
-        return min(max(gain, -_MOST_GAIN), _MOST_GAIN)
-
-    def gain(self, snapshot: Snapshot) -> float:
-        learnt = snapshot.series.get(METER, {}).get(GAIN)
-        return self.state(snapshot).gain if learnt is None else float(learnt[0])
-
-    def unexplained_kw(self, snapshot: Snapshot) -> Array:
-        state, grid = self.state(snapshot), snapshot.grid
-        fade = np.exp(-(grid.starts - grid.start) / HOUR / _FADING)
-        recent = state.recent_kw - self.gain(snapshot) * state.recently_explained_kw
-        if (profile := snapshot.series.get(METER, {}).get(UNEXPLAINED)) is None:
-            lasting = state.lasting_kw - state.gain * state.explained_kw
-            return lasting + (recent - lasting) * fade
-        foreseen = state.recently_foreseen_kw
-        corrected = profile + (0.0 if foreseen is None else recent - foreseen) * fade
-        # A load that was foreseen and has not come must not turn into generation once its time is over.
-        return np.asarray(np.maximum(corrected, min(recent, profile.min())))
-
     def simulate(self, result: SimulationResult) -> None:
         explained = sum(result.loads.power.values(), result.zeros())
         state = self.state(result.snapshot)
         given = result.setpoints.get(self.name, {})
         if "power" in given:
             result.meter.grid_kw = given["power"]
-            profile = result.snapshot.series.get(METER, {}).get(UNEXPLAINED)
-            state = _learned(state, explained, result.meter.grid_kw - explained, profile, result.grid.hours)
+            state = self.learned(result, explained, result.meter.grid_kw)
         else:
             forecast = explained * (1 + self.gain(result.snapshot)) + self.unexplained_kw(result.snapshot)
             result.meter.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
         result.report.outputs[self.name]["power"] = result.meter.grid_kw
         result.leave(self.name, state.model_copy(update={"since": state.since or result.grid.start}))
-
-    def actual(
-        self, snapshot: Snapshot, measured: Mapping[str, Array], commanded: Mapping[str, float]
-    ) -> dict[str, Array]:
-        return {"power": measured["power"]}
 
 
 def _learned(
@@ -147,3 +159,8 @@ def peak_margin(snapshot: Snapshot, kw: Array | float) -> Array:
     """How far to stay below a power in each step: the site's margin, or the measured error if more."""
     measured = snapshot.series.get(METER, {}).get(FORECAST_ERROR, np.zeros(len(snapshot.grid)))
     return np.asarray(np.maximum(snapshot.margin * kw, measured * bool(snapshot.margin)))
+
+
+def worst(cap: SoftConstraint) -> SoftConstraint:
+    """The worst step under a cap counts as well, so that an excess that cannot be avoided is spread thin."""
+    return replace(cap, rule=f"worst {cap.rule}")

@@ -25,6 +25,7 @@ from ehms.plugin.capabilities.physics import (
     FollowsWeather,
     HoldsStock,
     KeepsHours,
+    LimitsGroup,
     Resource,
     Stateful,
     TakesHeat,
@@ -35,7 +36,7 @@ from ehms.plugin.capabilities.physics import (
 __all__ = [
     "Audited", "CanBeStopped", "CanTurnDown", "CapsPower", "Controllable", "Curtailable", "Electrical",
     "ExplainsItself", "FollowsWeather", "HasBias", "HasPhases", "HasRate", "HoldsStock", "KeepsHours",
-    "MadeToOrder", "Measured", "Notice", "Resource", "Stateful", "StoresPower", "Switchable", "TakesHeat",
-    "TakesMessages", "TakesOrders", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots", "can_turn_down",
-    "headline", "trends",
+    "LimitsGroup", "MadeToOrder", "Measured", "Notice", "Resource", "Stateful", "StoresPower", "Switchable",
+    "TakesHeat", "TakesMessages", "TakesOrders", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots",
+    "can_turn_down", "headline", "trends",
 ]  # fmt: skip

@@ -148,6 +148,29 @@ class CapsPower(Asset):
         """The times in a span at which a standing limit allows less than `kw`."""
 
 
+class LimitsGroup(Asset):
+    """It limits the power of some assets at every moment. Its signal `power`, if reported, is their sum."""
+
+    limit: float
+    unit: str
+
+    @property
+    @abstractmethod
+    def behind(self) -> Mapping[str, Electrical]:
+        """Those assets, by name, with those of the groups that are nested in it."""
+
+    @property
+    @abstractmethod
+    def nested(self) -> list[str]:
+        """The groups that are directly behind it."""
+
+    @abstractmethod
+    def headroom(
+        self, power: Mapping[str, Array | float], unlisted_kw: Array | float, asset: str | None = None
+    ) -> tuple[float, float]:
+        """The kW that an asset may draw more, and less, in all steps. Negative if a limit is passed."""
+
+
 class FollowsWeather(Asset):
     """Some of its inputs are forecasts of the weather. The simulated plant makes them turn out wrong."""
 

@@ -1,0 +1,1 @@
+"""Transformers, busbars and cables, each of which limits the assets behind it."""
