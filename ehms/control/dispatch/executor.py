@@ -120,8 +120,8 @@ class PlanExecutor:
         """Send a step's setpoints, as the guard amends them. The `label` goes into their ids."""
         start, end = plan.grid.edges[index : index + 2].tolist()
         exempt, in_force = withheld | self.availability.held(end), self.dispatcher.in_force(now)
+        served = self.amendments.within_ramps(plan, served, in_force, end)
         amended = {**served, **self.guard.amend(now, plan, served, in_force, limits, exempt)}
-        amended = self.amendments.within_ramps(plan, amended, in_force, end)
         if self.guard.wants_plan:
             self.triggers.add(Reason.GUARD_ACTED)
         rounded = self.rounding.rounded(amended, end)

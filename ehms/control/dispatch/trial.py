@@ -22,12 +22,18 @@ from ehms.series.grid import TimeGrid
 def tried(
     estimator: Estimator, values: Values, until: Instant, limits: Sequence[Limit] = ()
 ) -> SimulationResult:
-    site, grid = estimator.site, TimeGrid.between(min(estimator.time, until - 1), until)
+    return tried_on(estimator, values, TimeGrid.between(min(estimator.time, until - 1), until), limits)
+
+
+def tried_on(
+    estimator: Estimator, values: Values, grid: TimeGrid, limits: Sequence[Limit] = ()
+) -> SimulationResult:
+    """With the same setpoints in each step."""
     setpoints = {
-        asset: {name: np.array([value], float) for name, value in named.items()}
+        asset: {name: np.full(len(grid), value, float) for name, value in named.items()}
         for asset, named in values.items()
     }
-    return site.advance(replace(estimator.snapshot_on(grid), limits=tuple(limits)), setpoints)
+    return estimator.site.advance(replace(estimator.snapshot_on(grid), limits=tuple(limits)), setpoints)
 
 
 def offences(result: SimulationResult, ranks: Collection[Rank]) -> set[str]:

@@ -1,3 +1,4 @@
+from collections.abc import Iterable
 from datetime import tzinfo
 
 import numpy as np
@@ -5,6 +6,7 @@ import numpy as np
 from ehms.assets.meter.physics import METER
 from ehms.assets.parts.audit import open_at_all
 from ehms.domain.checks import Checks
+from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -28,15 +30,18 @@ class PowerLimits(CapsPower, Audited):
         super().__init__(LIMITS)
         self.connection_kw, self.scheduled, self.zone = connection_kw, scheduled, zone
 
+    def spans(
+        self, limits: Iterable[Limit], start: Instant, end: Instant
+    ) -> list[tuple[Instant, Instant, float]]:
+        """The start, the end and the kW of these limits, and of the standing ones that reach into a span."""
+        standing = [(*span, kw) for when, kw in self.scheduled for span in when.spans(start, end, self.zone)]
+        return [(limit.start, limit.end, limit.limit_kw) for limit in limits] + standing
+
     def utility_kw(self, snapshot: Snapshot) -> Array:
         """The tightest of the utility's limits that reach into each step; infinite where there is none."""
         grid = snapshot.grid
-        spans = [(limit.start, limit.end, limit.limit_kw) for limit in snapshot.limits]
-        spans += [
-            (*span, kw) for when, kw in self.scheduled for span in when.spans(grid.start, grid.end, self.zone)
-        ]
         caps = np.full(len(grid), np.inf)
-        for start, end, kw in spans:
+        for start, end, kw in self.spans(snapshot.limits, grid.start, grid.end):
             caps = np.where(grid.hours_within(start, end) > 0, np.minimum(caps, kw), caps)
         return caps
 

@@ -9,6 +9,7 @@ from ehms.control.dispatch.guard.load import Load, LoadMonitor
 from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
+from ehms.plugin.capabilities import LimitsGroup
 from ehms.series.clock import Instant
 
 # Seconds. Where ticks are further apart, as in a backtest, a correction would outlast its cause.
@@ -22,7 +23,7 @@ _SPENT_BAND = 0.1
 # A battery takes a surplus only at a power that it could keep up for this many hours.
 _CHARGE_HOURS = 1 / 60
 # Seconds. A generator is released once it has stayed below its limit for this long.
-_RELEASE = 30.0
+RELEASE = 30.0
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,23 @@ class Balancer:
             found[name] = Reach(*map(self.deratings[name].clipped, (planned, least, most)))
         return found
 
-    def averts_export(self, trial: SimulationResult) -> bool:
-        """Whether taking back the trial's discharge and curtailable output would keep the export limit."""
+    def averted(self, trial: SimulationResult) -> set[str]:
+        """The limits on export that would be kept if the trial's discharge and curtailable output ended."""
         movable = (*self.monitor.batteries, *self.generators) if self.corrects_the_plan else ()
-        fed_kw = sum(max(-float(trial.loads.power[name][0]), 0.0) for name in movable)
-        return bool(trial.meter.grid_kw[0] + fed_kw >= -self.export_kw)
+        power = trial.loads.power
+        idle = {**power, **{name: np.maximum(power[name], 0.0) for name in movable}}
+        fed_kw = sum(float(idle[name][0] - power[name][0]) for name in movable)
+        keys = (
+            {self.site.tariff.export.over_limit.key}
+            if trial.meter.grid_kw[0] + fed_kw >= -self.export_kw
+            else set()
+        )
+        for soft in (shortfall.constraint for shortfall in trial.checks.shortfalls):
+            if isinstance(circuit := self.site.assets.get(soft.asset), LimitsGroup):
+                listed_kw = sum(kw for name, kw in power.items() if name in circuit.behind)
+                if min(circuit.headroom(idle, trial.report.outputs[soft.asset]["power"] - listed_kw)) >= 0:
+                    keys.add(soft.key)
+        return keys
 
     def band_kw(self, span_kw: float) -> float:
         return float(np.clip(3 * self.monitor.noise_kw, _LEAST_BAND * span_kw, _MOST_BAND * span_kw))
@@ -150,7 +163,7 @@ class Balancer:
         limit = sum(values["limit"] for values in before.values()) if before else output
         if output > limit - band:
             self._last_binding = now
-        if output <= high + POWER_TOLERANCE_KW and not (before and 0 <= now - self._last_binding < _RELEASE):
+        if output <= high + POWER_TOLERANCE_KW and not (before and 0 <= now - self._last_binding < RELEASE):
             return
         if not low - 2 * band <= limit <= high:
             limit = max(min(max(limit, low - band), high - band), 0.0)

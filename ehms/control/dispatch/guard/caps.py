@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,17 @@ from ehms.tariff.demand.physics import DemandCharge
 
 # A cut aims this share of a cap below it.
 CLEARANCE = 0.015
+# A load beyond the plan's is restored only if this share of the cap stays free, so that nothing hunts.
+HYSTERESIS = 0.04
+# A cut may save this share more than the site file says. Nothing is stopped for less until the meter tells.
+UNDERRATED = 0.2
 # Seconds. The meter's interval where no demand charge states one.
 _USUAL_INTERVAL = 900.0
 # An excess is spread over at least this many seconds, or an interval's last moments would shed everything.
 LEAST_LEFT = 30.0
 # A rise in the load that no asset explains is a spike until it has lasted this long.
 _LONGEST_SPIKE = HOUR
+_UTILITY = "the utility's limit"
 
 
 @dataclass(frozen=True)
@@ -38,9 +44,14 @@ class Cap:
     """The kW by which the power must fall from now on, for each kW of the mean."""
     overdue_kw: float = 0.0
     """By how much more it must fall in an interval's last moments. Only a battery is quick enough."""
+    start: Instant = -np.inf
+    """Only of a cap that is still to come."""
+    circuit: str | None = None
+    """None if it is on the site's meter."""
+    unit: str = "kW"
 
     def __str__(self) -> str:
-        return f"{self.name} of {self.kw:.0f} kW"
+        return f"{self.name} of {self.kw:.0f} {self.unit}"
 
 
 class Caps:
@@ -69,21 +80,27 @@ class Caps:
         site, power_limits = self.site, self.site.tariff.limits
         start = floor_to(now, self.interval, site.zone)
         end = start + self.interval
-        spans = [(limit.start, limit.end, limit.limit_kw) for limit in limits]
-        spans += [
-            (*span, kw) for when, kw in power_limits.scheduled for span in when.spans(start, end, site.zone)
-        ]
         caps = []
-        for opens, closes, kw in spans:
+        for opens, closes, kw in power_limits.spans(limits, start, end):
             if opens <= now < closes:
                 span = max(opens, start), min(closes, end)
                 drawn = self.monitor.energy.drawn(span[0], now, kw)
-                caps.append(_on_mean("the utility's limit", kw, span, now, drawn))
+                caps.append(_on_mean(_UTILITY, kw, span, now, drawn))
         if (connection_kw := power_limits.connection_kw) is not None:
             caps.append(Cap("the connection limit", connection_kw, step_end, connection_kw, is_mean=False))
         if self.charges and plan is not self._plan:
             self._adopt(now, plan)
         return caps + [cap for charge in self.charges if (cap := self._peak(now, charge))]
+
+    def ahead(self, now: Instant, end: Instant, limits: list[Limit]) -> list[Cap]:
+        """The utility's limits in each interval of the meter, or part of one, that is still to begin."""
+        first, caps = floor_to(now, self.interval, self.site.zone), []
+        for opens, closes, kw in self.site.tariff.limits.spans(limits, now, end):
+            if opens < end and closes > now:
+                edges = np.clip([*np.arange(first, end, self.interval), end], opens, min(closes, end))
+                spans = (span for span in pairwise(np.unique(edges).tolist()) if span[0] > now)
+                caps += [Cap(_UTILITY, kw, until, kw, start=start) for start, until in spans]
+        return caps
 
     def _peak(self, now: Instant, charge: DemandCharge) -> Cap | None:
         start, moment = floor_to(now, charge.interval, self.site.zone), self.estimator.snapshot()

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.control.dispatch.guard.counted import CountedLoad, Counters
+from ehms.control.dispatch.guard.course import Course
 from ehms.control.dispatch.guard.energy import EnergyRecord
 from ehms.control.dispatch.guard.ramp_down import RampDown
 from ehms.control.dispatch.guard.tracking import SetpointTracking
-from ehms.control.dispatch.trial import tried
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.result import SimulationResult
 from ehms.planning.plan import Values
@@ -53,15 +53,25 @@ class Load:
 
 
 class LoadMonitor:
-    def __init__(self, estimator: Estimator, saved: Mapping[str, Any]) -> None:
-        self.estimator = estimator
+    def __init__(
+        self,
+        estimator: Estimator,
+        saved: Mapping[str, Any],
+        meter: str = METER,
+        behind: Collection[str] | None = None,
+    ) -> None:
+        """A sub-meter has only some assets `behind` it."""
+        self.estimator, self.meter = estimator, meter
+        self._behind = estimator.site.assets.keys() if behind is None else behind
         self.batteries = {
             name: asset
             for name, asset in estimator.site.having(StoresPower).items()
-            if asset.can_turn_down(estimator.site.assets)
+            if name in self._behind and asset.can_turn_down(estimator.site.assets)
         }
         self.generators = [
-            name for name, asset in estimator.site.having(Curtailable).items() if asset.setpoints
+            name
+            for name, asset in estimator.site.having(Curtailable).items()
+            if name in self._behind and asset.setpoints
         ]
         self.tracking = SetpointTracking(estimator, self.batteries, self.generators)
         self.power: dict[str, float] = {}
@@ -100,7 +110,7 @@ class LoadMonitor:
             self.energy.clear()
             self._explained.clear()
             self._recent.clear()
-        power = {name: kw + result.zeros() for name, kw in result.loads.power.items()}
+        power = {name: kw + result.zeros() for name, kw in result.loads.power.items() if name in self._behind}
         for name, kw in self.tracking.observe(grid, sent).items():
             power[name] = kw + result.zeros()
         total = sum(power.values(), result.zeros())
@@ -113,10 +123,11 @@ class LoadMonitor:
         if self.is_counted:
             return
         # While the meter is slow or has stalled, the assets' reports tell more than its last sample.
-        sample = self.estimator.latest((METER, "power"))
+        sample = self.estimator.latest((self.meter, "power"))
+        read_kw = result.report.outputs[self.meter]["power"]
         has_stalled = sample is not None and sample == self._sample and grid.end - sample[0] >= _SLOW
         is_behind = has_stalled or self._period >= _SLOW
-        self.energy.book(grid, result.meter.grid_kw + is_behind * (total - self._explained_then))
+        self.energy.book(grid, read_kw + is_behind * (total - self._explained_then))
         if sample and sample != self._sample:
             self._take(sample)
 
@@ -130,13 +141,20 @@ class LoadMonitor:
         """By how much the meter is still expected to fall, because machines were turned down."""
         return self._ramp_down.awaited_kw
 
+    @property
+    def machines_kw(self) -> float:
+        return sum(kw for name, kw in self.power.items() if name not in self.batteries)
+
+    @property
+    def knows_the_load(self) -> bool:
+        return self._sample is not None and self.estimator.latest((self.meter, "power")) is not None
+
     def load(self, now: Instant) -> Load | None:
         """The last sample, moved by what the assets have reported since. None if the meter is stale."""
-        if self._sample is None or self.estimator.latest((METER, "power")) is None:
+        if not self.knows_the_load:
             return None
         self._ramp_down.expire(now, self._period)
-        machines = sum(kw for name, kw in self.power.items() if name not in self.batteries)
-        low, high = (machines + kw for kw in self._unexplained)
+        low, high = (self.machines_kw + kw for kw in self._unexplained)
         if not self._recent or self._recent[-1][0] < now:
             self._recent.append((now, low))
         while self._recent[0][0] < now - _SMOOTHING:
@@ -189,10 +207,10 @@ class LoadMonitor:
             fed_kw = -sum(min(kw, 0.0) for kw in self.power.values())
             if (unexplained := self._counted.range(counters, np.array(self._explained), fed_kw)) is None:
                 return False
-            machines = sum(kw for name, kw in self.power.items() if name not in self.batteries)
+            machines = self.machines_kw
             self._counted_at, self._period = time, min(float(np.diff(bought.times)[-2:].min()), _LONGEST_MEAN)
             self._sample, self._explained_then = (
-                self.estimator.latest((METER, "power")),
+                self.estimator.latest((self.meter, "power")),
                 float(explained_kw[-1]),
             )
             self._note(time, unexplained, (unexplained[0] + machines, unexplained[1] + machines))
@@ -242,10 +260,12 @@ class LoadMonitor:
         ]
         if not changed:
             return
-        power, fall = tried(self.estimator, setpoints, until).loads.power, 0.0
+        course, fall = Course.of(self.estimator, setpoints, until), 0.0
         for name in changed:
+            # A fall that takes time, as in a shut-down, is not waited for. The projection knows of it.
+            power, drawn = course.power(name), self.power[name]
+            kw = max(float(power[0]), course.mean(power, now, until))
             # The asset's previous setpoint has been counted already, whether or not its power has followed.
-            kw, drawn = float(power[name][0]), self.power[name]
             low, high = sorted((self._asked_kw.get(name, drawn), drawn))
             fall += min(max(kw, low), high) - kw
             self._asked_kw[name], self._changed[name] = kw, now

@@ -8,7 +8,7 @@ import numpy as np
 from ehms.control.dispatch.guard.caps import LEAST_LEFT, Cap
 from ehms.control.inputs.estimator import Estimator
 from ehms.planning.plan import Plan
-from ehms.series.clock import Instant
+from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array, TimeGrid
 
 
@@ -32,6 +32,8 @@ class Projection:
     planned: Mapping[str, Array]
     """Each asset's kW in these steps; empty if there is only the present one."""
     meter_kw: Array
+    swing: tuple[TimeGrid, Array] | None = None
+    """By how much the load will differ from the first of `meter_kw` within the present step."""
 
     def _mean(self, cap: Cap, values: Array) -> float:
         seconds = np.diff(np.minimum(np.append(self.now, self.ends), cap.end))
@@ -39,7 +41,14 @@ class Projection:
 
     def excess_kw(self, cap: Cap) -> float:
         """By how much the power must fall, on average over the time that is left, to keep a cap."""
-        return self._mean(cap, self.meter_kw) - cap.allowed_kw
+        excess = self._mean(cap, self.meter_kw) - cap.allowed_kw
+        if self.swing is None:
+            return excess
+        grid, kw = self.swing
+        hours = grid.hours_within(self.now, min(cap.end, self.ends[0]))
+        return excess + float(
+            kw @ hours * HOUR / (cap.end - self.now) if cap.is_mean else kw[hours > 0].max(initial=0)
+        )
 
     def lasting(self, cap: Cap, kw: Array | None) -> float:
         """The share of the time left for which a cut works, if it can take no more than `kw` in each step."""

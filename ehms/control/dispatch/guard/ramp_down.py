@@ -5,7 +5,7 @@ import math
 from ehms.series.clock import Instant
 
 # Seconds. A machine that was turned down is waited for until the meter has not fallen for this long.
-_RAMP = 60.0
+RAMP = 60.0
 
 
 class RampDown:
@@ -30,5 +30,5 @@ class RampDown:
                 self._progress = (now, self.awaited_kw)
 
     def expire(self, now: Instant, meter_period: float) -> None:
-        if not 0 <= now - self._progress[0] < _RAMP + meter_period:
+        if not 0 <= now - self._progress[0] < RAMP + meter_period:
             self.awaited_kw = 0.0

@@ -1,0 +1,1 @@
+"""Keeps the limits of circuits, which hold at every moment."""
