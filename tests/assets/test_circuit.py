@@ -82,6 +82,11 @@ def test_what_flows_back_is_limited_too(settings, output):
     assert expected(plan_of(tiny_site(SUN, *settings), [1]), "pv", "output") == approx([output])
 
 
+def test_a_curtailed_output_is_not_taken_for_a_dull_day_by_the_next_plan():
+    loop = IdealLoop(loop_site(SUN, 'generators.pv.available={daily: {"00:00": 0 kW, "01:00": 100 kW}}'))
+    assert loop.run(4 * HOUR).did("pv", "output") == [0, 80, 80, 80]
+
+
 def test_the_margin_is_a_share_of_the_circuits_own_limit():
     plan = plan_of(tiny_site(MILLS, BOTH, "circuits.hall.limit=100 kW"), PRICES, margin=0.05)
     assert expected(plan, "hall", "power")[:2] == approx([95, 95])

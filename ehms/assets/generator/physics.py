@@ -18,6 +18,8 @@ _MEMORY = 0.25
 # The time constant, in hours, with which the forecast error is expected to fade.
 _FADING = 3.0
 _MOST_RATIO = 2.0
+# Fewer hours than this stand for the moment that a plan starts from, in which a curtailment is not known.
+_BLINK = 1e-5
 
 
 class Yield(State):
@@ -114,7 +116,7 @@ class Generator(Unplanned, Stateful[Yield], FollowsWeather, Curtailable, Explain
 
 def _learned(state: Yield, output: Array, forecast: Array, curtailed: Array, hours: Array) -> Yield:
     telling = hours * (~np.isnan(output) & ~curtailed & (forecast > 0))
-    if not telling.any():  # what was seen yesterday says little of today's sky
+    if telling.sum() < _BLINK:  # what was seen yesterday says little of today's sky
         faded = (state.output_kw - state.forecast_kw) * np.exp(-hours.sum() / _FADING)
         return Yield(output_kw=state.forecast_kw + float(faded), forecast_kw=state.forecast_kw)
     weight = min(float(telling.sum()) / _MEMORY, 1)
