@@ -16,6 +16,16 @@ stores:
 processes:
   pump: {rate: 2 m3/h, makes: {tank: 1}, power: 10 kW}
 """
+MILL = """
+stores:
+  a: {capacity: 4000 t, initial: 2000 t, final: 2000 t, demand: 40 t/h}
+  b: {capacity: 4000 t, initial: 2000 t, final: 2000 t, demand: 50 t/h}
+processes:
+  mill:
+    min_run: 3 h
+    power: 1 kW
+    states: {a: {rate: 95 t/h, makes: {a: 1}}, b: {rate: 120 t/h, makes: {b: 1}}}
+"""
 
 
 def steadied(prices, *settings):
@@ -45,16 +55,14 @@ def test_a_small_store_gets_shorter_runs():
 
 def test_a_mill_changes_its_product_a_few_times(monkeypatch):
     monkeypatch.setattr(tuning, "SWITCHINGS_SECONDS", AMPLE_SECONDS)
-    site = tiny_site("""
-    stores:
-      a: {capacity: 4000 t, initial: 2000 t, final: 2000 t, demand: 40 t/h}
-      b: {capacity: 4000 t, initial: 2000 t, final: 2000 t, demand: 50 t/h}
-    processes:
-      mill:
-        min_run: 3 h
-        power: 1 kW
-        states: {a: {rate: 95 t/h, makes: {a: 1}}, b: {rate: 120 t/h, makes: {b: 1}}}
-    """)
+    site = tiny_site(MILL)
     plan = plan_of(site, [1] * 12 + [2] * 36)
     assert len(list(groupby(told(plan, "mill", "state")))) <= 5
     assert plan.cost == approx(12 + 2 * 29)  # 20.2 h for a, and 20 h for b
+
+
+def test_products_that_draw_the_same_are_grouped_across_prices(monkeypatch):
+    monkeypatch.setattr(tuning, "SWITCHINGS_SECONDS", AMPLE_SECONDS)
+    plan = plan_of(tiny_site(MILL), [1, 2] * 24)
+    products = [state for state in told(plan, "mill", "state") if state]
+    assert len(list(groupby(products))) <= 3
