@@ -11,6 +11,6 @@ from tests.sites import FIRST_PLAN
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["air-separation", "cement-works", "dairy"])
 def test_a_day_in_closed_loop_breaks_no_rule(name):
-    site = load_site(name, ["control.mode=control", "control.every=1 h", *FIRST_PLAN])
+    site = load_site(name, ["control.mode=control", "control.step=1 h", "control.every=2 h", *FIRST_PLAN])
     loop = Loop(site, parse_time("2026-06-01T00:00", site.zone), noise=0.003).run(DAY)
     assert loop.faults() == [] and "planning" not in loop.alarms()
