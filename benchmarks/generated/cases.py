@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.cases import GERMANY
 from benchmarks.generated.plants import Plant
-from benchmarks.generated.rules import machines, orders, routes
+from benchmarks.generated.rules import circuits, machines, orders, routes
 from ehms.domain.snapshot import Setpoints, Snapshot
 from ehms.planning.formulate import Formulation, formulate_site
 from ehms.series.clock import DAY, HOUR, parse_time
@@ -67,7 +67,7 @@ class Case:
         dice = random.Random(f"prices {seed}")
         sort = dice.choice(["negative", "spiky", "ordinary", "ordinary"])
         plant = Plant(seed, str(day := dice.choice(days[sort])))
-        for rules in (machines, routes, orders) if seed >= SEEDS["rules"].start else ():
+        for rules in (machines, routes, orders, circuits) if seed >= SEEDS["rules"].start else ():
             rules.add(plant)
         site = build_site(Document.parse(json.dumps(plant.document()), f"plant {seed}"), Path())
         start, control = parse_time(f"{day}T00:00", _ZONE), site.control

@@ -70,7 +70,9 @@ def _groupings(states: Array, first: int, after: int) -> Iterator[Array]:
     """With equal states in a span put together: the state from before the span first, and then last."""
     steps = list(map(tuple, states.T.tolist()))
     order = {state: place for place, state in enumerate(dict.fromkeys(steps[first:after]))}
-    order |= dict.fromkeys(steps[after : after + 1], len(steps)) | dict.fromkeys(steps[max(first - 1, 0) : first], -1)
+    order |= dict.fromkeys(steps[after : after + 1], len(steps)) | dict.fromkeys(
+        steps[max(first - 1, 0) : first], -1
+    )
     for reverse in (False, True):
         grouped = sorted(steps[first:after], key=order.__getitem__, reverse=reverse)
         yield np.array([*steps[:first], *grouped, *steps[after:]]).T

@@ -174,7 +174,8 @@ def _within(site: Site, node: Any, place: KeyPath) -> Iterator[RuleRelaxation]:
             if word in _LOWERED:
                 yield RuleRelaxation(path, label, str(value), numbers[0], 0.0)
             elif word in _RAISED or (place[0] in kinds() and word in kinds()[str(place[0])].ratings):
-                yield RuleRelaxation(path, label, str(value), numbers[0], _MOST_FACTOR)
+                highest = numbers[-1] if ".." in str(value) else numbers[0]
+                yield RuleRelaxation(path, label, str(value), highest, _MOST_FACTOR)
             elif word in _RANGES:
                 yield RuleRelaxation(path, label, str(value), numbers[-1], _MOST_FACTOR)
                 if len(numbers) > 1:

@@ -70,7 +70,7 @@ class Controllable(Measured):
 
 
 class CanBeStopped(Controllable):
-    """Coming to rest takes its load off at once, so the guard can shed it."""
+    """The guard can shed it by bringing it to rest. What that saves comes from its physics."""
 
 
 class CanTurnDown(Controllable):
