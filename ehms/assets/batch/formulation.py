@@ -34,9 +34,9 @@ import numpy as np
 from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit
 from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe
-from ehms.assets.parts.phases.formulation import filled
+from ehms.assets.parts.phases.formulation import add_phases, filled, note_peak
 from ehms.assets.parts.phases.physics import STANDBY
-from ehms.assets.parts.switching.formulation import switched
+from ehms.assets.parts.switching.formulation import Switch, switched
 from ehms.domain.snapshot import Setpoints
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.milp.matrices import delayed, sums
@@ -131,10 +131,13 @@ class _Group:
                 self.starts.append(self._plan(number, recipe))
         per_hour, idle_kw = 1 / model.grid.hours, len(units) * self.unit.standby_kw
         if self.unit.readiness:
-            idle_kw = self._ready(self.unit.readiness)
+            ready = self._ready(self.unit.readiness)
+            idle_kw = add_phases(model, ready.spent) + self.unit.standby_kw * ready.running(model)
         else:
             model.require("units", model.total(self.busy) <= len(units))
         model.loads.power[self.unit.name] = cp.multiply(per_hour, model.total(self.kwh)) + idle_kw
+        if self.unit.readiness:
+            note_peak(model, self.unit, ready.spent, self.unit.standby_kw * ready.on, ready.starting(model))
         model.switches[self.unit.name] = AtWork(model.total(self._at_work()), carried)
         model.switches |= {unit.name: AtWork(0.0, 0.0) for unit in units[1:]}
         model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.sheddable_kwh))
@@ -143,8 +146,8 @@ class _Group:
     def _at_work(self) -> list[Expression]:
         return self.working if self.unit.pausable else self.busy
 
-    def _ready(self, readiness: Readiness) -> Expression:
-        """Batches need the unit started up. Returns its power apart from their work."""
+    def _ready(self, readiness: Readiness) -> Switch:
+        """Batches need the unit started up."""
         model, name, grid = self.model, self.unit.name, self.model.grid
         variables = switched(readiness.switching, self.unit.readiness_state(model.snapshot), model)
         starting = [(filled(grid, seconds) > 0) @ begins for seconds, begins in variables.delays]
@@ -154,8 +157,7 @@ class _Group:
         )
         model.decoding.hints.append((variables.on, partial(was_equal, name, STANDBY, 0)))
         model.decoding.derived.setdefault((name, STANDBY), lambda: 1 - model.value(variables.on))
-        running = variables.running(model)
-        return variables.between_runs(model, running, 0.0) + self.unit.standby_kw * running
+        return variables
 
     def _batches(self, name: str, recipe: Recipe, most: Array | float, *, integer: bool) -> _Batches:
         """Variables for up to `most` batches in each step."""

@@ -227,9 +227,10 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         result.report.outputs[self.name].update(shown)
         kw, readiness = kwh / grid.hours, None
         if self.readiness and state.readiness:
-            idle_kw, readiness = self.readiness.simulate(result, state.readiness, occupied, self.standby_kw)
-            kw = np.maximum(kw + idle_kw - self.standby_kw, 0)
-        result.draw(self.name, kw)
+            work_kw = kw - self.standby_kw
+            readiness = self.readiness.simulate(result, state.readiness, occupied, work_kw, self.standby_kw)
+        else:
+            result.draw(self.name, kw)
         result.loads.headroom[self.name] = headroom * self.pausable
         is_on = bool(shown["on"][-1])
         result.leave(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehms.assets.parts.phases.physics import STANDBY, Phases, add_phases, share_before
+from ehms.assets.parts.phases.physics import STANDBY, Phases, add_phases, note_peak, share_before
 from ehms.assets.parts.switching.physics import Switching
 from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.result import SimulationResult
@@ -31,9 +31,9 @@ class Readiness:
         return 0 if state.on else self.phases.shallowest(state)
 
     def simulate(
-        self, result: SimulationResult, state: SwitchState, occupied: Array, ready_kw: float
-    ) -> tuple[Array, SwitchState]:
-        """Its power apart from any work, and its next state. It holds a batch in the `occupied` steps."""
+        self, result: SimulationResult, state: SwitchState, occupied: Array, work_kw: Array, ready_kw: float
+    ) -> SwitchState:
+        """Draw its power, and return its next state. `work_kw` is what its batches add to `ready_kw`."""
         name, grid = self.switching.asset, result.grid
         on = (result.setpoints[name][STANDBY] < 0.5) | occupied
         course = self.switching.course(result, on, state)
@@ -42,5 +42,7 @@ class Readiness:
         result.checks.forbid(
             name, "starts a batch before it has started up", occupied & ~is_ready, blocking=True
         )
-        kw = add_phases(result, course.spent) + ready_kw * on * (1 - share_before(grid, course.runs_from))
-        return np.asarray(kw), self.switching.simulate(result, on, state)
+        ready = on * (1 - share_before(grid, course.runs_from))
+        result.draw(name, np.maximum(add_phases(result, course.spent) + ready_kw * ready + work_kw, 0))
+        note_peak(result, name, course.spent, result.zeros() + ready_kw, ready)
+        return self.switching.simulate(result, on, state)

@@ -14,6 +14,7 @@ A learnt bias is a factor on each flow, and on the power while it runs.
 
 from ehms.assets.parts.curves.formulation import curved_power
 from ehms.assets.parts.curves.physics import PowerCurves
+from ehms.assets.parts.phases.formulation import note_peak
 from ehms.assets.parts.ramp.formulation import formulate_ramp
 from ehms.assets.parts.switching.formulation import StartDelay, switch
 from ehms.assets.process.physics import Linear, Process
@@ -62,13 +63,18 @@ def formulate_process(process: Process, model: Model) -> None:
         bias.power * process.reserve_kw_per_rate * (mean_rate - low * running)
     )
     if isinstance(process.power, PowerCurves):
-        kw, kvar = curved_power(process, process.power, rate / high, on, model)
+        work_kw, kvar = curved_power(process, process.power, rate / high, on, model)
         bound = _CURVE_BOUND * process.power.most_kva
-        kw, kvar = delay.mean("kw", kw, -bound, bound), delay.mean("kvar", kvar, -bound, bound)
+        kw, kvar = delay.mean("kw", work_kw, -bound, bound), delay.mean("kvar", kvar, -bound, bound)
         standby = process.standby_kw * (1 - running) if phases_kw is None else phases_kw
         model.loads.power[process.name] = bias.power * kw + standby
         model.loads.reactive[process.name] = bias.power * kvar + process.kvar_per_kw * standby
-        return
-    fixed_kw, kw_per_rate = (bias.power * term for term in process.power)
-    standby_kw, resting = (process.standby_kw, process.standby_kw) if phases_kw is None else (0.0, phases_kw)
-    model.loads.power[process.name] = linear((fixed_kw - standby_kw, kw_per_rate)) + resting
+    else:
+        fixed_kw, kw_per_rate = (bias.power * term for term in process.power)
+        standby_kw, idle_kw = (
+            (process.standby_kw, process.standby_kw) if phases_kw is None else (0.0, phases_kw)
+        )
+        model.loads.power[process.name] = linear((fixed_kw - standby_kw, kw_per_rate)) + idle_kw
+        work_kw = process.power[0] * on + process.power[1] * rate
+    if process.switching.phases:
+        note_peak(model, process, variables.spent, bias.power * work_kw, variables.starting(model))

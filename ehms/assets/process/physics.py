@@ -6,6 +6,7 @@ import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
 from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, PowerCurves
+from ehms.assets.parts.phases.physics import add_phases, note_peak
 from ehms.assets.parts.ramp.physics import RAMPED_RATE, Ramp
 from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
@@ -98,15 +99,16 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
                 stated = fixed * (on if store in self.crews else share) + slope * mean_rate
                 totals[store] += bias.flow(store) * stated * seen
         result.report.outputs[self.name].update(on=(share > 0) * 1.0, rate=bias.rate * mean_rate)
-        drawing, standby = (
-            share * self.power_factor(result),
-            self.between_runs(result, share, self.standby_kw),
-        )
+        spent = self.between_runs(result, share, self.standby_kw)
+        drawing, standby = share * self.power_factor(result), add_phases(result, spent)
         if isinstance(self.power, PowerCurves):
             standby_kva = standby * (1 + 1j * self.kvar_per_kw)
             self.power.simulate(result, self.name, rate / self.rate.high, drawing, standby_kva)
         else:
             result.draw(self.name, drawing * (self.power[0] + self.power[1] * rate) + standby)
+        if self.switching.phases:
+            work_kw = (result.loads.power[self.name] - standby) / np.where(share > 0, share, 1)
+            note_peak(result, self.name, spent, work_kw, share)
         result.loads.headroom[self.name] = (
             bias.power * self.reserve_kw_per_rate * (mean_rate - self.rate.low * share)
         )

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.parts.changeovers.formulation import formulate_changeovers
-from ehms.assets.parts.phases.formulation import add_phases
+from ehms.assets.parts.phases.formulation import Occupancy, add_phases, note_peak
 from ehms.assets.parts.switching.formulation import StartDelay, switch
 from ehms.assets.stepped.physics import SteppedProcess
 from ehms.milp.model import Expression
@@ -29,9 +29,10 @@ def formulate_stepped(process: SteppedProcess, model: Model) -> None:
     chosen: list[Expression] = [on] if len(names) == 1 else [model.binary(f"{name}.on") for name in names]
     if rules := process.changeovers:
         stay = process.earlier_stay(rules, model.snapshot)
-        running, changing = formulate_changeovers(rules, stay, variables, chosen, model)
+        lost, changing = formulate_changeovers(rules, stay, variables, chosen, model)
+        running = [in_state - time.share for in_state, time in zip(chosen, lost, strict=True)]
     else:
-        delay, changing = StartDelay(process, variables, model), []
+        delay, lost, changing = StartDelay(process, variables, model), [variables.starting(model)], []
         running = [delay.mean(name, in_state, 0, 1) for name, in_state in zip(names, chosen, strict=True)]
 
     def by_state(values: Array, shares: list[Expression]) -> Expression:
@@ -51,6 +52,8 @@ def formulate_stepped(process: SteppedProcess, model: Model) -> None:
     if rules or process.switching.phases:
         idle_kw = variables.between_runs(model, variables.running(model), kw[0]) + add_phases(model, changing)
         model.loads.power[process.name] = by_state(np.append(0, kw[1:]), running) + idle_kw
+        work_kw = by_state(np.append(0, kw[1:]), chosen)
+        note_peak(model, process, [*variables.spent, *changing], work_kw, Occupancy.total(model, lost))
     else:
         model.loads.power[process.name] = by_state(kw, running)
     numbers = by_state(np.arange(len(chosen) + 1.0), chosen)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
 from ehms.assets.parts.changeovers.physics import Changeovers, Stay
-from ehms.assets.parts.phases.physics import add_phases, raise_ratings
+from ehms.assets.parts.phases.physics import add_phases, note_peak, raise_ratings
 from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
 from ehms.assets.parts.switching.state import SetupState
@@ -86,7 +86,7 @@ class SteppedProcess(BiasedMachine):
         state = np.clip(asked, 0, len(self.states)).astype(int)
         seen = result.setpoints[self.name].get("seen", True)
         share, bias = self.running_share(result), self.bias(result.snapshot)
-        idle_kw, before = self.between_runs(result, share, self.kw[0]), self.state(result.snapshot)
+        spent, before = self.between_runs(result, share, self.kw[0]), self.state(result.snapshot)
         result.report.outputs[self.name].update(on=(share > 0) * 1.0, state=state * (share > 0) * 1.0)
         after = self.switching.simulate(result, on, before)
         if self.changeovers:
@@ -94,17 +94,20 @@ class SteppedProcess(BiasedMachine):
                 self.earlier_stay(self.changeovers, result.snapshot),
                 self.switching.runs_from(result, on, before),
             )
-            spent, setup = self.changeovers.simulate(result, state * on, runs_from, stay)
-            changing = sum((filled for _, filled in spent), result.zeros())
+            changes, setup = self.changeovers.simulate(result, state * on, runs_from, stay)
+            changing = sum((filled for _, filled in changes), result.zeros())
             result.show(self.name, "changing", changing, "")
-            share, idle_kw = share - changing, idle_kw + add_phases(result, spent)
+            share, spent = share - changing, spent + changes
             after = after.model_copy(update={"setup_state": setup})
         for flows, totals in ((self.takes, result.flows.taken), (self.makes, result.flows.made)):
             for store, by_state in flows.items():
                 totals[store] += (
                     by_state[state] * (1 if store in self.crews else share * bias.flow(store)) * seen
                 )
-        result.draw(self.name, share * self.power_factor(result) * self.kw[state] + idle_kw)
+        work_kw = self.power_factor(result) * self.kw[state]
+        result.draw(self.name, share * work_kw + add_phases(result, spent))
+        if self.changeovers or self.switching.phases:
+            note_peak(result, self.name, spent, work_kw, share)
         result.leave(self.name, after)
 
     def actual(

@@ -22,7 +22,7 @@ from ehms.series.grid import Array
 def fewer_switchings(
     problem: Problem, x: Array, switches: list[Array], prices: Array, solver: Solver, deadline: Deadline
 ) -> Array:
-    """`switches` has for each asset the columns of its state, as rows over the steps. The first row is `on`."""
+    """`switches` has for each asset the columns of its state, as rows over the steps, with `on` first."""
     returning = [columns for columns in switches if _returns_to_a_state(x[columns].round())]
     chattering = [columns for columns in switches if _changes(x[columns].round()) > tuning.FEW_SWITCHINGS]
     if not (returning or chattering):

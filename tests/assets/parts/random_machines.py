@@ -100,7 +100,7 @@ def site_text(dice, sort):
 def random_case(seed, sort, steps=4):
     """The past need not have kept the rules, as when a machine has tripped or was run by hand."""
     dice = Dice(seed)
-    site = tiny_site(site_text(dice, sort))
+    site = tiny_site(site_text(dice, sort), *["tariff.connection_limit=6 kW"] * (seed % 2))
     now, states = MONDAY + dice.randint(-3, 0) * STEP + dice.choice([0, 0, 20, STEP // 2]), {}
     if sort != "batch":
         edges = now - STEP * np.array([5, 3, dice.choice([1, 2]), dice.choice([0.005, 0.3, 0.9]), 0])

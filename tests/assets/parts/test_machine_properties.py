@@ -17,7 +17,7 @@ SORTS = ("plain", "ramp", "states", "batch")
 def test_both_allow_the_same_setpoints_and_agree_on_their_effects(sort, seed):
     site, snapshot = random_case(seed, sort)
     machine, dice = site.assets["m"], Dice(seed)
-    checks = FormulationChecks(site, [machine], np.random.default_rng(seed))
+    checks = FormulationChecks(site, [machine, site.tariff.limits], np.random.default_rng(seed))
     assert not checks.extreme_plan(snapshot).checks.violations
     for _ in range(0 if sort == "batch" else 6):
         steps = [dice.choice(choices(machine))]

@@ -32,6 +32,16 @@ def test_phases_take_and_make_amounts_and_rates():
     assert plan.cost == pytest.approx(10 + 6 + 4)
 
 
+@pytest.mark.parametrize("machine", ["", ", states: {a: {}, b: {}}"])
+@pytest.mark.parametrize(
+    ("startup", "limit", "made"), [(40, 39, 0), (40, 40, 0.75), (0, 9, 0), (0, 10, 0.75)]
+)
+def test_the_connection_carries_each_part_of_a_step_and_not_just_its_mean(machine, startup, limit, made):
+    text = press_text(f"startup: {{time: 15 min, power: {startup} kW}}{machine}")
+    plan = plan_of(tiny_site(text, f"tariff.connection_limit={limit} kW"), [-1])
+    assert expected(plan, "goods") == [made]
+
+
 def test_it_cannot_start_while_it_shuts_down():
     prices = [1, 9, 1, 5, 9, 9]
     assert told(plan_of(press("stop_cost: 0 EUR", 2), prices), "press", "on") == [1, 0, 1, 0, 0, 0]

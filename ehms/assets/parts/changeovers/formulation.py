@@ -26,7 +26,7 @@ import cvxpy as cp
 import numpy as np
 
 from ehms.assets.parts.changeovers.physics import NO_CHANGEOVER, Changeovers, Stay
-from ehms.assets.parts.phases.formulation import ByPhase, filled, recent
+from ehms.assets.parts.phases.formulation import ByPhase, Occupancy, Spent, filled, recent
 from ehms.assets.parts.phases.physics import Phase, share_before
 from ehms.assets.parts.switching.formulation import Switch
 from ehms.domain.checks import TIME_TOLERANCE
@@ -36,8 +36,8 @@ from ehms.plugin.model import Model
 
 def formulate_changeovers(
     rules: Changeovers, earlier: Stay, switch: Switch, chosen: list[Expression], model: Model
-) -> tuple[list[Expression], ByPhase]:
-    """For each state, the share of each step in which it works; and the same for each changeover."""
+) -> tuple[list[Occupancy], Spent]:
+    """The time that each state loses to start-ups and changeovers, and the time of each changeover."""
     grid, by_state = model.grid, _entries(rules, earlier, chosen, model)
     delays = [(seconds, begins) for seconds, begins in switch.delays if seconds]
     if switch.ready > grid.start:
@@ -45,7 +45,7 @@ def formulate_changeovers(
         retold = switch.on[0] - (chosen[earlier.state - 1][0] if earlier.state else 0.0)
         delays.append((switch.ready - grid.start, (np.arange(len(grid)) == 0) * retold))
     by_startup: list[list[Expression]] = [[] for _ in delays]
-    working, spent = [], ByPhase()
+    lost_by_state, spent = [], Spent()
     for name, least, in_state, entries in zip(rules.names, rules.min_stays, chosen, by_state, strict=True):
         staying, lost = [], []
         for index, (changeover, entry) in enumerate(entries):
@@ -61,18 +61,22 @@ def formulate_changeovers(
                     parts.append(part)
             for delay, part in split:
                 staying.append(recent(grid, delay + changeover.time + least) @ part)
-                lost.append(filled(grid, delay + changeover.time) @ part)
-                spent.append((changeover, filled(grid, changeover.time, delay) @ part))
+                lost.append(Occupancy.of(model, filled(grid, delay + changeover.time), part))
+                if changeover.time:
+                    spent.append(
+                        (changeover, Occupancy.of(model, filled(grid, changeover.time, delay), part))
+                    )
         model.require(f"{name}.stay", model.total(staying) <= in_state)
-        working.append(in_state - model.total(lost))
+        lost_by_state.append(lost)
     for index, ((_, begins), parts) in enumerate(zip(delays, by_startup, strict=True)):
         model.require(f"startup_{index}", model.total(parts) == begins)
     if earlier.state:
         goes_on = _finish(rules, earlier, chosen[earlier.state - 1], model)
         before_ready = share_before(grid, earlier.ready)
-        working[earlier.state - 1] -= before_ready * goes_on
-        spent.append((earlier.changeover, (before_ready - share_before(grid, earlier.begins)) * goes_on))
-    return working, spent
+        changing = before_ready - share_before(grid, earlier.begins)
+        lost_by_state[earlier.state - 1].append(Occupancy.of(model, before_ready[:, None], goes_on))
+        spent.append((earlier.changeover, Occupancy.of(model, changing[:, None], goes_on)))
+    return [Occupancy.total(model, lost) for lost in lost_by_state], spent
 
 
 def _finish(rules: Changeovers, earlier: Stay, in_state: Expression, model: Model) -> Expression:
@@ -83,7 +87,7 @@ def _finish(rules: Changeovers, earlier: Stay, in_state: Expression, model: Mode
     if (committed := starts < rules.committed_until(earlier, model.snapshot)).any():
         slack = model.slack(rules.commitment, committed)[committed]
         model.require("stay_committed", 1 - in_state[committed] <= slack, steps=np.flatnonzero(committed))
-    return in_state[0]
+    return in_state[:1]
 
 
 def _entries(rules: Changeovers, earlier: Stay, chosen: list[Expression], model: Model) -> list[ByPhase]:

@@ -18,27 +18,67 @@ LEVEL.colder_K        Σ colder[t] ≤ 1 − on[s]    over the steps t that begi
 LEVEL.warmer_K        warmer[t] ≤ Σ stop[s]      over the steps s that began less than a before t;
                                                  plus 1 while a rest from before the plan is shorter than a
 
-A phase begins with its event and lasts a fixed time, so its power and its flows need no rows.
+A phase begins with its event and lasts a fixed time, so its power and its flows need no rows. A limit that
+holds at every moment sees the step's peak, which lies `above_mean`:
+
+peak.work       power + above_mean ≥ the power at work     unless phases fill the whole step
+peak.phase_N    power + above_mean ≥ the phase's power     if it reaches into the step
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ehms.assets.parts.phases.physics import STANDBY, Level, Phase, Phases, share_before
+from ehms.assets.parts.phases.physics import STANDBY, Level, Phase, Phases, least_share, share_before
 from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.checks import TIME_TOLERANCE
 from ehms.milp.matrices import sums
 from ehms.milp.model import Expression
+from ehms.plugin.capabilities import Electrical
 from ehms.plugin.model import Model, was_equal
 from ehms.series.grid import Array, TimeGrid
 
-# Phases, each with an expression for every step: whether it begins there, or the share that it fills.
+# Phases, each with the steps in which it begins.
 ByPhase: TypeAlias = list[tuple[Phase, Expression]]
+
+
+@dataclass(frozen=True, eq=False)
+class Occupancy:
+    """How something fills each step."""
+
+    share: Expression
+    some: Expression
+    whole: Expression
+    """Whether it fills enough of the step to count towards a peak, and whether it leaves no such part."""
+
+    @classmethod
+    def of(cls, model: Model, shares: Any, events: Expression) -> Self:
+        """`shares` is the matrix from the events to the share of each step that they fill."""
+        shares, least = sp.coo_array(shares), least_share(model.snapshot)
+        is_some, is_whole = shares.data > least[shares.row], 1 - shares.data <= least[shares.row]
+        matrices = (
+            sp.csr_array((data * 1.0, shares.coords), shares.shape)
+            for data in (shares.data, is_some, is_whole)
+        )
+        return cls(*(matrix @ events for matrix in matrices))
+
+    @classmethod
+    def total(cls, model: Model, parts: Sequence[Self]) -> Self:
+        """Of things of which at most one reaches into a step."""
+        return cls(
+            *(model.total([getattr(part, key) for part in parts]) for key in ("share", "some", "whole"))
+        )
+
+    def rest_of(self, binary: Expression) -> "Occupancy":
+        return Occupancy(binary - self.share, binary - self.whole, binary - self.some)
+
+
+Spent: TypeAlias = list[tuple[Phase, Occupancy]]
 
 
 def filled(grid: TimeGrid, seconds: float, delay: float = 0.0) -> Any:
@@ -55,13 +95,24 @@ def recent(grid: TimeGrid, seconds: float) -> Any:
     return sums(first, steps + 1, len(grid))
 
 
-def add_phases(model: Model, spent: ByPhase) -> Expression:
+def add_phases(model: Model, spent: Spent) -> Expression:
     """Add the phases' flows to the stores, and return their power."""
-    for phase, share in spent:
+    for phase, time in spent:
         for flows, totals in ((phase.takes, model.flows.taken), (phase.makes, model.flows.made)):
             for store, per_hour in flows.items():
-                totals[store].append(per_hour * share)
-    return model.total([phase.kw * share for phase, share in spent if phase.kw])
+                totals[store].append(per_hour * time.share)
+    return model.total([phase.kw * time.share for phase, time in spent if phase.kw])
+
+
+def note_peak(model: Model, asset: Electrical, spent: Spent, work_kw: Expression, lost: Occupancy) -> None:
+    """`work_kw` is its power at work, also in the steps that it has `lost` to its phases."""
+    least, most = (float(np.max(kw)) for kw in asset.power_range(model.snapshot))
+    above = model.loads.above_mean[asset.name] = model.variable("above_mean", 0, 2 * (most - least))
+    peak_kw = model.loads.power[asset.name] + above
+    model.require("peak.work", peak_kw >= work_kw - 2 * (most - least) * lost.whole)
+    for index, (phase, time) in enumerate(spent):
+        if phase.kw > least:
+            model.require(f"peak.phase_{index}", peak_kw >= least + (phase.kw - least) * time.some)
 
 
 @dataclass(eq=False)
@@ -76,8 +127,7 @@ class PhaseTerms:
     stop: Expression
     startups: ByPhase = field(default_factory=list)
     """Each start-up, with the steps in which it begins."""
-    spent: ByPhase = field(default_factory=list)
-    """Each phase, with the share of each step that it fills."""
+    spent: Spent = field(default_factory=list)
     settled: list[Expression] = field(default_factory=list)
     """For each level, whether the machine is there at the plan's end, with its shut-down over."""
 
@@ -86,11 +136,11 @@ class PhaseTerms:
         model, phases, state, grid = self.model, self.phases, self.state, self.model.grid
         rest = phases.rest(state)
         for level, (at, enter, started) in zip(phases.levels, self._levels(start), strict=True):
-            stopping = filled(grid, level.shutdown.time) @ enter
+            stops = [Occupancy.of(model, filled(grid, level.shutdown.time), enter)]
             unfinished = (grid.starts + level.shutdown.time > grid.end + TIME_TOLERANCE) @ enter
             if level is phases.level(rest) and not state.on:
                 end, locked = phases.shutdown_end(rest), phases.locked(state, model.snapshot)
-                stopping = stopping + cp.multiply(share_before(grid, end), at)
+                stops.append(Occupancy.of(model, sp.diags_array(share_before(grid, end)), at))
                 unfinished = unfinished + (end > grid.end + TIME_TOLERANCE) * at[-1]
                 if locked.any():
                     model.require("locked", at[locked] >= 1, steps=np.flatnonzero(locked))
@@ -98,14 +148,15 @@ class PhaseTerms:
                 model.require("shutdown", recent(grid, level.shutdown.time) @ enter <= at)
                 self.startups += self._startups(level, started)
             model.add_cost(level.shutdown.cost * cp.sum(enter))
-            self.spent += [(level.shutdown, stopping), (level.held, at - stopping)]
+            stopping = Occupancy.total(model, stops)
+            self.spent += [(level.shutdown, stopping), (level.held, stopping.rest_of(at))]
             self.settled.append(at[-1] - unfinished)
         for startup, begins in self.startups:
             model.add_cost(startup.cost * cp.sum(begins))
-            self.spent.append((startup, filled(grid, startup.time) @ begins))
+            self.spent.append((startup, Occupancy.of(model, filled(grid, startup.time), begins)))
         if state.starting:
             startup = phases.startup(rest, min(state.since or grid.start, grid.start))
-            self.spent.append((startup, share_before(grid, ready) * self.on[0]))
+            self.spent.append((startup, Occupancy.of(model, share_before(grid, ready)[:, None], self.on[:1])))
         for is_made, store, flow in phases.unstoppable(model.snapshot, state):
             (model.flows.unstoppable_in if is_made else model.flows.unstoppable_out)[store].append(flow)
 

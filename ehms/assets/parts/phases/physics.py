@@ -47,6 +47,11 @@ def share_before(grid: TimeGrid, moment: Array | Instant) -> Array:
     return np.asarray(np.clip((moment - grid.starts) / (grid.ends - grid.starts), 0, 1))
 
 
+def least_share(snapshot: Snapshot) -> Array:
+    """A phase that fills no more of a step than this only ran late, and counts towards no peak."""
+    return np.minimum((snapshot.lateness + TIME_TOLERANCE) / np.diff(snapshot.grid.edges), 1 / 3)
+
+
 def segments(values: Array) -> Iterator[tuple[int, int]]:
     """The first index of each stretch of equal values, and the index after its last."""
     return pairwise([0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)])
@@ -61,6 +66,17 @@ def add_phases(result: SimulationResult, spent: Spent) -> Array:
             for store, per_hour in flows.items():
                 totals[store] += per_hour * share
     return kw
+
+
+def note_peak(result: SimulationResult, asset: str, spent: Spent, work_kw: Array, working: Array) -> None:
+    """A connection or a circuit must carry each phase's power, though it fills only a part of a step."""
+    least, mean_kw = least_share(result.snapshot), result.loads.power[asset]
+    parts: list[tuple[Array | float, Array]] = [
+        (work_kw, working),
+        *((phase.kw, share) for phase, share in spent),
+    ]
+    peak_kw = np.max([np.where(share > least, kw, mean_kw) for kw, share in parts], axis=0)
+    result.loads.above_mean[asset] = np.maximum(peak_kw - mean_kw, 0)
 
 
 def raise_ratings(taken: dict[str, float], made: dict[str, float], phases: Iterable[Phase]) -> None:

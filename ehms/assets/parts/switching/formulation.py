@@ -30,7 +30,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ehms.assets.parts.daily.formulation import formulate_daily
-from ehms.assets.parts.phases.formulation import ByPhase, PhaseTerms, add_phases, filled, recent
+from ehms.assets.parts.phases.formulation import Occupancy, PhaseTerms, Spent, add_phases, filled, recent
 from ehms.assets.parts.phases.physics import share_before
 from ehms.assets.parts.switching.physics import Machine, Switching, SwitchState
 from ehms.domain.checks import TIME_TOLERANCE
@@ -48,18 +48,27 @@ class Switch:
     """The starts, split by the seconds that they take."""
     ready: float = -np.inf
     """When a start from before the plan is over."""
-    spent: ByPhase | None = None
-    """If it has phases, the share of each step that each fills."""
+    spent: Spent = field(default_factory=list)
+    """If it has phases, the time of each."""
+
+    def starting(self, model: Model) -> Occupancy:
+        """The time that its starts take."""
+        grid = model.grid
+        starts = [
+            Occupancy.of(model, filled(grid, seconds), begins) for seconds, begins in self.delays if seconds
+        ]
+        if self.ready > grid.start:
+            starts.append(Occupancy.of(model, share_before(grid, self.ready)[:, None], self.on[:1]))
+        return Occupancy.total(model, starts)
 
     def running(self, model: Model) -> Expression:
         """The share of each step in which the machine really runs."""
-        lost = [filled(model.grid, seconds) @ begins for seconds, begins in self.delays if seconds]
-        lost += [share_before(model.grid, self.ready) * self.on[0]] if self.ready > model.grid.start else []
-        return self.on - model.total(lost) if lost else self.on
+        takes_time = self.ready > model.grid.start or any(seconds for seconds, _ in self.delays)
+        return self.on - self.starting(model).share if takes_time else self.on
 
     def between_runs(self, model: Model, running: Expression, standby_kw: float) -> Expression:
         """Its power in the time that it does not run. This adds what it takes and makes meanwhile."""
-        return standby_kw * (1 - running) if self.spent is None else add_phases(model, self.spent)
+        return add_phases(model, self.spent) if self.spent else standby_kw * (1 - running)
 
 
 class StartDelay:
@@ -132,7 +141,7 @@ def switched(rules: Switching, state: SwitchState, model: Model, counts_switchin
         terms = PhaseTerms(rules.asset, rules.phases, state, model, on, stop)
         terms.formulate(start, ready)
         delays = [(startup.time, begins) for startup, begins in terms.startups]
-    variables = Switch(on, start, stop, delays, ready, terms.spent if terms else None)
+    variables = Switch(on, start, stop, delays, ready, terms.spent if terms else [])
     may_wait = not (counts_switchings or rules.start_delay or rules.phases)
     running_on = sum(recent(grid, seconds + rules.min_run) @ begins for seconds, begins in delays)
     model.require("min_run", running_on <= on, deferred=may_wait)

@@ -10,8 +10,9 @@ from ehms.assets.parts.daily.physics import DailyLimits
 from ehms.assets.parts.phases.physics import (
     STANDBY,
     Course,
+    Phase,
     Phases,
-    add_phases,
+    Spent,
     raise_ratings,
     share_before,
     tolerated,
@@ -364,12 +365,11 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, HasPhases, Audite
         runs_from = self.switching.runs_from(result, on, self.state(result.snapshot))
         return np.asarray(on * np.clip((grid.ends - runs_from) / (grid.ends - grid.starts), 0, 1))
 
-    def between_runs(self, result: SimulationResult, running_share: Array, standby_kw: float) -> Array:
-        """Its power in the time that it does not run. This adds what it takes and makes meanwhile."""
+    def between_runs(self, result: SimulationResult, running_share: Array, standby_kw: float) -> Spent:
+        """How it spends the time in which it does not run."""
         if not self.switching.phases:
-            return np.asarray((1 - running_share) * standby_kw)
-        course = self.switching.course(result, self.running(result), self.state(result.snapshot))
-        return add_phases(result, course.spent)
+            return [(Phase(kw=standby_kw), 1 - running_share)]
+        return self.switching.course(result, self.running(result), self.state(result.snapshot)).spent
 
     def stopping(self, result: SimulationResult) -> Array:
         on = self.running(result)
