@@ -53,6 +53,27 @@ def test_batch_units_exclude_each_other(rule, starts):
     assert sorted(hour for *_, hour in tasks(plan)) == starts
 
 
+def test_a_batch_unit_s_start_up_counts_as_being_on():
+    site = tiny_site(with_rule(OVENS, "{exclusive: [oven, tin]}"), "batches.tin.startup={time: 1 h}")
+    assert sorted(hour for *_, hour in tasks(plan_of(site, [1, 2, 3, 4, 5, 6]))) == [1, 2, 4]
+
+
+@pytest.mark.parametrize("pausable", [False, True])
+@pytest.mark.parametrize(
+    "limit", ["tariff.connection_limit=11 kW", "tariff.limits=[{limit: 11 kW, when: mon}]"]
+)
+def test_a_batch_counts_in_full_in_the_step_in_which_it_ends(limit, pausable):
+    # The mean of an oven's last hour is 1.5 kW, which would leave room for the tin's 9 kW.
+    settings = [
+        "batches.oven.duration=75 min",
+        "batches.oven.power=6 kW",
+        f"batches.oven.pausable={pausable}",
+    ]
+    plan = plan_of(tiny_site(OVENS, limit, *settings), [1, 2, 3, 4, 5, 6])
+    at_work = [sum(values["on"] for values in step.setpoints.values()) for step in plan.steps]
+    assert at_work == [1, 1, 1, 1, 1, 0] and not plan.shortfalls
+
+
 def test_batches_that_are_found_at_work_together_may_finish():
     site = tiny_site(with_rule(OVENS, "{exclusive: [oven, tin]}"))
     state = {"number": 1, "on": True, "batch": {"recipe": "oven", "size": 1, "started": 0, "progress": HOUR}}
@@ -72,6 +93,10 @@ def test_a_batch_that_runs_late_holds_up_the_unit_that_it_excludes():
 @pytest.mark.parametrize(
     ("rule", "message"),
     [
+        (
+            "{start_together: [oven, tin]}",
+            "'oven' works in batches, so only 'exclusive' and 'at_most' can list it",
+        ),
         ("{at_most: 2}", "'at_most' and 'of' go together"),
         ("{at_most: 3, of: [oven, tin]}", "of: must list at least 4 machines or batch units"),
         ("{exclusive: [oven, oven_1]}", r"exclusive\[1\]: 'oven_1' is listed twice"),

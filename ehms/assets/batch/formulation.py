@@ -31,7 +31,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit
+from ehms.assets.batch.physics import Batch, BatchPool, BatchUnit, above_per_kwh
 from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.assets.parts.phases.formulation import add_phases, filled, note_peak
@@ -49,7 +49,7 @@ from ehms.series.steps import ROUNDING
 
 @dataclass(frozen=True, eq=False)
 class AtWork:
-    """For dependencies: how many units work in each step. The first unit of a group stands for all of it."""
+    """For dependencies: how many units work or start up in each step. A group's first unit has its total."""
 
     on: Expression
     carried: Array | float
@@ -71,6 +71,8 @@ class _Phases:
     fixed_kwh: Array
     """Beyond the standby energy."""
     kwh_per_size: Array
+    above_per_kwh: Array
+    """By how many kW its work lies above the step's mean, for each kWh of it."""
     is_full: Array
     """Whether the work fills the whole step."""
     outputs: list[tuple[Output, int]]
@@ -80,15 +82,17 @@ class _Phases:
         return len(self.fixed_kwh)
 
 
-def _phases(unit: BatchUnit, recipe: Recipe, progress: float, outputs: list[Output]) -> _Phases:
+def _phases(
+    unit: BatchUnit, recipe: Recipe, progress: float, outputs: list[Output], lateness: float
+) -> _Phases:
     steps = unit.steps
     marks = progress + steps.seconds * np.arange(steps.count(recipe.duration - progress) + 1)
     worked = np.diff(np.minimum(marks, recipe.duration))
     fixed, per_size = recipe.kwh(marks)
     ready = [(output, steps.count(output.after - progress)) for output in outputs]
-    return _Phases(
-        fixed - unit.standby_kw * worked / HOUR, per_size, worked > steps.seconds - ROUNDING, ready
-    )
+    beyond_standby = fixed - unit.standby_kw * worked / HOUR
+    above = above_per_kwh(worked, steps.seconds, lateness)
+    return _Phases(beyond_standby, per_size, above, worked > steps.seconds - ROUNDING, ready)
 
 
 @formulate.register
@@ -117,9 +121,11 @@ class _Group:
         self.units, self.unit, self.model, self.steps = units, units[0], model, len(model.grid)
         self.whole = self.unit.steps.whole(model.grid)
         self.kwh: list[Expression] = []
+        self.above_mean: list[Expression] = []
         self.sheddable_kwh: list[Expression] = []
         self.busy: list[Expression] = []
         self.working: list[Expression] = []
+        self.starting: list[Expression] = []
         self.free_from = {unit.name: 0 for unit in units}
         for unit in units:
             if batch := unit.state(model.snapshot).batch:
@@ -138,7 +144,10 @@ class _Group:
         model.loads.power[self.unit.name] = cp.multiply(per_hour, model.total(self.kwh)) + idle_kw
         if self.unit.readiness:
             note_peak(model, self.unit, ready.spent, self.unit.standby_kw * ready.on, ready.starting(model))
-        model.switches[self.unit.name] = AtWork(model.total(self._at_work()), carried)
+        if self.above_mean:
+            of_phases = model.loads.above_mean.get(self.unit.name, 0.0)
+            model.loads.above_mean[self.unit.name] = model.total([of_phases, *self.above_mean])
+        model.switches[self.unit.name] = AtWork(model.total([*self._at_work(), *self.starting]), carried)
         model.switches |= {unit.name: AtWork(0.0, 0.0) for unit in units[1:]}
         model.loads.headroom[self.unit.name] = cp.multiply(per_hour, model.total(self.sheddable_kwh))
         model.decoding.decoders.append(self._setpoints)
@@ -150,11 +159,10 @@ class _Group:
         """Batches need the unit started up."""
         model, name, grid = self.model, self.unit.name, self.model.grid
         variables = switched(readiness.switching, self.unit.readiness_state(model.snapshot), model)
-        starting = [(filled(grid, seconds) > 0) @ begins for seconds, begins in variables.delays]
         is_early = grid.starts + model.snapshot.lateness + ROUNDING < variables.ready
-        model.require(
-            "units", model.total([*self.busy, *starting, is_early * variables.on[0]]) <= variables.on
-        )
+        self.starting = [(filled(grid, seconds) > 0) @ begins for seconds, begins in variables.delays]
+        self.starting.append(is_early * variables.on[0])
+        model.require("units", model.total([*self.busy, *self.starting]) <= variables.on)
         model.decoding.hints.append((variables.on, partial(was_equal, name, STANDBY, 0)))
         model.decoding.derived.setdefault((name, STANDBY), lambda: 1 - model.value(variables.on))
         return variables
@@ -176,7 +184,10 @@ class _Group:
             self.model.flows.finishing[output.store].append(amount[self.steps - after])
 
     def _plan(self, number: int, recipe: Recipe) -> _Batches:
-        model, phases = self.model, _phases(self.unit, recipe, 0.0, list(recipe.makes))
+        model, phases = (
+            self.model,
+            _phases(self.unit, recipe, 0.0, list(recipe.makes), self.model.snapshot.lateness),
+        )
         index, allowed = np.arange(self.steps), self.unit.allowed(model.grid) & self.whole
         possible = allowed & (index + len(phases) <= self.steps) & ~model.snapshot.resting(self.unit.name)
         if not self.unit.pausable:
@@ -193,16 +204,24 @@ class _Group:
             unfinished = self._chain(start, phases, 1, recipe, allowed)
             model.require("finished", unfinished == 0)
         else:
-            self.kwh.append(delayed(self.steps, 0, phases.fixed_kwh) @ start.count)
-            self.kwh.append(delayed(self.steps, 0, phases.kwh_per_size) @ start.size)
+            self._unbroken(start, phases)
             self.busy.append(delayed(self.steps, 0, np.ones(len(phases))) @ start.count)
             for output, after in phases.outputs:
                 self._yield(output, start, after)
         return start
 
+    def _unbroken(self, begins: _Batches, phases: _Phases) -> None:
+        """The power of batches that go through their phases without a pause."""
+        for kwh, batches in ((phases.fixed_kwh, begins.count), (phases.kwh_per_size, begins.size)):
+            self.kwh.append(delayed(self.steps, 0, kwh) @ batches)
+            if phases.above_per_kwh.any():
+                self.above_mean.append(delayed(self.steps, 0, kwh * phases.above_per_kwh) @ batches)
+
     def _work(self, batches: _Batches, phases: _Phases, phase: int) -> None:
         kwh = phases.fixed_kwh[phase] * batches.count + phases.kwh_per_size[phase] * batches.size
         self.kwh.append(kwh)
+        if above := float(phases.above_per_kwh[phase]):
+            self.above_mean.append(above * kwh)
         self.sheddable_kwh.append(kwh * float(phases.is_full[phase]))
         self.busy.append(batches.count)
         self.working.append(batches.count)
@@ -246,10 +265,15 @@ class _Group:
             fixed, per_size = recipe.kwh(np.array([progress, progress + worked]))
             kwh = (fixed[0] + per_size[0] * batch.size - unit.standby_kw * worked / HOUR) * one
             self.kwh.append(kwh)
+            if above := float(above_per_kwh(np.array(worked), seconds, snapshot.lateness)):
+                self.above_mean.append(above * kwh)
             self.sheddable_kwh.append(kwh * (unit.pausable and worked > seconds - ROUNDING))
             self.working.append(one * (worked > 0))
             progress += worked
-        phases, begin = _phases(unit, recipe, progress, outputs), delayed(self.steps, first) @ one
+        phases, begin = (
+            _phases(unit, recipe, progress, outputs, snapshot.lateness),
+            delayed(self.steps, first) @ one,
+        )
         batches = _Batches(begin, begin * batch.size)
         for output, after in phases.outputs:
             if not (after and unit.pausable):
@@ -257,7 +281,7 @@ class _Group:
         if unit.pausable and len(phases):
             self._carry_pausable(unit, batch, phases, begin)
             return
-        self.kwh.append(delayed(self.steps, 0, phases.fixed_kwh + phases.kwh_per_size * batch.size) @ begin)
+        self._unbroken(batches, phases)
         self.free_from[unit.name] = first + len(phases)
         self.busy.append((np.arange(self.steps) < first + len(phases)) * 1.0)
 

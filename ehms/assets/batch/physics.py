@@ -66,6 +66,15 @@ class _Running:
         return [output for output in self.waiting if output.after <= self.progress + ROUNDING]
 
 
+def above_per_kwh(worked: Array, seconds: Array | float, lateness: float) -> Array:
+    """For work that fills only a part of a step: the kW above the step's mean, for each kWh of it.
+
+    A few seconds by which a batch runs late do not count.
+    """
+    counts = (worked > np.minimum(lateness + ROUNDING, seconds / 3)) & (worked < seconds - ROUNDING)
+    return np.asarray(counts * (HOUR / np.maximum(worked, ROUNDING) - HOUR / seconds))
+
+
 class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTurnDown, HasPhases, Audited):
     counts_steps = True
     kind = "batch unit"
@@ -144,11 +153,12 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         )
 
     def working(self, result: SimulationResult) -> tuple[Array, Array]:
-        """The steps in which it works, and those of them in which no plan could keep it from that."""
+        """The steps in which it works or starts up, and those in which no plan could keep it from that."""
         shown, grid = result.report.outputs[self.name], result.grid
         is_earlier = shown["batch"] <= self.state(result.snapshot).number
         is_bound = is_earlier & (~self.steps.whole(grid) & (np.arange(len(grid)) == 0) | (not self.pausable))
-        return shown["on"] > 0.5, (shown["on"] > 0.5) & is_bound
+        starting = shown.get("starting", 0.0) * np.diff(grid.edges) > result.snapshot.lateness + ROUNDING
+        return (shown["on"] > 0.5) | starting, (shown["on"] > 0.5) & is_bound
 
     def has_unfinished_work(self, snapshot: Snapshot) -> bool:
         return self.state(snapshot).batch is not None
@@ -189,7 +199,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
         shown = {name: result.zeros() for name in ("batch", "recipe", "size", "on", "remaining")}
         number, running, allowed = state.number, self._resume(result, state.batch), self.allowed(grid)
         stalled, headroom = setpoints.get("stalled", result.zeros()), result.zeros()
-        occupied = np.zeros(len(grid), bool)
+        occupied, work = np.zeros(len(grid), bool), result.zeros()
         for step, seconds in enumerate(np.diff(grid.edges).tolist()):
             punctual = late[step] <= result.snapshot.lateness + ROUNDING
             if running and punctual:
@@ -219,6 +229,7 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
                 shown["remaining"][step] = running.left / MINUTE
             shown["batch"][step] = number
             kwh[step] += self.standby_kw * (seconds - worked) / HOUR
+            work[step] = worked
         if running and running.left > ROUNDING:
             self._list(result, running, None)
         if running and grid.end - self.steps.floor(grid.end) <= ROUNDING:
@@ -231,6 +242,9 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
             readiness = self.readiness.simulate(result, state.readiness, occupied, work_kw, self.standby_kw)
         else:
             result.draw(self.name, kw)
+        if (above := above_per_kwh(work, np.diff(grid.edges), result.snapshot.lateness)).any():
+            of_phases = result.loads.above_mean.get(self.name, 0.0)
+            result.loads.above_mean[self.name] = of_phases + above * (kwh - self.standby_kw * grid.hours)
         result.loads.headroom[self.name] = headroom * self.pausable
         is_on = bool(shown["on"][-1])
         result.leave(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehms.assets.parts.phases.physics import STANDBY, Phases, add_phases, note_peak, share_before
-from ehms.assets.parts.switching.physics import Switching
+from ehms.assets.parts.switching.rules import Switching
 from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot

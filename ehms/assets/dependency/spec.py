@@ -87,13 +87,19 @@ class DependencySpec(Spec):
         return self
 
 
+def _machine(name: str, context: Context) -> Machine:
+    if f"pool({name})" in context.assets or isinstance(context.assets.get(name), BatchUnit):
+        raise InputError(f"'{name}' works in batches, so only 'exclusive' and 'at_most' can list it")
+    return context.find(name, Machine)
+
+
 def _timed(spec: DependencySpec, context: Context) -> Timed:
     key, side = "then" if spec.then else "never", "before" if spec.before else "after"
     span, machines, events = spec.before or spec.after or Range(0, 0, "h"), [], []
     for side_key in ("when", key):
         name, event = getattr(spec, side_key).split()
         with at(side_key):
-            machines.append(context.find(name, Machine))
+            machines.append(_machine(name, context))
         events.append(event)
     with at(side):
         first, last = span.to("s")
@@ -144,7 +150,7 @@ def build(position: int, spec: DependencySpec, context: Context) -> Dependency:
     machines: list[Machine] = []
     for index, name in enumerate(getattr(spec, sort)):
         with at(sort, index):
-            if (machine := context.find(name, Machine)) in machines:
+            if (machine := _machine(name, context)) in machines:
                 raise InputError(f"'{name}' is listed twice")
             machines.append(machine)
     if sort == "sequential":

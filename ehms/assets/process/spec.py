@@ -1,3 +1,4 @@
+import math
 from collections import defaultdict
 from typing import Annotated
 
@@ -113,6 +114,8 @@ def _stepped(name: str, spec: ProcessSpec, written: dict[str, StateSpec], contex
     if spec.initial and (setup := spec.initial.state) and setup not in names:
         raise SpecError(f"there is no state '{setup}'{suggest(setup, names)}", "initial", "state")
     stays = tuple(spec.min_stay if state.min_stay is None else state.min_stay for state in written.values())
+    if max(stays) > (spec.max_run or math.inf):
+        raise SpecError("is less than the 'min_stay' of a state", "max_run")
     by_pair = changeovers_by_pair(spec.changeovers, names, context, spec.standby_power)
     changeovers = Changeovers(name, names, stays, by_pair) if by_pair or any(stays) else None
     return SteppedProcess(name, switching, states, spec.standby_power, changeovers)

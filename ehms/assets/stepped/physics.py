@@ -6,7 +6,7 @@ import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
 from ehms.assets.parts.changeovers.physics import Changeovers, Stay
-from ehms.assets.parts.phases.physics import add_phases, note_peak, raise_ratings
+from ehms.assets.parts.phases.physics import Phase, add_phases, note_peak, raise_ratings
 from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
 from ehms.assets.parts.switching.state import SetupState
@@ -56,7 +56,11 @@ class SteppedProcess(BiasedMachine):
             "power": Signal("its own power, from which a bias is learnt", "kW"),
         }
         self.declare_phases()
-        raise_ratings(self.most_taken, self.most_made, changeovers.by_pair.values() if changeovers else ())
+        raise_ratings(self.most_taken, self.most_made, self.all_phases)
+
+    @property
+    def all_phases(self) -> list[Phase]:
+        return [*super().all_phases, *(self.changeovers.by_pair.values() if self.changeovers else ())]
 
     def earlier_stay(self, changeovers: Changeovers, snapshot: Snapshot) -> Stay:
         state = self.state(snapshot)
@@ -153,11 +157,7 @@ class SteppedProcess(BiasedMachine):
         return np.append(self.kw[0], self.kw[1:] * self.bias(snapshot).power)
 
     def power_range(self, snapshot: Snapshot) -> tuple[float, float]:
-        phases = [
-            *(self.switching.phases or ()),
-            *(self.changeovers.by_pair.values() if self.changeovers else ()),
-        ]
-        kw = np.append(self.expected_kw(snapshot), [phase.kw for phase in phases])
+        kw = np.append(self.expected_kw(snapshot), [phase.kw for phase in self.all_phases])
         return float(kw.min()), float(kw.max())
 
 

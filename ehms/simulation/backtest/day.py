@@ -75,7 +75,9 @@ def run_day(case: Case, span: Span, carried: dict[str, Any] | None) -> Day:
                     failures += filter(None, [controller.executor.fallback.failure])
             plant.draw_noise()
             wire.report()
-            slices += plant.advance(min(plant.time + case.tick, span[1]))
+            # A machine reports the end of its start-up when it happens, and not at the next tick.
+            tick = span[0] + ((plant.time - span[0]) // case.tick + 1) * case.tick
+            slices += plant.advance(min(tick, plant.next_news(), span[1]))
         wire.report()
         controller.take_in(plant.time)
         image = base64.b64encode(zlib.compress(history.database.image(), 1)).decode()

@@ -5,7 +5,7 @@ import numpy as np
 
 from ehms.assets.meter.physics import METER
 from ehms.assets.parts.audit import open_at_all
-from ehms.domain.checks import Checks
+from ehms.domain.checks import TIME_TOLERANCE, Checks
 from ehms.domain.limit import Limit
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
@@ -14,7 +14,8 @@ from ehms.plugin.asset import Stage
 from ehms.plugin.capabilities import Audited, CapsPower
 from ehms.series.calendar import Once, Span, Window
 from ehms.series.clock import Instant
-from ehms.series.grid import Array
+from ehms.series.forecast import QUARTER
+from ehms.series.grid import Array, TimeGrid
 
 LIMITS = "tariff.limits"
 _UTILITY = "power above the utility's limit"
@@ -70,10 +71,17 @@ class PowerLimits(CapsPower, Audited):
             checks.shortfall(_above(_UTILITY, Rank.LIMIT, kw), result.meter.grid_kw - kw)
 
 
+def sees_peaks(constraint: SoftConstraint, grid: TimeGrid) -> Array:
+    """The steps in which a load counts in full though it lasts only a part of the step.
+
+    The connection limit holds at every moment, and the utility's limits on the mean of each quarter-hour.
+    """
+    return np.asarray((constraint.rank is Rank.CONNECTION) | (np.diff(grid.edges) > QUARTER + TIME_TOLERANCE))
+
+
 def limited_kw(constraint: SoftConstraint, result: SimulationResult) -> Array:
-    """The connection limit holds at every moment, and the utility's limits hold on the mean."""
-    above_mean = result.loads.above_mean.values() if constraint.rank is Rank.CONNECTION else ()
-    return sum(above_mean, result.meter.grid_kw)
+    above_mean = sum(result.loads.above_mean.values(), result.zeros())
+    return np.asarray(result.meter.grid_kw + sees_peaks(constraint, result.grid) * above_mean)
 
 
 def _above(rule: str, rank: Rank, kw: Array) -> SoftConstraint:

@@ -113,6 +113,13 @@ def test_the_lack_of_a_final_state_is_pointed_out():
     assert not any("final" in line for line in warnings(press(f"{keys}, final: {{running: true}}"), MONDAY))
 
 
+def test_a_phase_that_ends_within_a_step_is_pointed_out_where_the_mean_misleads():
+    text = press_text("startup: {time: 10 min}, takes: {pulp: 1}", stores="pulp: {unit: t, storable: false}")
+    found = "\n".join(warnings(tiny_site(text), MONDAY))
+    assert "match the flows of pulp only as a step's mean" in found and "a demand charge is planned" in found
+    assert "within a step" not in "".join(warnings(tiny_site(text, "control.step=10 min"), MONDAY))
+
+
 OVEN = """
 stores: {bread: {produce: 2 t by 2026-06-01T08:00}}
 batches:
@@ -168,6 +175,9 @@ def test_a_reading_overrules_the_initial_state():
             "startup: {time: 1 h, power: 3 t}",
             "'3 t' does not fit; give it in kW, or in kWh for the whole time",
         ),
+        ("startup: 2 h", "startup.*: write it with keys, such as {time: 2 h, power: 100 kW}"),
+        ("min_run: 3 h, max_run_per_day: 2 h", "max_run_per_day: is less than 'min_run'"),
+        ("states: {a: {min_stay: 3 h}}, max_run: 2 h", "max_run: is less than the 'min_stay' of a state"),
         ("startup: {time: 2 d}", "time: must be shorter than control.horizon"),
         ("startup: [{time: 1 h}, {time: 2 h}]", r"startup\[1\]: must be longer than"),
         ("startup: {after: 1 h, time: 1 h}", "after: leave this out of the first start-up"),

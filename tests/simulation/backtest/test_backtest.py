@@ -47,6 +47,13 @@ def summary(folder, *overrides, **settings):
         return run_jobs([Job(case, folder / f"work{len(settings)}")], pool, lambda _: None)[0].summary
 
 
+def test_a_start_up_that_ends_between_two_ticks_is_timed_exactly(folder):
+    # The mill gains from each hour, and its one start leaves it 2 h or 5 h of work before its limit.
+    keys = ["startup={time: 1 h}", "max_run=6 h", "max_starts_per_day=1"]
+    report = summary(folder, *(f"processes.mill.{key}" for key in keys), "stores.flour.price=99 EUR/t")
+    assert report["violations"] == [] and report["produced"]["flour"]["amount"] == pytest.approx(10)
+
+
 def test_the_orders_of_a_file_are_made_by_every_run(folder):
     rows = "a,flour,3,2026-06-01T06:00\nb,flour,3,2026-06-02T12:00\n"
     (folder / "orders.csv").write_text(f"id,store,amount,due\n{rows}")

@@ -1,6 +1,6 @@
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ehms.assets.parts.phases.physics import OFF, Level, Phase, Phases
 from ehms.errors import InputError, suggest
@@ -45,6 +45,13 @@ class PhaseSpec(Spec):
     """Per store, a rate ('2 t/h') or an amount for the whole time ('500 kg')."""
     makes: dict[Name, Amount] = Field(default_factory=dict)
     """Per store, what it yields meanwhile, such as scrap. Written like `takes`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _needs_keys(cls, written: Any) -> Any:
+        if isinstance(written, str):
+            raise InputError(f"write it with keys, such as {{time: {written}, power: 100 kW}}")
+        return written
 
     def phase(self, context: Context, standby_kw: float) -> Phase:
         if self.time >= context.horizon:

@@ -123,8 +123,18 @@ class MachineSpec(DelayedSwitchingSpec, PhasesSpec, DailySpec):
             initial = self.initial.initial(phases) if self.initial else None
         with at("final"):
             final = self.final.final(name, phases) if self.final else None
+        if self.min_run > (self.max_run_per_day or math.inf):
+            raise SpecError("is less than 'min_run'", "max_run_per_day")
         daily = self.daily_limits(name, rules.windows, context)
-        return replace(rules, stop_cost=stop_cost, phases=phases, daily=daily, initial=initial, final=final)
+        return replace(
+            rules,
+            stop_cost=stop_cost,
+            phases=phases,
+            daily=daily,
+            initial=initial,
+            final=final,
+            step=context.step,
+        )
 
     def switching_at(self, rate: Range, name: str, context: Context) -> Switching:
         """The same for a machine with this range of rates, and no operating states."""
