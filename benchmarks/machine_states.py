@@ -21,7 +21,7 @@ _MINUTES = 15
 _PER_HOUR = 60 // _MINUTES
 
 
-def site_file(instance: dict[str, Any]) -> dict[str, Any]:
+def site_file(instance: dict[str, Any], seconds: float) -> dict[str, Any]:
     """The plan leaves out the first and the last interval, in which the machine is in off state 0."""
     intervals, jobs = len(instance["prices"]) - 2, Counter(instance["jobs"])
     end = (_START + timedelta(minutes=intervals * _MINUTES)).isoformat()
@@ -56,7 +56,8 @@ def site_file(instance: dict[str, Any]) -> dict[str, Any]:
             "step": f"{_MINUTES} min",
             "horizon": f"{intervals * _MINUTES} min",
             "gap": "0.09 %",
-            "improve_for": "20 s",
+            "time_limit": f"{seconds} s",
+            "improve_for": f"{seconds} s",
         },
         "tariff": {"currency": "EUR", "energy": {"file": "prices.csv", "unit": "EUR/kWh"}},
         "stores": {
@@ -66,20 +67,20 @@ def site_file(instance: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def write_site(instance: dict[str, Any], folder: Path) -> Path:
+def write_site(instance: dict[str, Any], folder: Path, seconds: float) -> Path:
     rows = (
         f"{(_START + timedelta(minutes=index * _MINUTES)).isoformat()},{price * _PER_HOUR}"
         for index, price in enumerate(instance["prices"][1:-1])
     )
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "prices.csv").write_text("\n".join(["start,price", *rows, ""]))
-    (folder / "site.yaml").write_text(json.dumps(site_file(instance), indent=2))
+    (folder / "site.yaml").write_text(json.dumps(site_file(instance, seconds), indent=2))
     return folder / "site.yaml"
 
 
-def solve(instance: dict[str, Any], folder: Path) -> dict[str, Any]:
+def solve(instance: dict[str, Any], folder: Path, seconds: float) -> dict[str, Any]:
     began, prices = time.perf_counter(), instance["prices"]
-    plan = ehms.plan(ehms.load_site(write_site(instance, folder)), _START)
+    plan = ehms.plan(ehms.load_site(write_site(instance, folder, seconds)), _START)
     if plan.shortfalls:
         raise SystemExit(f"the plan falls short: {plan.shortfalls[0]}")
     at_the_ends = instance["OffPowerConsumption"][0] * (prices[0] + prices[-1])
@@ -97,9 +98,12 @@ def main() -> None:
     parser.add_argument("file", type=Path, help="an instance, as JSON")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="leave the site file in this folder")
+    parser.add_argument("--seconds", type=float, default=26, help="the time limit of the search")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        result = solve(json.loads(arguments.file.read_text()), arguments.keep or Path(folder))
+        result = solve(
+            json.loads(arguments.file.read_text()), arguments.keep or Path(folder), arguments.seconds
+        )
     print(
         json.dumps(result)
         if arguments.json

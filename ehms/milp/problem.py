@@ -34,7 +34,10 @@ class Problem:
     rounding: Array
     """+1 or -1 for a fine-grained integer, such as a tap, that is best rounded last and that way; else 0."""
     priority: Array
-    """Integers of a higher priority decide more, and are settled first."""
+    """Integers of a higher priority decide more, and are settled first.
+
+    Those of routes lie above 0. Those below 0 only fill in the time that the others have settled.
+    """
     line: Array
     """The production line that a column belongs to; -1 if all share it."""
     subject: Array
@@ -54,6 +57,10 @@ class Problem:
     def roughly_relaxed(self) -> "Problem":
         """Without the deferred rows too."""
         return self.relaxed().part(np.ones(len(self.cost), bool), ~self.deferred, np.zeros(len(self.cost)))
+
+    @property
+    def has_routes(self) -> bool:
+        return bool((self.priority > 0).any())
 
     @property
     def free_integers(self) -> Array:

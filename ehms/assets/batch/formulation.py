@@ -169,7 +169,9 @@ class _Group:
 
     def _batches(self, name: str, recipe: Recipe, most: Array | float, *, integer: bool) -> _Batches:
         """Variables for up to `most` batches in each step."""
-        count = self.model.variable(f"{name}.count", 0, most, integer=integer)
+        # On a unit with standby levels, when it is ready decides more than which batch comes when.
+        priority = -1 if self.unit.readiness else 0
+        count = self.model.variable(f"{name}.count", 0, most, integer=integer, priority=priority)
         if recipe.size.low == recipe.size.high:
             return _Batches(count, recipe.size.high * count)
         size = self.model.variable(f"{name}.size", 0, recipe.size.high * len(self.units))

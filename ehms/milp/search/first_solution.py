@@ -93,10 +93,10 @@ class FirstSolution:
         if self._beside and not self._is_done:
             self._beside.result()
         elif first.x is None or not (self._is_done or is_repaired):
-            if has_routes := problem.priority.any():
+            if problem.has_routes:
                 heuristic.construct(first, heuristic.proposed(), until)
             # A list schedule does not know every rule of the plant, so it may be infeasible.
-            if not has_routes or (first.x is None and self.without.x is None):
+            if not problem.has_routes or (first.x is None and self.without.x is None):
                 heuristic.construct(first, None, until)
         first.offer("branch and bound", self.without.x)
         if first.x is None and heuristic.may_rest:

@@ -90,25 +90,25 @@ class _Search:
     def _start(self, best: Incumbent, first: FirstSolution) -> Deadline:
         """Starts the dive and the solver. Returns for how long a dive on the second core is waited for."""
         diving = best.deadline.within(tuning.ROUTE_DIVE_BUDGETS * self.heuristic.time_budget)
-        if self.problem.priority.any() and not (self.heuristic.is_replan or is_small(self.problem)):
+        if self.problem.has_routes and not (self.heuristic.is_replan or is_small(self.problem)):
             # A route's LP takes seconds, in which the first core can improve a list schedule.
             dive = self.second_core.submit(self.heuristic.dive_through_routes, best, diving.end)
             dive.add_done_callback(lambda _: diving.end())
             dive.add_done_callback(log_failure)
-            start_beside(best, self.solver, self.second_core)
+            start_beside(best, self.solver, self.second_core, self.heuristic.time_budget)
         else:
             until, is_urgent = best.deadline.share(tuning.FIRST_DIVE_TIME), self.heuristic.due.left < np.inf
             # A route's list schedule is far dearer than its dive, so that is worth waiting for.
-            if is_urgent and not (self.problem.priority.any() or is_small(self.problem)):
+            if is_urgent and not (self.problem.has_routes or is_small(self.problem)):
                 first.construct_beside(self.second_core, until)
-            start_beside(best, self.solver, self.second_core)
+            start_beside(best, self.solver, self.second_core, self.heuristic.time_budget)
             self.heuristic.dive(best, until)
             diving.end()
         return diving
 
     def _begin(self, problem: Problem, tolerance: Tolerance, deadline: Deadline) -> Incumbent:
         incumbent = Incumbent(problem, tolerance, deadline)
-        start_beside(incumbent, self.solver, self.second_core)
+        start_beside(incumbent, self.solver, self.second_core, self.heuristic.time_budget)
         return incumbent
 
     def _take(self, incumbent: Incumbent, x: Array) -> None:

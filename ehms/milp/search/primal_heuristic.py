@@ -48,7 +48,7 @@ class PrimalHeuristic:
 
     def suits_diving(self, problem: Problem) -> bool:
         count = problem.free_integers.sum()
-        if problem.priority.any():
+        if problem.has_routes:
             return bool(count <= tuning.ROUTE_DIVE_MOST_INTEGERS)
         return bool(
             count <= (tuning.WARM_DIVE_MOST_INTEGERS if self.is_replan else tuning.DIVE_MOST_INTEGERS)
@@ -64,7 +64,7 @@ class PrimalHeuristic:
             warm_start.complete(incumbent, self.previous, self.solver)
         elif deadline.left and self.suits_diving(problem):
             began, diver = time.monotonic(), self._diver(incumbent, deadline)
-            if not problem.priority.any() and not is_small(problem):
+            if not problem.has_routes and not is_small(problem):
                 lps = tuning.DEAD_END_LPS * self.is_replan
                 diver.deadline = deadline.within(tuning.DEAD_END_SECONDS + lps * (time.monotonic() - began))
             if diver.root:

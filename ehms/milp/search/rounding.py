@@ -19,7 +19,7 @@ from ehms.series.grid import Array
 def round_node(diver: Diver, node: Node, fixed: Array, absolute_gap: float) -> Array | None:
     """`fixed` lists the integers that the warm start has fixed in this node."""
     problem, values = diver.problem, node.x[diver.columns]
-    if np.ptp(problem.priority) and is_fractional(values).any():
+    if problem.has_routes and np.ptp(problem.priority) and is_fractional(values).any():
         rest = problem.fixing(diver.columns[fixed], values[fixed].round())
         if not problem.indicators.size:
             return _round_by_priority(diver, node, rest, absolute_gap)

@@ -107,6 +107,8 @@ CAREFUL_TIME = 0.5
 # --- Branch and bound ---
 
 SMALL_INTEGERS = 100  # with fewer, the solver alone does better, and gets the first core
+DECOMPOSITION_BUDGET = 0.5  # the share of the time budget for which it may hold up branch and bound
+MASTER_TIME = 0.8  # the rest is for filling in
 SOLVER_MOST_ROWS = 100_000  # with more it stays in its first LP, which cannot be interrupted
 HEAD_START_SECONDS = 0.2  # most re-plans are done by then
 
