@@ -134,3 +134,9 @@ def test_a_well_that_overflows_while_its_pump_is_down_still_gets_plans():
     loop.run(4 * HOUR)
     assert (loop.faults(), loop.controller.cycles.failed) == (["well: inflow spills"], 0)
     assert "inflow spills, by 3 m3/h" in loop.alarms()["shortfall:well:bands"]
+
+
+def test_another_store_passes_its_band_before_the_well_spills():
+    storm = ("stores.well.inflow=4 m3/h", "stores.well.initial=10 m3", "processes.filter.rate=0 .. 1 m3/h")
+    plan = plan_of(well(*BASIN, *storm, "stores.basin.max=5 m3"), [1, 1])
+    assert told(plan, "pump") == [4, 4] and "inflow spills" not in [miss.rule for miss in plan.shortfalls]

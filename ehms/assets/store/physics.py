@@ -129,7 +129,7 @@ class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
     @property
     def below_minimum(self) -> SoftConstraint:
         """With an inflow it outranks a spill, or a plan would run the pumps dry to make room for a storm."""
-        priority = DEFAULT_PRIORITY - ("inflow" in self.inputs and self.must_be_emptied)
+        priority = DEFAULT_PRIORITY - 2 * ("inflow" in self.inputs and self.must_be_emptied)
         return replace(self.constraint("level below its minimum"), priority=priority)
 
     @property
@@ -151,7 +151,8 @@ class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
 
     @property
     def spilt(self) -> SoftConstraint:
-        return replace(self.constraint("inflow spills"), unit=f"{self.unit}/h")
+        """It outranks the bands of other stores, since a works would sooner pass those than overflow."""
+        return replace(self.constraint("inflow spills"), unit=f"{self.unit}/h", priority=DEFAULT_PRIORITY - 1)
 
     def initial_state(self) -> StoreState:
         return StoreState(level=self.initial)

@@ -18,6 +18,8 @@ from ehms.site.site import Site
 
 _MOST_HALVINGS = 20
 _MOST_RULES = 4
+# A figure that must fall to less than this share of itself is as good as dropped, and is no advice.
+_LEAST_KEPT = 0.01
 # The share of the time in which candidates are sought. The rest is for trying them.
 _SEARCH_TIME = 0.4
 
@@ -143,7 +145,7 @@ def _fully_relaxed(trials: Trials, way: RuleRelaxation) -> tuple[RuleRelaxation,
 
 def _outranked(trials: Trials) -> Explanation | None:
     """Explains a shortfall that could be avoided, but only by making another one larger."""
-    if not (others := sorted({name for name, _ in trials.missed - {trials.of}})):
+    if not (others := trials.outranking()):
         return None
     text = f"It gives way to the shortfall of {_listed(others)}, which ranks at least as high."
     return Explanation(name=trials.of[0], rank=trials.of[1], rules=[], changes=[], text=text)
@@ -177,6 +179,8 @@ def _least_change(trials: Trials, ways: list[RuleRelaxation], reached: float) ->
         if (full := trials.outcome(at(1.0))) is None:
             return None
         works = _bisect(trials, ways, fails, lambda share: does_as_well(share, full.total))[1]
+    if any(0 < 1 + (way.factor - 1) * works < _LEAST_KEPT and way.number for way in ways):
+        return None
     outcome = trials.outcome(at(works))
     return _Remedy(ways, works, outcome) if outcome else None
 

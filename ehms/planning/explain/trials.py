@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ehms.domain.checks import Shortfall
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
@@ -145,11 +146,28 @@ class Trials:
         # A plan that the unchanged rules allow too owes its gain to a longer search.
         if not self._is_better(result) or self._is_better(self.site.simulate(self.snapshot, setpoints)):
             return None
-        left = [found for found in result.checks.shortfalls if _subject(found.constraint) == self.of]
-        if not left:
+        if not (left := self._own(result)):
             return Outcome(0.0, "")
         worst = max(left, key=lambda found: found.amount / found.constraint.scale)
-        return Outcome(self._total(result), f"{worst.amount:.3g} {worst.constraint.unit}".strip())
+        before = max((found.amount for found in self._own(self._before)), default=np.inf)
+        is_as_large = worst.amount > (1 - HELPS) * before
+        size = f"{worst.amount:.3g} {worst.constraint.unit}".strip()
+        return Outcome(self._total(result), size + ", but for less time" * is_as_large)
+
+    def _own(self, result: SimulationResult | None) -> list[Shortfall]:
+        shortfalls = result.checks.shortfalls if result else []
+        return [found for found in shortfalls if _subject(found.constraint) == self.of]
+
+    def outranking(self) -> list[str]:
+        """The other assets whose shortfalls rank at least as high. None if no plan could lessen this one."""
+        if self._before is None or self._total(self._before) <= NONE:
+            return []
+        missed = [found.constraint for found in self._before.checks.shortfalls]
+        tiers = {soft: (self.site.ranks.index(soft.rank), soft.priority) for soft in missed}
+        lowest = max((tier for soft, tier in tiers.items() if _subject(soft) == self.of), default=(-1, 0))
+        return sorted(
+            {soft.asset for soft, tier in tiers.items() if _subject(soft) != self.of and tier <= lowest}
+        )
 
     def _total(self, result: SimulationResult | None) -> float:
         if result is None:

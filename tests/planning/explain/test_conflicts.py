@@ -141,3 +141,25 @@ def test_a_feeders_voltage_band():
     site = tiny_site(FEEDER + MILL, "stores.flour.produce=12 t by 2026-06-01T02:00")
     (found,) = explain(site, snapshot_of(site, [1, 1]), plan_of(site, [1, 1]), seconds=AMPLE_SECONDS)
     assert "change feeder.limits.voltage from 0.95 .. 1.05 pu to 0.935 .. 1.05 pu" in found.changes
+
+
+def test_an_order_that_is_overdue_is_not_blamed_on_one_that_it_has_nothing_to_do_with():
+    site = tiny_site("""
+    stores:
+      pig: {unit: t, orders: {a: {amount: 2 t, due: 2026-05-31T23:00, priority: 1}}}
+      hen: {unit: t, orders: {b: {amount: 1 t, due: 2026-05-31T23:00, priority: 5}}}
+    processes:
+      p: {rate: 1 t/h, makes: {pig: 1}, power: 1 kW}
+      h: {rate: 1 t/h, makes: {hen: 1}, power: 1 kW}
+    """)
+    found = explain(site, snapshot_of(site, [1] * 4), plan_of(site, [1] * 4), seconds=AMPLE_SECONDS)
+    assert [why.name for why in found] == ["pig"]
+
+
+def test_an_amount_that_must_fall_to_next_to_nothing_is_no_advice():
+    site = tiny_site("""
+    stores: {a: {unit: t, orders: {x: {amount: 5 t, due: 2026-06-01T01:00}}}}
+    batches: {mixer: {duration: 2 h, makes: {a: 5 t}, power: 1 kW}}
+    """)
+    (found,) = explain(site, snapshot_of(site, [1] * 4), plan_of(site, [1] * 4), seconds=AMPLE_SECONDS)
+    assert found.changes == ["change stores.a.orders.x.due from 2026-06-01T01:00 to 2026-06-01T02:00"]
