@@ -83,15 +83,21 @@ class Lockstep:
     def exchange(self, heartbeat: float) -> None:
         """Let the service hear the plant, plan if it wants to, and the plant hear the service."""
         gateway, controller = self.gateway, self.controller
-        gateway.report(heartbeat)
-        _wait(lambda: self._taken + len(controller.intake.inbox) >= gateway.published)
-        self._taken = gateway.published
+        self._report(heartbeat)
         controller.tick()
         controller.run_cycle(self.planner)
         _wait(lambda: gateway.received + len(gateway.inbox) >= self.link.setpoints)
         gateway.obey()
         gateway.plant.draw_noise()
+        self._report(heartbeat)
+        # Left for the next tick, these readings would seem to come from a clock that is slow.
+        controller.take_in(gateway.plant.time)
+
+    def _report(self, heartbeat: float) -> None:
+        gateway = self.gateway
         gateway.report(heartbeat)
+        _wait(lambda: self._taken + len(self.controller.intake.inbox) >= gateway.published)
+        self._taken = gateway.published
 
 
 def _demo_limit(controller: Controller, now: Instant, end: Instant) -> Limit | None:
