@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ehms.series.calendar import parse_clock
-from ehms.series.clock import DAY, HOUR
+from ehms.series.clock import DAY, HOUR, find_zone
 from ehms.series.files.hints import DateOrder
 from ehms.spec.base import Name, Spec, SpecError
-from ehms.spec.fields import Count, PositiveSeconds, Seconds, Text, measured_in, one_or_more, written_as
+from ehms.spec.fields import Count, PositiveSeconds, Seconds, Text, Unit, measured_in, one_or_more, written_as
 from ehms.spec.secret import Secret
 
 Kept = Annotated[float, measured_in("s"), written_as("30 d"), Field(ge=HOUR)]
@@ -102,12 +102,20 @@ class OrdersFileSpec(Spec):
 
     file: str
     """A CSV or xlsx file, relative to the site file."""
-    columns: dict[Literal["id", "store", "amount", "unit", "due", "priority"], str] = Field(
+    columns: dict[Literal["id", "store", "amount", "unit", "due", "time", "priority", "status"], str] = Field(
         default_factory=dict
     )
     """The file's own header for a column, where that is not a usual one."""
     store: Name | None = None
     """The store that all its orders are for, in place of a column."""
+    unit: Unit | None = None
+    """The unit of the amounts for which the file states none. Without it, that is the store's."""
+    timezone: Annotated[str, AfterValidator(lambda name: find_zone(name).key)] | None = None
+    """The clock of the due times for which the file states none. Without it, that is the site's."""
+    open_statuses: list[str] = Field(default_factory=list)
+    """Further words in the column `status` for an order that is to be made."""
+    closed_statuses: list[str] = Field(default_factory=list)
+    """Further words in the column `status` for an order that is not to be made."""
     sheet: str | None = None
     date_order: DateOrder | None = None
     """For dates such as 01/02/2026."""

@@ -29,6 +29,13 @@ class _AsTyped(RoundTripConstructor):
         """A name or a password such as 007 keeps its zeros."""
         return int(node.value) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", node.value) else node.value
 
+    def construct_mapping(self, node: Any, *args: Any, **options: Any) -> Any:
+        """A key such as 1.10 or 12E3 may be an id, so it keeps its digits."""
+        for key, _ in node.value if node.id == "mapping" else ():
+            if key.id == "scalar" and re.fullmatch(r"[0-9]+(\.[0-9]+|[eE]-?[0-9]+)", key.value):
+                key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, *args, **options)
+
     def nothing(self, node: Any) -> Any:
         return None if node.value else BLANK
 

@@ -8,6 +8,7 @@ import pytest
 
 from ehms.assets.parts.output.allocation import best_sequence
 from ehms.assets.parts.output.orders import MOST_OPEN, Order
+from ehms.domain.order import OrderTerms
 from ehms.errors import InputError
 from ehms.planning.planner import make_plan
 from ehms.planning.verify import VerificationError, verify
@@ -168,6 +169,28 @@ def test_the_verifier_refuses_a_plan_that_leaves_an_order_late():
 def test_a_wrong_order_is_refused_with_its_place(orders, cause):
     with pytest.raises(InputError, match=cause):
         mill(**orders)
+
+
+def test_an_id_that_looks_like_a_number_keeps_its_digits():
+    site = tiny_site(
+        MILL, f"stores.flour.orders={{1.10: {order(1, 1)}, 1.1: {order(1, 1)}, 2E3: {order(1, 1)}}}"
+    )
+    assert list(site.assets["flour"].listed) == ["1.10", "1.1", "2E3"]
+
+
+def test_a_message_may_give_a_unit_and_only_the_keys_that_change():
+    site, states = mill(), {}
+    for keys in (order(1, 1, 2), {"amount": 1500, "unit": "kg"}, {"due": iso(MONDAY)}):
+        states = site.notified(MONDAY, states, "orders/flour", {"id": "a", **keys})
+    assert Order(**states["flour"]["orders"][0]).terms == OrderTerms(1.5, MONDAY, 2)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"), [({"due": 1798761600}, "expected a date and time"), ({"unit": "kg"}, "'unit' is kg")]
+)
+def test_a_message_that_may_be_misread_is_refused(keys, cause):
+    with pytest.raises(InputError, match=cause):
+        mill().notified(MONDAY, {}, "orders/flour", {"id": "a", **order(1, 1), **keys})
 
 
 def test_the_open_orders_are_bounded():

@@ -18,6 +18,9 @@ _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
 # What a number or a date looks like, and a name does not.
 _DATUM = re.compile(r"(?:[-+−]?[.,]?\d|(?:[A-Za-z]{3,9}\.?,? ){1,2}\d\d?,? \d{4})[^\t;|]*")
+_DATE = re.compile(
+    r"(?i)([a-z]+,? )?(\d+[-/.] ?\d+[-/.] ?\d|\d{8}t|\d+\.?[- ][a-z]{3,9}\W+\d|[a-z]+\.? \d+,? \d{4})"
+)
 _FOOTER = re.compile(r"(?i)(total|sum|summe|gesamt|average|avg|mean|min|max)\b|(source|quelle|note|©)")
 _TIME_OF_DAY = re.compile(
     r"(?i)\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d)?|(he|h|hr|hour)? ?([01]?\d|2[0-5])"
@@ -128,6 +131,12 @@ def table_of(path: Path, rows: list[Row], separator: str, is_header: IsHeader | 
         and (_DATUM.fullmatch(body[0].cells[0]) if top is None else _is_label(body[-1]))
     ):
         body.pop()
+    for line, cells in body if top is not None else ():
+        if _COMMENT.match(cells[0]) and any(map(_DATE.match, cells[1:])):
+            raise InputError(
+                f"{path}, line {line}: '{cells[0][:60]}' may begin a comment or a row that counts;"
+                " remove the row, or the space after '#'"
+            )
     body = [row for row in body if row.cells != header and not _COMMENT.match(row.cells[0])]
     for line, cells in body:
         if len(cells) > len(header):
@@ -146,7 +155,9 @@ def table_of(path: Path, rows: list[Row], separator: str, is_header: IsHeader | 
 
 
 def _is_label(row: Row) -> bool:
-    """A total has a word and some sums. A record whose id begins like one has a digit there, or no gap."""
+    """A total has a word and some sums. A record whose id begins like one has a digit, a date or no gap."""
+    if len(row.cells) > 2 and any(map(_DATE.match, row.cells)):
+        return False
     return not re.search(r"\d", next(filter(None, row.cells))) and (len(row.cells) == 1 or "" in row.cells)
 
 

@@ -234,13 +234,17 @@ class Output(MadeToOrder, Stateful[S], Measured, Audited, ExplainsItself):
 
     def check_orders(self, snapshot: Snapshot) -> None:
         """Orders on a total and on one of its stores would both count the same output."""
-        for other in self._overlapping if self.backlog(snapshot).orders else ():
-            if other.backlog(snapshot).orders:
+        ours = self.backlog(snapshot).orders
+        for other in self._overlapping if ours else ():
+            if theirs := other.backlog(snapshot).orders:
+                pairs = (self.name, ours[0]), (other.name, theirs[0])
+                clash = " and ".join(f"order '{o.id}' of {name} ({o.origin})" for name, o in pairs)
                 both = f"'{self.name}' and '{other.name}'"
-                raise InputError(f"{both} count the same output, so only one can have open orders")
+                raise InputError(f"{both} count the same output, so only one can have open orders: {clash}")
 
     def notified(self, snapshot: Snapshot, notice: Any) -> S:
-        state, given = self.state(snapshot), order_terms(notice.orders, self.unit, self.zone)
+        state = self.state(snapshot)
+        given = order_terms(notice.orders, self.unit, self.zone, state.orders)
         if given and (cause := self.cannot_be_made()):
             raise InputError(cause)
         state = _revised(state, after_message(state.orders, given, notice.cancel, snapshot.grid.start))

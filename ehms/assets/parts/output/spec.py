@@ -1,14 +1,14 @@
 """Amounts and orders, as the site file and messages give them."""
 
 import re
-from collections.abc import Mapping, Sequence
-from datetime import tzinfo
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date, tzinfo
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ehms.assets.parts.output.dues import Due, Quota
-from ehms.assets.parts.output.orders import MOST_OPEN
+from ehms.assets.parts.output.orders import MOST_OPEN, Order
 from ehms.domain.order import PRIORITIES, OrderTerms, checked_id
 from ehms.domain.soft_constraint import DEFAULT_PRIORITY
 from ehms.errors import InputError
@@ -17,7 +17,8 @@ from ehms.plugin.context import Context
 from ehms.series.calendar import Period, Recurring, parse_clock
 from ehms.series.clock import parse_time
 from ehms.spec.base import Spec, SpecError, at
-from ehms.spec.fields import NOT_BOOLEAN, Amount, Text, Texts, one_or_more, positive
+from ehms.spec.fields import NOT_BOOLEAN, Amount, Text, Texts, Unit, one_or_more, positive
+from ehms.units import Quantity, factor
 
 
 class ProduceSpec(Spec):
@@ -90,19 +91,40 @@ def build_dues(key: str, entries: Sequence[ProduceSpec], unit: str, context: Con
 OrderId = Annotated[str, BeforeValidator(checked_id, json_schema_input_type=str | int)]
 
 
+def _not_a_number(written: Any) -> Any:
+    if not isinstance(written, str | date):
+        raise InputError("expected a date and time, such as 2026-07-01T14:00")
+    return written
+
+
+_DueTime = Annotated[Text, BeforeValidator(_not_a_number)]
+_Priority = Annotated[int, Field(ge=PRIORITIES[0], le=PRIORITIES[-1]), NOT_BOOLEAN]
+
+
 class StoreOrderSpec(Spec):
     """An amount to make once, besides the other orders."""
 
     amount: Amount
-    """Without a unit, it is in that of the store."""
-    due: Text
+    """Without a unit, it is in `unit`, or else in that of the store."""
+    unit: Unit | None = None
+    """The unit of an amount that is a bare number."""
+    due: _DueTime
     """When it must be finished, as a date and time."""
-    priority: Annotated[int, Field(ge=PRIORITIES[0], le=PRIORITIES[-1]), NOT_BOOLEAN] = DEFAULT_PRIORITY
+    priority: _Priority = DEFAULT_PRIORITY
     """From 1, the highest, to 5. When not all orders can be on time, the higher priority goes first."""
 
 
+class SentOrder(Spec):
+    """An order in a message. One that is known keeps the terms that are left out."""
+
+    amount: Amount | None = None
+    unit: Unit | None = None
+    due: _DueTime | None = None
+    priority: _Priority | None = None
+
+
 class OrdersNotice(Notice):
-    orders: dict[OrderId, StoreOrderSpec] = Field(default_factory=dict, max_length=MOST_OPEN)
+    orders: dict[OrderId, SentOrder] = Field(default_factory=dict, max_length=MOST_OPEN)
     cancel: list[OrderId] = Field(default_factory=list, max_length=MOST_OPEN)
 
     @model_validator(mode="before")
@@ -122,11 +144,30 @@ class OrdersNotice(Notice):
         return {"orders": {key: {name: value for name, value in body.items() if name in rest}}}
 
 
-def order_terms(specs: Mapping[str, StoreOrderSpec], unit: str, zone: tzinfo) -> dict[str, OrderTerms]:
-    terms = {}
+def order_terms(
+    specs: Mapping[str, StoreOrderSpec | SentOrder], unit: str, zone: tzinfo, known: Iterable[Order] = ()
+) -> dict[str, OrderTerms]:
+    terms, before = {}, {order.id: vars(order.terms) for order in known}
     for key, spec in specs.items():
-        with at("orders", key, "amount"):
-            amount = positive(spec.amount.to(unit) if spec.amount.unit else spec.amount.value)
-        with at("orders", key, "due"):
-            terms[key] = OrderTerms(amount, parse_time(spec.due, zone), spec.priority)
+        given = dict(before.get(key, {}))
+        if spec.amount is not None:
+            with at("orders", key, "amount"):
+                given["amount"] = positive(_amount(spec.amount, spec.unit, unit))
+        elif spec.unit and key in before:
+            raise SpecError("needs an 'amount'", "orders", key, "unit")
+        if spec.due is not None:
+            with at("orders", key, "due"):
+                given["due"] = parse_time(spec.due, zone)
+        if spec.priority is not None:
+            given["priority"] = spec.priority
+        for missing in (name for name in ("amount", "due") if name not in given):
+            cause = f"the key '{missing}' is missing"
+            raise SpecError(cause, "orders", key) if len(specs) > 1 else InputError(cause)
+        terms[key] = OrderTerms(**given)
     return terms
+
+
+def _amount(amount: Quantity, stated: str | None, wanted: str) -> float:
+    if amount.unit and stated and factor(amount.unit, stated) != 1:
+        raise InputError(f"is in {amount.unit}, but 'unit' is {stated}; remove one")
+    return Quantity(amount.value, amount.unit or stated or wanted).to(wanted)

@@ -1,5 +1,6 @@
 """A sheet of an xlsx workbook as a table."""
 
+import re
 import warnings
 import zipfile
 from datetime import date, datetime, time, timedelta
@@ -13,6 +14,8 @@ from ehms.series.files.table import IsHeader, Row, Table, table_of
 _LARGEST_UNPACKED = 1_000_000_000
 # A sheet with fewer rows is taken for a cover or a legend, if another sheet has at least this many.
 _FEW_ROWS = 12
+# The parts of a number format: a text in quotes, an escaped character, padding, brackets, or a code.
+_FORMAT_PART = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|(General|.)')
 
 
 def is_workbook(path: Path) -> bool:
@@ -30,8 +33,9 @@ def workbook_table(path: Path, sheet: str | None, is_header: IsHeader | None = N
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             if sheet is not None and sheet not in book.sheetnames:
                 raise InputError(f"{path}: has no sheet '{sheet}'{suggest(sheet, book.sheetnames)}")
+            formulas = openpyxl.load_workbook(file, read_only=True) if is_header else None
             sheets = {
-                worksheet.title: _rows(worksheet)
+                worksheet.title: _rows(worksheet, formulas and formulas[worksheet.title])
                 for worksheet in book.worksheets
                 if sheet in (None, worksheet.title)
             }
@@ -51,9 +55,15 @@ def workbook_table(path: Path, sheet: str | None, is_header: IsHeader | None = N
     return table_of(path, sheets[filled[0]] if filled else [], ",", is_header)
 
 
-def _rows(sheet: Any) -> list[Row]:
+def _rows(sheet: Any, formulas: Any) -> list[Row]:
+    """With the same sheet's `formulas`, cells are read as they are shown, as a table of records needs."""
     sheet.reset_dimensions()  # some programs state a wrong size
-    values = list(sheet.values)
+    if formulas is None:
+        values = list(sheet.values)
+    else:
+        formulas.reset_dimensions()
+        pairs = zip(sheet.rows, formulas.values, strict=True)
+        values = [list(map(_as_shown, cells, written)) for cells, written in pairs]
     timed = {
         i
         for row in values
@@ -68,6 +78,27 @@ def _rows(sheet: Any) -> list[Row]:
         if cells:
             rows.append(Row(line, cells))
     return rows
+
+
+def _as_shown(cell: Any, written: Any) -> Any:
+    """A number comes with the words of its format, such as a unit. A formula without a result is its text."""
+    if cell.value is None:
+        return getattr(written, "text", written) if cell.data_type == "n" else None
+    if type(cell.value) not in (int, float):
+        return cell.value
+    before, codes, after = "", "", ""
+    for *texts, code in _FORMAT_PART.findall(cell.number_format):
+        if code == ";":
+            break
+        text = "".join(texts) + code * ((code.isalpha() and code not in ("General", "E", "e")) or code == " ")
+        before, after = (before, after + text) if codes else (before + text, after)
+        codes += code * (not text)
+    if not any(map(str.isalpha, before + after)):
+        return cell.value
+    # Such a format shows thousands, or chooses by size. Its unit need not be that of the number.
+    if re.search(r",(?![#0?])", codes) or re.search(r"\[[<>=]", cell.number_format):
+        return f"{cell.value} in the format {cell.number_format}"
+    return f"{before}{cell.value}{after}"
 
 
 def _text(cell: Any, among_times: bool) -> str:
