@@ -268,8 +268,9 @@ def _blamed(column: Column, row: int) -> Iterator[None]:
 
 def _plain(header: str) -> str:
     """The letters of a header without its brackets: "orderno" for "Order-No." and "qty" for "Qty [kg]"."""
-    return _folded(re.sub(r"[\[(].*", "", header))
+    return re.sub(r"[\W_]", "", re.sub(r"[\[(].*", "", header).casefold())
 
 
 def _folded(text: str) -> str:
-    return re.sub(r"[\W_]", "", text.casefold())
+    """Symbols are kept, since a tick or a cross is not an empty cell."""
+    return re.sub(r"[\s_.-]", "", text.casefold())

@@ -140,6 +140,7 @@ def test_what_a_file_says_of_units_zones_and_statuses_counts(tmp_path, header, r
         ("qty [t],unit,due", f"1,kg,{DUE}", "line 2: .* is in t, but its row gives the unit 'kg'"),
         ("qty,due,tz", f"1,{DUE},Asia/Tokyo", "line 2: 'Asia/Tokyo' .* is not read"),
         ("qty,due,status", f"1,{DUE},blocked", "line 2: 'blocked' .* is no known status"),
+        ("qty,due,status", f"1,{DUE},✗", "line 2: '✗' .* is no known status"),
         ("qty,due,stage", f"1,{DUE},Cancelled", "line 2: 'Cancelled' .* seems to cancel"),
         ("qty,due,cancelled", f"1,{DUE},x", "line 2: 'x' .* seems to cancel"),
         ("qty,due", f"1,{DUE}\n# 19,flour,1,{DUE}", "line 3: '# 19' may begin a comment or a row"),
