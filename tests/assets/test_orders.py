@@ -136,6 +136,92 @@ def test_an_urgent_order_beyond_the_horizon_outranks_one_within():
     assert (told(plan, "mill"), late(plan)) == ([2, 2], [("b", 100)])
 
 
+def chain(amount, hour, *overrides):
+    text = f"""
+        stores:
+          silo: {{capacity: 80 t, initial: 30 t, final: 0 t}}
+          shipped: {{unit: t, unlimited: true, orders: {{a: {order(amount, hour)}}}}}
+        processes:
+          mill: {{rate: 0 .. 2 t/h, makes: {{silo: 1}}, power: 1 kWh/t}}
+          loading: {{rate: 0 .. 40 t/h, takes: {{silo: 1}}, makes: {{shipped: 1}}, power: 1 kWh/t}}
+    """
+    return plan_of(tiny_site(text, *overrides), [1, 1])
+
+
+SECOND_BAY = "processes.bay={rate: 0 .. 40 t/h, takes: {silo: 1}, makes: {shipped: 1}, power: 1 kWh/t}"
+WHEAT = "stores.wheat={capacity: 9 t, initial: 8 t, final: 0 t}", "processes.mill.takes={wheat: 2}"
+
+
+@pytest.mark.parametrize(
+    ("amount", "overrides", "lacking", "hour"),
+    [
+        (58, (), 0, 14),
+        (200, (), 142, 85),
+        (200, (SECOND_BAY,), 142, 85),
+        (200, ("processes.loading.takes.silo=0.5",), 84, 35),
+        (200, ("stores.silo.inflow=1 t/h",), 0, 14),
+        (40, WHEAT, 6, None),
+    ],
+)
+def test_the_supply_upstream_limits_an_order_beyond_the_horizon(amount, overrides, lacking, hour):
+    plan = chain(amount, 14, *overrides)
+    assert [each for _, each in late(plan)] == pytest.approx([lacking] * bool(lacking))
+    assert plan.orders[0].finish == (hour and iso(MONDAY + hour * HOUR))
+
+
+@pytest.mark.parametrize(("amount", "missed"), [(24, []), (40, [("a", 16)])])
+def test_a_batchs_duration_limits_an_order_beyond_the_horizon(amount, missed):
+    site = tiny_site(f"""
+        stores: {{feed: {{unit: t, orders: {{a: {order(amount, 18)}}}}}}}
+        batches: {{mixer: {{size: 2 .. 4 t, duration: 3 h, makes: {{feed: 1}}, power: 1 kWh/t}}}}
+    """)
+    plan = plan_of(site, [1] * 6)
+    assert (late(plan), plan.cost) == (missed, pytest.approx(8))
+
+
+@pytest.mark.parametrize(("hour", "missed"), [(8, [("h", 1)]), (9, [])])
+def test_a_shared_supply_is_kept_for_an_urgent_order_beyond_the_horizon(hour, missed):
+    site = tiny_site(f"""
+        stores:
+          pig: {{unit: t, orders: {{p: {order(8, hour, 1)}}}}}
+          hen: {{unit: t, orders: {{h: {order(1, 3, 5)}}}}}
+          raw: {{capacity: 50 t, initial: 0 t}}
+        processes:
+          grind: {{rate: 0 .. 1 t/h, makes: {{raw: 1}}, power: 1 kWh/t}}
+          p: {{rate: 0 .. 10 t/h, takes: {{raw: 1}}, makes: {{pig: 1}}, power: 1 kWh/t}}
+          h: {{rate: 0 .. 10 t/h, takes: {{raw: 1}}, makes: {{hen: 1}}, power: 1 kWh/t}}
+    """)
+    plan = plan_of(site, [1] * 6)
+    assert (late(plan), told(plan, "grind")) == (missed, pytest.approx([1] * 6))
+
+
+def test_an_order_that_its_store_has_no_room_for_has_no_finish():
+    plan = plan_of(
+        mill("stores.flour={capacity: 10 t, initial: 8 t}", f"stores.flour.orders.a={order(3, 50)}"), [1, 1]
+    )
+    assert (late(plan), plan.orders[0].verdict) == ([("a", 1)], "no finish in sight")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_what_a_longer_plan_can_make_is_never_said_to_be_late(seed):
+    dice = random.Random(seed)
+    text = f"""
+        stores:
+          raw: {{capacity: 9 t, initial: {dice.randint(0, 6)} t, final: 0 t}}
+          mix: {{capacity: 9 t, initial: {dice.randint(0, 2)} t, final: 0 t}}
+          feed: {{unit: t, orders: {{a: {order(99, 9)}}}}}
+        processes:
+          grind: {{rate: 0 .. {dice.randint(1, 2)} t/h, makes: {{raw: 1}}, power: 1 kWh/t}}
+          press: {{rate: 0 .. 3 t/h, takes: {{mix: 1}}, makes: {{feed: 0.8, raw: 0.2}}, power: 1 kWh/t}}
+        batches:
+          mixer:
+            {{size: 1 .. 4 t, duration: {dice.choice([1, 1.5, 3])} h, takes: {{raw: 1}},
+             makes: {{mix: 1}}, power: 1 kW}}
+    """
+    short, long = (plan_of(tiny_site(text), [1] * hours) for hours in (dice.randint(3, 5), 9))
+    assert 0 < late(short)[0][1] <= late(long)[0][1] + 1e-6
+
+
 def test_a_batch_counts_when_it_is_ready():
     site = tiny_site(f"""
         stores: {{bread: {{orders: {{a: {order(3, 3)}, b: {order(3, 5)}}}}}}}

@@ -7,6 +7,7 @@ import numpy as np
 from ehms.assets.batch.readiness import Readiness
 from ehms.assets.batch.recipe import Output, Recipe
 from ehms.assets.parts.audit import open_throughout
+from ehms.assets.parts.output.reach import Mode
 from ehms.assets.parts.phases.physics import OFF, STANDBY, raise_ratings
 from ehms.assets.parts.switching.state import SwitchState
 from ehms.domain.checks import POWER_TOLERANCE_KW, RELATIVE_TOLERANCE, Checks
@@ -171,6 +172,37 @@ class BatchUnit(Electrical, Stateful[BatchState], WorksInLots, KeepsHours, CanTu
 
     def working_hours(self, grid: TimeGrid) -> Array:
         return hours_inside(self.windows, grid, self.steps.zone)
+
+    def modes(self) -> list[Mode]:
+        batches = [
+            Mode(
+                {store: share.of(size) for store, share in recipe.takes.items()},
+                {output.store: output.share.of(size) for output in recipe.makes},
+            )
+            for recipe in self.recipes
+            for size in (recipe.size.low, recipe.size.high)
+        ]
+        phases = self.readiness.phases if self.readiness else ()
+        return batches + [Mode(phase.takes, phase.makes) for phase in phases]
+
+    def most_made_by(self, store: str, spans: TimeGrid) -> Array:
+        """The batch that is under way at the first edge may be ready at the next step boundary."""
+        step, phases = self.steps.seconds, self.readiness.phases if self.readiness else ()
+        hours = np.cumsum(spans.hours)
+        between = max((phase.makes.get(store, 0.0) for phase in phases), default=0.0) * hours
+        outputs = [(r, output) for r in self.recipes for output in r.makes if output.store == store]
+        if not outputs:
+            return np.asarray(between)
+        sizes = np.array([output.share.of(recipe.size.high) for recipe, output in outputs])
+        durations = np.array([recipe.duration for recipe, _ in outputs])
+        cycles = np.maximum(np.ceil((durations - ROUNDING) / step), 1)
+        is_early = any(output.after < recipe.duration for recipe, output in outputs)
+        boundaries = (spans.ends - self.steps.floor(spans.start) + ROUNDING) // step
+        worked = np.cumsum(self.working_hours(spans)) * HOUR + ROUNDING
+        by_clock = np.ceil(boundaries / cycles.min()) + (is_early and len(outputs) > 1)
+        by_count = sizes.max() * np.minimum(by_clock, worked // durations.min() + 1 + is_early)
+        by_rate = (sizes / cycles).max() * boundaries + sizes.max() * (1 + is_early)
+        return np.asarray(np.minimum(by_count, by_rate) + between)
 
     def still_to_come(self, batch: Batch) -> list[Output]:
         return [output for output in self.recipe_of(batch).makes if output.store not in batch.handed_over]

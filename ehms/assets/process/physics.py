@@ -6,6 +6,7 @@ import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
 from ehms.assets.parts.curves.physics import SHARE, VOLTAGE, PowerCurves
+from ehms.assets.parts.output.reach import Mode
 from ehms.assets.parts.phases.physics import add_phases, note_peak
 from ehms.assets.parts.ramp.physics import RAMPED_RATE, Ramp
 from ehms.assets.parts.switching.ends import Initial
@@ -82,6 +83,15 @@ class Process(BiasedMachine, HasRate, CanTurnDown):
         self.is_interchangeable = not (
             self.is_linked or self.ramp or rules.max_run or rules.final or rules.counts_switchings
         )
+
+    def modes(self) -> list[Mode]:
+        def at(rate: float, flows: dict[str, Linear]) -> dict[str, float]:
+            return {store: fixed + slope * rate for store, (fixed, slope) in flows.items()}
+
+        at_work = [
+            Mode(at(rate, self.takes), at(rate, self.makes)) for rate in (self.rate.low, self.rate.high)
+        ]
+        return at_work + [Mode(phase.takes, phase.makes) for phase in self.all_phases]
 
     def follows_rate(self, store: str) -> bool:
         return bool(self.rate.unit) and not (self.takes | self.makes)[store][0]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ehms.assets.parts.bias import DRAWN, BiasedMachine
 from ehms.assets.parts.changeovers.physics import Changeovers, Stay
+from ehms.assets.parts.output.reach import Mode
 from ehms.assets.parts.phases.physics import Phase, add_phases, note_peak, raise_ratings
 from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.physics import Switching
@@ -61,6 +62,10 @@ class SteppedProcess(BiasedMachine):
     @property
     def all_phases(self) -> list[Phase]:
         return [*super().all_phases, *(self.changeovers.by_pair.values() if self.changeovers else ())]
+
+    def modes(self) -> list[Mode]:
+        at_work = [Mode(state.takes, state.makes) for state in self.states]
+        return at_work + [Mode(phase.takes, phase.makes) for phase in self.all_phases]
 
     def earlier_stay(self, changeovers: Changeovers, snapshot: Snapshot) -> Stay:
         state = self.state(snapshot)

@@ -116,6 +116,15 @@ class Store(Output[StoreState], Electrical, HoldsStock, Controllable):
         return self.capacity != 0
 
     @property
+    def is_filled_by_machines_only(self) -> bool:
+        return not (self.unlimited or self.vents or "inflow" in self.inputs)
+
+    @property
+    def firm_capacity(self) -> float | None:
+        """Its capacity, if only machines can make room in it."""
+        return None if self.unlimited or self.vents or self.has_demand or self.leak else self.capacity
+
+    @property
     def scale(self) -> float:
         return max(self.capacity or self.initial, self.most_in, self.most_out) or 1.0
 

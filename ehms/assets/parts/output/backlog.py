@@ -1,8 +1,8 @@
 """What the open orders ask of one plan, and what becomes of them in it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from ehms.assets.parts.output.allocation import Allocation, allocate, best_seque
 from ehms.assets.parts.output.cumulative import Cumulative
 from ehms.assets.parts.output.makers import Makers
 from ehms.assets.parts.output.orders import Order
+from ehms.assets.parts.output.reach import Bound, Reach
 from ehms.domain.checks import Shortfall
 from ehms.domain.order import OrderStatus
 from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
-from ehms.series.clock import DAY, HOUR, Instant
-from ehms.series.grid import Array, TimeGrid
+from ehms.series.clock import DAY, HOUR, MINUTE, Instant
+from ehms.series.grid import Array
 
 # A late order's finish is estimated up to this far beyond the plan.
 _FARTHEST_FINISH = 92 * DAY
@@ -49,9 +50,21 @@ class Backlog:
         return np.array([order.due for order in self.orders])
 
     @cached_property
-    def most_later(self) -> Array:
-        """For each order, the most that can be made between the grid's end and its due time."""
-        return self.makers.most_beyond(self.snapshot, self.dues)
+    def reach(self) -> Reach:
+        return Reach(self.makers.stores, self.makers.plant, self.snapshot)
+
+    @cached_property
+    def _by_dues(self) -> Array:
+        return self.reach.by_then(self.dues)
+
+    def needs_beyond(self, priority: float) -> list[tuple[Bound, float]]:
+        """Per bound, what the plan's output and the bound's stock must come to for the orders due later."""
+        is_later = self.dues > self.snapshot.grid.end
+        is_later &= np.array([order.priority <= priority for order in self.orders])
+        if self.snapshot.closing is not None or not is_later.any():
+            return []
+        needs = (self.due_by(self.dues, priority) - self._by_dues)[:, is_later].max(axis=1).tolist()
+        return [(bound, need) for bound, need in zip(self.reach.bounds, needs, strict=True) if need > 0]
 
     def due_by(self, moments: Array, priority: float = np.inf) -> Array:
         """What remains of the orders that are due by each moment, and have this priority or a higher one."""
@@ -72,22 +85,31 @@ class Backlog:
             moments = np.union1d(self.dues[priorities <= priority], grid.ends)
             moments = moments[(moments >= first) & (moments > grid.start) & (moments <= grid.end)]
             amounts = self.due_by(moments, priority)
-            if self.snapshot.closing is None:
-                amounts[-1] = max(amounts[-1], (self.due_by(self.dues, priority) - self.most_later).max())
-            if amounts[-1] > 0:
+            needs = self.needs_beyond(priority)
+            amounts[-1] = max([amounts[-1], *(need for bound, need in needs if not bound.weights)])
+            if amounts[-1] > 0 or needs:
                 yield late_order(self.asset, self.unit, self.orders, priority), moments, amounts
 
     def simulate(self, result: SimulationResult, output: Cumulative, is_sequenced: bool) -> list[Order]:
         """Returns the orders as they are at the grid's end. A slice of a run keeps its plan's sequence."""
         grid, is_plan = result.grid, not self.snapshot.open_ended
-        sequence = self.orders if is_sequenced and not is_plan else self._sequence(output)
+        stocks = (
+            np.array([bound.stock(result) for bound in self.reach.bounds])
+            if is_plan or not is_sequenced
+            else None
+        )
+        most_later = 0 * self.dues if stocks is None else self.reach.most(self.dues, stocks)
+        sequence = self.orders if stocks is None else self._sequence(output, most_later)
         allocations = allocate(sequence, output)
         if is_plan:
             for constraint, moments, amounts in self.requirements():
+                for bound, need in self.needs_beyond(constraint.priority):
+                    amounts[-1] = max(amounts[-1], need - bound.stock(result))
                 missing = float(np.maximum(amounts - output.at(moments), 0).sum())
                 result.checks.shortfall_totals[constraint] += missing * float(grid.hours.max())
         looks_beyond, ahead = is_plan and self.snapshot.closing is None, 0.0
-        later = dict(zip((o.id for o in self.orders), self.most_later, strict=True)) if looks_beyond else {}
+        later = dict(zip((o.id for o in self.orders), most_later, strict=True)) if looks_beyond else {}
+        earliest = self._finder(stocks) if stocks is not None else None
         for allocation in allocations:
             order, finish = allocation.order, allocation.finish(output)
             ahead += allocation.missing(output.total)
@@ -98,16 +120,16 @@ class Backlog:
                 result.checks.shortfalls.append(Shortfall(constraint, lacking, order.due, until, (order.id,)))
             if is_plan:
                 status = replace(status_of(self.asset, self.unit, order), finish=finish)
-                if finish is None and looks_beyond:
-                    earliest = self._earliest(ahead) if lacking else order.due
-                    status = replace(status, finish=earliest, is_estimate=True)
+                if finish is None and looks_beyond and earliest:
+                    expected = earliest(ahead - order.tolerance, ahead) if lacking else order.due
+                    status = replace(status, finish=expected, is_estimate=True)
                 result.report.orders.append(status)
         return [allocation.carried_over(output) for allocation in allocations]
 
-    def _sequence(self, output: Cumulative) -> list[Order]:
+    def _sequence(self, output: Cumulative, most_later: Array) -> list[Order]:
         if len({order.priority for order in self.orders}) == 1:
             return sorted(self.orders, key=lambda order: order.due)
-        return best_sequence(self.orders, (output.at(self.dues) + self.most_later).tolist())
+        return best_sequence(self.orders, (output.at(self.dues) + most_later).tolist())
 
     def _lacking_when_due(self, allocation: Allocation, output: Cumulative, beyond_reach: float) -> float:
         order, grid = allocation.order, output.grid
@@ -116,14 +138,21 @@ class Backlog:
             return float(lacking) if lacking > order.tolerance else 0.0
         return allocation.missing(float(output.at(order.due))) if order.received < grid.end else 0.0
 
-    @cached_property
-    def _most_by_hour(self) -> tuple[Array, Array]:
-        hours = TimeGrid(self.snapshot.grid.end + np.arange(0, _FARTHEST_FINISH, HOUR))
-        return hours.edges, np.append(0, np.cumsum(self.makers.most_made(self.snapshot, hours)))
+    def _finder(self, stocks: Array) -> Callable[[float, float], Instant | None]:
+        """Finds when an amount can be made after the grid's end at the earliest, or nearly that amount."""
 
-    def _earliest(self, amount: float) -> Instant | None:
-        """When this much can be made after the grid's end, at the full rate in every working hour."""
-        edges, most = self._most_by_hour
-        if (hour := int(np.searchsorted(most, amount))) == len(most):
-            return None
-        return float(np.interp(amount, most[hour - 1 : hour + 1], edges[hour - 1 : hour + 1]))
+        @cache
+        def sampled(start: Instant, seconds: float, step: float) -> tuple[Array, Array]:
+            moments = start + np.arange(0, seconds + 1, step)
+            return moments, self.reach.most(moments, stocks)
+
+        def earliest(nearly: float, amount: float) -> Instant | None:
+            hours, most = sampled(self.snapshot.grid.end, _FARTHEST_FINISH, HOUR)
+            if (amount := amount if most[-1] >= amount else nearly) > most[-1]:
+                return None
+            # Lots and shifts make the bound uneven within an hour.
+            minutes, most = sampled(hours[max(int(np.searchsorted(most, amount)), 1) - 1], HOUR, MINUTE)
+            after = int(np.searchsorted(most, amount).clip(1, len(most) - 1))
+            return float(np.interp(amount, most[after - 1 : after + 1], minutes[after - 1 : after + 1]))
+
+        return earliest

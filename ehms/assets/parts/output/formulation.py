@@ -9,6 +9,8 @@
     orders.count       ordered[t] = ordered[t−1] + added[t] + h[t] · flow[t]
     orders_P           made(start, m) ≥ what remains of the orders of priority P or higher that are due by m,
                        for each due time and each later end of a step m
+    orders_P.supply_N  made(start, end) + the stock of `reach`'s bound N ≥ what is due later − what that bound
+                       lets the machines add by then. It shares the shortfall of orders_P at the end
     orders.margin      made(start, m) ≥ what remains of all orders due by m + margin, for each due time m
     orders.pace        like produce_N.pace, for the later due time that asks the most
 
@@ -24,6 +26,7 @@ import scipy.sparse as sp
 
 from ehms.assets.parts.output.backlog import Backlog
 from ehms.assets.parts.output.physics import Output
+from ehms.assets.parts.output.reach import Bound
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.milp.model import Expression
 from ehms.plugin.model import Model
@@ -134,6 +137,10 @@ def _orders(backlog: Backlog, model: Model, made: _Made, margin: float, key: str
         steps = made.steps(moments)
         slack = model.slack_at(constraint, steps)
         model.require(f"orders_{constraint.priority}", made.by(moments) >= amounts - slack, steps=steps)
+        for index, (bound, need) in enumerate(backlog.needs_beyond(constraint.priority)):
+            if bound.weights:
+                at_hand = made.by(grid.ends[-1:]) + _stock(bound, model)
+                model.require(f"orders_{constraint.priority}.supply_{index}", at_hand >= need - slack[-1])
     scale = sum(order.amount for order in backlog.orders)
     on_time = SoftConstraint(backlog.asset, "orders", Rank.PRODUCTION, backlog.unit, scale)
     dues = np.unique(backlog.dues)
@@ -146,6 +153,16 @@ def _orders(backlog: Backlog, model: Model, made: _Made, margin: float, key: str
     if model.snapshot.closing is None and len(later := dues[dues > grid.end]):
         by_then = _pace(backlog, later, backlog.due_by(later) + margin, key)
         model.require("orders.pace", made.by(grid.ends[-1:]) >= by_then - model.slack_once(on_time.pace))
+
+
+def _stock(bound: Bound, model: Model) -> Expression:
+    flows = model.flows
+    stock: Expression = cp.Constant(bound.held)
+    for store, weight in bound.weights.items():
+        flowed = model.grid.hours @ (model.total(flows.made[store]) - model.total(flows.taken[store]))
+        lots = cp.sum(model.total(flows.added[store]) - model.total(flows.removed[store]))
+        stock = stock + weight * sum(flows.finishing[store], flowed + lots)
+    return stock
 
 
 def _pace(backlog: Backlog, dues: Array, amounts: Array, key: str | None) -> float:

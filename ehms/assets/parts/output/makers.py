@@ -14,7 +14,7 @@ from ehms.series.grid import Array, TimeGrid
 class Makers:
     def __init__(self, stores: Mapping[str, float], assets: Mapping[str, Asset]) -> None:
         """`stores` are those whose inflow counts, each with the factor to a common unit."""
-        self.stores = stores
+        self.stores, self.plant = stores, assets
         self.assets = [asset for asset in assets.values() if stores.keys() & asset.most_made.keys()]
 
     def share_within(self, snapshot: Snapshot, due: Due) -> float:
