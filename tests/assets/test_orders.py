@@ -169,14 +169,15 @@ def test_the_supply_upstream_limits_an_order_beyond_the_horizon(amount, override
     assert plan.orders[0].finish == (hour and iso(MONDAY + hour * HOUR))
 
 
-@pytest.mark.parametrize(("amount", "missed"), [(24, []), (40, [("a", 16)])])
-def test_a_batchs_duration_limits_an_order_beyond_the_horizon(amount, missed):
+@pytest.mark.parametrize(("amount", "lacking", "hour"), [(24, 0, 18), (40, 16, 28), (40.001, 16.001, 28)])
+def test_a_batchs_duration_limits_an_order_beyond_the_horizon(amount, lacking, hour):
     site = tiny_site(f"""
         stores: {{feed: {{unit: t, orders: {{a: {order(amount, 18)}}}}}}}
         batches: {{mixer: {{size: 2 .. 4 t, duration: 3 h, makes: {{feed: 1}}, power: 1 kWh/t}}}}
     """)
     plan = plan_of(site, [1] * 6)
-    assert (late(plan), plan.cost) == (missed, pytest.approx(8))
+    assert [each for _, each in late(plan)] == pytest.approx([lacking] * bool(lacking))
+    assert (plan.cost, finishes(plan)[0][1]) == pytest.approx((8, hour))
 
 
 @pytest.mark.parametrize(("hour", "missed"), [(8, [("h", 1)]), (9, [])])

@@ -148,11 +148,15 @@ class Backlog:
 
         def earliest(nearly: float, amount: float) -> Instant | None:
             hours, most = sampled(self.snapshot.grid.end, _FARTHEST_FINISH, HOUR)
-            if (amount := amount if most[-1] >= amount else nearly) > most[-1]:
+            if nearly > most[-1]:
                 return None
             # Lots and shifts make the bound uneven within an hour.
-            minutes, most = sampled(hours[max(int(np.searchsorted(most, amount)), 1) - 1], HOUR, MINUTE)
+            minutes, most = sampled(hours[max(int(np.searchsorted(most, nearly)), 1) - 1], HOUR, MINUTE)
+            # A rounding error must not wait for another batch or shift.
+            amount = min(amount, most[-1])
             after = int(np.searchsorted(most, amount).clip(1, len(most) - 1))
+            if most[after - 1] >= nearly and most[after - 1] == most[max(after - 2, 0)]:
+                return float(minutes[np.searchsorted(most, nearly)])
             return float(np.interp(amount, most[after - 1 : after + 1], minutes[after - 1 : after + 1]))
 
         return earliest
