@@ -58,7 +58,7 @@ processes:
     min_run: 4 h
     min_rest: 1 h
     start_cost: 150 EUR
-    startup: {time: 15 min, power: 900 kW} # the fan and the heater run before the feed does
+    startup: {time: 30 min, power: 900 kW} # the fan and the heater run before the feed does
     max_starts_per_day: 3
   coal_mill:
     rate: 18 t/h
@@ -67,7 +67,7 @@ processes:
     min_run: 2 h
     min_rest: 1 h
     start_cost: 40 EUR
-    shutdown: {time: 15 min, power: 250 kW} # it is swept empty, since coal dust may catch fire
+    shutdown: {time: 30 min, power: 250 kW} # it is swept empty, since coal dust may catch fire
   kiln:
     rate: 110 t/h
     takes: {raw_meal: 1.55, coal_dust: 0.11}
