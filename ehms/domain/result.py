@@ -48,6 +48,8 @@ class Loads:
     """The kW by which it could turn down."""
     above_mean: dict[str, Array] = field(default_factory=dict)
     """If it draws for only a part of a step, the kW by which that part lies above the step's mean."""
+    assumed: dict[str, bool] = field(default_factory=dict)
+    """The assets that may draw far less than `power` unseen, and whether each has a setpoint to follow."""
     by_voltage: dict[str, Callable[[Array], Array]] = field(default_factory=dict)
     """If its power is a curve, the function from the voltage to the kVA that it draws."""
     voltages: dict[str, Array] = field(default_factory=dict)

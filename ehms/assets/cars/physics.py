@@ -134,6 +134,8 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, CanTurnDown, TakesMe
         if cells.wear_cost:
             result.bill.costs["wear"] += cells.wear_cost * float(np.maximum(-kw, 0).sum(axis=0) @ grid.hours)
         result.draw(self.name, by_car.sum(axis=0))
+        if (commanded := result.setpoints[self.name].get("commanded")) is not None:
+            result.loads.assumed[self.name] = bool(commanded.all())
         result.loads.headroom[self.name] = np.maximum(by_car, 0).sum(axis=0)
         result.report.outputs[self.name].update(
             zip((f"{car}_soc" for car in self.cars), soc.round(3), strict=True)
@@ -230,7 +232,8 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, CanTurnDown, TakesMe
             len(snapshot.grid), axis=1
         )
         plugged = np.array([measured[f"{car}_plugged"][-1] for car in self.cars])
-        return {**dict(zip(self.keys, powers, strict=True)), "plugged": plugged.round()}
+        known = {"plugged": plugged.round(), "commanded": np.full(len(snapshot.grid), bool(commanded))}
+        return {**dict(zip(self.keys, powers, strict=True)), **known}
 
     def safe_setpoints(self, snapshot: Snapshot) -> dict[str, float]:
         """A charger that nobody commands fills its car."""

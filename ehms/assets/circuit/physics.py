@@ -1,5 +1,5 @@
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset, Signal
-from ehms.plugin.capabilities import Electrical, ExplainsItself, LimitsGroup, Trend
+from ehms.plugin.capabilities import Controllable, Electrical, ExplainsItself, LimitsGroup, StoresPower, Trend
 from ehms.series.grid import Array
 from ehms.spec.base import at
 
@@ -88,6 +88,20 @@ class Circuit(PowerMeter, LimitsGroup, ExplainsItself):
     @property
     def nested(self) -> list[str]:
         return [inner.name for inner in self.inner]
+
+    def sub_meters(self) -> Collection[PowerMeter]:
+        return self.inner
+
+    def covers(self) -> Collection[str]:
+        return self.behind.keys()
+
+    def doubted(self, result: SimulationResult) -> Collection[str]:
+        """A machine that draws less than stated leaves no room behind when it stops."""
+        return [
+            name
+            for name, asset in self.behind.items()
+            if isinstance(asset, Controllable) and asset.setpoints and not isinstance(asset, StoresPower)
+        ]
 
     def terms(self, snapshot: Snapshot) -> tuple[dict[str, float], Array]:
         """Its expected load: the factor on each asset's power, and the unlisted kW.

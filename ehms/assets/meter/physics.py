@@ -1,5 +1,7 @@
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,7 +9,7 @@ from ehms.domain.result import SimulationResult
 from ehms.domain.snapshot import Snapshot
 from ehms.domain.soft_constraint import SoftConstraint
 from ehms.plugin.asset import Asset, Signal, Stage
-from ehms.plugin.capabilities import Electrical, Measured, Stateful
+from ehms.plugin.capabilities import Electrical, LimitsGroup, Measured, Stateful
 from ehms.plugin.state import State
 from ehms.series.clock import HOUR, Instant
 from ehms.series.grid import Array
@@ -53,6 +55,22 @@ class MeterState(State):
         return Meter.believed(together / spread) if spread > 1e-9 else 0.0
 
 
+class Doubt(NamedTuple):
+    """How much of the load behind a meter may be missing, as when a car is full or idle.
+
+    If that were learnt as a negative unlisted load, it would make room under a limit that is not there.
+    """
+
+    least_kw: Array
+    """What the sub-meters behind it show to be missing."""
+    most_kw: Array
+    floor_kw: Array
+    """An unexplained load below this is put down to missing load, as far as that goes."""
+
+    def missing_kw(self, unexplained: Array) -> Array:
+        return np.asarray(np.fmin(np.fmax(self.floor_kw - unexplained, self.least_kw), self.most_kw))
+
+
 class PowerMeter(Stateful[MeterState], Measured):
     """The site's meter or a sub-meter. It learns how much more it reads than the assets behind it explain."""
 
@@ -81,7 +99,43 @@ class PowerMeter(Stateful[MeterState], Measured):
         # A load that was foreseen and has not come must not turn into generation once its time is over.
         return np.asarray(np.maximum(corrected, min(recent, profile.min())))
 
+    @abstractmethod
+    def sub_meters(self) -> Collection["PowerMeter"]:
+        """Those that are directly behind it."""
+
+    @abstractmethod
+    def covers(self) -> Collection[str]:
+        """The assets whose power it reads."""
+
+    def doubted(self, result: SimulationResult) -> Collection[str]:
+        """The assets that may draw less than the estimator has it."""
+        return result.loads.assumed.keys() & self.covers()
+
+    def doubt(self, result: SimulationResult) -> Doubt:
+        least = sum((meter._shown_missing_kw(result) for meter in self.sub_meters()), result.zeros())
+        doubted, floor = self.doubted(result), self.state(result.snapshot).lasting_kw
+        # What follows a setpoint is believed while that needs no new generation. What has none is a guess.
+        if all(result.loads.assumed.get(name, True) for name in doubted):
+            floor = min(floor, 0.0)
+        return Doubt(least, _drawn(result, doubted), result.zeros() + floor)
+
+    def _shown_missing_kw(self, result: SimulationResult) -> Array:
+        if not (assumed := result.loads.assumed.keys() & self.covers()):
+            return result.zeros()
+        read = result.setpoints.get(self.name, {}).get("power", np.nan * result.zeros())
+        explained = sum((result.loads.power.get(name, 0.0) for name in self.covers()), result.zeros())
+        return np.asarray(
+            np.minimum(self.doubt(result).missing_kw(read - explained), _drawn(result, assumed))
+        )
+
+    def borne_out(self, result: SimulationResult, explained: Array, read: Array) -> Array:
+        """The explained load, less what was only assumed and is not in the reading."""
+        if not self.doubted(result):
+            return explained
+        return np.asarray(explained - self.doubt(result).missing_kw(read - explained))
+
     def learned(self, result: SimulationResult, explained: Array, read: Array) -> MeterState:
+        explained = self.borne_out(result, explained, read)
         profile = result.snapshot.series.get(self.name, {}).get(UNEXPLAINED)
         return _learned(self.state(result.snapshot), explained, read - explained, profile, result.grid.hours)
 
@@ -104,6 +158,14 @@ class Meter(PowerMeter):
 
     def connect(self, assets: Mapping[str, Asset]) -> None:
         self.assets = [asset for asset in assets.values() if isinstance(asset, Electrical)]
+        self._groups = [asset for asset in assets.values() if isinstance(asset, LimitsGroup)]
+
+    def sub_meters(self) -> Collection[PowerMeter]:
+        nested = {name for group in self._groups for name in group.nested}
+        return [group for group in self._groups if isinstance(group, PowerMeter) and group.name not in nested]
+
+    def covers(self) -> Collection[str]:
+        return [asset.name for asset in self.assets]
 
     def whole_range(self, snapshot: Snapshot) -> tuple[Array, Array]:
         """The least and the most kW at the meter, widened by a fifth for losses and the learnt gain."""
@@ -124,6 +186,10 @@ class Meter(PowerMeter):
             result.meter.grid_kw = forecast * (1 + given.get("error", 0))  # a simulated meter's noise
         result.report.outputs[self.name]["power"] = result.meter.grid_kw
         result.leave(self.name, state.model_copy(update={"since": state.since or result.grid.start}))
+
+
+def _drawn(result: SimulationResult, assets: Collection[str]) -> Array:
+    return sum((np.maximum(result.loads.power.get(name, 0.0), 0) for name in sorted(assets)), result.zeros())
 
 
 def _learned(

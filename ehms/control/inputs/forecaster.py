@@ -79,9 +79,8 @@ class Forecaster:
 
     def derived(self, result: SimulationResult) -> dict[Key, Array]:
         """The quantities that forecasts are learnt from, but that no signal reports."""
-        values = {
-            (METER, UNEXPLAINED): result.meter.grid_kw - sum(result.loads.power.values(), result.zeros())
-        }
+        read, explained = result.meter.grid_kw, sum(result.loads.power.values(), result.zeros())
+        values = {(METER, UNEXPLAINED): read - self.site.meter.borne_out(result, explained, read)}
         unplanned = result.meter.grid_kw - sum(
             (kw for name, kw in result.loads.power.items() if name not in self._unplanned), result.zeros()
         ) * (1 + self.site.meter.gain(result.snapshot))

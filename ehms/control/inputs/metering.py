@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ehms.assets.meter.physics import COUNTERS, FORECAST_ERROR, METER, UNEXPLAINED
+from ehms.assets.meter.physics import COUNTERS, FORECAST_ERROR, METER, UNEXPLAINED, Doubt
 from ehms.control.inputs.counter import Counter, Readings, Sample, Span
 from ehms.control.inputs.estimator import Estimator
 from ehms.control.inputs.refresh import USUAL_PERIOD
@@ -57,6 +57,7 @@ class _Held:
     forecast_error_kw: Array
     is_live: Array
     """1 where `kw` comes from a meter that reports its power often."""
+    doubt: Doubt
 
     def mean(self, values: Array) -> float:
         return float(np.average(values, weights=self.grid.hours))
@@ -82,10 +83,10 @@ class Metering:
         """The states of the meter and of the demand charges at that time."""
         self._down = (estimator.time, now)
         self._ticks: deque[Array] = deque(maxlen=_MOST_TICKS)
-        """For each tick since then, the starts and ends of its steps, and the four rows of `_Held`."""
+        """For each tick since then, the starts and ends of its steps, and the rows of `_Held`."""
         if self._until < estimator.time:
             kw = estimator.known().get(POWER, np.nan)
-            self._ticks.append(np.array([[self._until, estimator.time, kw, np.nan, np.nan, 0]]).T)
+            self._ticks.append(np.array([[self._until, estimator.time, kw, np.nan, np.nan, 0, 0, 0, 0]]).T)
         self._samples: deque[Sample] = deque(maxlen=_MOST_TICKS)
         self._reported: Instant = -math.inf
         """When the meter last reported a power of its own."""
@@ -207,9 +208,8 @@ class Metering:
         explained = sum(result.loads.power.values(), result.zeros())
         error = values.get((METER, FORECAST_ERROR), np.nan * kw)
         is_live = np.full(len(grid), self._period < _SLOW) & (grid.ends - self._reported < _SLOW)
-        self._ticks.append(
-            np.array([grid.starts, grid.ends, kw, explained, error, is_live & ~self._was_down(grid)])
-        )
+        rows = (kw, explained, error, is_live & ~self._was_down(grid), *self.site.meter.doubt(result))
+        self._ticks.append(np.array([grid.starts, grid.ends, *rows]))
         spans = list(self._by_counter(now) if counts else self._by_power(now))
         while self._ticks and self._ticks[0][1, -1] <= self._until:
             self._ticks.popleft()
@@ -305,14 +305,15 @@ class Metering:
         grid, meter = held.grid, self.site.meter
         compared_kw = np.where(np.isnan(held.explained_kw), np.nan, compared_kw)
         result = self._result(grid, {METER: {"power": compared_kw}})
-        result.loads.power[METER] = np.nan_to_num(held.explained_kw)
+        explained_kw = held.explained_kw - held.doubt.missing_kw(compared_kw - held.explained_kw)
+        result.loads.power[METER] = np.nan_to_num(explained_kw)
         meter.simulate(result)
         charged = self._charged(grid, kw if bought_kw is None else bought_kw, is_gap)
         self._until, self._states = grid.end, {METER: result.states[METER], **charged}
         return grid, {
             POWER: kw,
             ESTIMATED: np.where(is_estimate, kw, np.nan),
-            (METER, UNEXPLAINED): compared_kw - held.explained_kw,
+            (METER, UNEXPLAINED): compared_kw - explained_kw,
             (METER, FORECAST_ERROR): held.forecast_error_kw + compared_kw - held.kw,
         }
 
@@ -345,5 +346,5 @@ class Metering:
         edges = np.concatenate([[self._until, end], quarters, table[0], table[1]])
         grid = TimeGrid(np.unique(np.clip(edges, self._until, end)))
         index = np.searchsorted(table[0], grid.starts, side="right") - 1
-        kw, explained, error, is_live = np.where(index >= 0, table[2:, index], np.nan)
-        return _Held(grid, kw, explained, error, is_live == 1)
+        kw, explained, error, is_live, *doubt = np.where(index >= 0, table[2:, index], np.nan)
+        return _Held(grid, kw, explained, error, is_live == 1, Doubt(*doubt))
