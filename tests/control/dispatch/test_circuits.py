@@ -92,6 +92,15 @@ def test_machines_that_report_no_rate_are_not_cut_twice_while_the_sub_meter_lags
     assert sent(loop, "mill", "rate")[-1] == approx(6.76)
 
 
+def test_a_cut_that_a_new_load_hides_is_not_waited_for():
+    loop = following(WORKS, [ALL]).run(20, tick=2)
+    loop.plant.add_load(40, HOUR, "hall")
+    while sent(loop, "mill", "rate")[-1] == 10:
+        loop.run(1, tick=1)
+    loop.plant.add_load(45, HOUR, "hall")
+    assert carried(loop.run(25, tick=1), "hall")[-9:].max() <= 160
+
+
 def test_a_load_elsewhere_on_the_site_sheds_nothing():
     assert sent(loaded(following(WORKS, [ALL]), 500, None), "mill", "rate") == [10]
 

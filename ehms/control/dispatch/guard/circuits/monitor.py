@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 
+from ehms.control.dispatch.guard.caps import CLEARANCE
 from ehms.control.dispatch.guard.counted import Counters
 from ehms.control.dispatch.guard.course import Course
-from ehms.control.dispatch.guard.load import LAG, LoadMonitor
+from ehms.control.dispatch.guard.load import LAG, Load, LoadMonitor
 from ehms.control.dispatch.guard.ramp_down import RAMP
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.result import SimulationResult
@@ -63,6 +64,11 @@ class CircuitMonitor(LoadMonitor):
         low, high = unexplained
         stays = min(max(self._unexplained[0], low), high) if self._lately_unexplained else low
         super()._note(time, (stays, high), metered)
+
+    def load(self, now: Instant) -> Load | None:
+        band_kw = max(3 * self.noise_kw, CLEARANCE * self.circuit.limit)
+        self._ramp_down.give_up_if_hidden(now, self._metered[0] - band_kw, LAG)
+        return super().load(now)
 
     def expect(self, now: Instant, setpoints: Values, until: Instant) -> None:
         asked, on_their_way = dict(self._asked_kw), self._falling & self.changing(now)
