@@ -14,13 +14,13 @@ from ehms.domain.soft_constraint import Rank, SoftConstraint
 from ehms.errors import InputError, suggest
 from ehms.plugin.asset import Asset, Signal, Stage
 from ehms.plugin.capabilities import (
-    CanBeStopped,
     CanTurnDown,
     Electrical,
     ExplainsItself,
     Notice,
     Stateful,
     TakesMessages,
+    TakesTurns,
 )
 from ehms.series.clock import HOUR, Instant, local
 from ehms.series.grid import Array, held
@@ -28,6 +28,8 @@ from ehms.spec.base import SpecError
 
 # A step shorter than this many hours only stands for a moment, so its power counts as no change of direction.
 _BLINK = 1e-5
+# Seconds. Cars whose time to spare differs by less than this are equally urgent.
+_AS_URGENT = 900.0
 
 
 class Arrival(Notice):
@@ -38,7 +40,7 @@ class Arrival(Notice):
     left: bool = False
 
 
-class Fleet(Electrical, Stateful[FleetState], CanBeStopped, CanTurnDown, TakesMessages, ExplainsItself):
+class Fleet(Electrical, Stateful[FleetState], TakesTurns, CanTurnDown, TakesMessages, ExplainsItself):
     kind = "fleet of cars"
     stage = Stage.MACHINES
     approximated = True
@@ -250,13 +252,9 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, CanTurnDown, TakesMe
     ) -> tuple[dict[str, Any], float, None]:
         """It saves more than `kw` where a car has to pause. Those with the most time to spare pause first."""
         cells, parked = self.cells, self._at(snapshot)[0]
-
-        def last_start(stay: Parked) -> Instant:
-            return stay.departure - HOUR * (stay.due - stay.level) / cells.charge_kw / cells.charge_efficiency
-
         charging = [
             f"{car}_power"
-            for car in sorted(parked, key=lambda car: last_start(parked[car]))
+            for car in sorted(parked, key=lambda car: self._last_start(parked[car]))
             if values[f"{car}_power"] > 0 and parked[car].level < cells.highest
         ]
         if kw < POWER_TOLERANCE_KW or not charging:
@@ -267,6 +265,27 @@ class Fleet(Electrical, Stateful[FleetState], CanBeStopped, CanTurnDown, TakesMe
         idle = {key: min(values[key], 0.0) for key in self.keys}
         changed = dict(zip(charging, lowered.round(9).tolist(), strict=True))
         return {**idle, **changed}, float(drawn.sum() - lowered.sum()), None
+
+    def _last_start(self, stay: Parked) -> Instant:
+        """When a car must begin to charge at full power, to leave with what is due."""
+        cells = self.cells
+        return stay.departure - HOUR * (stay.due - stay.level) / cells.charge_kw / cells.charge_efficiency
+
+    def without_swaps(
+        self, snapshot: Snapshot, values: Mapping[str, Any], in_force: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        starts = {
+            f"{car}_power": self._last_start(stay)
+            for car, stay in self._at(snapshot)[0].items()
+            if stay.level < stay.due
+        }
+        keys, kept = sorted(starts, key=starts.__getitem__), dict(values)
+        pausing = [key for key in keys if in_force[key] > 0 and abs(values[key]) < POWER_TOLERANCE_KW]
+        for key in (key for key in keys if values[key] > 0 and abs(in_force[key]) < POWER_TOLERANCE_KW):
+            if pausing and starts[key] > starts[pausing[0]] - _AS_URGENT:
+                other = pausing.pop(0)
+                kept[key], kept[other] = values[other], values[key]
+        return kept
 
     def readings(self, result: SimulationResult) -> dict[str, float]:
         parked, values = self._at(result.snapshot)[0], {}

@@ -13,6 +13,7 @@ from ehms.plugin.capabilities.control import (
     StoresPower,
     Switchable,
     TakesMessages,
+    TakesTurns,
     TimesItsRuns,
     can_turn_down,
 )
@@ -37,6 +38,6 @@ __all__ = [
     "Audited", "CanBeStopped", "CanTurnDown", "CapsPower", "Controllable", "Curtailable", "Electrical",
     "ExplainsItself", "FollowsWeather", "HasBias", "HasPhases", "HasRate", "HoldsStock", "KeepsHours",
     "LimitsGroup", "MadeToOrder", "Measured", "Notice", "Resource", "Stateful", "StoresPower", "Switchable",
-    "TakesHeat", "TakesMessages", "TakesOrders", "TimesItsRuns", "Trend", "Unplanned", "WorksInLots",
-    "can_turn_down", "headline", "trends",
+    "TakesHeat", "TakesMessages", "TakesOrders", "TakesTurns", "TimesItsRuns", "Trend", "Unplanned",
+    "WorksInLots", "can_turn_down", "headline", "trends",
 ]  # fmt: skip

@@ -93,6 +93,16 @@ class CanTurnDown(Controllable):
         """The setpoints that cut up to `kw` at once, the kW that they cut, and its state if that changes."""
 
 
+class TakesTurns(CanBeStopped):
+    """It consists of like parts that pause one by one, and no minimum run keeps them from switching."""
+
+    @abstractmethod
+    def without_swaps(
+        self, snapshot: Snapshot, values: Mapping[str, Any], in_force: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Setpoints for the same power, which leave it with the parts that are on, unless others need it."""
+
+
 def can_turn_down(assets: Mapping[str, Asset]) -> dict[str, CanTurnDown]:
     return {name: a for name, a in assets.items() if isinstance(a, CanTurnDown) and a.can_turn_down(assets)}
 

@@ -19,6 +19,7 @@ from ehms.control.dispatch.guard.projection import Projection, planned_power
 from ehms.control.dispatch.guard.ramp_down import RAMP
 from ehms.control.dispatch.guard.shedding import Shedder
 from ehms.control.dispatch.guard.starts import Starts
+from ehms.control.dispatch.guard.turns import Turns
 from ehms.control.inputs.estimator import Estimator
 from ehms.domain.checks import POWER_TOLERANCE_KW
 from ehms.domain.limit import Limit
@@ -46,7 +47,7 @@ class Guard:
         self.caps, self.balancer = Caps(self.monitor, saved), Balancer(self.monitor)
         self.shedder = Shedder(self.balancer)
         self.circuits, self.early_stops = CircuitGuard(self.shedder), EarlyStops(self.shedder, self.caps)
-        self._course = PresentCourse(estimator)
+        self._course, self._turns = PresentCourse(estimator), Turns(self.shedder)
         self.cause = ""
         self._beyond_reach: str | None = None
         self.wants_plan = False
@@ -136,7 +137,8 @@ class Guard:
             self._balance(projection, caps, load, reach, sent)
         clipped = self.circuits.clipping.changes
         self.balancer.curtail(now, load, reach, {**setpoints, **clipped}, exempt)
-        return {**shedder.amended(setpoints, until), **clipped, **self.balancer.changes}
+        changes = {**shedder.amended(setpoints, until), **clipped, **self.balancer.changes}
+        return {**changes, **self._turns.kept({**setpoints, **changes}, sent, until, exempt)}
 
     def stand_down(self) -> None:
         self.shedder.stand_down()
@@ -293,6 +295,9 @@ class Guard:
                 all(self._fits(projection, cap, name, values, amended[name], plan) for cap in caps)
                 and self.circuits.admits(now, name, values, step, until, exempt)
             )
+            if fits and name in amended:
+                self.wants_plan |= self._turns.asks_for_plan(name, now, plan)
+                fits = not self._turns.awaits_plan(name, now, plan)
             if fits and shedder.restore(name, setpoints, until):
                 return
 
