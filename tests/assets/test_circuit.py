@@ -98,6 +98,15 @@ def test_a_circuit_outranks_production_and_an_overload_is_reported():
     assert found == [("hall", "connection", 5, "kW"), ("flour", "production", 10, "t")]
 
 
+@pytest.mark.parametrize(
+    ("rating", "kw"),
+    [("100 A, voltage: 400 V", 69.282), ("0.01 kA, voltage: 10 kV, power_factor: 0.5", 86.603)],
+)
+def test_a_limit_in_amperes_is_one_of_three_phases(rating, kw):
+    plan = plan_of(tiny_site(MILLS, f"circuits.hall={{limit: {rating}}}", BOTH), PRICES)
+    assert expected(plan, "hall", "power")[0] == approx(kw, abs=0.001)
+
+
 def test_the_verifier_refuses_an_overload():
     plan = plan_of(tiny_site(MILLS), PRICES)
     site = tiny_site(MILLS, BOTH, "circuits.hall.limit=199 kW")
@@ -174,7 +183,10 @@ def test_a_sub_meters_unlisted_load_counts_in_the_next_plan_and_after_a_restart(
         ),
         ("{a: {limit: 1 kW, feeds: [lights, lights]}}", "'lights' is already behind 'a'"),
         ("{a: {limit: 0 kW, feeds: lights}}", r"a\.limit.*more than zero"),
-        ("{a: {limit: 63 A, feeds: lights}}", r"a\.limit.*kW"),
+        ("{a: {limit: 63 A, feeds: lights}}", r"a\.limit.*'voltage'.*kW"),
+        ("{a: {limit: 63 t, feeds: lights}}", r"a\.limit.*kW"),
+        ("{a: {limit: 63 A, voltage: 0 V, feeds: lights}}", r"a\.voltage.*more than zero"),
+        ("{a: {limit: 63 kW, voltage: 400 V, feeds: lights}}", r"a\.voltage.*is in A"),
         ("{a: {limit: 1 kW, feeds: lights, power_factor: 0.9}}", r"a\.power_factor.*kVA"),
         ("{a: {limit: 1 kW, feeds: lights, export_limit: 2 kW}}", r"a\.export_limit.*more than the 1 kW"),
         ("{lights: {limit: 1 kW, feeds: flour_mill}}", "'lights' is already taken"),
