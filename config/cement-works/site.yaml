@@ -7,7 +7,9 @@ name: cement-works
 description: A kiln that never stops, and two mills with changeovers between three cements
 timezone: Europe/Berlin
 
-control: {mode: shadow, every: 30 min, step: 30 min, horizon: 24 h, gap: 0.5 %}
+# The margin under the connection limit covers a mill that draws more than stated, until that has been learnt.
+control: {mode: shadow, every: 30 min, step: 30 min, horizon: 24 h, gap: 0.5 %, margin: 4 %}
+guard: {shed: [crusher]}
 
 tariff:
   currency: EUR
