@@ -86,6 +86,8 @@ class PlanAmendments:
 
     def within_ramps(self, plan: Plan, values: Values, in_force: Values, until: Instant) -> Values:
         """A machine that was held back, or is behind its plan, catches up no faster than its ramp allows."""
+        if not self._rated:
+            return values
         snapshot, ramped = self.estimator.snapshot(), values
         for name, machine in self._rated.items():
             # The setpoint in force may always stay, or a starved machine would be set lower at each tick.

@@ -21,7 +21,7 @@ _DATE_AND_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 # How a rule is relaxed, by its key: it is dropped, its figure is lowered or raised, or its range is widened.
 _WINDOWS = ("window", "schedule", "start_window", "end_window")
 _DROPPED = (*_WINDOWS, "uses", "modulations", "switches", "final_max")
-_LOWERED: tuple[str, ...] = (
+_LOWERED = (
     "produce",
     "amount",
     "min",
@@ -31,9 +31,10 @@ _LOWERED: tuple[str, ...] = (
     "min_rest",
     "min_stay",
     "time",
+    "min_run_per_day",
+    "min_starts_per_day",
 )
-_LOWERED += ("min_run_per_day", "min_starts_per_day")
-_RAISED: tuple[str, ...] = (
+_RAISED = (
     "capacity",
     "max",
     "max_run",
@@ -41,8 +42,12 @@ _RAISED: tuple[str, ...] = (
     "connection_limit",
     "discharge_power",
     "people",
+    "ramp",
+    "up",
+    "down",
+    "max_run_per_day",
+    "max_starts_per_day",
 )
-_RAISED += ("ramp", "up", "down", "max_run_per_day", "max_starts_per_day")
 _RANGES = ("rate", "output", "size")
 _MOST_FACTOR = 4.0
 # For each limit of a feeder, the most that each of its figures is multiplied by.

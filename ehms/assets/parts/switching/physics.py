@@ -9,6 +9,7 @@ from ehms.assets.parts.phases.physics import (
     Phase,
     Spent,
     raise_ratings,
+    share_before,
 )
 from ehms.assets.parts.switching.ends import Initial
 from ehms.assets.parts.switching.rules import RUNS, Switching
@@ -186,7 +187,7 @@ class Machine(Electrical, Stateful[SwitchState], TimesItsRuns, HasPhases, Audite
         """The share of each step in which it really runs: while it is on, and no longer starting."""
         on, grid = self.running(result), result.grid
         runs_from = self.switching.runs_from(result, on, self.state(result.snapshot))
-        return np.asarray(on * np.clip((grid.ends - runs_from) / (grid.ends - grid.starts), 0, 1))
+        return np.asarray(on * (1 - share_before(grid, runs_from)))
 
     def between_runs(self, result: SimulationResult, running_share: Array, standby_kw: float) -> Spent:
         """How it spends the time in which it does not run."""

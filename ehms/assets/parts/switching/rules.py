@@ -134,10 +134,10 @@ class Switching:
         runs_from = course.runs_from if course else self.runs_from(result, on, state)
         self._check_runs(result, on, state, runs_from)
         changes = on != np.append(state.on, on[:-1])
-        costs = [("starts", self.start_cost * int((changes & on).sum()))] if self.start_cost else []
-        costs += [("stops", self.stop_cost * int((changes & ~on).sum()))] if self.stop_cost else []
-        for line, cost in costs:
-            result.bill.costs[line] += cost
+        if self.start_cost:
+            result.bill.costs["starts"] += self.start_cost * int((changes & on).sum())
+        if self.stop_cost:
+            result.bill.costs["stops"] += self.stop_cost * int((changes & ~on).sum())
         after = self._state_after(result, on, state, runs_from)
         if self.phases and course:
             self.phases.settle(result, self.asset, on, state, course)
