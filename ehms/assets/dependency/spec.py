@@ -52,9 +52,9 @@ class DependencySpec(Spec):
     start_together: Group | None = None
     """All start at the same moment. Each stops when it likes."""
     exclusive: Members | None = None
-    """At most one works at a time. It may list batch units, and the name of a pool stands for its units."""
+    """At most one is on or starting up at a time. It may list batch units; a pool stands for its units."""
     at_most: Annotated[int, Field(strict=True, ge=1)] | None = None
-    """At most so many of those under `of` work at a time."""
+    """At most so many of those under `of` are on or starting up at a time."""
     of: Members | None = None
     when: Event | None = None
     """What triggers the rule, such as 'press starts'; or 'ends', or 'runs'."""
